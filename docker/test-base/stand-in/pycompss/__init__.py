@@ -1,0 +1,1 @@
+"""A stand-in for the two PyCOMPSs names that the examples use."""

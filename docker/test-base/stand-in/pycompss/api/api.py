@@ -1,0 +1,7 @@
+from typing import Any
+
+import pool
+
+
+def compss_wait_on(value: Any) -> Any:
+    return pool.resolve(value)
