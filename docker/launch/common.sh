@@ -1,0 +1,67 @@
+#!/usr/bin/env bash
+# What runs inside a run's containers. The files of docker/launch are joined into one
+# launch.sh. It needs bash, coreutils and OpenSSH, and takes every value as an argument.
+
+readonly RCD_FILES=/runcompss-docker
+readonly RCD_STATE=/run/runcompss-docker
+readonly RCD_RUNCOMPSS=/opt/COMPSs/Runtime/scripts/user/runcompss
+readonly RCD_LINK_COMMAND=runcompss-docker-link
+# A name that Docker does not know yet goes to outside DNS; this bounds our own look-ups.
+readonly RCD_QUICK_DNS='timeout:1 attempts:1'
+
+# Exit codes that the client turns into words (src/run/reason.rs).
+readonly RCD_NO_CONTEXT=101 RCD_NO_RUNCOMPSS=102 RCD_NO_SSHD=103 RCD_NO_SSH=104
+readonly RCD_SSHD_FAILED=105 RCD_NO_MASTER=106 RCD_OUT_OF_MEMORY=107
+
+# Our tools are found whatever PATH the image sets; load_env gives the application the image's.
+PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:$PATH
+
+check_image() { # context
+  [[ -d $1 ]] || return "$RCD_NO_CONTEXT"
+  [[ -x $RCD_RUNCOMPSS ]] || return "$RCD_NO_RUNCOMPSS"
+  hash sshd 2>/dev/null || return "$RCD_NO_SSHD"
+  hash ssh ssh-keygen 2>/dev/null || return "$RCD_NO_SSH"
+}
+
+# Exports the container's environment, which sshd drops, and then the user's --env values.
+# Pairs that bash cannot export, such as UID=1 or a.b=1, are left in RCD_REST for env(1).
+load_env() {
+  local RCD_PAIR RCD_FILE
+  RCD_REST=()
+  for RCD_FILE in /proc/1/environ "$RCD_FILES/env"; do
+    [[ -r $RCD_FILE ]] || continue
+    while IFS= read -r -d '' RCD_PAIR; do
+      export "${RCD_PAIR?}" 2>/dev/null || RCD_REST+=("$RCD_PAIR")
+    done <"$RCD_FILE"
+  done
+}
+
+ssh_options() {
+  printf '  %s\n' \
+    'User root' \
+    "IdentityFile $RCD_FILES/ssh_key" \
+    'IdentitiesOnly yes' \
+    'HostKeyAlias this-run' \
+    "UserKnownHostsFile $RCD_STATE/known_hosts" \
+    'CheckHostIP no' \
+    'GSSAPIAuthentication no' \
+    'KexAlgorithms curve25519-sha256@libssh.org' \
+    "ControlPath $RCD_STATE/links/%h"
+}
+
+# The run's one key is both the host key and the only accepted login. Nothing is written to
+# ~/.ssh, which may be a user's volume.
+prepare_ssh() {
+  local public system=
+  mkdir -p "$RCD_STATE/links" /run/sshd /etc/ssh || return
+  public=$(ssh-keygen -y -f "$RCD_FILES/ssh_key") || return
+  printf '%s\n' "$public" >"$RCD_STATE/authorized_keys"
+  printf 'this-run %s\n' "$public" >"$RCD_STATE/known_hosts"
+  ssh_options >"$RCD_STATE/ssh_config"
+  [[ -r /etc/ssh/ssh_config ]] && IFS= read -r -d '' system </etc/ssh/ssh_config
+  {
+    echo 'Host worker? worker?? worker??? worker????'
+    ssh_options
+    printf 'Host *\n%s' "$system"
+  } >/etc/ssh/ssh_config
+}

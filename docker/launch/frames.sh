@@ -1,0 +1,41 @@
+# shellcheck shell=bash
+# What the master tells the client, as lines "NUMBER CHANNEL PAYLOAD" in its container's log.
+# Docker's log holds back unfinished lines, alters binary ones and cannot resume at a byte;
+# numbered base64 lines have none of these faults. src/run/frames.rs reads them.
+
+RCD_EVENTS_SENT=0
+
+event() { # words
+  if [[ $RCD_DELIVERY != manual ]]; then
+    printf '%d x %s\n' $((++RCD_EVENTS_SENT)) "$*"
+  elif [[ $1 != tick ]]; then
+    printf 'runcompss-docker: %s\n' "$*" >&2
+  fi
+}
+
+# Several relays share the log's pipe, so a line stays under PIPE_BUF and goes in one write.
+relay() { # channel
+  local chunk line sent=0 LC_ALL=C
+  while chunk=$(dd bs=65536 count=1 2>/dev/null | base64 -w 3900) && [[ -n $chunk ]]; do
+    for line in $chunk; do
+      printf '%d %s %s\n' $((++sent)) "$1" "$line"
+    done
+    # Lets a chatty application's output gather, since each chunk costs three processes.
+    ((${#chunk} > 16000)) || pause 0.02
+  done
+}
+
+send_archive() { # channel, directory
+  [[ -d $2 ]] || return 0
+  local sum statuses
+  rm -f "$RCD_STATE/archive" && mkfifo "$RCD_STATE/archive"
+  sha256sum <"$RCD_STATE/archive" >"$RCD_STATE/archive.sum" &
+  (cd "$2" && env -u TAR_OPTIONS tar -cf - .) | gzip -1 | tee "$RCD_STATE/archive" |
+    base64 -w 12000 | nl -ba -w1 -s " $1 "
+  statuses=${PIPESTATUS[*]}
+  wait $!
+  read -r sum _ <"$RCD_STATE/archive.sum"
+  # tar exits 1 when a file changed as it was read, and the archive is whole all the same.
+  [[ $statuses == [01]' 0 0 0 0' ]] || sum=failed
+  event archive "$1" "$sum"
+}

@@ -1,0 +1,8 @@
+# shellcheck shell=bash
+
+case ${1-} in
+  master) master "${@:2}" ;;
+  worker) worker "${@:2}" ;;
+  login) login ;;
+  *) echo "usage: launch.sh master|worker|login ..." >&2 && exit 2 ;;
+esac

@@ -1,0 +1,166 @@
+# shellcheck shell=bash
+# The master: waits for the workers, runs runcompss once, and reports how it ended.
+# Whatever happens arrives as a line on descriptor 8. Descriptor 9 never has data.
+
+readonly RCD_GRACE_TENTHS=50
+
+pause() { read -r -t "$1" -u 9 || :; }
+
+# Starts a helper in a process group of its own, to be killed when the run ends.
+helper() {
+  "$@" &
+  RCD_HELPERS+=("-$!")
+  disown
+}
+
+post_after() { pause "$1" && echo "$2" >&8; }
+
+# A quiet log and a stalled one look alike without these.
+post_ticks() { while :; do post_after 5 tick; done; }
+
+# Where the runtime will write its logs. A leading ~ is the application's home.
+resolve_log_dir() {
+  case $RCD_LOG_DIR in
+    \~*) RCD_LOG_DIR=$(load_env && printf %s "$HOME")${RCD_LOG_DIR:1} ;;
+    [!/]*) RCD_LOG_DIR=$RCD_CONTEXT/$RCD_LOG_DIR ;;
+  esac
+}
+
+run_runcompss() {
+  cd "$RCD_CONTEXT" || exit "$RCD_NO_CONTEXT"
+  load_env
+  exec /usr/bin/env "${RCD_REST[@]}" "$RCD_RUNCOMPSS" "$@" </dev/null 8>&- 9>&-
+}
+
+start_application() {
+  : >"$RCD_STATE/started"
+  event start "$RCD_LOG_DIR"
+  if [[ $RCD_DELIVERY != manual ]]; then
+    relay o <"$RCD_STATE/out" &
+    RCD_RELAYS+=($!)
+    relay e <"$RCD_STATE/err" &
+    RCD_RELAYS+=($!)
+  fi
+  {
+    trap : TERM # the group's signal is for the application; this shell reports its end
+    (
+      [[ $RCD_DELIVERY == manual ]] || exec >"$RCD_STATE/out" 2>"$RCD_STATE/err"
+      run_runcompss "$@"
+    )
+    echo "ended $?" >&8
+  } &
+  RCD_APPLICATION=$!
+  disown
+  ((RCD_TIMEOUT == 0)) || helper post_after "$RCD_TIMEOUT" 'stop timeout'
+}
+
+gone_within() { # tenths of a second, processes
+  local rounds=$(($1 * 10))
+  while kill -0 -- "${@:2}" 2>/dev/null; do
+    ((rounds-- > 0)) || return 1
+    pause 0.01
+  done
+}
+
+# runcompss does not pass signals on to its JVM, so the whole group gets them.
+stop_application() {
+  kill -TERM -- "-$RCD_APPLICATION" 2>/dev/null
+  gone_within "$RCD_GRACE_TENTHS" "-$RCD_APPLICATION" || kill -KILL -- "-$RCD_APPLICATION" 2>/dev/null
+}
+
+# The relays end when the last writer has closed, and a stray daemon would never do so.
+drain_output() {
+  local relay descriptor pid
+  for relay in "${RCD_RELAYS[@]}"; do
+    gone_within 10 "$relay" && continue
+    for descriptor in /proc/[0-9]*/fd/*; do
+      [[ $descriptor -ef $RCD_STATE/out || $descriptor -ef $RCD_STATE/err ]] || continue
+      pid=${descriptor#/proc/}
+      # The link's mode is the descriptor's: this spares the relays, which only read.
+      [[ $(stat -c %A "$descriptor" 2>/dev/null) == l?w* ]] && kill -KILL "${pid%%/*}" 2>/dev/null
+    done
+    wait "$relay"
+  done
+}
+
+finish() { # exit code, why
+  ((${#RCD_HELPERS[@]} == 0)) || kill -KILL -- "${RCD_HELPERS[@]}" 2>/dev/null
+  drain_output
+  event exit "$1" "$2"
+  if [[ $RCD_DELIVERY == log && -n $RCD_APPLICATION ]]; then
+    send_archive c "$RCD_CONTEXT"
+    send_archive l "$RCD_LOG_DIR"
+  fi
+  event end
+  exit "$1"
+}
+
+abort() { # why
+  [[ -z $RCD_APPLICATION ]] || stop_application
+  case $1 in
+    timeout) finish 124 "$1" ;;
+    stopped) finish 143 "$1" ;;
+    *) finish 125 "$1" ;;
+  esac
+}
+
+supervise() { # runcompss's arguments
+  local what subject name RCD_APPLICATION='' RCD_HELPERS=() RCD_RELAYS=()
+  local -A names=()
+  set -m
+  check_image "$RCD_CONTEXT" || finish $? image
+  prepare_ssh || finish "$RCD_NO_SSH" image
+  helper link_to_workers
+  helper post_ticks
+  helper post_after "$RCD_START_TIMEOUT" late
+  resolve_log_dir
+  event waiting
+  while read -r -u 8 what subject name; do
+    case $what in
+      ready)
+        names[$subject]=$name
+        ln -sf "$subject" "$RCD_STATE/links/$name"
+        event ready "$name"
+        [[ -z $RCD_APPLICATION ]] && ((${#names[@]} >= RCD_WORKERS)) && start_application "$@"
+        ;;
+      unlinked)
+        [[ -n ${names[$subject]-} ]] || continue
+        event lost "${names[$subject]}"
+        unset "names[$subject]"
+        [[ -n $RCD_APPLICATION && ${#names[@]} -gt 0 ]] || abort lost
+        ;;
+      late)
+        [[ -z $RCD_APPLICATION ]] || continue
+        sort -u "$RCD_STATE"/links/*.err >&2 2>/dev/null
+        abort late
+        ;;
+      oom) event oom "${names[$subject]-}" ;;
+      tick) event tick ;;
+      stop) abort "$subject" ;;
+      ended)
+        ((subject != 0)) || finish 0 ended
+        # A failure may come from workers that have just died, and their links take a moment to say so.
+        helper post_after 0.6 "failed $subject"
+        ;;
+      failed) finish "$subject" ended ;;
+    esac
+  done
+}
+
+master() { # context, workers, start timeout, timeout, delivery, log directory, runcompss's arguments
+  RCD_CONTEXT=$1 RCD_WORKERS=$2 RCD_START_TIMEOUT=$3 RCD_TIMEOUT=$4 RCD_DELIVERY=$5 RCD_LOG_DIR=$6
+  mkdir -p "$RCD_STATE" && mkfifo "$RCD_STATE"/{events,silence,out,err} || exit 125
+  exec 8<>"$RCD_STATE/events" 9<>"$RCD_STATE/silence"
+  # The client asks for a stop with USR1; TERM comes from Docker. Only `wait` is sure to be
+  # interrupted by a trap in every bash, so the work is done one process down.
+  trap 'echo "stop stopped" >&8' USR1
+  trap 'echo "stop evicted" >&8' TERM INT
+  set -m
+  supervise "${@:7}" &
+  local supervisor=$! code
+  while :; do
+    wait "$supervisor"
+    code=$?
+    kill -0 "$supervisor" 2>/dev/null || exit "$code"
+  done
+}

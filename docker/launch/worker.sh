@@ -1,0 +1,114 @@
+# shellcheck shell=bash
+# A worker: an sshd that lives as long as the master keeps one login, the link, open.
+
+sshd_options() {
+  local server account rest pam=no
+  # Without PAM logins are quicker, but then sshd refuses an account whose password is locked.
+  if [[ -r /etc/shadow ]]; then
+    while IFS=: read -r account rest; do
+      [[ $account == root && $rest == '!'* ]] && pam=yes
+    done </etc/shadow
+  fi
+  printf '%s\n' \
+    "HostKey $RCD_FILES/ssh_key" \
+    "AuthorizedKeysFile $RCD_STATE/authorized_keys" \
+    'AuthenticationMethods publickey' \
+    'PasswordAuthentication no' \
+    'ChallengeResponseAuthentication no' \
+    'PermitRootLogin prohibit-password' \
+    'StrictModes no' \
+    "UsePAM $pam" \
+    'UseDNS no' \
+    'LogLevel ERROR' \
+    'PidFile none' \
+    'MaxSessions 100' \
+    'MaxStartups 100' \
+    'ClientAliveInterval 10' \
+    'ClientAliveCountMax 6' \
+    "ForceCommand exec $BASH $RCD_FILES/launch.sh login"
+  for server in /usr/lib/openssh/sftp-server /usr/libexec/openssh/sftp-server; do
+    [[ -x $server ]] && echo "Subsystem sftp $server" && break
+  done
+}
+
+worker() { # context, start timeout
+  check_image "$1" || exit
+  prepare_ssh || exit "$RCD_SSHD_FAILED"
+  sshd_options >"$RCD_STATE/sshd_config"
+  echo $$ >"$RCD_STATE/worker.pid"
+  trap 'exit 0' USR1
+  trap 'exit "$RCD_OUT_OF_MEMORY"' USR2
+  trap 'exit "$RCD_NO_MASTER"' HUP
+  trap 'exit 143' TERM INT
+  "${BASH_CMDS[sshd]}" -D -e -f "$RCD_STATE/sshd_config" &
+  local sshd=$!
+  { sleep "$2" && [[ ! -e $RCD_STATE/linked ]] && kill -HUP $$; } &
+  wait "$sshd"
+  exit "$RCD_SSHD_FAILED"
+}
+
+# Every login passes through here, so that tasks see the environment that the main program sees.
+login() {
+  [[ ${SSH_ORIGINAL_COMMAND-} == "$RCD_LINK_COMMAND "* ]] && hold_link "${SSH_ORIGINAL_COMMAND#* }"
+  local RCD_LINE
+  if [[ -r /etc/environment ]]; then # PAM would have read it
+    while IFS= read -r RCD_LINE; do
+      RCD_LINE=${RCD_LINE#export }
+      [[ $RCD_LINE =~ ^[A-Za-z_][A-Za-z0-9_]*= ]] && export "${RCD_LINE//\"/}"
+    done </etc/environment
+  fi
+  load_env
+  exec /usr/bin/env "${RCD_REST[@]}" "$BASH" --norc -c "${SSH_ORIGINAL_COMMAND:-$BASH -l}"
+}
+
+# Waits on the link's input, which the master never writes to. Fails once the master is gone.
+link_is_open() { # seconds
+  read -r -t "$1"
+  (($? > 128))
+}
+
+# Sets RCD_KILLS to the number of processes that the kernel killed for the memory limit.
+count_memory_kills() {
+  local file key value
+  for file in /sys/fs/cgroup/memory.events /sys/fs/cgroup/memory/memory.oom_control; do
+    [[ -r $file ]] || continue
+    while read -r key value; do
+      [[ $key == oom_kill ]] && RCD_KILLS=$value
+    done <"$file"
+  done
+}
+
+# The runtime's worker process is the one listener besides sshd and Docker's DNS.
+runtime_listens() {
+  local file address state
+  for file in /proc/net/tcp /proc/net/tcp6; do
+    [[ -r $file ]] || continue
+    while read -r _ address _ state _; do
+      [[ $state == 0A && $address != *:0016 && $address != 0B00007F:* ]] && return 0
+    done <"$file"
+  done
+  return 1
+}
+
+hold_link() { # the address that the master knows us by
+  local signal=USR1 reported=0 RCD_KILLS=0
+  # The runtime hangs if a worker cannot resolve the master's name, so that is part of being ready.
+  until [[ $(RES_OPTIONS=$RCD_QUICK_DNS getent ahostsv4 master.) == *"${SSH_CLIENT%% *} "* ]]; do
+    link_is_open 0.1 || exit 1
+  done
+  : >"$RCD_STATE/linked"
+  trap '' PIPE HUP
+  echo "ready $1 $HOSTNAME"
+  while link_is_open 0.25; do
+    count_memory_kills
+    ((RCD_KILLS > reported)) || continue
+    reported=$RCD_KILLS
+    echo "oom $1"
+    link_is_open 0.2 || break # a killed process takes a moment to release its port
+    runtime_listens && continue
+    signal=USR2
+    break
+  done
+  kill "-$signal" "$(<"$RCD_STATE/worker.pid")"
+  exit 0
+}

@@ -1,0 +1,3 @@
+fn main() {
+    runcompss_docker::compss_docker_gen_image()
+}

@@ -1,0 +1,3 @@
+fn main() {
+    runcompss_docker::runcompss_docker()
+}

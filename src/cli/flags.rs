@@ -1,0 +1,154 @@
+//! Every flag, once: for parsing, for `--help` and for completions.
+//!
+//! Values stay text here, so that `request` can report all of their mistakes together.
+
+use clap::{Arg, ArgAction, Command, value_parser};
+use clap_complete::Shell;
+
+pub const DEFAULT_BASE: &str = "compss/compss:latest";
+
+fn valued(name: &'static str, value: &'static str, help: &'static str) -> Arg {
+    Arg::new(name).long(name).value_name(value).help(help).action(ArgAction::Append)
+}
+
+fn switch(name: &'static str, help: &'static str) -> Arg {
+    Arg::new(name).long(name).help(help).action(ArgAction::SetTrue).overrides_with(name)
+}
+
+fn manager() -> Arg {
+    let help = "HOST:PORT, tcp://, unix:// or ssh:// [default: where the Docker CLI connects]";
+    valued("swarm-manager", "ADDRESS", help).visible_alias("s")
+}
+
+fn image(help: &'static str) -> Arg {
+    valued("image-name", "IMAGE", help).visible_alias("i")
+}
+
+fn context(help: &'static str) -> Arg {
+    valued("context-dir", "DIR", help).visible_alias("c").value_hint(clap::ValueHint::DirPath)
+}
+
+fn results_dir() -> Arg {
+    valued("results-dir", "DIR", "Where results go [default: ./<ctx>-results]")
+        .value_hint(clap::ValueHint::DirPath)
+}
+
+fn keep() -> Arg {
+    switch("keep", "Leave the ended run on the cluster")
+}
+
+fn quiet() -> Arg {
+    switch("quiet", "Print only warnings and errors of our own")
+}
+
+fn build_flags() -> [Arg; 3] {
+    [
+        valued(
+            "image-base",
+            "IMAGE",
+            "The base image [default: $COMPSS_IMAGE_BASE, or compss/compss:latest]",
+        ),
+        valued("platform", "LIST", "Such as linux/amd64 [default: every platform of the base]"),
+        valued(
+            "insecure-registry",
+            "HOST:PORT",
+            "Allow plain HTTP to this registry [also: $COMPSS_INSECURE_REGISTRIES]",
+        ),
+    ]
+}
+
+fn command(name: &'static str) -> Command {
+    let version = Arg::new("version").long("version").help("Print the version").action(ArgAction::Version);
+    Command::new(name)
+        .version(env!("CARGO_PKG_VERSION"))
+        .disable_version_flag(true)
+        .arg(version)
+        .max_term_width(100)
+}
+
+pub fn gen_image() -> Command {
+    command("compss_docker_gen_image")
+        .about("Puts an application's directory on the COMPSs base image, and pushes it")
+        .override_usage("compss_docker_gen_image --c=DIR --i=USER/NAME[:TAG] [OPTIONS]")
+        .arg(quiet())
+        .next_help_heading("Image")
+        .arg(context("The application's directory; it has the same path in the image"))
+        .arg(image("The name to push"))
+        .args(build_flags())
+        .arg(switch("no-push", "Leave the image in the local engine"))
+        .after_help(
+            "Examples:\n  \
+             compss_docker_gen_image --c=/home/john/matmul --i=john123/matmul\n  \
+             compss_docker_gen_image --c=. --i=matmul --no-push",
+        )
+}
+
+pub fn runcompss_docker() -> Command {
+    command("runcompss-docker")
+        .about("Runs a COMPSs application on a Docker Swarm, or on the local engine")
+        .override_usage("runcompss-docker --w=N [OPTIONS] [RUNCOMPSS OPTIONS] APPLICATION [ARGUMENTS]\n       runcompss-docker COMMAND")
+        .disable_help_subcommand(true)
+        .arg(quiet())
+        .next_help_heading("What to run")
+        .arg(image("The application's image [default: built from --c in the engine]"))
+        .arg(context("The application's directory in the image [default: from the image's label]"))
+        .arg(valued("env", "NAME[=VALUE]", "A variable for the main program and its tasks"))
+        .arg(valued("env-file", "FILE", "A file of NAME=VALUE lines").value_hint(clap::ValueHint::FilePath))
+        .next_help_heading("Where to run")
+        .arg(valued("worker-containers", "N", "The number of workers, 1 to 1000").visible_alias("w"))
+        .arg(manager())
+        .arg(valued("c-cpu-units", "N", "CPUs for each worker [default: 4, or what the nodes have]"))
+        .arg(valued("c-memory", "SIZE", "Memory for each worker, as 8, 0.5 or 512m [default: 8 GB, or what the nodes have]"))
+        .arg(valued("compose-override", "FILE", "A compose file to merge over the stack").value_hint(clap::ValueHint::FilePath))
+        .arg(valued("c-elasticity", "N", "Let COMPSs's Docker connector add up to N workers"))
+        .arg(valued("c-creation-time", "SECONDS", "How long that connector takes to add one [default: 60]"))
+        .next_help_heading("Building first")
+        .arg(switch("build", "Build --i from --c and push it"))
+        .args(build_flags())
+        .arg(switch("no-push", "With --build, leave the image in the engine"))
+        .next_help_heading("The run's life")
+        .arg(results_dir())
+        .arg(valued("start-timeout", "TIME", "Give up if start-up takes longer, as 90, 10m or 2h [default: 10m]"))
+        .arg(valued("timeout", "TIME", "Stop the application after this long"))
+        .arg(switch("detach", "Print the run's id and return once it has started"))
+        .arg(keep())
+        .arg(switch("dry-run", "Write the generated files to ./<ctx>-compose and connect to nothing"))
+        .subcommands(subcommands())
+        .after_help(
+            "Every other option goes to runcompss, and what follows the application's name\n\
+             goes to the application.\n\n\
+             Examples:\n  \
+             runcompss-docker --w=2 --c=examples/wordcount wordcount.py\n  \
+             runcompss-docker --w=5 --s=manager:2376 --i=john123/matmul \\\n      \
+             --classpath=/home/john/matmul/matmul.jar -d matmul.objects.Matmul 16 4\n  \
+             runcompss-docker --build --w=8 --s=ssh://cc@manager --c=. --i=john123/app \\\n      \
+             --detach app.py\n\n\
+             Exit code: that of runcompss; 2 wrong command line; 124 timeout;\n\
+             125 failure of the launcher, cluster or registry; 130, 143 signals.",
+        )
+}
+
+fn subcommands() -> [Command; 7] {
+    let on_cluster = |name, about: &'static str| Command::new(name).about(about).args([manager(), quiet()]);
+    let id = || Arg::new("id").value_name("ID").required(true).help("A run's id, or its first characters");
+    [
+        on_cluster("ps", "List the runs on the cluster").arg(switch("json", "Print an array of objects")),
+        on_cluster("logs", "Print a run's output")
+            .args([id(), switch("follow", "Go on until the run ends").short('f')]),
+        on_cluster("attach", "Follow a run, collect it, remove it, and exit as it did").args([
+            id(),
+            results_dir(),
+            keep(),
+        ]),
+        on_cluster("stop", "Stop a run, collect it and remove it").args([id(), results_dir(), keep()]),
+        on_cluster("prune", "Remove ended runs")
+            .arg(switch("force", "Also drop results that nobody has collected")),
+        on_cluster("doctor", "Check the connection and the cluster").args([
+            image("Also start this image on each node"),
+            valued("start-timeout", "TIME", "How long that may take [default: 10m]"),
+        ]),
+        Command::new("completions")
+            .about("Print a shell's completion script")
+            .arg(Arg::new("shell").value_name("SHELL").required(true).value_parser(value_parser!(Shell))),
+    ]
+}

@@ -1,0 +1,44 @@
+//! `runcompss-docker` with an application.
+
+use anyhow::Result;
+use tokio::time::Instant;
+
+use super::{User, flags, print_data, request, values::Values};
+use crate::run::{Outcome, Session};
+use crate::text::shell_word;
+
+pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
+    let began = Instant::now();
+    let Some(values) = Values::parse(flags::runcompss_docker(), &words, user)? else {
+        return Ok(Outcome::default());
+    };
+    let request::Invocation { launch, manager, results_dir, dry_run } =
+        request::validate(values, &user.report)?;
+    if dry_run {
+        let dir = launch.dry_run(manager, &user.report)?;
+        user.report.step(&format!(
+            "Wrote the stack to {0}. To deploy it by hand:\n  cd {0}\n  ssh-keygen -q -t ed25519 -N '' -f ssh_key\n  \
+             docker stack deploy --with-registry-auth -c docker-compose.yml NAME",
+            shell_word(&dir.to_string_lossy())
+        ));
+        return Ok(Outcome::default());
+    }
+    let session =
+        match user.interrupt.unless(Session::open(manager, results_dir, &user.report, &user.interrupt)).await
+        {
+            Ok(session) => session?,
+            Err(signal) => return Ok(signal.into()),
+        };
+    let outcome = launch.run(&session, began).await;
+    if let Some(run) =
+        outcome.run.as_ref().filter(|_| launch.detach && outcome.code == 0 && outcome.results.is_none())
+    {
+        print_data(run.as_str())?;
+        let keep = if launch.keep { " --keep" } else { "" };
+        user.report.step(&format!(
+            "To follow it and get its results:\n  {}",
+            session.command(&format!("attach {run}{keep}"))
+        ));
+    }
+    Ok(outcome)
+}

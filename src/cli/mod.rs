@@ -1,0 +1,94 @@
+//! The two commands: from argv to a checked request, and from an outcome to words and an exit code.
+
+mod console;
+mod env_file;
+mod flags;
+mod gen_image;
+mod launch;
+mod request;
+mod signals;
+mod split;
+mod subcommands;
+mod summary;
+mod values;
+
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow};
+use tracing_subscriber::EnvFilter;
+
+use crate::error::Mistakes;
+use crate::report::Report;
+use crate::run::{Interrupt, Outcome};
+use console::Console;
+
+/// The user's end of a command.
+struct User {
+    console: Arc<Console>,
+    report: Report,
+    interrupt: Interrupt,
+}
+
+pub fn compss_docker_gen_image() {
+    main(gen_image::main)
+}
+
+pub fn runcompss_docker() {
+    main(async |words, user| match words.first().map(String::as_str) {
+        Some(first) if flags::runcompss_docker().find_subcommand(first).is_some() => {
+            subcommands::main(words, user).await
+        }
+        _ => launch::main(words, user).await,
+    })
+}
+
+fn main(command: impl AsyncFnOnce(Vec<String>, &User) -> Result<Outcome>) -> ! {
+    if std::env::var_os("RUST_LOG").is_some() {
+        // bollard's own traces hold request bodies, and with them the run's key.
+        let filter = EnvFilter::from_default_env();
+        let ours =
+            tracing_subscriber::filter::filter_fn(|event| event.target().starts_with("runcompss_docker"));
+        let layer = tracing_subscriber::fmt::layer()
+            .with_writer(std::io::stderr)
+            .with_ansi(::console::colors_enabled_stderr());
+        use tracing_subscriber::prelude::*;
+        tracing_subscriber::registry().with(filter).with(layer.with_filter(ours)).init();
+    }
+    let console = Arc::new(Console::new());
+    let run = async {
+        let user = User {
+            interrupt: signals::listen(console.clone())?,
+            report: console.clone(),
+            console: console.clone(),
+        };
+        let words = std::env::args_os().skip(1).map(|word| {
+            word.into_string().map_err(|word| {
+                Mistakes::one(anyhow!("the argument {word:?} is not UTF-8, which Docker cannot carry"))
+            })
+        });
+        let mut outcome = command(words.collect::<Result<_>>()?, &user).await?;
+        if let Some(signal) = user.interrupt.received().filter(|_| outcome.code == 0) {
+            outcome.code = signal.exit_code();
+        }
+        anyhow::Ok(outcome)
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let outcome = match &runtime {
+        Ok(runtime) => runtime.block_on(run).unwrap_or_else(Outcome::from),
+        Err(error) => anyhow!("cannot start: {error}").into(),
+    };
+    summary::print(&console, &outcome);
+    // Dropping the runtime would wait for work that was abandoned, such as packing a layer.
+    std::process::exit(outcome.code.into())
+}
+
+/// Data for stdout. A reader that has gone away is not an error.
+fn print_data(text: &str) -> Result<()> {
+    use std::io::{ErrorKind, Write};
+    match writeln!(std::io::stdout(), "{}", text.trim_end()) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+            Err(anyhow!("cannot write to stdout: {error}"))
+        }
+        _ => Ok(()),
+    }
+}

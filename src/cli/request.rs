@@ -1,0 +1,135 @@
+//! `runcompss-docker`'s flags become one checked value, once.
+
+use std::path::{self, PathBuf};
+use std::str::FromStr;
+
+use anyhow::{Context, Result, anyhow};
+
+use super::env_file::Environment;
+use super::values::{Values, context_dir, duration, local_path, whole_number};
+use crate::engine::Address;
+use crate::error::hinted;
+use crate::names::{ImageRef, Memory};
+use crate::plan::Request;
+use crate::plan::overrides::{self, Source, Variables};
+use crate::report::Report;
+use crate::results::Destination;
+use crate::run::launch::{ImageSource, Launch};
+use crate::text;
+
+const OVERRIDE_LIMIT: u64 = 256 * 1024;
+/// They are stored in the master's command, its label and the compose file.
+const ARGUMENTS_LIMIT: usize = 100 * 1024;
+
+pub struct Invocation {
+    pub launch: Launch,
+    pub manager: Option<Address>,
+    pub results_dir: Option<PathBuf>,
+    pub dry_run: bool,
+}
+
+pub fn validate(mut values: Values, report: &Report) -> Result<Invocation> {
+    let request = request(&mut values, report);
+    let manager = values.read("swarm-manager", Address::from_str);
+    let image = image_source(&mut values);
+    let results_dir = values.read("results-dir", local_path);
+    if let Some(context) = image.as_ref().and_then(ImageSource::context).filter(|_| results_dir.is_some()) {
+        values.mistakes.check(Destination::new(results_dir.as_deref(), context));
+    }
+    let [detach, keep, dry_run] = ["detach", "keep", "dry-run"].map(|flag| values.split.has(flag));
+    let insecure_registries = values.insecure_registries();
+    values.mistakes.finish()?;
+    let launch = Launch { request, image: image.context("no image")?, insecure_registries, detach, keep };
+    Ok(Invocation { launch, manager, results_dir, dry_run })
+}
+
+fn request(values: &mut Values, report: &Report) -> Request {
+    values.require("worker-containers", "say how many workers to start, as in --w=2");
+    let mut request = Request::new(
+        values.read("worker-containers", whole_number(1, 1000)).unwrap_or(1),
+        values.read("c-cpu-units", whole_number(1, 100_000)),
+        values.read("c-memory", Memory::from_flag),
+    );
+    request.elasticity = values.read("c-elasticity", whole_number(0, 1000)).unwrap_or(request.elasticity);
+    request.creation_time =
+        values.read("c-creation-time", whole_number(0, 86_400)).unwrap_or(request.creation_time);
+    request.start_timeout = values.read("start-timeout", duration).unwrap_or(request.start_timeout);
+    request.timeout = values.read("timeout", duration);
+
+    let Values { split, mistakes } = values;
+    (request.options, request.application) = (split.options.clone(), split.application.clone());
+    if request.application.first().is_none_or(String::is_empty) {
+        mistakes.add(hinted(
+            "the application is missing",
+            "end the command with its name and arguments; --help shows examples",
+        ));
+    }
+    if request.options.iter().chain(&request.application).map(|word| word.len() + 1).sum::<usize>()
+        > ARGUMENTS_LIMIT
+    {
+        mistakes.add(hinted(
+            "the arguments are longer than the limit of 100 KiB",
+            "put them in a file in the context directory",
+        ));
+    }
+
+    let shell: Variables = std::env::vars_os()
+        .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()))
+        .collect();
+    let mut environment = Environment::new(&shell);
+    for file in split.all("env-file") {
+        mistakes.check(local_path(file).and_then(|path| environment.add_file(&path)));
+    }
+    for pair in split.all("env") {
+        mistakes.check(environment.add_flag(pair));
+    }
+    mistakes.check(environment.check_size());
+    if !environment.unset.is_empty() {
+        report.warn(&format!("not set here, and so not in the run: {}", text::some_of(&environment.unset)));
+    }
+    request.env = environment.values;
+
+    for file in split.all("compose-override") {
+        mistakes.check(local_path(file).and_then(|file| {
+            let absolute = path::absolute(&file)?;
+            let source =
+                Source { file: &file, dir: absolute.parent().unwrap_or(&absolute), variables: &shell };
+            overrides::apply(&mut request, &text::read(&file, OVERRIDE_LIMIT)?, &source)
+        }));
+    }
+    mistakes.check(overrides::finish(&mut request));
+    request
+}
+
+fn image_source(values: &mut Values) -> Option<ImageSource> {
+    let [has_image, build, no_push, dry_run] =
+        ["image-name", "build", "no-push", "dry-run"].map(|flag| values.split.has(flag));
+    if has_image && !build {
+        for flag in ["image-base", "platform", "no-push"].into_iter().filter(|flag| values.split.has(flag)) {
+            values.mistakes.add(anyhow!("--{flag} is for building; add --build, or leave it out"));
+        }
+        if dry_run {
+            values
+                .require("context-dir", "--dry-run connects to nothing, so it cannot read the image's label");
+        }
+        let (name, context) =
+            (values.read("image-name", ImageRef::from_str), values.read("context-dir", context_dir));
+        return Some(ImageSource::Existing { name: name?, context });
+    }
+    values.require(
+        "context-dir",
+        if build {
+            "name the directory to build, as in --c=."
+        } else {
+            "give --c=DIR to build, or --i=IMAGE to run"
+        },
+    );
+    if build && !no_push {
+        values.require("image-name", "--build pushes the image, so it needs a name, as in --i=USER/NAME");
+    }
+    let (name, build) = (values.target(), values.build(!dry_run)?);
+    Some(match name {
+        Some(name) if !no_push => ImageSource::BuildAndPush { name, build },
+        name => ImageSource::BuildHere { name, build },
+    })
+}

@@ -1,0 +1,140 @@
+//! `runcompss-docker ps`, `logs`, `attach`, `stop`, `prune`, `doctor` and `completions`.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use clap::ArgMatches;
+use clap_complete::Shell;
+use console::style;
+
+use super::split::Split;
+use super::values::{Values, duration, local_path};
+use super::{User, flags, print_data};
+use crate::engine::{Address, Endpoint};
+use crate::error::{Mistakes, hint_of};
+use crate::names::ImageRef;
+use crate::run::doctor::{self, Check};
+use crate::run::manage::Listed;
+use crate::run::{FAILED, Outcome, Session};
+use crate::text::count;
+
+pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
+    let matches =
+        flags::runcompss_docker().get_matches_from(["runcompss-docker".to_owned()].into_iter().chain(words));
+    let (name, matches) = matches.subcommand().ok_or_else(|| anyhow!("no command"))?;
+    if name == "completions" {
+        return completions(matches).map(|()| Outcome::default());
+    }
+    let switch = |flag| matches.try_get_one::<bool>(flag).ok().flatten() == Some(&true);
+    let texts = matches.ids().flat_map(|id| {
+        let given = matches.try_get_many::<String>(id.as_str()).ok().flatten().into_iter().flatten();
+        given.map(|text| (id.to_string(), text.clone()))
+    });
+    let mut values =
+        Values { split: Split { ours: texts.collect(), ..Split::default() }, mistakes: Mistakes::default() };
+    let (manager, results_dir) =
+        (values.read("swarm-manager", Address::from_str), values.read("results-dir", local_path));
+    let (image, start_timeout) =
+        (values.read("image-name", ImageRef::from_str), values.read("start-timeout", duration));
+    let id = values.split.get("id").unwrap_or_default().to_owned();
+    values.mistakes.finish()?;
+    user.console.set_quiet(switch("quiet"));
+    if name == "doctor" {
+        return run_doctor(manager, image, start_timeout, user).await;
+    }
+
+    let session =
+        match user.interrupt.unless(Session::open(manager, results_dir, &user.report, &user.interrupt)).await
+        {
+            Ok(session) => session?,
+            Err(signal) => return Ok(signal.into()),
+        };
+    if matches!(name, "attach" | "stop") {
+        return session.take_over(&id, name == "stop", switch("keep")).await;
+    }
+    let look = async {
+        match name {
+            "logs" => session.logs(&id, switch("follow")).await,
+            "ps" if switch("json") => print_data(&serde_json::to_string_pretty(&session.list().await?)?),
+            "ps" => print_data(&table(&session.list().await?)?),
+            _ => {
+                let removed = session.prune(switch("force")).await?;
+                user.report.step(&format!("Removed {}", count(removed.len(), "run")));
+                removed.iter().try_for_each(|run| print_data(run.as_str()))
+            }
+        }
+    };
+    user.interrupt
+        .unless(look)
+        .await
+        .map_or_else(|signal| Ok(signal.into()), |done| done.map(|()| Outcome::default()))
+}
+
+fn completions(matches: &ArgMatches) -> Result<()> {
+    let mut script = Vec::new();
+    if let Some(shell) = matches.get_one::<Shell>("shell") {
+        clap_complete::generate(*shell, &mut flags::runcompss_docker(), "runcompss-docker", &mut script);
+    }
+    print_data(&String::from_utf8(script)?)
+}
+
+fn table(runs: &[Listed]) -> Result<String> {
+    let row = |[run, state, workers, started, image]: [&str; 5]| {
+        format!("{run:<12}  {state:<15}  {workers:>7}  {started:<20}  {image}\n")
+    };
+    let mut table = row(["RUN", "STATE", "WORKERS", "STARTED", "IMAGE"]);
+    for listed in runs {
+        let code = listed.exit_code.map(|code| format!(" ({code})")).unwrap_or_default();
+        let state = format!("{}{code}", serde_json::to_value(listed.state)?.as_str().unwrap_or_default());
+        let workers = listed.workers.map_or("-".into(), |workers| workers.to_string());
+        let image = listed.image.as_deref().and_then(|image| image.split('@').next()).unwrap_or("-");
+        table +=
+            &row([listed.run.as_str(), &state, &workers, listed.started.as_deref().unwrap_or("-"), image]);
+    }
+    Ok(table)
+}
+
+async fn run_doctor(
+    manager: Option<Address>,
+    image: Option<ImageRef>,
+    start_timeout: Option<Duration>,
+    user: &User,
+) -> Result<Outcome> {
+    let mut failures = 0;
+    let mut show = |checks: Vec<Check>| {
+        user.report.clear();
+        checks.into_iter().try_for_each(|check| {
+            let (label, words, cure) = match check {
+                Check::Good(words) => (style("ok  ").green(), words, None),
+                Check::Doubtful(doubt) => (style("warn").yellow(), doubt.message, Some(doubt.hint)),
+                Check::Bad(error) => {
+                    failures += 1;
+                    (style("FAIL").red(), format!("{error:#}"), hint_of(&error).map(str::to_owned))
+                }
+            };
+            print_data(&format!(
+                "{label}  {words}{}",
+                cure.map(|cure| format!("\n      hint: {cure}")).unwrap_or_default()
+            ))
+        })
+    };
+    let examine = async {
+        show(doctor::certificates(&Endpoint::choose(manager.clone())?))?;
+        let connect = Session::open(manager, None, &user.report, &user.interrupt);
+        let session = user.interrupt.unless(connect).await.map_err(|_| anyhow!("interrupted"))??;
+        let (checks, facts) = session.check_cluster().await?;
+        show(checks)?;
+        match image.filter(|_| facts.available().next().is_some()) {
+            Some(image) => show(session.check_image(image, &facts, start_timeout).await?),
+            None => Ok(()),
+        }
+    };
+    if let Err(error) = examine.await {
+        show(vec![Check::Bad(error)])?;
+    }
+    Ok(user
+        .interrupt
+        .received()
+        .map_or_else(|| Outcome::ended(if failures == 0 { 0 } else { FAILED }, None), Outcome::from))
+}

@@ -1,0 +1,47 @@
+//! The last words of a command: how it ended, why, and where things are.
+
+use std::path::Path;
+
+use console::Style;
+
+use super::console::Console;
+use crate::report::Reporter;
+use crate::run::Outcome;
+
+/// Relative to the working directory, where that is shorter.
+fn short(path: &Path) -> String {
+    let here = std::env::current_dir().unwrap_or_default();
+    path.strip_prefix(here).unwrap_or(path).display().to_string()
+}
+
+pub fn print(console: &Console, outcome: &Outcome) {
+    console.clear();
+    if let Some(results) = &outcome.results {
+        if let Some(run) = &outcome.run {
+            let (style, word) = if outcome.code == 0 {
+                (Style::new().green(), "succeeded")
+            } else {
+                (Style::new().red(), "failed")
+            };
+            console.step(&format!(
+                "Run {run} {} with exit code {}",
+                style.for_stderr().bold().apply_to(word),
+                outcome.code
+            ));
+        }
+        let row = |label: &str, text: String| console.step(&format!("  {label:<8} {text}"));
+        let times: Vec<_> =
+            outcome.phases.iter().map(|(phase, seconds)| format!("{phase} {seconds:.1}s")).collect();
+        row("Times", times.join(", "));
+        row("Results", short(results));
+        outcome.earlier.iter().for_each(|earlier| row("Earlier", short(earlier)));
+        outcome.outputs.iter().for_each(|(label, path)| row(label, short(path)));
+    }
+    for finding in &outcome.findings {
+        console.labelled("cause", Style::new().red(), &finding.cause);
+        console.line(&format!("  in {}:", short(&finding.file)));
+        finding.lines.iter().for_each(|line| console.line(&format!("  | {line}")));
+        console.hint(&finding.cure);
+    }
+    outcome.error.iter().for_each(|error| console.error(error));
+}

@@ -1,0 +1,142 @@
+//! Reads flags' values, and keeps every mistake for one report.
+
+use std::path::{self, Component, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::Command;
+
+use super::flags::DEFAULT_BASE;
+use super::split::{Split, split};
+use super::{User, print_data};
+use crate::error::{Mistakes, hinted};
+use crate::image::Build;
+use crate::names::{ContextDir, ImageRef, Platform};
+
+pub struct Values {
+    pub split: Split,
+    pub mistakes: Mistakes,
+}
+
+impl Values {
+    /// `None` if the command line asked for the help or the version, which has been printed.
+    pub fn parse(mut command: Command, words: &[String], user: &User) -> Result<Option<Self>> {
+        let mut mistakes = Mistakes::default();
+        let split = split(&command, words, &mut mistakes);
+        if split.has("help") {
+            _ = command.print_help();
+            return Ok(None);
+        }
+        if split.has("version") {
+            return print_data(&command.render_version()).map(|()| None);
+        }
+        user.console.set_quiet(split.has("quiet"));
+        Ok(Some(Self { split, mistakes }))
+    }
+
+    /// `None` if the flag is absent, and also if it is wrong.
+    pub fn read<T>(&mut self, flag: &str, parse: impl FnOnce(&str) -> Result<T>) -> Option<T> {
+        let text = self.split.get(flag)?;
+        self.mistakes.check(parse(text).map_err(|why| anyhow!("--{flag}={text}: {why:#}")))
+    }
+
+    pub fn require(&mut self, flag: &str, hint: &str) {
+        if !self.split.has(flag) {
+            self.mistakes.add(hinted(format!("--{flag} is missing"), hint));
+        }
+    }
+
+    /// A flag that may be repeated, and whose values may be joined with commas.
+    fn list(&self, flag: &str, more: &str) -> Vec<String> {
+        let items = self.split.all(flag).chain([more]).flat_map(|list| list.split(','));
+        items.map(str::trim).filter(|item| !item.is_empty()).map(str::to_owned).collect()
+    }
+
+    pub fn insecure_registries(&self) -> Vec<String> {
+        let named =
+            self.list("insecure-registry", &std::env::var("COMPSS_INSECURE_REGISTRIES").unwrap_or_default());
+        named.iter().map(|host| host.trim_start_matches("http://").trim_end_matches('/').to_owned()).collect()
+    }
+
+    /// The flags of a build. The context must be a directory here, unless nothing will read it.
+    pub fn build(&mut self, must_exist: bool) -> Option<Build> {
+        let context = self.read("context-dir", |text| {
+            let context = context_dir(text)?;
+            ensure!(!must_exist || context.path().is_dir(), "{context} is not a directory on this machine");
+            Ok(context)
+        });
+        let base = match std::env::var("COMPSS_IMAGE_BASE").ok().filter(|base| !base.is_empty()) {
+            _ if self.split.has("image-base") => self.read("image-base", ImageRef::from_str),
+            Some(base) => {
+                self.mistakes.check(base.parse().map_err(|why| anyhow!("COMPSS_IMAGE_BASE={base}: {why}")))
+            }
+            None => DEFAULT_BASE.parse().ok(),
+        };
+        let platform =
+            |text: &String| text.parse::<Platform>().map_err(|why| anyhow!("--platform={text}: {why}"));
+        let platforms =
+            self.list("platform", "").iter().filter_map(|text| self.mistakes.check(platform(text))).collect();
+        Some(Build {
+            context: context?,
+            base: base?,
+            platforms,
+            insecure_registries: self.insecure_registries(),
+        })
+    }
+
+    /// The name of an image to be built.
+    pub fn target(&mut self) -> Option<ImageRef> {
+        self.read("image-name", |text| {
+            let name: ImageRef = text.parse()?;
+            ensure!(name.digest().is_none(), "the image to build takes a tag, not a digest");
+            Ok(name)
+        })
+    }
+}
+
+/// The shell leaves the tilde in `--flag=~/x` alone.
+pub fn local_path(text: &str) -> Result<PathBuf> {
+    match text.strip_prefix('~') {
+        Some(rest) if rest.is_empty() || rest.starts_with('/') => Ok(std::env::home_dir()
+            .context("~ has no meaning, since HOME is not set")?
+            .join(rest.trim_start_matches('/'))),
+        Some(_) if !PathBuf::from(text).exists() => Err(anyhow!("write the full path in place of ~USER")),
+        _ => Ok(text.into()),
+    }
+}
+
+pub fn context_dir(text: &str) -> Result<ContextDir> {
+    let mut path = path::absolute(local_path(text)?)?;
+    if path.components().any(|part| part == Component::ParentDir) {
+        // Past a link, `..` is not the name before it.
+        path = path.canonicalize().unwrap_or(path);
+    }
+    let path = path
+        .into_os_string()
+        .into_string()
+        .map_err(|path| anyhow!("{path:?} is not UTF-8, which Docker cannot carry"))?;
+    ensure!(!path.contains(char::is_control), "the path holds a control character");
+    path.try_into()
+}
+
+pub fn whole_number(low: u32, high: u32) -> impl Fn(&str) -> Result<u32> {
+    move |text| {
+        let number = text.trim().parse().ok().filter(|number| (low..=high).contains(number));
+        number.with_context(|| format!("expected a whole number from {low} to {high}"))
+    }
+}
+
+/// Rounded up to whole seconds.
+pub fn duration(text: &str) -> Result<Duration> {
+    let bare = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let time = bare
+        .or_else(|| humantime::parse_duration(text).ok())
+        .context("expected seconds, or a time such as 10m or 2h")?;
+    ensure!(
+        !time.is_zero() && time.as_secs() <= 366 * 24 * 3600,
+        "expected a time above zero and up to a year"
+    );
+    ensure!(!text.ends_with('M'), "M means months; minutes are m");
+    Ok(Duration::from_secs(time.as_secs_f64().ceil() as u64))
+}

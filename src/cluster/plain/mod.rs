@@ -1,0 +1,311 @@
+//! A run as plain containers on a private bridge network of one engine.
+
+mod container;
+
+use std::io::Read;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result};
+use async_trait::async_trait;
+use bollard::models::{ContainerSummary, ContainerSummaryStateEnum as Status, Volume, VolumeCreateRequest};
+use bollard::query_parameters::{
+    CreateContainerOptionsBuilder, DownloadFromContainerOptions, ListContainersOptionsBuilder,
+    ListVolumesOptions, RemoveContainerOptionsBuilder, RemoveVolumeOptions, UploadToContainerOptionsBuilder,
+};
+use futures::future::try_join_all;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::{
+    Backend, Deployment, Handle, Holdings, Mark, Member, State, create, delete, labelled, note, run_of, spec,
+    time_of,
+};
+use crate::engine::Engine;
+use crate::labels;
+use crate::names::{Memory, Platform, RunId};
+use crate::plan::compose::{Cpus, Map};
+use crate::plan::facts::{Facts, Node};
+use crate::plan::{FILES_DIR, Files, Record, SAVED_FILES, worker_names};
+
+const REQUESTS_AT_ONCE: usize = 16;
+
+pub struct Plain {
+    engine: Engine,
+}
+
+impl Plain {
+    pub fn new(engine: Engine) -> Self {
+        Self { engine }
+    }
+
+    async fn containers(&self, run: Option<&RunId>) -> Result<Vec<ContainerSummary>> {
+        let options = ListContainersOptionsBuilder::new().all(true).filters(&labelled(run)).build();
+        let mut containers =
+            self.engine.call(|| self.engine.docker.list_containers(Some(options.clone()))).await?;
+        // A Swarm worker's engine also holds the tasks of runs that belong to its managers.
+        containers.retain(|container| {
+            !container.labels.iter().flatten().any(|(name, _)| name == "com.docker.swarm.task.id")
+        });
+        Ok(containers)
+    }
+
+    async fn volumes(&self, run: Option<&RunId>) -> Result<Vec<Volume>> {
+        let options = ListVolumesOptions { filters: Some(labelled(run)) };
+        Ok(self
+            .engine
+            .call(|| self.engine.docker.list_volumes(Some(options.clone())))
+            .await?
+            .volumes
+            .unwrap_or_default())
+    }
+
+    async fn networks(&self, run: Option<&RunId>) -> Result<Vec<bollard::models::Network>> {
+        let mut networks = super::networks(&self.engine, &labelled(run)).await?;
+        networks.retain(|network| network.scope.as_deref() != Some("swarm"));
+        Ok(networks)
+    }
+
+    async fn create_volume(&self, record: &Record, name: String, role: Option<&str>) -> Result<()> {
+        let labels = Some(spec::labels(record, role, &Map::new()));
+        let request = VolumeCreateRequest { name: Some(name), labels, ..Default::default() };
+        self.engine.call(|| self.engine.docker.create_volume(request.clone())).await.map(drop)
+    }
+
+    async fn create_network(&self, deployment: &Deployment<'_>) -> Result<()> {
+        let (docker, request) =
+            (&self.engine.unhurried, &spec::network(&deployment.plan.stack, deployment.record, "bridge"));
+        // Before Docker 25 a second try would make a second network of the same name.
+        let mut tries = 0;
+        let once = || {
+            tries += 1;
+            let is_retry = tries > 1;
+            async move {
+                if is_retry && docker.inspect_network(&request.name, None).await.is_ok() {
+                    return Ok(());
+                }
+                docker.create_network(request.clone()).await.map(drop)
+            }
+        };
+        create(&self.engine, once).await.map(drop).context("cannot create the run's network")
+    }
+
+    async fn create_container(&self, deployment: &Deployment<'_>, hostname: &str) -> Result<()> {
+        let (stack, record) = (&deployment.plan.stack, deployment.record);
+        let (role, service) = if hostname == "master" {
+            ("master", &stack.services.master)
+        } else {
+            ("worker", &stack.services.worker)
+        };
+        let body = container::translate(hostname, role, service, stack, record);
+        let options = CreateContainerOptionsBuilder::new().name(&spec::name(record, hostname)).build();
+        let created = create(&self.engine, || {
+            self.engine.unhurried.create_container(Some(options.clone()), body.clone())
+        })
+        .await;
+        created.map(drop).with_context(|| format!("cannot create {hostname}"))
+    }
+
+    async fn upload_files(&self, deployment: &Deployment<'_>) -> Result<()> {
+        let mut archive = tar::Builder::new(Vec::new());
+        for (files, mode) in [(&deployment.plan.files, 0o444), (&deployment.secrets, 0o400)] {
+            for (name, content) in files {
+                let mut header = tar::Header::new_gnu();
+                header.set_size(content.len() as u64);
+                header.set_mode(mode);
+                archive.append_data(&mut header, name, &content[..])?;
+            }
+        }
+        let (archive, master) =
+            (bytes::Bytes::from(archive.into_inner()?), spec::name(deployment.record, "master"));
+        let options = UploadToContainerOptionsBuilder::new().path(FILES_DIR).build();
+        let upload = || {
+            self.engine.unhurried.upload_to_container(
+                &master,
+                Some(options.clone()),
+                bollard::body_full(archive.clone()),
+            )
+        };
+        self.engine.call(upload).await.context("cannot store the run's files")
+    }
+
+    async fn start(&self, record: &Record, hostname: &str) -> Result<()> {
+        let name = spec::name(record, hostname);
+        let started = self.engine.call(|| self.engine.unhurried.start_container(&name, None)).await;
+        started.with_context(|| format!("cannot start {hostname}"))
+    }
+
+    fn member(&self, container: &ContainerSummary) -> Member {
+        let name = container
+            .names
+            .iter()
+            .flatten()
+            .next()
+            .and_then(|name| name.rsplit('_').next())
+            .unwrap_or_default();
+        // The list has the exit code only in a phrase: "Exited (137) 2 seconds ago".
+        let code =
+            container.status.as_deref().and_then(|status| status.split(['(', ')']).nth(1)?.parse().ok());
+        Member {
+            name: name.to_owned(),
+            node: self.engine.info.name.clone(),
+            state: match container.state {
+                Some(Status::EXITED | Status::DEAD) => State::Ended { code, error: String::new() },
+                Some(Status::REMOVING) => State::Removed,
+                Some(Status::CREATED) => State::Pending("starting"),
+                _ => State::Running,
+            },
+            handle: Handle::Container(container.id.clone().unwrap_or_default()),
+        }
+    }
+}
+
+/// Does a step for each name. After a failure no new step begins, and those under way finish, so
+/// that removal finds everything.
+async fn for_each(
+    names: &[String],
+    abandoned: &dyn Fn() -> bool,
+    step: impl AsyncFn(&str) -> Result<()>,
+) -> Result<()> {
+    let failure = std::cell::OnceCell::new();
+    let guarded = async |name: &String| {
+        if failure.get().is_none()
+            && !abandoned()
+            && let Err(error) = step(name).await
+        {
+            _ = failure.set(error);
+        }
+    };
+    stream::iter(names).for_each_concurrent(REQUESTS_AT_ONCE, &guarded).await;
+    failure.into_inner().map_or(Ok(()), Err)
+}
+
+#[async_trait(?Send)]
+impl Backend for Plain {
+    async fn facts(&self) -> Result<Facts> {
+        let info = self.engine.info.clone();
+        let node = Node {
+            id: String::new(),
+            hostname: info.name.unwrap_or_default(),
+            address: String::new(),
+            is_manager: false,
+            unavailable: None,
+            platform: Platform::new(
+                &info.os_type.unwrap_or_default(),
+                &info.architecture.unwrap_or_default(),
+                None,
+            ),
+            cpus: Cpus::cores(info.ncpu.unwrap_or(1) as u32),
+            memory: Memory(info.mem_total.unwrap_or_default() as u64),
+            generic: Vec::new(),
+            labels: Map::new(),
+            engine_labels: Map::new(),
+        };
+        Ok(Facts {
+            is_swarm: false,
+            nodes: vec![node],
+            connected: String::new(),
+            subnets: super::subnets(&self.engine).await?,
+        })
+    }
+
+    async fn deploy(&self, deployment: &Deployment<'_>) -> Result<()> {
+        let record = deployment.record;
+        let all: Vec<_> = ["master".to_owned()].into_iter().chain(worker_names(record.workers)).collect();
+        self.create_volume(record, container::files_volume(record), None).await?;
+        let master = async {
+            self.create_container(deployment, "master").await?;
+            self.upload_files(deployment).await
+        };
+        let workers = for_each(&all[1..], deployment.abandoned, async |name| {
+            self.create_container(deployment, name).await
+        });
+        let (network, master, workers) = tokio::join!(self.create_network(deployment), master, workers);
+        network.and(master).and(workers)?;
+        for_each(&all, deployment.abandoned, async |name| self.start(record, name).await).await
+    }
+
+    async fn survey(&self, run: &RunId) -> Result<Vec<Member>> {
+        Ok(self.containers(Some(run)).await?.iter().map(|container| self.member(container)).collect())
+    }
+
+    async fn dismiss_workers(&self, record: &Record) -> Result<()> {
+        let mut workers = self.containers(Some(&record.run)).await?;
+        workers.retain(|container| {
+            container.labels.iter().flatten().any(|(name, role)| name == labels::ROLE && role == "worker")
+        });
+        remove_containers(&self.engine, &workers).await
+    }
+
+    async fn mark(&self, record: &Record, mark: Mark) -> Result<()> {
+        self.create_volume(record, spec::name(record, mark.role()), Some(mark.role())).await
+    }
+
+    async fn holdings(&self, run: Option<&RunId>) -> Result<Holdings> {
+        let (containers, volumes, networks) =
+            tokio::try_join!(self.containers(run), self.volumes(run), self.networks(run))?;
+        let mut holdings = Holdings::new();
+        for container in &containers {
+            let created =
+                container.created.map(|seconds| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds as u64));
+            note(&mut holdings, container.labels.as_ref(), created);
+            if let Some(run) = container.labels.as_ref().and_then(run_of) {
+                holdings.entry(run).or_default().members.push(self.member(container));
+            }
+        }
+        volumes
+            .iter()
+            .for_each(|it| note(&mut holdings, Some(&it.labels), it.created_at.as_deref().and_then(time_of)));
+        networks
+            .iter()
+            .for_each(|it| note(&mut holdings, it.labels.as_ref(), it.created.as_deref().and_then(time_of)));
+        Ok(holdings)
+    }
+
+    async fn saved_files(&self, record: &Record) -> Result<Files> {
+        let master = spec::name(record, "master");
+        let options = DownloadFromContainerOptions { path: format!("{FILES_DIR}/.") };
+        let download = || {
+            self.engine.docker.download_from_container(&master, Some(options.clone())).try_collect::<Vec<_>>()
+        };
+        let archive = self.engine.find(download).await?.unwrap_or_default().concat();
+        let mut files = Files::new();
+        for entry in tar::Archive::new(&archive[..]).entries()? {
+            let mut entry = entry?;
+            if let Some(name) =
+                SAVED_FILES.into_iter().find(|name| entry.path().is_ok_and(|path| path.ends_with(name)))
+            {
+                entry.read_to_end(files.entry(name.to_owned()).or_default())?;
+            }
+        }
+        Ok(files)
+    }
+
+    async fn remove(&self, run: &RunId) -> Result<()> {
+        let (engine, docker, run) = (&self.engine, &self.engine.unhurried, Some(run));
+        let (containers, volumes, networks) =
+            tokio::try_join!(self.containers(run), self.volumes(run), self.networks(run))?;
+        remove_containers(engine, &containers).await?;
+        tokio::try_join!(
+            try_join_all(
+                volumes
+                    .iter()
+                    .map(|it| delete(engine, || docker.remove_volume(&it.name, None::<RemoveVolumeOptions>)))
+            ),
+            try_join_all(
+                networks
+                    .iter()
+                    .filter_map(|it| it.id.as_ref())
+                    .map(|id| delete(engine, || docker.remove_network(id)))
+            ),
+        )?;
+        Ok(())
+    }
+}
+
+async fn remove_containers(engine: &Engine, containers: &[ContainerSummary]) -> Result<()> {
+    let ids: Vec<_> = containers.iter().filter_map(|container| container.id.clone()).collect();
+    let options = RemoveContainerOptionsBuilder::new().force(true).v(true).build();
+    for_each(&ids, &|| false, async |id| {
+        delete(engine, || engine.unhurried.remove_container(id, Some(options.clone()))).await
+    })
+    .await
+}

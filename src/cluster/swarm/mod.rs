@@ -1,0 +1,282 @@
+//! A run as two Swarm services, with its files as configs and secrets.
+
+mod read;
+mod service;
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use async_trait::async_trait;
+use base64::prelude::{BASE64_STANDARD, Engine as _};
+use bollard::models::{Config, ConfigSpec, Network, Secret, SecretSpec, Service, Task};
+use bollard::query_parameters::{
+    ListConfigsOptions, ListSecretsOptions, ListServicesOptions, ListTasksOptions,
+};
+use futures::future::{join_all, try_join_all};
+
+use super::{
+    Backend, Deployment, Holdings, Mark, Member, State, create, delete, labelled, note, run_of, spec, time_of,
+};
+use crate::engine::Engine;
+use crate::names::RunId;
+use crate::plan::compose::Map;
+use crate::plan::facts::{Facts, Node};
+use crate::plan::{Files, Record, SAVED_FILES};
+
+pub struct Swarm {
+    engine: Engine,
+    connected: String,
+    /// As last listed. They are listed again only when a task shows that they have changed.
+    nodes: RefCell<Vec<Node>>,
+}
+
+impl Swarm {
+    pub fn new(engine: Engine) -> Self {
+        let connected =
+            engine.info.swarm.as_ref().and_then(|swarm| swarm.node_id.clone()).unwrap_or_default();
+        Self { engine, connected, nodes: RefCell::default() }
+    }
+
+    async fn list_nodes(&self) -> Result<Vec<Node>> {
+        let mut nodes: Vec<_> = self
+            .engine
+            .call(|| self.engine.docker.list_nodes(None))
+            .await?
+            .into_iter()
+            .map(read::node)
+            .collect();
+        nodes.sort_by(|a, b| a.hostname.cmp(&b.hostname));
+        self.nodes.replace(nodes.clone());
+        Ok(nodes)
+    }
+
+    /// Lists tasks, and the nodes too if what we know of them does not explain the tasks.
+    async fn tasks(&self, run: Option<&RunId>) -> Result<Vec<Task>> {
+        let options = ListTasksOptions { filters: Some(labelled(run)) };
+        let tasks = self.engine.call(|| self.engine.docker.list_tasks(Some(options.clone()))).await?;
+        let is_news = |task: &Task| {
+            let Some(id) = task.node_id.as_ref().filter(|id| !id.is_empty()) else { return false };
+            let nodes = self.nodes.borrow();
+            nodes
+                .iter()
+                .find(|node| node.id == *id)
+                .is_none_or(|node| read::is_evicted(task) && node.unavailable != Some("down"))
+        };
+        if tasks.iter().any(is_news) {
+            self.list_nodes().await?;
+        }
+        Ok(tasks)
+    }
+
+    async fn configs(&self, run: Option<&RunId>) -> Result<Vec<Config>> {
+        let options = ListConfigsOptions { filters: Some(labelled(run)) };
+        self.engine.call(|| self.engine.docker.list_configs(Some(options.clone()))).await
+    }
+
+    async fn objects(
+        &self,
+        run: Option<&RunId>,
+    ) -> Result<(Vec<Service>, Vec<Config>, Vec<Secret>, Vec<Network>)> {
+        let (engine, filters) = (&self.engine, labelled(run));
+        let services = ListServicesOptions { filters: Some(filters.clone()), status: None };
+        let secrets = ListSecretsOptions { filters: Some(filters.clone()) };
+        tokio::try_join!(
+            engine.call(|| engine.docker.list_services(Some(services.clone()))),
+            self.configs(run),
+            engine.call(|| engine.docker.list_secrets(Some(secrets.clone()))),
+            super::networks(engine, &filters),
+        )
+    }
+
+    async fn create_config(
+        &self,
+        record: &Record,
+        key: &str,
+        role: Option<&str>,
+        content: &[u8],
+    ) -> Result<String> {
+        let (engine, name) = (&self.engine, spec::name(record, key));
+        let labels = Some(spec::labels(record, role, &Map::new()));
+        let config = ConfigSpec {
+            name: Some(name.clone()),
+            labels,
+            data: Some(BASE64_STANDARD.encode(content)),
+            templating: None,
+        };
+        match create(engine, || engine.docker.create_config(config.clone())).await? {
+            Some(created) => Ok(created.id),
+            None => Ok(engine.call(|| engine.docker.inspect_config(&name)).await?.id.unwrap_or_default()),
+        }
+    }
+
+    async fn create_secret(&self, record: &Record, key: &str, content: &[u8]) -> Result<String> {
+        let (engine, name) = (&self.engine, spec::name(record, key));
+        let labels = Some(spec::labels(record, None, &Map::new()));
+        let secret = SecretSpec {
+            name: Some(name.clone()),
+            labels,
+            data: Some(BASE64_STANDARD.encode(content)),
+            ..Default::default()
+        };
+        match create(engine, || engine.docker.create_secret(secret.clone())).await? {
+            Some(created) => Ok(created.id),
+            None => Ok(engine.call(|| engine.docker.inspect_secret(&name)).await?.id.unwrap_or_default()),
+        }
+    }
+
+    /// The scheduler evens out what it has already placed, so the workers go in after the master.
+    /// This is only for the spread: the wait is short, and the watch reports a master with no place.
+    async fn let_master_settle(&self, run: &RunId) -> Result<()> {
+        if self.nodes.borrow().len() < 2 {
+            return Ok(());
+        }
+        for pause in [60, 15, 25, 50, 100, 250, 500, 1000] {
+            tokio::time::sleep(Duration::from_millis(pause)).await;
+            let is_settled =
+                |master: &Member| master.node.is_some() || matches!(master.state, State::Unplaceable(_));
+            if self.survey(run).await?.iter().any(is_settled) {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+#[async_trait(?Send)]
+impl Backend for Swarm {
+    async fn facts(&self) -> Result<Facts> {
+        let (nodes, subnets) = tokio::try_join!(self.list_nodes(), super::subnets(&self.engine))?;
+        Ok(Facts { is_swarm: true, nodes, connected: self.connected.clone(), subnets })
+    }
+
+    async fn deploy(&self, deployment: &Deployment<'_>) -> Result<()> {
+        let (engine, record, stack) = (&self.engine, deployment.record, deployment.plan.stack.for_swarm());
+        let network = spec::network(&stack, record, &stack.networks.default.driver);
+        // Every request runs to its end even if another fails, so that removal finds all of them.
+        let (network, configs, secrets) = tokio::join!(
+            create(engine, || engine.docker.create_network(network.clone())),
+            join_all(
+                deployment
+                    .plan
+                    .files
+                    .iter()
+                    .map(|(key, content)| self.create_config(record, key, None, content))
+            ),
+            join_all(
+                deployment.secrets.iter().map(|(key, content)| self.create_secret(record, key, content))
+            ),
+        );
+        network.context("cannot create the run's network")?;
+        let ids = configs
+            .into_iter()
+            .chain(secrets)
+            .collect::<Result<Vec<_>>>()
+            .context("cannot store the run's files")?;
+        let ids: BTreeMap<_, _> =
+            deployment.plan.files.keys().chain(deployment.secrets.keys()).cloned().zip(ids).collect();
+
+        for (role, service) in [("master", &stack.services.master), ("worker", &stack.services.worker)] {
+            if role == "worker" {
+                self.let_master_settle(&record.run).await?;
+            }
+            if (deployment.abandoned)() {
+                break;
+            }
+            let service = service::translate(role, service, &stack, record, &ids)?;
+            let created =
+                create(engine, || engine.docker.create_service(service.clone(), deployment.login.clone()))
+                    .await;
+            created.with_context(|| format!("cannot create the {role} service"))?;
+        }
+        Ok(())
+    }
+
+    async fn survey(&self, run: &RunId) -> Result<Vec<Member>> {
+        let tasks = self.tasks(Some(run)).await?;
+        Ok(read::members(tasks, &self.nodes.borrow(), &self.connected))
+    }
+
+    async fn dismiss_workers(&self, record: &Record) -> Result<()> {
+        let (services, ..) = self.objects(Some(&record.run)).await?;
+        let name = Some(spec::name(record, "worker"));
+        for service in
+            services.iter().filter(|service| service.spec.as_ref().is_some_and(|spec| spec.name == name))
+        {
+            delete(&self.engine, || self.engine.docker.delete_service(id(&service.id))).await?;
+        }
+        Ok(())
+    }
+
+    async fn mark(&self, record: &Record, mark: Mark) -> Result<()> {
+        // A config may not be empty.
+        self.create_config(record, mark.role(), Some(mark.role()), b"\n").await.map(drop)
+    }
+
+    async fn holdings(&self, run: Option<&RunId>) -> Result<Holdings> {
+        let ((services, configs, secrets, networks), tasks) =
+            tokio::try_join!(self.objects(run), self.tasks(run))?;
+        let mut holdings = Holdings::new();
+        let mut add = |labels: Option<HashMap<_, _>>, created: Option<String>| {
+            note(&mut holdings, labels.as_ref(), created.as_deref().and_then(time_of));
+        };
+        services.into_iter().for_each(|it| add(it.spec.and_then(|spec| spec.labels), it.created_at));
+        configs.into_iter().for_each(|it| add(it.spec.and_then(|spec| spec.labels), it.created_at));
+        secrets.into_iter().for_each(|it| add(it.spec.and_then(|spec| spec.labels), it.created_at));
+        // A removed network stays listed for some seconds on a node that used it, so it makes a
+        // holding only when it is too old for that.
+        let young = super::clock(&self.engine) - super::DEPLOY_TIME;
+        for network in networks.into_iter().filter(|it| it.created.as_deref().and_then(time_of) < Some(young))
+        {
+            add(network.labels, network.created);
+        }
+        let mut by_run = BTreeMap::<_, Vec<_>>::new();
+        for task in tasks {
+            by_run.entry(read::labels_of(&task).and_then(run_of)).or_default().push(task);
+        }
+        for (run, holding) in &mut holdings {
+            let tasks = by_run.remove(&Some(run.clone())).unwrap_or_default();
+            holding.members = read::members(tasks, &self.nodes.borrow(), &self.connected);
+        }
+        Ok(holdings)
+    }
+
+    async fn saved_files(&self, record: &Record) -> Result<Files> {
+        let saved = |config: ConfigSpec| {
+            let key = SAVED_FILES.into_iter().find(|key| config.name == Some(spec::name(record, key)))?;
+            Some((key.to_owned(), BASE64_STANDARD.decode(config.data?).ok()?))
+        };
+        Ok(self
+            .configs(Some(&record.run))
+            .await?
+            .into_iter()
+            .filter_map(|config| saved(config.spec?))
+            .collect())
+    }
+
+    async fn remove(&self, run: &RunId) -> Result<()> {
+        let (engine, docker) = (&self.engine, &self.engine.docker);
+        let (services, configs, secrets, networks) = self.objects(Some(run)).await?;
+        try_join_all(services.iter().map(|it| delete(engine, || docker.delete_service(id(&it.id))))).await?;
+        tokio::try_join!(
+            try_join_all(configs.iter().map(|it| delete(engine, || docker.delete_config(id(&it.id))))),
+            try_join_all(secrets.iter().map(|it| delete(engine, || docker.delete_secret(id(&it.id))))),
+            try_join_all(networks.iter().map(|it| remove_network(engine, id(&it.id)))),
+        )?;
+        Ok(())
+    }
+}
+
+/// Once Swarm has dropped a network, the manager's own copy goes with its last container.
+async fn remove_network(engine: &Engine, id: &str) -> Result<()> {
+    delete(engine, async || match engine.docker.remove_network(id).await {
+        Err(error) if error.to_string().contains("active endpoints") => Ok(()),
+        other => other,
+    })
+    .await
+}
+
+fn id(id: &Option<String>) -> &str {
+    id.as_deref().unwrap_or("unknown")
+}

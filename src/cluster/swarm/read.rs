@@ -1,0 +1,113 @@
+//! Swarm's nodes and tasks, in our terms.
+
+use std::collections::{BTreeMap, HashMap};
+
+use bollard::models::{
+    self, NodeSpecAvailabilityEnum as Availability, NodeSpecRoleEnum, NodeState, Task, TaskState,
+};
+
+use crate::cluster::{Handle, Member, State};
+use crate::labels;
+use crate::names::{Memory, Platform};
+use crate::plan::compose::Cpus;
+use crate::plan::facts::Node;
+
+pub fn node(node: models::Node) -> Node {
+    let (spec, status) = (node.spec.unwrap_or_default(), node.status.unwrap_or_default());
+    let description = node.description.unwrap_or_default();
+    let (platform, resources) =
+        (description.platform.unwrap_or_default(), description.resources.unwrap_or_default());
+    let generic = resources.generic_resources.into_iter().flatten().filter_map(|resource| {
+        let counted = resource.discrete_resource_spec.and_then(|spec| Some((spec.kind?, spec.value? as u32)));
+        counted.or_else(|| Some((resource.named_resource_spec?.kind?, 1)))
+    });
+    Node {
+        id: node.id.unwrap_or_default(),
+        hostname: description.hostname.unwrap_or_default(),
+        address: status.addr.unwrap_or_default(),
+        is_manager: spec.role == Some(NodeSpecRoleEnum::MANAGER),
+        unavailable: match (status.state, spec.availability) {
+            (state, _) if state != Some(NodeState::READY) => Some("down"),
+            (_, Some(Availability::DRAIN)) => Some("drained"),
+            (_, Some(Availability::PAUSE)) => Some("paused"),
+            _ => None,
+        },
+        platform: Platform::new(
+            &platform.os.unwrap_or_default(),
+            &platform.architecture.unwrap_or_default(),
+            None,
+        ),
+        cpus: Cpus(resources.nano_cpus.unwrap_or_default() as u64),
+        memory: Memory(resources.memory_bytes.unwrap_or_default() as u64),
+        generic: generic.collect(),
+        labels: spec.labels.into_iter().flatten().collect(),
+        engine_labels: description.engine.and_then(|engine| engine.labels).into_iter().flatten().collect(),
+    }
+}
+
+pub fn labels_of(task: &Task) -> Option<&HashMap<String, String>> {
+    task.spec.as_ref()?.container_spec.as_ref()?.labels.as_ref()
+}
+
+/// Whether Swarm wants the task stopped while it still runs, which it does when the node leaves.
+pub fn is_evicted(task: &Task) -> bool {
+    use TaskState::*;
+    task.desired_state == Some(SHUTDOWN)
+        && !matches!(task.status.as_ref().and_then(|s| s.state), Some(COMPLETE | FAILED | REJECTED))
+}
+
+/// One member for each slot. A slot has a second task only if somebody updated the service, and
+/// then the first is the one that took part in the run.
+pub fn members(mut tasks: Vec<Task>, nodes: &[Node], connected: &str) -> Vec<Member> {
+    tasks.sort_by_cached_key(|task| {
+        std::cmp::Reverse(task.created_at.as_deref().and_then(crate::cluster::time_of))
+    });
+    let role = |task: &Task| {
+        labels_of(task).and_then(|all| all.get(labels::ROLE)).is_some_and(|role| role == "worker")
+    };
+    let slots: BTreeMap<_, _> =
+        tasks.into_iter().map(|task| (if role(&task) { task.slot } else { None }, task)).collect();
+    let member = |(slot, task): (Option<i64>, Task)| {
+        let node = nodes.iter().find(|node| Some(&node.id) == task.node_id.as_ref());
+        let container = task
+            .status
+            .as_ref()
+            .and_then(|s| s.container_status.as_ref()?.container_id.clone())
+            .filter(|id| !id.is_empty());
+        Member {
+            name: slot.map_or("master".into(), |slot| format!("worker{slot}")),
+            node: node.map(|node| node.hostname.clone()),
+            state: state(&task, node),
+            handle: match container {
+                Some(id) if task.node_id.as_deref() == Some(connected) => Handle::Container(id),
+                Some(_) => Handle::Task(task.id.unwrap_or_default()),
+                None => Handle::NotCreated,
+            },
+        }
+    };
+    slots.into_iter().map(member).collect()
+}
+
+fn state(task: &Task, node: Option<&Node>) -> State {
+    use TaskState::*;
+    let status = task.status.clone().unwrap_or_default();
+    let (error, away) = (status.err.unwrap_or_default(), node.and_then(|node| node.unavailable));
+    let code = status.container_status.and_then(|container| container.exit_code);
+    let leaving = if away == Some("drained") { "its node was drained" } else { "Swarm shut it down" };
+    match status.state.unwrap_or(NEW) {
+        _ if task.desired_state == Some(REMOVE) => State::Removed,
+        COMPLETE => State::Ended { code: Some(0), error },
+        FAILED if error.contains("non-zero exit") => State::Ended { code, error: String::new() },
+        FAILED | REJECTED => State::Ended { code: None, error },
+        ORPHANED => State::NodeDown,
+        _ if is_evicted(task) && (away == Some("down") || node.is_none()) => State::NodeDown,
+        SHUTDOWN | REMOVE => State::Ended { code: None, error: leaving.into() },
+        _ if is_evicted(task) => State::Leaving(leaving),
+        RUNNING => State::Running,
+        PENDING if !error.is_empty() => State::Unplaceable(error),
+        NEW | ALLOCATED => State::Pending("waiting for an address"),
+        PENDING => State::Pending("waiting for a node"),
+        ASSIGNED | ACCEPTED | PREPARING => State::Pending("pulling the image"),
+        READY | STARTING => State::Pending("starting"),
+    }
+}

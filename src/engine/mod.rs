@@ -1,0 +1,147 @@
+//! A connection to a Docker engine.
+
+mod endpoint;
+pub mod pem;
+mod ssh;
+mod tls;
+mod transport;
+
+use std::fmt;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use bollard::Docker;
+use bollard::errors::Error;
+use bollard::models::SystemInfo;
+use tokio::time::{Instant, sleep};
+
+pub use endpoint::{Address, Endpoint, config_dir, is_loopback};
+
+use crate::error::{Hinted, hinted};
+
+/// How long an engine may be away before we give up on it.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
+
+#[derive(Clone)]
+pub struct Engine {
+    /// For calls that answer at once.
+    pub docker: Docker,
+    /// For calls that answer when their work is done: uploads, pulls, starting containers.
+    pub unhurried: Docker,
+    pub endpoint: Endpoint,
+    pub info: SystemInfo,
+}
+
+impl Engine {
+    /// Makes one attempt, so that a wrong address fails within seconds.
+    pub async fn connect(endpoint: Endpoint) -> Result<Self> {
+        let docker = transport::open(&endpoint)?;
+        // ssh has its own connect timeout, and may ask for a passphrase.
+        let limit = if matches!(endpoint.address, Address::Ssh { .. }) { 120 } else { 8 };
+        let first = docker.clone().with_timeout(Duration::from_secs(limit));
+        let info = first.info().await.map_err(|error| first_contact_failed(error, &endpoint))?;
+        Ok(Self {
+            unhurried: docker.clone().with_timeout(Duration::from_secs(24 * 3600)),
+            docker: docker.with_timeout(REQUEST_TIMEOUT),
+            endpoint,
+            info,
+        })
+    }
+
+    /// Makes a call that is safe to repeat, until the engine answers or `PATIENCE` runs out.
+    pub async fn call<T, F>(&self, mut request: impl FnMut() -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        let mut first_failure = None;
+        let mut pause = Duration::from_millis(100);
+        loop {
+            let began = Instant::now();
+            let error = match request().await {
+                Err(error) if is_passing(&error) => error,
+                other => return other.map_err(explain),
+            };
+            tracing::debug!(%error, "the engine is away");
+            // A long call that breaks has not been failing for all of its length.
+            let since = began.max(Instant::now() - began.elapsed().min(REQUEST_TIMEOUT));
+            if first_failure.get_or_insert(since).elapsed() > PATIENCE {
+                let away = format!("{} has not answered for {} s", self.endpoint, PATIENCE.as_secs());
+                return Err(explain(error).context(away));
+            }
+            sleep(pause).await;
+            pause = (pause * 2).min(Duration::from_secs(2));
+        }
+    }
+
+    /// Like `call`, where "no such object" is an answer.
+    pub async fn find<T, F>(&self, request: impl FnMut() -> F) -> Result<Option<T>>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        match self.call(request).await {
+            Err(error) if status_of(&error) == Some(404) => Ok(None),
+            other => other.map(Some),
+        }
+    }
+}
+
+/// An engine's answer of "no".
+#[derive(Debug)]
+struct Refusal {
+    status: u16,
+    message: String,
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let message = self.message.trim();
+        f.write_str(message.split_once(" desc = ").map_or(message, |(_, words)| words))
+    }
+}
+
+impl std::error::Error for Refusal {}
+
+pub fn status_of(error: &anyhow::Error) -> Option<u16> {
+    error.downcast_ref::<Refusal>().map(|refusal| refusal.status)
+}
+
+/// Strips bollard's wrapping, and keeps the engine's or the transport's own words.
+pub fn explain(error: Error) -> anyhow::Error {
+    match error {
+        Error::DockerResponseServerError { status_code, message } => {
+            Refusal { status: status_code, message }.into()
+        }
+        Error::DockerStreamError { error } => anyhow!(error),
+        Error::IOError { err } => err.downcast::<Hinted>().map_or_else(Into::into, Into::into),
+        other => other.into(),
+    }
+}
+
+/// Whether trying again makes sense: a broken connection, or managers electing a leader.
+pub fn is_passing(error: &Error) -> bool {
+    match error {
+        Error::DockerResponseServerError { status_code, message } => {
+            matches!(status_code, 502..=504) && !message.contains("not a swarm manager")
+                || message.contains("does not have a leader")
+        }
+        Error::IOError { .. } | Error::HyperResponseError { .. } | Error::RequestTimeoutError => true,
+        _ => false,
+    }
+}
+
+fn first_contact_failed(error: Error, endpoint: &Endpoint) -> anyhow::Error {
+    let cause = match error {
+        Error::RequestTimeoutError => hinted("no answer", transport::CHECK_THE_ADDRESS),
+        Error::DockerResponseServerError { message, .. } if message.contains("HTTPS server") => hinted(
+            "this port speaks TLS, and TLS is not turned on here",
+            "set DOCKER_TLS_VERIFY=1, and DOCKER_CERT_PATH to the folder with ca.pem, cert.pem and key.pem",
+        ),
+        Error::IOError { .. } => explain(error),
+        other => explain(other).context(Hinted::new(
+            "it does not answer like a Docker engine",
+            "check the port: an engine usually listens on 2376 (TLS) or 2375",
+        )),
+    };
+    cause.context(format!("cannot connect to the Docker engine at {endpoint}"))
+}

@@ -1,0 +1,185 @@
+//! HTTP under bollard. Its own transports trust the system's CAs, open a connection for each
+//! request and send no API version; this one does none of that.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use anyhow::Result;
+use bollard::{API_DEFAULT_VERSION, BollardRequest, Docker};
+use futures::future::BoxFuture;
+use http::{HeaderValue, Uri};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::{Connected, Connection};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use rustls::pki_types::ServerName;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpStream, UnixStream};
+use tokio_rustls::TlsConnector;
+
+use super::{Address, Endpoint, pem, ssh, tls};
+use crate::error::Hinted;
+
+pub const CHECK_THE_ADDRESS: &str =
+    "check the address and the port, that dockerd listens there, and that no firewall is in the way";
+
+/// The newest API (1.x) that this code was read against. A newer engine is asked for this one.
+const NEWEST_API: u32 = 53;
+
+pub fn open(endpoint: &Endpoint) -> Result<Docker> {
+    let tls = endpoint.tls.as_ref().map(tls::client_config).transpose()?;
+    let dialer = Dialer { address: endpoint.address.clone(), tls: tls.map(|tls| Arc::new(tls).into()) };
+    let client = Client::builder(TokioExecutor::new())
+        .pool_timer(TokioTimer::new())
+        .pool_idle_timeout(Duration::from_secs(30))
+        .build(dialer);
+    let shared = Arc::new((client, endpoint.clone(), OnceLock::<u32>::new()));
+    let send = move |mut request: BollardRequest| {
+        let shared = shared.clone();
+        async move {
+            let (client, endpoint, version) = &*shared;
+            tracing::debug!(method = %request.method(), path = request.uri().path(), "engine request");
+            correct(&mut request, version.get().copied())?;
+            let response =
+                client.request(request).await.map_err(|error| io::Error::other(explain(error, endpoint)))?;
+            let offered = response.headers().get("api-version");
+            if let Some(minor) = offered.and_then(|v| v.to_str().ok()?.strip_prefix("1.")?.parse().ok()) {
+                version.get_or_init(|| NEWEST_API.min(minor));
+            }
+            Ok(response)
+        }
+    };
+    let host = match &endpoint.address {
+        Address::Tcp { .. } => endpoint.to_string().replacen("tcp", "http", 1),
+        _ => "http://docker".into(),
+    };
+    Ok(Docker::connect_with_custom_transport(send, Some(host), 120, API_DEFAULT_VERSION)?)
+}
+
+fn correct(request: &mut BollardRequest, version: Option<u32>) -> io::Result<()> {
+    if let (Some(minor), Some(host), Some(path)) =
+        (version, request.uri().authority(), request.uri().path_and_query())
+    {
+        *request.uri_mut() = format!("http://{host}/v1.{minor}{path}").parse().map_err(io::Error::other)?;
+    }
+    // bollard writes this header in plain base64, and engines read the URL-safe kind.
+    if let Some(login) = request.headers_mut().get_mut("x-registry-auth") {
+        let url_safe = login.to_str().unwrap_or_default().replace('+', "-").replace('/', "_");
+        *login = HeaderValue::from_str(&url_safe).map_err(io::Error::other)?;
+        login.set_sensitive(true);
+    }
+    Ok(())
+}
+
+fn explain(error: hyper_util::client::legacy::Error, endpoint: &Endpoint) -> Hinted {
+    if let (Some(cause), Some(files), Address::Tcp { host, .. }) =
+        (pem::tls_cause(&error), &endpoint.tls, &endpoint.address)
+    {
+        return tls::explain(cause, files, host);
+    }
+    let connecting = error.is_connect();
+    let hint = match (&endpoint.address, &endpoint.tls) {
+        (Address::Unix(_), _) => {
+            "start Docker and check that you may use its socket, or name a manager with --s".into()
+        }
+        (Address::Ssh { .. }, _) => "`ssh HOST docker version` must work without a question".into(),
+        // Under TLS 1.3 an engine's refusal can arrive as a bare reset.
+        (_, Some(files)) if !connecting => {
+            format!(
+                "the engine may have refused the client certificate in {}",
+                files.dir.join("cert.pem").display()
+            )
+        }
+        (_, None) if !connecting => {
+            "if this port speaks TLS, set DOCKER_TLS_VERIFY=1 and DOCKER_CERT_PATH".into()
+        }
+        _ => CHECK_THE_ADDRESS.to_owned(),
+    };
+    Hinted::new(anyhow::Error::from(error).root_cause().to_string(), hint)
+}
+
+#[derive(Clone)]
+struct Dialer {
+    address: Address,
+    tls: Option<TlsConnector>,
+}
+
+impl Dialer {
+    async fn dial(self) -> io::Result<Box<dyn Duplex>> {
+        tracing::debug!("engine connection");
+        Ok(match self.address {
+            Address::Unix(path) => Box::new(UnixStream::connect(path).await?),
+            Address::Ssh { user, host, port, socket } => {
+                Box::new(ssh::dial(user.as_deref(), &host, port, socket.as_deref()).await?)
+            }
+            Address::Tcp { host, port } => {
+                let stream = TcpStream::connect((host.as_str(), port.unwrap_or_default())).await?;
+                stream.set_nodelay(true)?;
+                let probe = Duration::from_secs(5);
+                SockRef::from(&stream)
+                    .set_tcp_keepalive(&TcpKeepalive::new().with_time(probe).with_interval(probe))?;
+                match self.tls {
+                    Some(tls) => {
+                        let name = ServerName::try_from(host).map_err(io::Error::other)?;
+                        Box::new(tls.connect(name, stream).await?)
+                    }
+                    None => Box::new(stream),
+                }
+            }
+        })
+    }
+}
+
+impl tower_service::Service<Uri> for Dialer {
+    type Response = TokioIo<Stream>;
+    type Error = io::Error;
+    type Future = BoxFuture<'static, io::Result<Self::Response>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, _: Uri) -> Self::Future {
+        let dialer = self.clone();
+        Box::pin(async { Ok(TokioIo::new(Stream(dialer.dial().await?))) })
+    }
+}
+
+trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+/// Any of our connections, under the one type that hyper's pool needs.
+struct Stream(Box<dyn Duplex>);
+
+impl Connection for Stream {
+    fn connected(&self) -> Connected {
+        Connected::new()
+    }
+}
+
+impl AsyncRead for Stream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_read(cx, buf)
+    }
+}
+
+impl AsyncWrite for Stream {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_write(cx, buf)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,156 @@
+//! The list of what is in a context directory. The directory is only ever read.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::fs::{self, DirEntry};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result};
+
+use super::ignore::Ignore;
+use crate::error::hinted;
+use crate::names::{ContextDir, Memory};
+use crate::report::Report;
+use crate::results;
+use crate::text::{count, some_of};
+
+/// Above this the user is shown what takes the room.
+const LARGE: u64 = 100 << 20;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    File,
+    Link,
+    Directory,
+}
+
+pub struct Entry {
+    /// Relative to the context.
+    pub path: Box<Path>,
+    pub kind: Kind,
+    pub mode: u32,
+    pub size: u64,
+}
+
+pub struct Context {
+    pub dir: ContextDir,
+    /// Sorted by path, so a directory comes before what it holds.
+    pub entries: Vec<Entry>,
+}
+
+impl Context {
+    pub async fn scan(dir: &ContextDir, report: &Report) -> Result<Self> {
+        let (dir, report) = (dir.clone(), report.clone());
+        tokio::task::spawn_blocking(move || {
+            let mut scan = Scan {
+                ignore: Ignore::read(dir.path())?,
+                dir: &dir,
+                entries: Vec::new(),
+                special: Vec::new(),
+            };
+            scan.visit(Path::new(""))?;
+            if !scan.special.is_empty() {
+                report.warn(&format!("sockets, pipes and devices are left out: {}", some_of(&scan.special)));
+            }
+            let context = Self { entries: scan.entries, dir };
+            context.describe(&report);
+            Ok(context)
+        })
+        .await?
+    }
+
+    pub fn size(&self) -> u64 {
+        self.entries.iter().map(|entry| entry.size).sum()
+    }
+
+    pub fn mode_of(&self, path: &Path) -> u32 {
+        let found = self.entries.binary_search_by(|entry| entry.path.as_ref().cmp(path));
+        found.map_or(0o755, |index| self.entries[index].mode)
+    }
+
+    fn describe(&self, report: &Report) {
+        let files = self.entries.iter().filter(|entry| entry.kind == Kind::File).count();
+        report.step(&format!("Context {}: {}, {}", self.dir, count(files, "file"), Memory(self.size())));
+        if self.size() < LARGE {
+            return;
+        }
+        let mut sizes = BTreeMap::<&OsStr, u64>::new();
+        for entry in &self.entries {
+            *sizes.entry(entry.path.iter().next().unwrap_or_default()).or_default() += entry.size;
+        }
+        let mut largest: Vec<_> = sizes.into_iter().collect();
+        largest.sort_by_key(|(_, size)| std::cmp::Reverse(*size));
+        let largest: Vec<_> = largest
+            .iter()
+            .take(3)
+            .map(|(name, size)| format!("{} ({})", name.display(), Memory(*size)))
+            .collect();
+        report.note(&format!(
+            "the largest entries are {}; .dockerignore leaves things out",
+            largest.join(", ")
+        ));
+    }
+}
+
+struct Scan<'a> {
+    dir: &'a ContextDir,
+    ignore: Ignore,
+    entries: Vec<Entry>,
+    special: Vec<String>,
+}
+
+impl Scan<'_> {
+    fn visit(&mut self, directory: &Path) -> Result<()> {
+        let absolute = self.dir.path().join(directory);
+        let unreadable = |path: &Path| format!("cannot read {}", path.display());
+        let listing = fs::read_dir(&absolute).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+        let mut listing = listing.with_context(|| unreadable(&absolute))?;
+        listing.sort_by_cached_key(DirEntry::file_name);
+        for item in listing {
+            let path = directory.join(item.file_name());
+            let excluded = self.ignore.excludes(&path.to_string_lossy());
+            let is_directory = item.file_type().is_ok_and(|kind| kind.is_dir());
+            if excluded && !(is_directory && self.ignore.has_exception_under(&path.to_string_lossy())) {
+                continue;
+            }
+            if is_directory && results::is_our_output(&item.path(), self.dir) {
+                continue;
+            }
+            let metadata = item.metadata().with_context(|| unreadable(&item.path()))?;
+            let (kind, size) = match metadata.file_type() {
+                kind if kind.is_dir() => (Kind::Directory, 0),
+                kind if kind.is_file() => (Kind::File, metadata.len()),
+                kind if kind.is_symlink() => (Kind::Link, 0),
+                _ => {
+                    self.special.push(path.display().to_string());
+                    continue;
+                }
+            };
+            if item.file_name().as_bytes().starts_with(b".wh.") {
+                return Err(whiteout(item.path()));
+            }
+            let mode = metadata.permissions().mode() & 0o7777;
+            self.entries.push(Entry { path: path.as_path().into(), kind, mode, size });
+            if is_directory {
+                let before = self.entries.len();
+                self.visit(&path)?;
+                if excluded && self.entries.len() == before {
+                    self.entries.pop();
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn whiteout(path: PathBuf) -> anyhow::Error {
+    hinted(
+        format!(
+            "an image cannot hold {}: in a layer, a name that starts with .wh. marks a deletion",
+            path.display()
+        ),
+        "rename it, or list it in .dockerignore",
+    )
+}

@@ -1,0 +1,146 @@
+//! `.dockerignore`, with Docker's meaning.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use regex::RegexSet;
+
+use crate::text::{self, clean_path};
+
+const SIZE_LIMIT: u64 = 256 * 1024;
+
+#[derive(Default)]
+pub struct Ignore {
+    /// Each also matches everything below a path that it matches.
+    patterns: RegexSet,
+    /// For each pattern, its text if it began with `!`.
+    exceptions: Vec<Option<String>>,
+}
+
+impl Ignore {
+    pub fn read(context: &Path) -> Result<Self> {
+        let file = context.join(".dockerignore");
+        if !file.exists() {
+            return Ok(Self::default());
+        }
+        Self::parse(&text::read(&file, SIZE_LIMIT)?).with_context(|| format!("{} is wrong", file.display()))
+    }
+
+    fn parse(text: &str) -> Result<Self> {
+        let (mut expressions, mut exceptions) = (Vec::new(), Vec::new());
+        for (index, line) in text.lines().enumerate() {
+            if line.starts_with('#') || line.trim().is_empty() {
+                continue;
+            }
+            let wrong = || format!("line {}: '{line}' is not a pattern", index + 1);
+            let exception = line.trim().strip_prefix('!');
+            let typed = exception.unwrap_or(line).trim();
+            ensure!(!typed.is_empty(), wrong());
+            let pattern = clean_path(Path::new(typed)).to_string_lossy().trim_start_matches('/').to_owned();
+            expressions.push(format!("(?s)^{}(?:/.*)?$", translate(&pattern).with_context(wrong)?));
+            exceptions.push(exception.map(|_| pattern));
+        }
+        Ok(Self { patterns: RegexSet::new(expressions)?, exceptions })
+    }
+
+    /// The last pattern that matches the path, or a directory above it, decides.
+    pub fn excludes(&self, path: &str) -> bool {
+        !self.exceptions.is_empty()
+            && self
+                .patterns
+                .matches(path)
+                .iter()
+                .next_back()
+                .is_some_and(|last| self.exceptions[last].is_none())
+    }
+
+    /// Docker looks inside an excluded directory only if an exception spells out its name.
+    pub fn has_exception_under(&self, directory: &str) -> bool {
+        self.exceptions.iter().flatten().any(|pattern| Path::new(pattern).starts_with(directory))
+    }
+}
+
+fn translate(pattern: &str) -> Result<String> {
+    let literal = |c: char| regex::escape(c.encode_utf8(&mut [0; 4]));
+    let mut expression = String::new();
+    let mut rest = pattern.chars().peekable();
+    while let Some(c) = rest.next() {
+        match c {
+            '*' if rest.next_if_eq(&'*').is_some() => {
+                let slash = rest.next_if_eq(&'/').is_some();
+                // Docker reads a leading ** before plain text as "ends with".
+                let suffix = expression.is_empty() && !slash && !rest.clone().any(|c| "*?[]\\".contains(c));
+                expression += if suffix || rest.peek().is_none() { ".*" } else { "(?:.*/)?" };
+            }
+            '*' => expression += "[^/]*",
+            '?' => expression += "[^/]",
+            '\\' => expression += &literal(rest.next().context("it ends with a backslash")?),
+            '[' => {
+                let mut class = String::from(if rest.next_if_eq(&'^').is_some() { "[^" } else { "[" });
+                loop {
+                    match rest.next() {
+                        Some(']') => break,
+                        Some('-') => class.push('-'),
+                        Some('\\') => class += &literal(rest.next().unwrap_or('\\')),
+                        Some(member) => class += &literal(member),
+                        None => bail!("its [ is not closed"),
+                    }
+                }
+                class.push(']');
+                ensure!(regex::Regex::new(&class).is_ok(), "{class} is not a range of characters");
+                expression += &class;
+            }
+            other => expression += &literal(other),
+        }
+    }
+    Ok(expression)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::seeded;
+
+    /// An independent reading of the rules, name by name.
+    fn covers(pattern: &[String], path: &[String]) -> bool {
+        match (pattern, path) {
+            ([], _) => true,
+            (_, []) => false,
+            ([any], _) if any == "**" => true,
+            ([any, rest @ ..], _) if any == "**" => (0..path.len()).any(|skip| covers(rest, &path[skip..])),
+            ([first, rest @ ..], [name, below @ ..]) => {
+                let fits = match first.as_str() {
+                    "*" => true,
+                    "?" => name.len() == 1,
+                    "a*" => name.starts_with('a'),
+                    plain => plain == name,
+                };
+                fits && covers(rest, below)
+            }
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn the_last_matching_rule_decides(
+            rules in prop::collection::vec((any::<bool>(), prop::collection::vec(r"a|b|a\.b|\*|\?|a\*|\*\*", 1..4)), 1..5),
+            path in prop::collection::vec(r"a|b|a\.b|axb", 1..5),
+        ) {
+            let text: String =
+                rules.iter().map(|(not, parts)| format!("{}{}\n", if *not { "!" } else { "" }, parts.join("/"))).collect();
+            let expected = rules.iter().rfind(|(_, parts)| covers(parts, &path)).is_some_and(|(not, _)| !not);
+            prop_assert_eq!(Ignore::parse(&text).unwrap().excludes(&path.join("/")), expected);
+        }
+
+        #[test]
+        fn any_line_is_a_pattern_or_is_refused_by_number(line in r"[a\[\]\\^*?!/.é(+-]{1,8}") {
+            if let Err(error) = Ignore::parse(&format!("ok\n{line}")) {
+                prop_assert!(error.to_string().starts_with("line 2:"), "{error:#}");
+            }
+        }
+    }
+}

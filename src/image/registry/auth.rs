@@ -1,0 +1,190 @@
+//! Basic and bearer authentication with a registry.
+
+use std::fmt;
+use std::sync::Mutex;
+
+use anyhow::{Context, Result, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine as _};
+use docker_credential::DockerCredential::{self, IdentityToken, UsernamePassword};
+use http_auth::{ChallengeParser, ChallengeRef};
+use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue, WWW_AUTHENTICATE};
+use reqwest::{Client, Request, RequestBuilder, Response, StatusCode, Url};
+use serde_json::Value;
+use tokio::sync::OnceCell;
+
+use super::retry::{self, Passing, accepted};
+use crate::engine::is_loopback;
+use crate::error::Hinted;
+use crate::image::credentials;
+use crate::names::ImageRef;
+
+pub enum Access {
+    Pull,
+    /// A mount needs the same token to allow a pull from its source.
+    Push {
+        mount_from: Option<String>,
+    },
+}
+
+#[derive(Debug)]
+struct Denial(StatusCode);
+
+impl fmt::Display for Denial {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "the registry answered {}", self.0)
+    }
+}
+
+impl std::error::Error for Denial {}
+
+pub fn is_denial(error: &anyhow::Error) -> bool {
+    error.is::<Denial>()
+}
+
+pub struct Session {
+    http: Client,
+    image: ImageRef,
+    origin: Url,
+    scopes: Vec<String>,
+    /// Looked up when the registry first asks, since a helper can be slow or prompt the user.
+    login: OnceCell<Option<DockerCredential>>,
+    authorization: Mutex<Option<HeaderValue>>,
+}
+
+impl Session {
+    pub fn new(image: &ImageRef, access: Access, origin: &Url, http: Client) -> Self {
+        let name = image.repository();
+        let scopes = match access {
+            Access::Pull => vec![format!("repository:{name}:pull")],
+            Access::Push { mount_from } => {
+                let source = mount_from
+                    .filter(|source| *source != name)
+                    .map(|source| format!("repository:{source}:pull"));
+                [format!("repository:{name}:pull,push")].into_iter().chain(source).collect()
+            }
+        };
+        Self {
+            http,
+            image: image.clone(),
+            origin: origin.clone(),
+            scopes,
+            login: OnceCell::new(),
+            authorization: Mutex::default(),
+        }
+    }
+
+    /// Sends a request, and logs in again if the token has expired.
+    pub async fn send(&self, request: RequestBuilder) -> Result<Response> {
+        let request = request.build()?;
+        let again = request.try_clone();
+        let mut response = self.send_once(request).await?;
+        if response.status() == StatusCode::UNAUTHORIZED && self.is_registry(response.url()) {
+            self.answer(response.headers()).await?;
+            response = self
+                .send_once(again.ok_or_else(|| Passing::new("the login expired during an upload"))?)
+                .await?;
+        }
+        self.allowed(response)
+    }
+
+    /// A registry may send us to a storage service, which must not see the login.
+    fn is_registry(&self, url: &Url) -> bool {
+        url.origin() == self.origin.origin()
+    }
+
+    async fn send_once(&self, mut request: Request) -> Result<Response> {
+        tracing::debug!(method = %request.method(), path = request.url().path(), "registry request");
+        let authorization = self.authorization.lock().expect("no holder panics").clone();
+        if let Some(value) = authorization.filter(|_| self.is_registry(request.url())) {
+            request.headers_mut().insert(AUTHORIZATION, value);
+        }
+        self.http.execute(request).await.map_err(retry::network)
+    }
+
+    fn allowed(&self, response: Response) -> Result<Response> {
+        if !matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
+            return Ok(response);
+        }
+        let (registry, name) = (self.image.registry(), self.image.repository());
+        let message = match self.login.get() {
+            Some(Some(_)) => format!("{registry} rejected your login, or it gives no access to {name}"),
+            _ => format!("{registry} wants a login for {name}, and there is none"),
+        };
+        let hint = format!("check the name, and run `{}`", self.image.login_command());
+        Err(Denial(response.status())).context(Hinted::new(message, hint))
+    }
+
+    /// Answers a `WWW-Authenticate` challenge.
+    pub async fn answer(&self, headers: &HeaderMap) -> Result<()> {
+        let login = self.login.get_or_try_init(|| credentials::for_registry(&self.image)).await?;
+        let mut challenges = headers
+            .get_all(WWW_AUTHENTICATE)
+            .iter()
+            .flat_map(HeaderValue::to_str)
+            .flat_map(ChallengeParser::new)
+            .flatten();
+        let value =
+            match (challenges.find(|challenge| challenge.scheme.eq_ignore_ascii_case("bearer")), login) {
+                (Some(bearer), _) => format!("Bearer {}", self.fetch_token(&bearer, login).await?),
+                (None, Some(UsernamePassword(user, password))) => {
+                    format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}")))
+                }
+                (None, _) => return Ok(()),
+            };
+        let mut value = HeaderValue::from_str(&value)?;
+        value.set_sensitive(true);
+        *self.authorization.lock().expect("no holder panics") = Some(value);
+        Ok(())
+    }
+
+    async fn fetch_token(
+        &self,
+        challenge: &ChallengeRef<'_>,
+        login: &Option<DockerCredential>,
+    ) -> Result<String> {
+        let parameter = |name: &str| {
+            challenge
+                .params
+                .iter()
+                .find(|(key, _)| key.eq_ignore_ascii_case(name))
+                .map(|(_, value)| value.to_unescaped())
+        };
+        let realm = Url::parse(&parameter("realm").context("the registry names no token service")?)?;
+        ensure!(
+            realm.scheme() == "https"
+                || self.origin.scheme() == "http"
+                || is_loopback(realm.host_str().unwrap_or_default()),
+            "the registry's token service, {realm}, does not use TLS"
+        );
+        let mut fields: Vec<_> =
+            parameter("service").map(|service| ("service", service)).into_iter().collect();
+        let request = if let Some(IdentityToken(token)) = login {
+            fields.push(("scope", self.scopes.join(" ")));
+            let grant = [
+                ("grant_type", "refresh_token"),
+                ("refresh_token", token),
+                ("client_id", "runcompss-docker"),
+            ];
+            fields.extend(grant.map(|(key, value)| (key, value.to_owned())));
+            self.http.post(realm).form(&fields)
+        } else {
+            fields.extend(self.scopes.iter().map(|scope| ("scope", scope.clone())));
+            match (self.http.get(realm).query(&fields), login) {
+                (request, Some(UsernamePassword(user, password))) => request.basic_auth(user, Some(password)),
+                (request, _) => request,
+            }
+        };
+        let mut response = request.timeout(super::SILENCE).send().await.map_err(retry::network)?;
+        if response.status() == StatusCode::BAD_REQUEST && matches!(login, Some(IdentityToken(_))) {
+            // OAuth's answer to a refresh token that is no longer valid.
+            response = http::Response::builder().status(StatusCode::UNAUTHORIZED).body("")?.into();
+        }
+        let body = accepted(self.allowed(response)?).await?.bytes().await.map_err(retry::network)?;
+        let body: Value = serde_json::from_slice(&body).unwrap_or_default();
+        let token = [&body["token"], &body["access_token"]]
+            .into_iter()
+            .filter_map(Value::as_str)
+            .find(|t| !t.is_empty());
+        Ok(token.context("the registry's token service gave no token")?.to_owned())
+    }
+}

@@ -1,0 +1,70 @@
+//! Which of a registry's faults pass, and waiting for them to do so.
+
+use std::fmt;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use reqwest::Response;
+use reqwest::header::RETRY_AFTER;
+use serde_json::Value;
+
+const ATTEMPTS: u32 = 7;
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+
+/// A fault for which trying again makes sense.
+#[derive(Debug)]
+pub struct Passing {
+    message: String,
+    wait: Option<Duration>,
+}
+
+impl Passing {
+    pub fn new(message: impl Into<String>) -> Self {
+        Self { message: message.into(), wait: None }
+    }
+}
+
+impl fmt::Display for Passing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Passing {}
+
+/// Leaves the URL out: its query can hold a signed grant.
+pub fn network(error: reqwest::Error) -> anyhow::Error {
+    Passing::new(anyhow::Error::from(error.without_url()).root_cause().to_string()).into()
+}
+
+/// The response if it is a success, and otherwise the registry's words as an error.
+pub async fn accepted(response: Response) -> Result<Response> {
+    let status = response.status();
+    if status.is_success() {
+        return Ok(response);
+    }
+    let wait = response
+        .headers()
+        .get(RETRY_AFTER)
+        .and_then(|v| v.to_str().ok()?.parse().ok())
+        .map(Duration::from_secs);
+    let body: Value = serde_json::from_slice(&response.bytes().await.unwrap_or_default()).unwrap_or_default();
+    let words = body["errors"][0]["message"].as_str().map(|words| format!(": {words}")).unwrap_or_default();
+    let message = format!("the registry answered {status}{words}");
+    let passes = status.is_server_error() || matches!(status.as_u16(), 408 | 429);
+    Err(if passes { Passing { message, wait }.into() } else { anyhow!(message) })
+}
+
+pub async fn retrying<T>(attempt: impl AsyncFn() -> Result<T>) -> Result<T> {
+    let mut back_off = Duration::from_millis(200);
+    for _ in 1..ATTEMPTS {
+        let result = attempt().await;
+        let Some(fault) = result.as_ref().err().and_then(|error| error.downcast_ref::<Passing>()) else {
+            return result;
+        };
+        tracing::debug!(%fault, "trying the registry again");
+        tokio::time::sleep(fault.wait.unwrap_or(back_off).min(LONGEST_PAUSE)).await;
+        back_off *= 2;
+    }
+    attempt().await.map_err(|error| error.context(format!("gave up after {ATTEMPTS} attempts")))
+}

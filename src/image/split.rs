@@ -1,0 +1,83 @@
+//! Which layer a file goes to. That depends on the file alone, so an edit changes one layer, and
+//! code never shares a layer with data.
+
+use std::collections::BTreeMap;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::context::{Context, Entry, Kind};
+use super::layer::Layer;
+
+/// What people edit or rebuild between runs.
+const CODE: &[&str] = &[
+    "bash",
+    "c",
+    "cc",
+    "cfg",
+    "class",
+    "conf",
+    "cpp",
+    "cu",
+    "f",
+    "f90",
+    "h",
+    "hpp",
+    "idl",
+    "ini",
+    "ipynb",
+    "jar",
+    "java",
+    "jl",
+    "md",
+    "o",
+    "pl",
+    "properties",
+    "py",
+    "pyc",
+    "pyx",
+    "r",
+    "sh",
+    "so",
+    "toml",
+    "yaml",
+    "yml",
+];
+const SMALL: u64 = 64 << 10;
+const LARGE_CODE: u64 = 512 << 10;
+
+/// In the order of the layers: what changes least comes first. There are at most 16.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Group {
+    LargeData(u8),
+    SmallData(u8),
+    LargeCode,
+    NestedCode(u8),
+    /// Also the links, and every directory, since some are empty.
+    TopCode,
+}
+
+fn group(entry: &Entry) -> Group {
+    let bucket = |path: &Path, buckets: u8| blake3::hash(path.as_os_str().as_bytes()).as_bytes()[0] % buckets;
+    let is_code = match entry.path.extension() {
+        Some(extension) => CODE.iter().any(|code| extension.eq_ignore_ascii_case(code)),
+        None => entry.mode & 0o111 != 0,
+    };
+    let directory = entry.path.parent().filter(|parent| !parent.as_os_str().is_empty());
+    match (entry.kind, is_code, directory) {
+        (Kind::Link | Kind::Directory, ..) => Group::TopCode,
+        (_, false, _) if entry.size > SMALL => Group::LargeData(bucket(&entry.path, 8)),
+        (_, false, _) => Group::SmallData(bucket(&entry.path, 4)),
+        _ if entry.size > LARGE_CODE => Group::LargeCode,
+        (.., Some(directory)) => Group::NestedCode(bucket(directory, 2)),
+        (.., None) => Group::TopCode,
+    }
+}
+
+pub fn into_layers(context: Arc<Context>) -> Vec<Layer> {
+    let mut groups = BTreeMap::from([(Group::TopCode, Vec::new())]);
+    for (index, entry) in context.entries.iter().enumerate() {
+        groups.entry(group(entry)).or_default().push(index);
+    }
+    groups.into_values().map(|members| Layer::new(context.clone(), members)).collect()
+}

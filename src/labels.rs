@@ -1,0 +1,15 @@
+//! The labels on our images and cluster objects. Released labels never change their meaning.
+
+pub const PREFIX: &str = "runcompss-docker.";
+
+/// On an image: the absolute path of its context directory.
+pub const CONTEXT: &str = "runcompss-docker.context";
+/// On an image: the base that it was built on.
+pub const BASE: &str = "runcompss-docker.base";
+
+/// On everything a run makes: the run's id. Nothing without it is ever removed.
+pub const RUN: &str = "runcompss-docker.run";
+/// `master`, `worker`, or `collected` on the marker of a kept run.
+pub const ROLE: &str = "runcompss-docker.role";
+/// On the master: the run's record, as JSON.
+pub const RECORD: &str = "runcompss-docker.record";

@@ -1,0 +1,13 @@
+//! Values with rules, checked once where they enter.
+
+mod context_dir;
+mod image_ref;
+mod memory;
+mod platform;
+mod run_id;
+
+pub use context_dir::ContextDir;
+pub use image_ref::ImageRef;
+pub use memory::Memory;
+pub use platform::Platform;
+pub use run_id::RunId;

@@ -1,0 +1,270 @@
+//! The compose model: what is written as docker-compose.yml, and what is deployed.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use anyhow::Result;
+use ipnet::Ipv4Net;
+use regex::Regex;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::names::Memory;
+
+pub type Map = BTreeMap<String, String>;
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+/// Declares a part of the model whose fields may each be left out, and are left out when empty.
+macro_rules! part {
+    ($name:ident { $($(#[$meta:meta])* $field:ident: $type:ty),* $(,)? }) => {
+        #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+        #[serde(default)]
+        pub struct $name {
+            $($(#[$meta])* #[serde(skip_serializing_if = "is_default")] pub $field: $type,)*
+        }
+    };
+}
+
+part!(Stack {
+    version: String,
+    services: Services,
+    networks: OnDefault<Network>,
+    volumes: BTreeMap<String, Volume>,
+    configs: BTreeMap<String, FileSource>,
+    secrets: BTreeMap<String, FileSource>,
+});
+part!(Services { master: Service, worker: Service });
+part!(Service {
+    image: String,
+    hostname: String,
+    user: String,
+    init: bool,
+    entrypoint: Vec<String>,
+    command: Vec<String>,
+    environment: BTreeMap<String, Setting>,
+    labels: Map,
+    ulimits: BTreeMap<String, Ulimit>,
+    volumes: Vec<Mount>,
+    stop_signal: String,
+    stop_grace_period: String,
+    healthcheck: Healthcheck,
+    logging: Logging,
+    networks: OnDefault<Attachment>,
+    configs: Vec<FileMount>,
+    secrets: Vec<FileMount>,
+    deploy: Deploy,
+});
+part!(Healthcheck { disable: bool });
+part!(Logging { driver: String, options: Map });
+part!(Attachment { aliases: Vec<String>, });
+part!(FileSource { file: String });
+part!(FileMount { source: String, target: String, mode: Option<u32>, });
+part!(Deploy {
+    replicas: u32,
+    endpoint_mode: String,
+    restart_policy: RestartPolicy,
+    labels: Map,
+    placement: Placement,
+    resources: Resources,
+});
+part!(RestartPolicy { condition: String });
+part!(Placement { constraints: Vec<String>, preferences: Vec<Preference>, max_replicas_per_node: Option<u32>, });
+part!(Preference { spread: String });
+part!(Resources { limits: Amounts, reservations: Amounts });
+part!(Amounts { cpus: Option<Cpus>, memory: Option<Memory>, pids: Option<u32>, generic_resources: Vec<Generic>, });
+part!(Generic { discrete_resource_spec: Discrete });
+part!(Discrete { kind: String, value: u32 });
+part!(Mount {
+    #[serde(rename = "type")]
+    kind: Option<MountKind>,
+    source: String,
+    target: String,
+    read_only: bool,
+    volume: VolumeOptions,
+    tmpfs: TmpfsOptions,
+    /// Whether every container sees the same files there.
+    #[serde(skip)]
+    shared: bool,
+});
+part!(VolumeOptions { nocopy: bool });
+part!(TmpfsOptions { size: Option<u64>, });
+part!(Volume {
+    name: String,
+    external: bool,
+    driver: String,
+    driver_opts: Map,
+    labels: Map,
+    #[serde(skip)]
+    shared: bool,
+});
+part!(Network { driver: String, driver_opts: Map, ipam: Ipam, labels: Map });
+part!(Ipam { config: Vec<Subnet>, });
+
+/// A run has one network, `default`.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct OnDefault<T> {
+    pub default: T,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Subnet {
+    pub subnet: Ipv4Net,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Ulimit {
+    pub soft: i64,
+    pub hard: i64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum MountKind {
+    Bind,
+    Volume,
+    Tmpfs,
+}
+
+/// An environment value. One that came from the user's shell may be a credential, so it is saved
+/// as null, which tells Compose to take it from the shell again.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(into = "Option<String>")]
+pub struct Setting {
+    pub value: String,
+    pub private: bool,
+}
+
+impl From<Setting> for Option<String> {
+    fn from(setting: Setting) -> Self {
+        (!setting.private).then_some(setting.value)
+    }
+}
+
+/// Billionths of a core, as the Engine API counts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(into = "String")]
+pub struct Cpus(pub u64);
+
+impl Cpus {
+    const CORE: u64 = 1_000_000_000;
+
+    pub const fn cores(cores: u32) -> Self {
+        Self(cores as u64 * Self::CORE)
+    }
+
+    /// COMPSs counts whole units, and a worker needs one.
+    pub fn units(self) -> u32 {
+        (self.0 / Self::CORE).max(1) as u32
+    }
+}
+
+impl From<Cpus> for String {
+    fn from(cpus: Cpus) -> Self {
+        (cpus.0 as f64 / Cpus::CORE as f64).to_string()
+    }
+}
+
+impl std::fmt::Display for Cpus {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} CPU{}", String::from(*self), if self.0 == Self::CORE { "" } else { "s" })
+    }
+}
+
+impl Service {
+    pub fn gpus(&self) -> u32 {
+        let all =
+            self.deploy.resources.reservations.generic_resources.iter().map(|g| &g.discrete_resource_spec);
+        all.filter(|resource| resource.is_gpu()).map(|resource| resource.value).sum()
+    }
+
+    pub fn grace_seconds(&self) -> i64 {
+        self.stop_grace_period.trim_end_matches('s').parse().unwrap_or_default()
+    }
+
+    pub fn env_pairs(&self) -> Vec<String> {
+        self.environment.iter().map(|(name, setting)| format!("{name}={}", setting.value)).collect()
+    }
+}
+
+impl Amounts {
+    pub fn nano_cpus(&self) -> Option<i64> {
+        self.cpus.map(|cpus| cpus.0 as i64)
+    }
+
+    pub fn bytes(&self) -> Option<i64> {
+        self.memory.map(|memory| memory.0 as i64)
+    }
+}
+
+impl Discrete {
+    pub fn is_gpu(&self) -> bool {
+        self.kind.to_lowercase().contains("gpu")
+    }
+}
+
+impl Stack {
+    pub fn template() -> Self {
+        serde_saphyr::from_str(include_str!("../../compose-templates/base.yml"))
+            .expect("the template is valid")
+    }
+
+    pub fn both_mut(&mut self) -> [&mut Service; 2] {
+        [&mut self.services.master, &mut self.services.worker]
+    }
+
+    /// Swarm reads environment values and mounts as Go templates; this makes them plain text.
+    pub fn for_swarm(&self) -> Self {
+        let escape = |text: &mut String| *text = text.replace("{{", r#"{{"{{"}}"#);
+        let mut stack = self.clone();
+        for service in stack.both_mut() {
+            service.environment.values_mut().for_each(|setting| escape(&mut setting.value));
+            service
+                .volumes
+                .iter_mut()
+                .flat_map(|mount| [&mut mount.source, &mut mount.target])
+                .for_each(escape);
+        }
+        for volume in stack.volumes.values_mut() {
+            volume.driver_opts.values_mut().chain(volume.labels.values_mut()).for_each(escape);
+        }
+        stack
+    }
+
+    /// The file that `docker stack deploy` takes. It holds no key and no credential.
+    pub fn to_yaml(&self) -> Result<String> {
+        let mut stack = self.for_swarm();
+        for volume in stack.volumes.values_mut() {
+            volume.driver_opts.iter_mut().for_each(|(name, value)| mask_credentials(name, value));
+        }
+        let mut tree = serde_json::to_value(stack)?;
+        escape_dollars(&mut tree);
+        // Docker reads YAML 1.1, in which bare words such as `no` and `1_000` are not text.
+        Ok(serde_saphyr::to_string_with_options(&tree, serde_saphyr::ser_options! { quote_all: true })?)
+    }
+}
+
+fn mask_credentials(name: &str, value: &mut String) {
+    static SECRET: LazyLock<Regex> =
+        LazyLock::new(|| Regex::new("(?i)pass|secret|token|key").expect("valid"));
+    let mask = |option: &str| match option.split_once('=') {
+        Some((name, _)) if SECRET.is_match(name) => format!("{name}=REDACTED"),
+        _ => option.to_owned(),
+    };
+    *value = if SECRET.is_match(name) {
+        "REDACTED".into()
+    } else {
+        value.split(',').map(mask).collect::<Vec<_>>().join(",")
+    };
+}
+
+fn escape_dollars(tree: &mut Value) {
+    match tree {
+        Value::String(text) => *text = text.replace('$', "$$"),
+        Value::Array(items) => items.iter_mut().for_each(escape_dollars),
+        Value::Object(fields) => fields.values_mut().for_each(escape_dollars),
+        _ => {}
+    }
+}

@@ -1,0 +1,39 @@
+//! What a plan needs to know about a cluster.
+
+use ipnet::Ipv4Net;
+
+use super::compose::{Cpus, Map};
+use crate::names::{Memory, Platform};
+
+#[derive(Debug, Clone)]
+pub struct Node {
+    pub id: String,
+    pub hostname: String,
+    pub address: String,
+    pub is_manager: bool,
+    /// Why it takes no containers: "down", "drained" or "paused".
+    pub unavailable: Option<&'static str>,
+    pub platform: Platform,
+    pub cpus: Cpus,
+    pub memory: Memory,
+    /// Generic resources, one entry for each that the node advertises.
+    pub generic: Vec<(String, u32)>,
+    pub labels: Map,
+    pub engine_labels: Map,
+}
+
+#[derive(Debug, Clone)]
+pub struct Facts {
+    pub is_swarm: bool,
+    pub nodes: Vec<Node>,
+    /// The id of the node whose engine we talk to.
+    pub connected: String,
+    /// Every network's name and subnet.
+    pub subnets: Vec<(String, Ipv4Net)>,
+}
+
+impl Facts {
+    pub fn available(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.iter().filter(|node| node.unavailable.is_none())
+    }
+}

@@ -1,0 +1,226 @@
+//! From a request and the facts of a cluster to everything that a run deploys. No I/O.
+
+mod arguments;
+pub mod compose;
+mod constraint;
+pub mod facts;
+mod fit;
+pub mod overrides;
+mod record;
+mod subnet;
+#[cfg(test)]
+mod tests;
+mod xml;
+
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
+
+use anyhow::Result;
+
+pub use record::{Delivery, Record};
+pub use xml::worker_names;
+
+use crate::labels;
+use crate::names::{ContextDir, Memory, Platform, RunId};
+use compose::{Cpus, FileMount, FileSource, Stack};
+use facts::Facts;
+
+/// Where the containers find the run's files.
+pub const FILES_DIR: &str = "/runcompss-docker";
+pub const COMPOSE_FILE: &str = "docker-compose.yml";
+/// The generated files that go into the results.
+pub const SAVED_FILES: [&str; 3] = [COMPOSE_FILE, "project.xml", "resources.xml"];
+pub const KEY_SECRET: &str = "ssh_key";
+pub const ENV_SECRET: &str = "env";
+
+const LAUNCH_SCRIPT: &str = concat!(
+    include_str!("../../docker/launch/common.sh"),
+    include_str!("../../docker/launch/worker.sh"),
+    include_str!("../../docker/launch/frames.sh"),
+    include_str!("../../docker/launch/links.sh"),
+    include_str!("../../docker/launch/master.sh"),
+    include_str!("../../docker/launch/main.sh"),
+);
+
+/// Contents by name.
+pub type Files = BTreeMap<String, Vec<u8>>;
+
+pub struct Request {
+    /// The template, with the flags and the overrides laid over it.
+    pub stack: Stack,
+    /// Where the overrides use what only a Swarm has.
+    pub swarm_only: Vec<String>,
+    pub elasticity: u32,
+    pub creation_time: u32,
+    pub start_timeout: Duration,
+    pub timeout: Option<Duration>,
+    pub env: BTreeMap<String, String>,
+    /// For runcompss.
+    pub options: Vec<String>,
+    /// Its name, then its arguments.
+    pub application: Vec<String>,
+}
+
+impl Request {
+    pub fn new(workers: u32, cpu_units: Option<u32>, memory: Option<Memory>) -> Self {
+        let mut stack = Stack::template();
+        let deploy = &mut stack.services.worker.deploy;
+        deploy.replicas = workers;
+        deploy.resources.limits.cpus = cpu_units.map(Cpus::cores);
+        deploy.resources.limits.memory = memory;
+        Self {
+            stack,
+            swarm_only: Vec::new(),
+            elasticity: 0,
+            creation_time: 60,
+            start_timeout: Duration::from_secs(600),
+            timeout: None,
+            env: BTreeMap::new(),
+            options: Vec::new(),
+            application: Vec::new(),
+        }
+    }
+
+    pub fn workers(&self) -> u32 {
+        self.stack.services.worker.deploy.replicas
+    }
+}
+
+/// What is to run, and on which manager.
+pub struct Subject<'a> {
+    /// As an engine is told to run it.
+    pub image: &'a str,
+    pub context: &'a ContextDir,
+    pub manager: &'a str,
+}
+
+/// What is known once we are connected.
+pub struct Live<'a> {
+    pub run: &'a RunId,
+    pub started: SystemTime,
+    pub facts: &'a Facts,
+    /// The image's name with its digest, and its platforms.
+    pub pinned: &'a str,
+    pub platforms: &'a [Platform],
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Notice {
+    Note(String),
+    Warning(String),
+}
+
+pub struct Plan {
+    pub stack: Stack,
+    /// One for each of the stack's configs, and docker-compose.yml.
+    pub files: Files,
+    pub notices: Vec<Notice>,
+}
+
+impl Plan {
+    /// A stack to deploy by hand: it has no run labels, and its log is the application's plain output.
+    pub fn manual(request: &Request, subject: &Subject<'_>) -> Result<Self> {
+        let (mut stack, mut notices) = (request.stack.clone(), Vec::new());
+        fit::default_limits(&mut stack.services.worker, &[], &mut notices);
+        subnet::settle(&mut stack.networks.default, request.workers(), None, 0)?;
+        Self::complete(stack, notices, request, subject, "manual")
+    }
+
+    pub fn live(request: &Request, subject: &Subject<'_>, live: &Live<'_>) -> Result<(Self, Record)> {
+        let (mut stack, mut notices, facts) = (request.stack.clone(), Vec::new(), live.facts);
+        if !facts.is_swarm {
+            overrides::refuse_swarm_only(request)?;
+        }
+        let [master, worker] = stack.both_mut();
+        let nodes = fit::place("worker", worker, facts, live.platforms)?;
+        fit::default_limits(worker, &nodes, &mut notices);
+        notices.extend(fit::oversubscription(worker, &nodes));
+        let is_here = fit::place("master", master, facts, live.platforms)?
+            .iter()
+            .any(|node| node.id == facts.connected);
+        // Which node has a generic resource free is for the scheduler to say.
+        let pin =
+            is_here && facts.is_swarm && master.deploy.resources.reservations.generic_resources.is_empty();
+        master.deploy.placement.constraints.extend(pin.then(|| format!("node.id == {}", facts.connected)));
+        subnet::settle(&mut stack.networks.default, request.workers(), Some(facts), live.run.seed())?;
+
+        let (delivery, word) =
+            if pin || !facts.is_swarm { (Delivery::Archive, "archive") } else { (Delivery::Log, "log") };
+        let record = Record {
+            format: Record::FORMAT,
+            run: live.run.clone(),
+            image: live.pinned.to_owned(),
+            context: subject.context.clone(),
+            workers: request.workers(),
+            arguments: request.user_arguments(),
+            started: humantime::format_rfc3339_seconds(live.started).to_string(),
+            start_timeout: request.start_timeout.as_secs(),
+            delivery,
+        };
+        for (service, role) in stack.both_mut().into_iter().zip(["master", "worker"]) {
+            service
+                .labels
+                .extend([(labels::RUN.into(), live.run.to_string()), (labels::ROLE.into(), role.into())]);
+        }
+        Ok((Self::complete(stack, notices, request, subject, word)?, record))
+    }
+
+    fn complete(
+        mut stack: Stack,
+        mut notices: Vec<Notice>,
+        request: &Request,
+        subject: &Subject<'_>,
+        delivery: &str,
+    ) -> Result<Self> {
+        let context = subject.context.to_string();
+        let start_timeout = request.start_timeout.as_secs().to_string();
+        let timeout = request.timeout.unwrap_or_default().as_secs().to_string();
+        let settings = [
+            "master",
+            &context,
+            &request.workers().to_string(),
+            &start_timeout,
+            &timeout,
+            delivery,
+            &request.log_dir(),
+        ];
+        stack.services.master.command = settings
+            .map(str::to_owned)
+            .into_iter()
+            .chain(request.runcompss_arguments(&mut notices))
+            .collect();
+        stack.services.worker.command = vec!["worker".into(), context, start_timeout];
+        notices.extend(request.pitfalls(subject.context));
+
+        for service in stack.both_mut() {
+            service.image = subject.image.to_owned();
+        }
+        if !request.env.is_empty() {
+            stack.secrets.insert(ENV_SECRET.into(), FileSource { file: format!("./{ENV_SECRET}") });
+            let mount = FileMount {
+                source: ENV_SECRET.into(),
+                target: format!("{FILES_DIR}/{ENV_SECRET}"),
+                mode: Some(0o400),
+            };
+            stack.both_mut().into_iter().for_each(|service| service.secrets.push(mount.clone()));
+        }
+
+        let cloud = (request.elasticity > 0).then(|| xml::Cloud {
+            maximum: request.elasticity,
+            creation_time: request.creation_time,
+            server: subject.manager.to_owned(),
+            image: subject.image.to_owned(),
+        });
+        let files = [
+            ("launch.sh", LAUNCH_SCRIPT.to_owned()),
+            ("project.xml", xml::project(&stack.services, cloud.as_ref())?),
+            ("resources.xml", xml::resources(&stack.services, cloud.as_ref())?),
+            (COMPOSE_FILE, stack.to_yaml()?),
+        ];
+        Ok(Self {
+            stack,
+            files: files.into_iter().map(|(name, text)| (name.to_owned(), text.into_bytes())).collect(),
+            notices,
+        })
+    }
+}

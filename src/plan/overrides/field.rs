@@ -1,0 +1,164 @@
+//! One place in an override file, and the ways to read what is there.
+
+use std::fmt::Display;
+use std::path::Path;
+use std::str::FromStr;
+
+use anyhow::{Result, anyhow};
+
+use super::interpolate::{Variables, expand};
+use super::yaml::{Node, Value};
+use crate::error::{Hinted, Mistakes};
+use crate::labels;
+use crate::plan::compose::{Map, Setting};
+
+pub struct Source<'a> {
+    pub file: &'a Path,
+    /// What a relative path in the file starts from.
+    pub dir: &'a Path,
+    pub variables: &'a Variables,
+}
+
+#[derive(Clone)]
+pub struct Field<'a> {
+    pub source: &'a Source<'a>,
+    pub path: String,
+    pub node: &'a Node,
+}
+
+impl<'a> Field<'a> {
+    pub fn place(&self) -> String {
+        let place = format!("{}:{}: {}", self.source.file.display(), self.node.line, self.path);
+        place.trim_end_matches([':', ' ']).to_owned()
+    }
+
+    pub fn fault(&self, what: impl Display) -> anyhow::Error {
+        anyhow!("{}: {what}", self.place())
+    }
+
+    /// Adds the place to a mistake that some other code found in this field's value.
+    pub fn blame<T>(&self, result: Result<T>) -> Result<T> {
+        result.map_err(|error| match error.downcast::<Hinted>() {
+            Ok(Hinted { message, hint }) => Hinted::new(self.fault(message).to_string(), hint).into(),
+            Err(error) => self.fault(error),
+        })
+    }
+
+    /// Visits a mapping's entries and gathers all of their mistakes.
+    pub fn entries(&self, mut visit: impl FnMut(&'a str, Field<'a>) -> Result<()>) -> Result<()> {
+        let fields = match &self.node.value {
+            Value::Map(fields) => &fields[..],
+            Value::Null => &[],
+            _ => return Err(self.fault("expected a mapping of keys to values")),
+        };
+        let mut mistakes = Mistakes::default();
+        for (key, node) in fields {
+            let path = format!("{}.{key}", self.path).trim_start_matches('.').to_owned();
+            mistakes.check(visit(key, Field { source: self.source, path, node }));
+        }
+        mistakes.finish()
+    }
+
+    /// Like `entries`, for a mapping whose keys are fixed. Any other key is refused, except
+    /// Compose's `x-` extensions, which are there to hold anchors.
+    pub fn keys(
+        &self,
+        known: &[&str],
+        mut visit: impl FnMut(&'a str, Field<'a>) -> Result<()>,
+    ) -> Result<()> {
+        self.entries(|key, field| match key {
+            _ if known.contains(&key) => visit(key, field),
+            _ if key.starts_with("x-") && !key.starts_with("x-compss") => Ok(()),
+            _ => {
+                let message = format!("{}: runcompss-docker does not deploy the key '{key}'", field.place());
+                Err(Hinted::new(message, format!("the keys allowed there are {}", known.join(", "))).into())
+            }
+        })
+    }
+
+    pub fn items(&self, mut visit: impl FnMut(Field<'a>) -> Result<()>) -> Result<()> {
+        let items = match &self.node.value {
+            Value::List(items) => &items[..],
+            Value::Null => &[],
+            _ => return Err(self.fault("expected a list")),
+        };
+        let mut mistakes = Mistakes::default();
+        for node in items {
+            mistakes.check(visit(Field { node, ..self.clone() }));
+        }
+        mistakes.finish()
+    }
+
+    pub fn is_mapping(&self) -> bool {
+        matches!(self.node.value, Value::Map(_))
+    }
+
+    fn setting(&self) -> Result<Setting> {
+        let Value::Text(text) = &self.node.value else { return Err(self.fault("expected a single value")) };
+        let (value, private) = self.blame(expand(text, self.source.variables))?;
+        if value.contains('\0') {
+            return Err(self.fault("a value cannot hold a NUL character"));
+        }
+        Ok(Setting { value, private })
+    }
+
+    pub fn text(&self) -> Result<String> {
+        Ok(self.setting()?.value)
+    }
+
+    pub fn parse<T: FromStr>(&self, expected: &str) -> Result<T> {
+        let text = self.text()?;
+        text.trim().parse().map_err(|_| self.fault(format!("expected {expected}, not {text:?}")))
+    }
+
+    pub fn positive(&self) -> Result<u32> {
+        Ok(self.parse::<std::num::NonZeroU32>("a whole number above 0")?.get())
+    }
+
+    pub fn flag(&self) -> Result<bool> {
+        match self.text()?.to_lowercase().as_str() {
+            "true" | "yes" | "on" => Ok(true),
+            "false" | "no" | "off" => Ok(false),
+            other => Err(self.fault(format!("expected true or false, not {other:?}"))),
+        }
+    }
+
+    /// Compose writes pairs either as a mapping or as a list of `NAME=VALUE`. A value may be absent.
+    pub fn pairs(
+        &self,
+        mut visit: impl FnMut(&str, Option<Setting>, &Field<'a>) -> Result<()>,
+    ) -> Result<()> {
+        let mut visit = |name: &str, value, field: &Field<'a>| {
+            if name.is_empty() || name.contains(['=', '\0']) || name.contains(char::is_whitespace) {
+                return Err(field.fault(format!("{name:?} is not a name")));
+            }
+            visit(name, value, field)
+        };
+        if !matches!(self.node.value, Value::List(_)) {
+            return self.entries(|name, field| match field.node.value {
+                Value::Null => visit(name, None, &field),
+                _ => visit(name, Some(field.setting()?), &field),
+            });
+        }
+        self.items(|field| {
+            let Setting { value: pair, private } = field.setting()?;
+            match pair.split_once('=') {
+                Some((name, value)) => {
+                    visit(name, Some(Setting { value: value.to_owned(), private }), &field)
+                }
+                None => visit(&pair, None, &field),
+            }
+        })
+    }
+
+    /// Merges labels or driver options.
+    pub fn merge_into(&self, map: &mut Map) -> Result<()> {
+        self.pairs(|name, setting, field| {
+            if name.starts_with(labels::PREFIX) || name.starts_with("com.docker.stack.") {
+                return Err(field.fault(format!("the label {name} is reserved")));
+            }
+            map.insert(name.to_owned(), setting.map(|setting| setting.value).unwrap_or_default());
+            Ok(())
+        })
+    }
+}

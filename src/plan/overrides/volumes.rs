@@ -1,0 +1,133 @@
+//! Mounts, and the volumes that they name.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+
+use super::field::Field;
+use crate::error::{Mistakes, hinted};
+use crate::names::Memory;
+use crate::plan::FILES_DIR;
+use crate::plan::compose::{Mount, MountKind, Stack, Volume};
+use crate::text::clean_path;
+
+const SHARED: &str = "x-compss-shared";
+
+pub fn declare(volume: &mut Volume, name: &str, field: &Field<'_>) -> Result<()> {
+    if !name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c)) {
+        return Err(field.fault("a volume's name is letters, digits, '.', '_' and '-'"));
+    }
+    field.keys(&["name", "external", "driver", "driver_opts", "labels", SHARED], |key, field| match key {
+        "name" => field.text().map(|name| volume.name = name),
+        "external" => field.flag().map(|external| volume.external = external),
+        "driver" => field.text().map(|driver| volume.driver = driver),
+        "driver_opts" => field.merge_into(&mut volume.driver_opts),
+        "labels" => field.merge_into(&mut volume.labels),
+        _ => field.flag().map(|shared| volume.shared = shared),
+    })
+}
+
+pub fn mount(field: &Field<'_>) -> Result<Mount> {
+    let mut mount = if field.is_mapping() { long_form(field)? } else { short_form(field)? };
+    let is_path = mount.source.starts_with(['/', '.', '~']);
+    let kind = *mount.kind.get_or_insert(if is_path { MountKind::Bind } else { MountKind::Volume });
+    if kind == MountKind::Bind && !mount.source.is_empty() {
+        let source = match (mount.source.strip_prefix("~/"), field.source.variables.get("HOME")) {
+            (Some(rest), Some(home)) => Path::new(home).join(rest),
+            _ => field.source.dir.join(&mount.source),
+        };
+        mount.source = clean_path(&source).to_string_lossy().into_owned();
+    }
+    mount.target = clean_path(Path::new(&mount.target)).to_string_lossy().into_owned();
+    field.blame(check(&mount, kind))?;
+    Ok(mount)
+}
+
+fn check(mount: &Mount, kind: MountKind) -> Result<()> {
+    ensure!(mount.target.starts_with('/'), "the target must be an absolute path");
+    ensure!(
+        mount.target != "/" && !Path::new(&mount.target).starts_with(FILES_DIR),
+        "nothing can be mounted on {}",
+        mount.target
+    );
+    ensure!(
+        !format!("{}{}", mount.source, mount.target).contains(char::is_control),
+        "a path cannot hold a control character"
+    );
+    ensure!(
+        !mount.source.is_empty() || (kind != MountKind::Bind && !mount.shared),
+        "this mount needs a source"
+    );
+    ensure!(mount.source.is_empty() || kind != MountKind::Tmpfs, "a tmpfs has no source");
+    Ok(())
+}
+
+fn short_form(field: &Field<'_>) -> Result<Mount> {
+    let text = field.text()?;
+    let (source, target, options) = match text.split(':').collect::<Vec<_>>()[..] {
+        [target] => ("", target, "rw"),
+        [source, target] => (source, target, "rw"),
+        [source, target, options] => (source, target, options),
+        _ => return Err(field.fault("expected SOURCE:TARGET or SOURCE:TARGET:ro")),
+    };
+    let mut mount = Mount { source: source.into(), target: target.into(), ..Mount::default() };
+    for option in options.split(',') {
+        match option {
+            "ro" | "rw" => mount.read_only = option == "ro",
+            "nocopy" => mount.volume.nocopy = true,
+            _ => {
+                return Err(
+                    field.fault(format!("runcompss-docker does not deploy the mount option '{option}'"))
+                );
+            }
+        }
+    }
+    Ok(mount)
+}
+
+fn long_form(field: &Field<'_>) -> Result<Mount> {
+    let mut mount = Mount::default();
+    field.keys(
+        &["type", "source", "target", "read_only", "volume", "tmpfs", SHARED],
+        |key, field| match key {
+            "type" => serde_json::from_value(field.text()?.into())
+                .map(|kind| mount.kind = Some(kind))
+                .map_err(|_| field.fault("expected bind, volume or tmpfs")),
+            "source" => field.text().map(|source| mount.source = source),
+            "target" => field.text().map(|target| mount.target = target),
+            "read_only" => field.flag().map(|read_only| mount.read_only = read_only),
+            "volume" => {
+                field.keys(&["nocopy"], |_, field| field.flag().map(|nocopy| mount.volume.nocopy = nocopy))
+            }
+            "tmpfs" => field.keys(&["size"], |_, field| {
+                field.blame(Memory::try_from(field.text()?)).map(|size| mount.tmpfs.size = Some(size.0))
+            }),
+            _ => field.flag().map(|shared| mount.shared = shared),
+        },
+    )?;
+    Ok(mount)
+}
+
+/// Names the volumes, and tells each mount whether its volume is shared.
+pub fn link(stack: &mut Stack) -> Result<()> {
+    for (key, volume) in stack.volumes.iter_mut().filter(|(_, volume)| volume.name.is_empty()) {
+        // A volume outlives its run, and a node keeps the options that it first saw under a name.
+        let options = blake3::hash(&serde_json::to_vec(&(&volume.driver, &volume.driver_opts))?).to_hex();
+        volume.name = if volume.external { key.clone() } else { format!("compss_{key}_{}", &options[..8]) };
+    }
+    let mut mistakes = Mistakes::default();
+    let mounts = stack.services.master.volumes.iter_mut().chain(&mut stack.services.worker.volumes);
+    for mount in mounts.filter(|mount| mount.kind == Some(MountKind::Volume) && !mount.source.is_empty()) {
+        match stack.volumes.get(&mount.source) {
+            Some(volume) => mount.shared |= volume.shared,
+            None => mistakes.add(hinted(
+                format!(
+                    "an override mounts the volume '{}' on {}, and none declares it",
+                    mount.source, mount.target
+                ),
+                "add it under the top-level `volumes:`, or start a path with / or ./",
+            )),
+        }
+    }
+    mistakes.finish()
+}

@@ -1,0 +1,49 @@
+//! What any client needs to take over a run. It is a label on the master.
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::names::{ContextDir, RunId};
+
+/// How the master's files come back.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Delivery {
+    /// Through the archive API of the engine that we talk to.
+    Archive,
+    /// Through the master's log, from any node.
+    Log,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Record {
+    /// Also the version of the lines in the master's log.
+    pub format: u32,
+    pub run: RunId,
+    /// With its digest.
+    pub image: String,
+    pub context: ContextDir,
+    pub workers: u32,
+    /// The user's options for runcompss, the application, and its arguments.
+    pub arguments: Vec<String>,
+    /// RFC 3339, in UTC.
+    pub started: String,
+    /// In seconds.
+    pub start_timeout: u64,
+    pub delivery: Delivery,
+}
+
+impl Record {
+    pub const FORMAT: u32 = 1;
+
+    pub fn parse(label: &str) -> Result<Self> {
+        let json: serde_json::Value = serde_json::from_str(label).context("its record is damaged")?;
+        ensure!(json["format"] == Self::FORMAT, "a newer runcompss-docker started it; upgrade this one");
+        serde_json::from_value(json).context("its record is damaged")
+    }
+
+    /// Starts the name of each of the run's objects.
+    pub fn stack_name(&self) -> String {
+        format!("compss-{}-{}", self.context.slug(), self.run)
+    }
+}

@@ -1,0 +1,24 @@
+//! How work tells of its progress. Only `cli` prints.
+
+use std::sync::Arc;
+
+pub type Report = Arc<dyn Reporter>;
+
+pub trait Reporter: Send + Sync {
+    /// A step that a log should keep.
+    fn step(&self, text: &str);
+    /// What is being waited for now. It replaces the last status.
+    fn status(&self, text: &str);
+    /// A choice made on the user's behalf.
+    fn note(&self, text: &str);
+    fn warn(&self, text: &str);
+    /// Starts counting bytes, in place of the status.
+    fn begin_bytes(&self, label: &str, total: u64);
+    fn advance(&self, bytes: u64);
+    /// Takes the status or the count off the screen.
+    fn clear(&self);
+    /// The application's last bytes on stdout or stderr, so that our next line starts at the margin.
+    fn saw_output(&self, stderr: bool, bytes: &[u8]);
+    /// The command that finishes this run if we leave now, or `None` once nothing is left.
+    fn set_unfinished(&self, command: Option<String>);
+}

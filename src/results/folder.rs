@@ -1,0 +1,127 @@
+//! Where results go. A folder appears whole or not at all, and an earlier one is only ever renamed.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, Read};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::{env, path};
+
+use anyhow::{Context, Result};
+use tempfile::TempDir;
+
+use super::STAGING_PREFIX;
+use crate::error::{Hinted, hinted};
+use crate::names::ContextDir;
+use crate::text::clean_path;
+
+pub struct Destination {
+    path: PathBuf,
+}
+
+impl Destination {
+    /// Checks the place and changes nothing.
+    pub fn new(chosen: Option<&Path>, context: &ContextDir) -> Result<Self> {
+        let path = path::absolute(chosen.map_or_else(|| context.results_name().into(), Path::to_owned))?;
+        let path = path.canonicalize().unwrap_or_else(|_| clean_path(&path));
+        let in_use = [
+            env::current_dir().ok(),
+            env::home_dir(),
+            Some(env::temp_dir()),
+            Some(context.path().to_owned()),
+        ];
+        let device = |path: &Path| fs::metadata(path).ok().map(|metadata| metadata.dev());
+        let is_mount_point = device(&path).is_some_and(|own| path.parent().and_then(device) != Some(own));
+        if is_mount_point
+            || in_use
+                .iter()
+                .flatten()
+                .any(|dir| dir.canonicalize().as_ref().unwrap_or(dir).starts_with(&path))
+        {
+            return Err(hinted(
+                format!(
+                    "{} cannot be the results folder, since whatever is there would be moved aside",
+                    path.display()
+                ),
+                format!("name a folder inside it, such as --results-dir={}", path.join("results").display()),
+            ));
+        }
+        Ok(Self { path })
+    }
+
+    fn parent(&self) -> &Path {
+        self.path.parent().unwrap_or(&self.path)
+    }
+
+    fn beside<T>(&self, make: impl FnOnce(&Path) -> io::Result<T>) -> Result<T> {
+        fs::create_dir_all(self.parent()).and_then(|()| make(self.parent())).with_context(|| {
+            Hinted::new(
+                format!("cannot write results in {}", self.parent().display()),
+                "choose another place with --results-dir",
+            )
+        })
+    }
+
+    /// A file with no name on the results' disk, which a killed client does not leave behind.
+    pub fn spool(&self) -> Result<File> {
+        self.beside(|parent| tempfile::tempfile_in(parent))
+    }
+
+    pub fn stage(&self) -> Result<Staging> {
+        let mut builder = tempfile::Builder::new();
+        builder.prefix(STAGING_PREFIX).permissions(Permissions::from_mode(0o777));
+        Ok(Staging { dir: self.beside(|parent| builder.tempdir_in(parent))?, target: self.path.clone() })
+    }
+}
+
+/// Removed when dropped, unless it was published.
+pub struct Staging {
+    dir: TempDir,
+    target: PathBuf,
+}
+
+impl Staging {
+    pub fn path(&self) -> &Path {
+        self.dir.path()
+    }
+
+    /// Returns the folder's path, and where an earlier folder went.
+    pub fn publish(self) -> Result<(PathBuf, Option<PathBuf>)> {
+        let mut earlier = None;
+        // Another run may publish between any two of these steps, so each rename is the test.
+        while let Err(error) = fs::rename(self.path(), &self.target) {
+            if !is_taken(&error) {
+                return Err(error).with_context(|| format!("cannot create {}", self.target.display()));
+            }
+            let numbered = |number: u32| self.target.with_added_extension(number.to_string());
+            let free =
+                (1..).map(numbered).find(|path| path.symlink_metadata().is_err()).context("no free name")?;
+            match fs::rename(&self.target, &free) {
+                Ok(()) => earlier = Some(free),
+                Err(error) if is_taken(&error) || error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => {
+                    return Err(error).with_context(|| format!("cannot move {} aside", self.target.display()));
+                }
+            }
+        }
+        _ = self.dir.keep();
+        Ok((self.target, earlier))
+    }
+}
+
+fn is_taken(error: &io::Error) -> bool {
+    use io::ErrorKind::*;
+    matches!(error.kind(), DirectoryNotEmpty | AlreadyExists | NotADirectory)
+}
+
+/// Writes a new file, never through a link.
+pub fn write_file(path: &Path, mut content: impl Read) -> Result<()> {
+    let write = |mut file: File| io::copy(&mut content, &mut file).and_then(|_| close(file));
+    File::create_new(path)
+        .and_then(write)
+        .with_context(|| format!("cannot write {}", path.file_name().unwrap_or_default().display()))
+}
+
+/// NFS reports a full disk or quota only here, and dropping a `File` would ignore that.
+pub fn close(file: File) -> io::Result<()> {
+    Ok(nix::unistd::close(file)?)
+}

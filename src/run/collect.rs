@@ -1,0 +1,182 @@
+//! Brings the master's files into a staged results folder.
+
+use std::io::{self, BufReader};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use bollard::errors::Error;
+use bollard::query_parameters::DownloadFromContainerOptions;
+use bytes::Bytes;
+use flate2::read::GzDecoder;
+use futures::StreamExt;
+use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
+
+use super::Session;
+use super::frames::Channel;
+use super::sink::Spools;
+use crate::engine::{Engine, is_passing};
+use crate::image::local;
+use crate::labels;
+use crate::plan::{COMPOSE_FILE, Files, Record};
+use crate::results::{self, LOGS_DIR, STDERR_LOG, STDOUT_LOG, Staging, unpack, write_file};
+
+const STALL: Duration = Duration::from_secs(30);
+/// A transfer that breaks after it began is started again this many times.
+const RESTARTS: u32 = 3;
+
+/// Where the context directory and the runtime's logs can be had.
+pub enum Source<'a> {
+    Container {
+        id: &'a str,
+        log_dir: &'a str,
+    },
+    /// They came through the log.
+    Spools,
+    /// Only the output is left.
+    Nowhere,
+}
+
+pub async fn collect(
+    session: &Session,
+    record: &Record,
+    source: Source<'_>,
+    spools: &mut Spools,
+    files: Option<Files>,
+    staging: &Staging,
+) -> Result<()> {
+    let engine = &session.cluster.engine;
+    let context = staging.path().join(results::context_folder(&record.context));
+    let logs = staging.path().join(LOGS_DIR);
+    for (channel, name) in [(Channel::Stdout, STDOUT_LOG), (Channel::Stderr, STDERR_LOG)] {
+        write_file(&staging.path().join(name), spools.read(channel)?)?;
+    }
+    let saved = async {
+        if let Some(files) = files { Ok(files) } else { session.cluster.backend.saved_files(record).await }
+    };
+    let fetch = async {
+        match source {
+            Source::Container { id, log_dir } => {
+                let path = record.context.to_string();
+                let (first, second) =
+                    tokio::join!(download(engine, id, &path, &context), download(engine, id, log_dir, &logs));
+                first.and(second)
+            }
+            Source::Spools => {
+                for (channel, into) in [(Channel::Context, context.clone()), (Channel::Logs, logs.clone())] {
+                    if let Some(archive) = spools.archive(channel)? {
+                        spawn_blocking(move || unpack(BufReader::new(GzDecoder::new(archive)), &into))
+                            .await??;
+                    }
+                }
+                Ok(())
+            }
+            Source::Nowhere => Ok(()),
+        }
+    };
+    let (fetched, files, dockerfile) = tokio::join!(fetch, saved, dockerfile(engine, record));
+    let mut files = fetched.and(files)?;
+
+    [&context, &logs].into_iter().try_for_each(std::fs::create_dir_all)?;
+    if let Some(compose) = files.remove(COMPOSE_FILE) {
+        write_file(&staging.path().join(COMPOSE_FILE), &compose[..])?;
+    }
+    files.retain(|name, _| name.ends_with(".xml"));
+    files.insert("Dockerfile".into(), dockerfile.into_bytes());
+    files.iter().try_for_each(|(name, content)| write_file(&free_name(&context, name), &content[..]))
+}
+
+/// The user's file keeps its name, and ours gives way.
+fn free_name(dir: &Path, name: &str) -> PathBuf {
+    let mut name = name.to_owned();
+    while dir.join(&name).symlink_metadata().is_ok() {
+        name.insert_str(0, "runcompss-docker.");
+    }
+    dir.join(name)
+}
+
+/// No Dockerfile made the image; this is one that makes the same files.
+async fn dockerfile(engine: &Engine, record: &Record) -> String {
+    let digest = record.image.rsplit('@').next().unwrap_or_default();
+    let inspect = async |name| engine.docker.inspect_image(name).await;
+    let image = match inspect(&record.image).await {
+        Ok(image) => Some(image),
+        Err(_) => inspect(digest).await.ok(),
+    };
+    let quoted = |text: String| serde_json::Value::from(text).to_string().replace('$', r"\\$");
+    match image.and_then(|image| local::label_of(&image, labels::BASE)) {
+        Some(base) => format!(
+            "# The files of {}\nFROM {base}\nCOPY [\".\", {}]\n",
+            record.image,
+            quoted(record.context.to_string())
+        ),
+        None => format!("# The image of run {}\nFROM {}\n", record.run, record.image),
+    }
+}
+
+/// A directory that the container does not have counts as empty.
+async fn download(engine: &Engine, container: &str, path: &str, into: &Path) -> Result<()> {
+    // "/." asks for the directory's content, also where the path is a link to it.
+    let options = DownloadFromContainerOptions { path: format!("{path}/.") };
+    let restarts = std::cell::Cell::new(0);
+    let attempt = || async {
+        _ = std::fs::remove_dir_all(into);
+        let mut stream = engine.unhurried.download_from_container(container, Some(options.clone()));
+        let (sender, receiver) = mpsc::channel(8);
+        let root = into.to_owned();
+        let unpacking = spawn_blocking(move || unpack(Received { receiver, chunk: Bytes::new() }, &root));
+        let (mut began, mut broken) = (false, None);
+        while broken.is_none() {
+            // The engine sends one archive of a container at a time, so the first byte may be a while.
+            let patience = if began { STALL } else { Duration::MAX };
+            match tokio::time::timeout(patience, stream.next()).await {
+                Ok(Some(Ok(chunk))) => {
+                    began = true;
+                    if sender.send(chunk).await.is_err() {
+                        break;
+                    }
+                }
+                Ok(Some(Err(error))) => broken = Some(error),
+                Ok(None) => break,
+                Err(_) => broken = Some(Error::RequestTimeoutError),
+            }
+        }
+        drop((sender, stream));
+        let unpacked = unpacking.await.map_err(io::Error::from)?;
+        match broken {
+            Some(error)
+                if began && is_passing(&error) && restarts.replace(restarts.get() + 1) == RESTARTS =>
+            {
+                Ok(Err(anyhow!(error).context("the transfer keeps breaking")))
+            }
+            Some(error) => Err(error),
+            None => Ok(unpacked),
+        }
+    };
+    let result = match engine.find(attempt).await {
+        // "No such container" is a 404 too, and is no empty directory.
+        Ok(None) => engine.call(|| engine.docker.inspect_container(container, None)).await.map(drop),
+        Ok(Some(unpacked)) => unpacked,
+        Err(error) => Err(error),
+    };
+    result.with_context(|| format!("cannot bring back {path}"))
+}
+
+/// The blocking end of a download.
+struct Received {
+    receiver: mpsc::Receiver<Bytes>,
+    chunk: Bytes,
+}
+
+impl io::Read for Received {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.chunk.is_empty() {
+            let Some(next) = self.receiver.blocking_recv() else { return Ok(0) };
+            self.chunk = next;
+        }
+        let taken = self.chunk.split_to(buffer.len().min(self.chunk.len()));
+        buffer[..taken.len()].copy_from_slice(&taken);
+        Ok(taken.len())
+    }
+}

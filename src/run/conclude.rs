@@ -1,0 +1,229 @@
+//! The end of a run: results first, removal second.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Error, Result, anyhow};
+use serde::Serialize;
+use tokio::time::Instant;
+
+use super::collect::{Source, collect};
+use super::roster::Loss;
+use super::watch::{Cause, Master, Watch};
+use super::{FAILED, Outcome, Session, TIMED_OUT};
+use crate::cluster::{Handle, Mark};
+use crate::error::{Hinted, hint_of};
+use crate::names::{ContextDir, RunId};
+use crate::plan::{Delivery, Files, Record};
+use crate::results::{self, Destination, RUN_FILE, diagnosis, write_file};
+
+/// Seconds by phase, in order.
+#[derive(Default, Clone)]
+pub struct Phases(pub Vec<(&'static str, f64)>);
+
+impl Phases {
+    pub fn add(&mut self, name: &'static str, time: Duration) {
+        self.0.push((name, time.as_millis() as f64 / 1000.0));
+    }
+}
+
+/// `run.json`. Fields are only ever added.
+#[derive(Serialize)]
+struct RunFile<'a> {
+    format: u32,
+    run: &'a RunId,
+    exit_code: u8,
+    reason: Option<String>,
+    image: &'a str,
+    context: &'a ContextDir,
+    arguments: &'a [String],
+    workers: u32,
+    nodes: BTreeMap<String, String>,
+    lost_workers: &'a [Loss],
+    started: &'a str,
+    phases: serde_json::Map<String, serde_json::Value>,
+}
+
+pub struct Conclusion<'a> {
+    pub session: &'a Session,
+    pub record: &'a Record,
+    pub destination: Destination,
+    /// The plan's files, if this client made them.
+    pub files: Option<Files>,
+    pub keep: bool,
+    pub phases: Phases,
+}
+
+/// The exit code, and the reason if it is not the application's own.
+pub fn verdict(watch: &mut Watch<'_>) -> (u8, Option<Error>) {
+    match watch.cause.take() {
+        None => watch
+            .exit
+            .map_or((FAILED, Some(anyhow!("the master ended without a word"))), |(code, _)| (code, None)),
+        Some(Cause::Signal(signal)) => (signal.exit_code(), Some(anyhow!("the run was interrupted"))),
+        Some(Cause::Stopped) => (143, Some(anyhow!("the run was stopped"))),
+        Some(Cause::Timeout) => {
+            (TIMED_OUT, Some(anyhow!("the application ran longer than --timeout, and was stopped")))
+        }
+        Some(Cause::Failed(error)) => (FAILED, Some(error)),
+    }
+}
+
+impl Conclusion<'_> {
+    pub async fn conclude(mut self, mut watch: Watch<'_>, master: Master) -> Outcome {
+        let (code, error) = verdict(&mut watch);
+        let mut outcome = Outcome { run: Some(self.record.run.clone()), ..Outcome::ended(code, error) };
+        if !watch.may_have_results() {
+            if master == Master::OutOfReach && !self.session.is_reachable().await {
+                return self.leave(outcome, "stop");
+            }
+            return self.tidy(outcome).await;
+        }
+        if let (Some((from, _)), Some((_, to))) = (watch.started, watch.exit) {
+            self.phases.add("application", to.duration_since(from).unsigned_abs());
+        }
+
+        let handle = watch.roster.master().map_or(Handle::NotCreated, |master| master.handle.clone());
+        let log_dir = watch.log_dir.clone();
+        let source = match (&master, &handle) {
+            (Master::Finished | Master::Dead, Handle::Container(id)) => {
+                Source::Container { id, log_dir: &log_dir }
+            }
+            (Master::Finished, _) if self.record.delivery == Delivery::Log => Source::Spools,
+            _ => Source::Nowhere,
+        };
+        let has_files = !matches!(source, Source::Nowhere);
+        if master == Master::OutOfReach && !self.session.is_reachable().await {
+            return self.leave(outcome, "attach");
+        }
+        if master == Master::Finished && !has_files {
+            let node = watch.roster.who("master");
+            outcome.fail(anyhow!("the results are with {node}, another manager; give its address as --s"));
+            return self.leave(outcome, "attach");
+        }
+        if !has_files {
+            outcome.code = FAILED;
+        }
+
+        self.session.report.status("collecting the results");
+        let saved = self.save(&mut watch, source, &outcome).await;
+        self.session.report.clear();
+        match saved {
+            Ok((path, earlier)) => (outcome.results, outcome.earlier) = (Some(path), earlier),
+            Err(error) => {
+                let ended = outcome
+                    .error
+                    .take()
+                    .map_or(format!("the application exited {code}"), |why| why.to_string());
+                outcome.fail(error.context(format!("the results could not be collected ({ended})")));
+                return self.leave(outcome, "attach");
+            }
+        }
+        (outcome.phases, outcome.is_complete) = (self.phases.0.clone(), has_files);
+        let mut outcome = if has_files || master == Master::Removed {
+            self.tidy(outcome).await
+        } else {
+            self.strand(outcome, &watch).await
+        };
+        if let Some(path) = &outcome.results {
+            outcome.outputs = results::tools::outputs(path).await;
+            outcome.findings = if outcome.code == 0 { Vec::new() } else { diagnosis::diagnose(path) };
+        }
+        outcome
+    }
+
+    async fn save(
+        &mut self,
+        watch: &mut Watch<'_>,
+        source: Source<'_>,
+        outcome: &Outcome,
+    ) -> Result<(PathBuf, Option<PathBuf>)> {
+        let (began, record, staging) = (Instant::now(), self.record, self.destination.stage()?);
+        let mut spools = watch.spools.take().ok_or_else(|| anyhow!("the output was not kept"))?;
+        let nodes = async {
+            if !watch.roster.knows_every_node()
+                && let Ok(members) = self.session.cluster.backend.survey(&record.run).await
+            {
+                watch.roster.update(members);
+            }
+        };
+        tokio::join!(collect(self.session, record, source, &mut spools, self.files.take(), &staging), nodes)
+            .0?;
+        self.phases.add("collect", began.elapsed());
+        let file = RunFile {
+            format: 1,
+            run: &record.run,
+            exit_code: outcome.code,
+            reason: outcome.error.as_ref().map(|error| format!("{error:#}")),
+            image: &record.image,
+            context: &record.context,
+            arguments: &record.arguments,
+            workers: record.workers,
+            nodes: watch.roster.nodes(),
+            lost_workers: &watch.roster.lost,
+            started: &record.started,
+            phases: self
+                .phases
+                .0
+                .iter()
+                .map(|(name, seconds)| ((*name).to_owned(), (*seconds).into()))
+                .collect(),
+        };
+        write_file(&staging.path().join(RUN_FILE), (serde_json::to_string_pretty(&file)? + "\n").as_bytes())?;
+        staging.publish()
+    }
+
+    /// Removes the run, or with `--keep` notes that it may be removed.
+    async fn tidy(&self, outcome: Outcome) -> Outcome {
+        let (session, run) = (self.session, &self.record.run);
+        if !self.keep {
+            session.remove(run).await;
+            return outcome;
+        }
+        match session.cluster.backend.mark(self.record, Mark::Collected).await {
+            Ok(()) => session
+                .report
+                .note(&format!("run {run} stays on the cluster until `{}`", session.command("prune"))),
+            Err(error) => {
+                session.report.warn(&format!("run {run} could not be marked as collected: {error:#}"))
+            }
+        }
+        outcome
+    }
+
+    /// The master's files exist only on a node that we cannot read, so the master stays.
+    async fn strand(&self, mut outcome: Outcome, watch: &Watch<'_>) -> Outcome {
+        if let Err(error) = self.session.cluster.backend.dismiss_workers(self.record).await {
+            self.session.report.warn(&format!("the workers could not be removed: {error:#}"));
+        }
+        let hint = format!(
+            "only the output came back. The files are in the container of {}, where `docker cp` can read them; \
+             `{}` then removes the run",
+            watch.roster.who("master"),
+            self.session.command("prune --force"),
+        );
+        outcome.error = Some(with_hint(outcome.error.take(), hint));
+        outcome
+    }
+
+    /// Leaves the run on the cluster, and says how to finish it.
+    fn leave(&self, mut outcome: Outcome, verb: &str) -> Outcome {
+        let command = self.session.command(&format!("{verb} {}", self.record.run));
+        let cure =
+            outcome.error.as_ref().and_then(hint_of).map(|cure| format!("{cure}. ")).unwrap_or_default();
+        let error = with_hint(
+            outcome.error.take(),
+            format!("{cure}The run is still on the cluster; finish it with: {command}"),
+        );
+        outcome.fail(error);
+        outcome
+    }
+}
+
+fn with_hint(error: Option<Error>, hint: String) -> Error {
+    let error = error.unwrap_or_else(|| anyhow!("the master's files are out of reach"));
+    let hinted = Hinted::new(error.to_string(), hint);
+    let causes: Vec<_> = error.chain().skip(1).map(ToString::to_string).collect();
+    if causes.is_empty() { hinted.into() } else { anyhow!(causes.join(": ")).context(hinted) }
+}

@@ -1,0 +1,137 @@
+//! `doctor`: is this cluster fit to run on?
+
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Result, anyhow};
+
+use super::conclude::verdict;
+use super::launch::{ImageSource, Launch};
+use super::watch::{Until, Watch};
+use super::{Session, reason};
+use crate::engine::{Endpoint, pem};
+use crate::error::{Hinted, hinted};
+use crate::names::{ContextDir, ImageRef, Memory, RunId};
+use crate::plan::Request;
+use crate::plan::facts::{Facts, Node};
+use crate::text::count;
+
+const RENEW_BEFORE: Duration = Duration::from_secs(14 * 24 * 3600);
+
+pub enum Check {
+    Good(String),
+    Doubtful(Hinted),
+    Bad(anyhow::Error),
+}
+
+pub fn certificates(endpoint: &Endpoint) -> Vec<Check> {
+    let check = |file: std::path::PathBuf| {
+        let renew = "have the cluster's administrator issue a new one";
+        let until = match pem::valid_until(&file) {
+            Ok(until) => until,
+            Err(error) => return Check::Bad(hinted(format!("{error:#}"), renew)),
+        };
+        let words = format!("{} is valid until {}", file.display(), humantime::format_rfc3339_seconds(until));
+        if until < SystemTime::now() + RENEW_BEFORE {
+            Check::Doubtful(Hinted::new(words, renew))
+        } else {
+            Check::Good(words)
+        }
+    };
+    let files = endpoint.tls.iter().flat_map(|tls| ["ca.pem", "cert.pem"].map(|name| tls.dir.join(name)));
+    files.filter(|file| file.exists()).map(check).collect()
+}
+
+fn node(node: &Node) -> Check {
+    let generic: u32 = node.generic.iter().map(|(_, units)| units).sum();
+    let generic = node.generic.first().map(|(kind, _)| format!(", {generic} '{kind}'")).unwrap_or_default();
+    let words = format!("node {}: {}, {}, {}{generic}", node.hostname, node.platform, node.cpus, node.memory);
+    match node.unavailable {
+        Some("down") => Check::Doubtful(Hinted::new(
+            format!("{words}; it is down"),
+            "start dockerd there, and open 2377/tcp to the managers",
+        )),
+        Some(state) => {
+            let cure = format!("to use it, run `docker node update --availability active {}`", node.hostname);
+            Check::Doubtful(Hinted::new(format!("{words}; it is {state}"), cure))
+        }
+        None if node.memory < Memory::gb(1) => {
+            Check::Doubtful(Hinted::new(words, "a COMPSs worker needs 1 GB"))
+        }
+        None => Check::Good(words),
+    }
+}
+
+impl Session {
+    pub async fn check_cluster(&self) -> Result<(Vec<Check>, Facts)> {
+        let (engine, facts) = (&self.cluster.engine, self.cluster.backend.facts().await?);
+        let version = engine.info.server_version.as_deref().unwrap_or("of an unknown version");
+        let role = match facts.is_swarm {
+            true => format!("it manages a Swarm of {}", count(facts.nodes.len(), "node")),
+            false => "it manages no Swarm, so runs are plain containers on it".to_owned(),
+        };
+        let mut checks = vec![
+            Check::Good(format!("connected to Docker {version} at {}", engine.endpoint)),
+            Check::Good(role),
+        ];
+        checks.extend(facts.nodes.iter().map(node));
+        if facts.available().next().is_none() {
+            checks.push(Check::Bad(hinted("no node takes containers", "see the cure under each node")));
+        }
+        Ok((checks, facts))
+    }
+
+    /// A real run of `runcompss --version`, with a worker on each node.
+    pub async fn check_image(
+        &self,
+        name: ImageRef,
+        facts: &Facts,
+        start_timeout: Option<Duration>,
+    ) -> Result<Vec<Check>> {
+        let mut request = Request::new(facts.available().count() as u32, Some(1), None);
+        let deploy = &mut request.stack.services.worker.deploy;
+        deploy.resources.limits.memory = facts.available().map(|node| node.memory.min(Memory::gb(1))).min();
+        deploy.placement.max_replicas_per_node = Some(1);
+        request.start_timeout = start_timeout.unwrap_or(request.start_timeout);
+        (request.options, request.timeout) = (vec!["--version".into()], Some(request.start_timeout));
+        // Any directory will do that every image has, and that is small.
+        let context = Some(ContextDir::try_from("/run".to_owned())?);
+        let image = ImageSource::Existing { name: name.clone(), context };
+        let launch = Launch { request, image, insecure_registries: Vec::new(), detach: false, keep: false };
+
+        let mut prepared = launch.prepare(self, &RunId::new()?).await?;
+        // Nothing is collected, so the watch need not wait for an archive.
+        prepared.record.delivery = crate::plan::Delivery::Archive;
+        launch
+            .deploy(self, &prepared)
+            .await
+            .map_err(|outcome| outcome.error.unwrap_or_else(|| anyhow!("interrupted")))?;
+        let mut watch = Watch::new(self, &prepared.record, None, false, true);
+        watch.run(Until::Ended, None).await;
+        if !watch.roster.knows_every_node()
+            && let Ok(members) = self.cluster.backend.survey(&prepared.record.run).await
+        {
+            watch.roster.update(members);
+        }
+        self.remove(&prepared.record.run).await;
+        match verdict(&mut watch) {
+            (_, Some(error)) => Err(error),
+            (0, _) => {
+                let nodes = watch
+                    .roster
+                    .nodes()
+                    .into_iter()
+                    .filter(|(member, _)| member != "master")
+                    .map(|(_, node)| node);
+                let mut nodes: Vec<_> = nodes.collect();
+                nodes.sort();
+                Ok(nodes
+                    .iter()
+                    .map(|node| {
+                        Check::Good(format!("node {node} runs {name}, and the master can log in to it"))
+                    })
+                    .collect())
+            }
+            (code, _) => Err(hinted(format!("`runcompss --version` exits {code} in {name}"), reason::BASE)),
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! The master's log, decoded. `docker/launch/frames.sh` writes it.
+//!
+//! Each line is `NUMBER CHANNEL PAYLOAD`, numbered from 1 in its channel, so a log can be read
+//! again from any earlier point and still give each frame once.
+
+use std::collections::HashMap;
+
+use base64::prelude::{BASE64_STANDARD, Engine as _};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Channel {
+    Stdout,
+    Stderr,
+    /// The context directory and the runtime's logs, each as a tar.gz.
+    Context,
+    Logs,
+}
+
+impl Channel {
+    fn parse(letter: &str) -> Option<Self> {
+        Some(match letter {
+            "o" => Self::Stdout,
+            "e" => Self::Stderr,
+            "c" => Self::Context,
+            "l" => Self::Logs,
+            _ => return None,
+        })
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Frame {
+    Data(Channel, Vec<u8>),
+    Ready(String),
+    /// The link to a worker has closed.
+    Lost(String),
+    OutOfMemory(String),
+    Started {
+        log_dir: String,
+    },
+    Exit {
+        code: u8,
+        why: String,
+    },
+    ArchiveEnd {
+        channel: Channel,
+        sha256: String,
+    },
+    /// The master has nothing more to send.
+    End,
+    /// A sign of life, or an event that only a later release knows.
+    Tick,
+}
+
+/// A line is missing before this one.
+#[derive(Debug, PartialEq)]
+pub struct Gap;
+
+#[derive(Default)]
+pub struct Decoder {
+    seen: HashMap<String, u64>,
+}
+
+impl Decoder {
+    /// `None` for a frame that was seen before, and for a line that is cut short or is no frame.
+    pub fn decode(&mut self, line: &[u8]) -> Result<Option<Frame>, Gap> {
+        let line = String::from_utf8_lossy(line);
+        let Some((number, channel, frame)) = line.strip_suffix('\n').and_then(parse) else { return Ok(None) };
+        let seen = self.seen.entry(channel.to_owned()).or_default();
+        match number.checked_sub(*seen) {
+            None | Some(0) => Ok(None),
+            Some(1) => {
+                *seen = number;
+                Ok(Some(frame))
+            }
+            Some(_) => Err(Gap),
+        }
+    }
+}
+
+fn parse(line: &str) -> Option<(u64, &str, Frame)> {
+    let (number, rest) = line.split_once(' ')?;
+    let (channel, payload) = rest.split_once(' ')?;
+    let frame = match channel {
+        "x" => event(payload)?,
+        _ => Frame::Data(Channel::parse(channel)?, BASE64_STANDARD.decode(payload).ok()?),
+    };
+    Some((number.parse().ok()?, channel, frame))
+}
+
+fn event(payload: &str) -> Option<Frame> {
+    let (kind, rest) = payload.split_once(' ').unwrap_or((payload, ""));
+    Some(match (kind, rest.split_once(' ')) {
+        ("ready", _) => Frame::Ready(rest.into()),
+        ("lost", _) => Frame::Lost(rest.into()),
+        ("oom", _) => Frame::OutOfMemory(rest.into()),
+        ("start", _) => Frame::Started { log_dir: rest.into() },
+        ("exit", Some((code, why))) => Frame::Exit { code: code.parse().ok()?, why: why.into() },
+        ("archive", Some((channel, sum))) => {
+            Frame::ArchiveEnd { channel: Channel::parse(channel)?, sha256: sum.into() }
+        }
+        ("end", _) => Frame::End,
+        _ => Frame::Tick,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::sample::Index;
+
+    use super::*;
+    use crate::seeded;
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn any_cuts_and_replays_give_each_frame_once(
+            chunks in prop::collection::vec((any::<bool>(), prop::collection::vec(any::<u8>(), 1..40)), 1..20),
+            breaks in prop::collection::vec((any::<Index>(), any::<Index>()), 0..4),
+        ) {
+            let mut numbers = [0, 0];
+            let lines: Vec<_> = chunks.iter().map(|(is_stderr, bytes)| {
+                numbers[usize::from(*is_stderr)] += 1;
+                let (number, letter) = (numbers[usize::from(*is_stderr)], if *is_stderr { 'e' } else { 'o' });
+                format!("{number} {letter} {}\n", BASE64_STANDARD.encode(bytes))
+            }).collect();
+
+            let (mut decoder, mut frames) = (Decoder::default(), Vec::new());
+            let mut read = |line: &str| frames.extend(decoder.decode(line.as_bytes()).unwrap());
+            for (line, byte) in breaks {
+                let (whole, rest) = lines.split_at(line.index(lines.len()));
+                whole.iter().for_each(|line| read(line));
+                read(&rest[0][..byte.index(rest[0].len())]);
+            }
+            lines.iter().for_each(|line| read(line));
+
+            let channel = |is_stderr| if is_stderr { Channel::Stderr } else { Channel::Stdout };
+            let expected: Vec<_> = chunks.into_iter().map(|(is_stderr, bytes)| Frame::Data(channel(is_stderr), bytes)).collect();
+            prop_assert_eq!(frames, expected);
+        }
+    }
+
+    #[test]
+    fn a_missing_line_is_noticed() {
+        let mut decoder = Decoder::default();
+        assert_eq!(decoder.decode(b"1 x ready worker1\n"), Ok(Some(Frame::Ready("worker1".into()))));
+        assert_eq!(decoder.decode(b"3 x end\n"), Err(Gap));
+    }
+}

@@ -1,0 +1,148 @@
+//! The life of a run, the same on both back ends: deploy, watch, collect, remove.
+
+mod collect;
+mod conclude;
+pub mod doctor;
+mod follow;
+mod frames;
+mod interrupt;
+pub mod launch;
+pub mod manage;
+mod reason;
+mod roster;
+mod sink;
+mod watch;
+
+use std::path::PathBuf;
+
+use anyhow::{Error, Result};
+
+pub use interrupt::{Interrupt, Signal};
+
+use crate::cluster::{Cluster, Mark};
+use crate::engine::{Address, Endpoint, Engine};
+use crate::error::Mistakes;
+use crate::names::RunId;
+use crate::plan::Record;
+use crate::report::Report;
+use crate::results::diagnosis::Finding;
+use crate::text::shell_word;
+
+pub const WRONG_USAGE: u8 = 2;
+pub const TIMED_OUT: u8 = 124;
+pub const FAILED: u8 = 125;
+
+/// How a command ended, for `cli` to print.
+#[derive(Default)]
+pub struct Outcome {
+    pub code: u8,
+    /// The reason, when the code is not the application's own.
+    pub error: Option<Error>,
+    pub run: Option<RunId>,
+    pub results: Option<PathBuf>,
+    /// Whether the results hold the master's files, and not only its output.
+    is_complete: bool,
+    /// Where an earlier results folder went.
+    pub earlier: Option<PathBuf>,
+    pub phases: Vec<(&'static str, f64)>,
+    pub outputs: Vec<(&'static str, PathBuf)>,
+    pub findings: Vec<Finding>,
+}
+
+impl Outcome {
+    pub fn ended(code: u8, error: Option<Error>) -> Self {
+        Self { code, error, ..Self::default() }
+    }
+
+    fn fail(&mut self, error: Error) {
+        (self.code, self.error) = (FAILED, Some(error));
+    }
+}
+
+impl From<Error> for Outcome {
+    fn from(error: Error) -> Self {
+        Self::ended(if error.is::<Mistakes>() { WRONG_USAGE } else { FAILED }, Some(error))
+    }
+}
+
+impl From<Signal> for Outcome {
+    fn from(signal: Signal) -> Self {
+        Self::ended(signal.exit_code(), None)
+    }
+}
+
+/// A cluster, and the user at our end.
+pub struct Session {
+    pub cluster: Cluster,
+    pub report: Report,
+    pub interrupt: Interrupt,
+    /// Where results go, if the user said.
+    pub results_dir: Option<PathBuf>,
+}
+
+impl Session {
+    pub async fn open(
+        manager: Option<Address>,
+        results_dir: Option<PathBuf>,
+        report: &Report,
+        interrupt: &Interrupt,
+    ) -> Result<Self> {
+        let endpoint = Endpoint::choose(manager)?;
+        report.status(&format!("connecting to {endpoint}"));
+        let engine = Engine::connect(endpoint).await?;
+        report.clear();
+        engine.endpoint.warning().inspect(|warning| report.warn(warning));
+        Ok(Self {
+            cluster: Cluster::on(engine)?,
+            report: report.clone(),
+            interrupt: interrupt.clone(),
+            results_dir,
+        })
+    }
+
+    /// A subcommand as the user must type it to reach this cluster and the same results folder.
+    pub fn command(&self, words: &str) -> String {
+        let endpoint = &self.cluster.engine.endpoint;
+        let mut command = format!("runcompss-docker {words}");
+        if endpoint.explicit {
+            command += &format!(" --s={}", shell_word(endpoint.to_string().trim_start_matches("tcp://")));
+        }
+        if let Some(dir) =
+            self.results_dir.as_ref().filter(|_| words.starts_with("attach") || words.starts_with("stop"))
+        {
+            command += &format!(" --results-dir={}", shell_word(&dir.to_string_lossy()));
+        }
+        command
+    }
+
+    async fn is_marked(&self, record: &Record, mark: Mark) -> Result<bool> {
+        let holdings = self.cluster.backend.holdings(Some(&record.run)).await?;
+        Ok(holdings.values().flat_map(|holding| &holding.roles).any(|role| role == mark.role()))
+    }
+
+    async fn is_reachable(&self) -> bool {
+        self.cluster
+            .engine
+            .docker
+            .clone()
+            .with_timeout(std::time::Duration::from_secs(3))
+            .ping()
+            .await
+            .is_ok()
+    }
+
+    /// The results are safe by now, so a failure here is a warning and the exit code stands.
+    async fn remove(&self, run: &RunId) {
+        self.report.set_unfinished(Some(self.command("prune --force")));
+        self.report.status("removing the run");
+        let removed = self.cluster.remove(run).await;
+        self.report.clear();
+        self.report.set_unfinished(None);
+        if let Err(error) = removed {
+            self.report.warn(&format!(
+                "a part of run {run} is left: {error:#}. Remove it with: {}",
+                self.command("prune --force")
+            ));
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Text files as people save them, and small helpers for the words we print.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Component, Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+use crate::error::hinted;
+
+/// Reads at most `limit` bytes of UTF-8, UTF-16 or UTF-32, without its BOM and with LF line ends.
+pub fn read(path: &Path, limit: u64) -> Result<String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {}", path.display()))?;
+    if bytes.len() as u64 > limit {
+        return Err(hinted(
+            format!("{} is larger than the limit of {} KiB", path.display(), limit / 1024),
+            "check that this is the file you meant; data belongs in the context directory",
+        ));
+    }
+    decode(&bytes).map_err(|line| {
+        hinted(format!("{}:{line}: this line is not UTF-8 text", path.display()), "save the file as UTF-8")
+    })
+}
+
+/// The text, or the number of the first line that is not text.
+fn decode(bytes: &[u8]) -> Result<String, usize> {
+    let wide = |width: usize, big_endian: bool| {
+        let push = |unit: u32, byte: &u8| unit << 8 | u32::from(*byte);
+        bytes.chunks(width).map(move |unit| match unit {
+            _ if unit.len() < width => 0,
+            _ if big_endian => unit.iter().fold(0, push),
+            _ => unit.iter().rev().fold(0, push),
+        })
+    };
+    let utf16 = |big_endian| {
+        let units = wide(2, big_endian).map(|unit| unit as u16);
+        char::decode_utf16(units).map(|c| c.unwrap_or('\0')).collect()
+    };
+    let utf32 = |big_endian| wide(4, big_endian).map(|c| char::from_u32(c).unwrap_or('\0')).collect();
+    // NUL marks what cannot be decoded, since it is not text either.
+    let text: String = match bytes {
+        [0xff, 0xfe, 0, 0, ..] => utf32(false),
+        [0, 0, 0xfe, 0xff, ..] => utf32(true),
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, 1..=0x7f, 0, ..] => utf16(false),
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, 0, 1..=0x7f, ..] => utf16(true),
+        _ => bytes
+            .utf8_chunks()
+            .flat_map(|chunk| [chunk.valid(), if chunk.invalid().is_empty() { "" } else { "\0" }])
+            .collect(),
+    };
+    let text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
+    // Files joined with `cat` carry a BOM at the start of later lines too.
+    let text = text.trim_start_matches('\u{feff}').replace("\n\u{feff}", "\n");
+    match text.find('\0') {
+        Some(at) => Err(text[..at].matches('\n').count() + 1),
+        None => Ok(text),
+    }
+}
+
+/// Removes `.`, `..` and doubled or trailing slashes without looking at the disk.
+pub fn clean_path(path: &Path) -> PathBuf {
+    let mut clean = PathBuf::new();
+    for part in path.components() {
+        match (part, clean.components().next_back()) {
+            (Component::CurDir, _) | (Component::ParentDir, Some(Component::RootDir)) => {}
+            (Component::ParentDir, Some(Component::Normal(_))) => _ = clean.pop(),
+            _ => clean.push(part),
+        }
+    }
+    clean
+}
+
+/// A word as it must be typed in a shell.
+pub fn shell_word(word: &str) -> String {
+    if !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "_-./:@=,+".contains(c)) {
+        return word.to_owned();
+    }
+    format!("'{}'", word.replace('\'', r"'\''"))
+}
+
+/// "1 worker", "3 workers".
+pub fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// The first few items, and how many more there are.
+pub fn some_of(items: impl IntoIterator<Item = impl AsRef<str>>) -> String {
+    const SHOWN: usize = 5;
+    let mut items = items.into_iter();
+    let shown: Vec<_> = items.by_ref().take(SHOWN).map(|item| item.as_ref().to_owned()).collect();
+    match items.count() {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_saved_form_gives_the_same_text() {
+        let text = "A=é😀\nB=2\n";
+        let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+        let forms: [Vec<u8>; 6] = [
+            windows.clone().into(),
+            text.replace('\n', "\r").into(),
+            windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            windows.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+        ];
+        for form in forms {
+            assert_eq!(decode(&form).as_deref(), Ok(text));
+        }
+    }
+
+    #[test]
+    fn a_legacy_code_page_is_refused_by_line() {
+        assert_eq!(decode(b"A=1\nB=caf\xe9\n"), Err(2));
+    }
+
+    #[test]
+    fn a_quoted_word_survives_a_shell() {
+        for word in ["plain", "", "a b", "it's", "$HOME", "[::1]:2376", "a\nb"] {
+            assert_eq!(shlex::split(&shell_word(word)), Some(vec![word.to_owned()]));
+        }
+    }
+}
