@@ -49,6 +49,10 @@ impl Engine {
         })
     }
 
+    pub fn major_version(&self) -> Option<u32> {
+        self.info.server_version.as_ref()?.split('.').next()?.parse().ok()
+    }
+
     /// Makes a call that is safe to repeat, until the engine answers or `PATIENCE` runs out.
     pub async fn call<T, F>(&self, mut request: impl FnMut() -> F) -> Result<T>
     where

@@ -25,6 +25,8 @@ pub struct Node {
 #[derive(Debug, Clone)]
 pub struct Facts {
     pub is_swarm: bool,
+    /// The major version of the engine that we talk to, if it has one.
+    pub docker_version: Option<u32>,
     pub nodes: Vec<Node>,
     /// The id of the node whose engine we talk to.
     pub connected: String,

@@ -51,7 +51,10 @@ pub fn place<'a>(
         return Err(hinted(format!("the image is for {offered}, and the nodes' platform is {needed}"), hint));
     }
     keep_large_enough(role, service, &mut able)?;
-    check_room(role, service, &able, facts.is_swarm)?;
+    if facts.is_swarm {
+        check_room(role, service, &able)?;
+        check_generic_support(service, facts)?;
+    }
 
     let unable = allowed.iter().filter(|node| !able.iter().any(|fits| fits.id == node.id));
     service.deploy.placement.constraints.extend(unable.map(|node| format!("node.id != {}", node.id)));
@@ -88,7 +91,7 @@ fn keep_large_enough(role: &str, service: &Service, nodes: &mut Vec<&Node>) -> R
 }
 
 /// Reservations and `max_replicas_per_node` must leave room for every replica on empty nodes.
-fn check_room(role: &str, service: &Service, nodes: &[&Node], is_swarm: bool) -> Result<()> {
+fn check_room(role: &str, service: &Service, nodes: &[&Node]) -> Result<()> {
     let Amounts { cpus, memory, generic_resources, .. } = &service.deploy.resources.reservations;
     let room_on = |node: &Node| {
         let generic = generic_resources.iter().map(|wanted| {
@@ -104,8 +107,7 @@ fn check_room(role: &str, service: &Service, nodes: &[&Node], is_swarm: bool) ->
             .chain(generic)
             .min()
     };
-    let Some(rooms) = nodes.iter().map(|node| room_on(node)).collect::<Option<Vec<_>>>().filter(|_| is_swarm)
-    else {
+    let Some(rooms) = nodes.iter().map(|node| room_on(node)).collect::<Option<Vec<_>>>() else {
         return Ok(());
     };
     let room: u64 = rooms.iter().map(|(room, _)| room).sum();
@@ -120,6 +122,20 @@ fn check_room(role: &str, service: &Service, nodes: &[&Node], is_swarm: bool) ->
         ));
     }
     Ok(())
+}
+
+/// Before Docker 23.0.2, Swarm rejects a task with a generic resource as soon as its node joins an
+/// overlay network (moby/moby#44378).
+fn check_generic_support(service: &Service, facts: &Facts) -> Result<()> {
+    match facts.docker_version {
+        Some(version @ ..23) if !service.deploy.resources.reservations.generic_resources.is_empty() => {
+            Err(hinted(
+                format!("a Swarm on Docker {version} cannot give GPUs or other generic resources to a run"),
+                "upgrade the managers to Docker 23.0.2 or later",
+            ))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Gives the workers the limits that the user left open: the default, or what the smallest node has.

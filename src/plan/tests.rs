@@ -1,1 +1,219 @@
+use std::path::Path;
 
+use proptest::prelude::*;
+
+use super::compose::Map;
+use super::facts::Node;
+use super::overrides::{Source, Variables};
+use super::*;
+use crate::seeded;
+
+fn node(name: &str, cores: u32, gb: u64) -> Node {
+    Node {
+        id: format!("id-{name}"),
+        hostname: name.into(),
+        address: "192.0.2.1".into(),
+        is_manager: name == "m",
+        unavailable: None,
+        platform: Platform::new("linux", "x86_64", None),
+        cpus: Cpus::cores(cores),
+        memory: Memory::gb(gb),
+        generic: Vec::new(),
+        labels: Map::new(),
+        engine_labels: Map::new(),
+    }
+}
+
+fn cluster(nodes: impl Into<Vec<Node>>) -> Facts {
+    Facts {
+        is_swarm: true,
+        docker_version: Some(26),
+        nodes: nodes.into(),
+        connected: "id-m".into(),
+        subnets: Vec::new(),
+    }
+}
+
+fn overridden(mut request: Request, files: &[&str]) -> Result<Request> {
+    let variables = Variables::from([("TOKEN".into(), "hunter2".into())]);
+    for text in files {
+        overrides::apply(
+            &mut request,
+            text,
+            &Source { file: Path::new("site.yml"), dir: Path::new("/site"), variables: &variables },
+        )?;
+    }
+    overrides::finish(&mut request).map(|()| request)
+}
+
+fn plan(request: &Request, facts: &Facts) -> Result<(Plan, Record)> {
+    let subject = Subject {
+        image: "john/app",
+        context: &"/home/john/app".to_owned().try_into()?,
+        manager: "tcp://m:2376",
+    };
+    let (run, platforms) = (RunId::parse("0123456789ab").unwrap(), [Platform::new("linux", "amd64", None)]);
+    Plan::live(
+        request,
+        &subject,
+        &Live {
+            run: &run,
+            started: SystemTime::UNIX_EPOCH,
+            facts,
+            pinned: "john/app",
+            platforms: &platforms,
+        },
+    )
+}
+
+fn file(plan: &Plan, name: &str) -> String {
+    String::from_utf8(plan.files[name].clone()).unwrap()
+}
+
+fn refusal(request: &Request, facts: &Facts) -> String {
+    plan(request, facts).err().expect("it is refused").to_string()
+}
+
+#[test]
+fn defaults_shrink_to_the_smallest_node() {
+    let (plan, _) =
+        plan(&Request::new(1, None, None), &cluster([node("m", 16, 64), node("small", 2, 3)])).unwrap();
+    let limits = &plan.stack.services.worker.deploy.resources.limits;
+    assert_eq!((limits.cpus, limits.memory), (Some(Cpus::cores(2)), Some(Memory::gb(3))));
+    assert_eq!(plan.notices.len(), 2);
+}
+
+#[test]
+fn workers_are_kept_off_nodes_that_would_fail_them() {
+    let arm = Node { platform: Platform::new("linux", "aarch64", None), ..node("arm", 16, 64) };
+    let facts = cluster([node("m", 16, 64), node("small", 2, 64), arm]);
+    let (plan, _) = plan(&Request::new(1, Some(8), None), &facts).unwrap();
+    assert_eq!(
+        plan.stack.services.worker.deploy.placement.constraints,
+        ["node.id != id-small", "node.id != id-arm"]
+    );
+    assert_eq!(
+        refusal(&Request::new(1, Some(32), None), &facts),
+        "no node can give the worker 32 CPUs: the largest has 16 CPUs"
+    );
+}
+
+#[test]
+fn the_master_is_pinned_wherever_it_may_be() {
+    let delivery = |manager: Node, constraint: &str| {
+        let text =
+            format!("services: {{master: {{deploy: {{placement: {{constraints: [{constraint}]}}}}}}}}");
+        plan(
+            &overridden(Request::new(1, None, None), &[&text]).unwrap(),
+            &cluster([manager, node("w", 4, 8)]),
+        )
+        .unwrap()
+        .1
+        .delivery
+    };
+    assert_eq!(delivery(node("m", 4, 8), "node.role==manager"), Delivery::Archive);
+    assert_eq!(delivery(node("m", 4, 8), "node.role==worker"), Delivery::Log);
+    assert_eq!(delivery(Node { unavailable: Some("drained"), ..node("m", 4, 8) }, ""), Delivery::Log);
+}
+
+#[test]
+fn a_thousand_workers_fit_swarms_limits_beside_other_networks() {
+    let mut facts = cluster([node("m", 4, 8)]);
+    facts.subnets = vec![
+        ("low".into(), "10.128.0.0/10".parse().unwrap()),
+        ("high".into(), "10.224.0.0/11".parse().unwrap()),
+    ];
+    let (plan, _) = plan(&Request::new(1000, None, None), &facts).unwrap();
+    let subnet = plan.stack.networks.default.ipam.config[0].subnet;
+    assert!(
+        subnet.hosts().count() > 1003 && "10.192.0.0/11".parse::<ipnet::Ipv4Net>().unwrap().contains(&subnet),
+        "{subnet}"
+    );
+    assert!(plan.files.values().all(|content| content.len() < 1000 * 1024));
+}
+
+#[test]
+fn overrides_merge_as_in_compose_and_reach_the_xml() {
+    let first = r#"
+x-common: &common
+  environment: [A=first, KEPT=$$1, TOKEN, "URL=https://me:${TOKEN}@host"]
+  volumes: ["./in:/data:ro", "cifs:/shared"]
+services:
+  master: *common
+  worker:
+    <<: *common
+    ulimits: {nofile: 4096}
+    deploy:
+      resources:
+        limits: {cpus: "1.5", memory: 1536m}
+        reservations: {generic_resources: [{discrete_resource_spec: {kind: NVIDIA-GPU, value: 2}}]}
+"#;
+    let second = r#"
+services:
+  worker:
+    environment: {A: "{{.second}}"}
+    volumes: [{type: tmpfs, target: /data, tmpfs: {size: 1m}}]
+volumes:
+  cifs: {x-compss-shared: true, driver_opts: {o: "username=me,password=hunter2"}}
+networks:
+  default: {driver_opts: {encrypted: ""}, ipam: {config: [{subnet: 10.9.0.0/24}]}}
+"#;
+    let request = overridden(Request::new(1, Some(4), None), &[first, second]).unwrap();
+    let (plan, _) =
+        plan(&request, &cluster([Node { generic: vec![("NVIDIA-GPU".into(), 2)], ..node("m", 4, 8) }]))
+            .unwrap();
+    let all = SAVED_FILES.map(|name| file(&plan, name)).join("\n");
+    assert!(!all.contains("hunter2"));
+    insta::assert_snapshot!(all);
+}
+
+#[test]
+fn wrong_overrides_are_refused_by_name_and_line() {
+    let bomb: String =
+        (1..10).map(|n| format!("x-{n}: &a{n} [{}]\n", format!("*a{},", n - 1).repeat(9))).collect();
+    let files = [
+        "services:\n  worker:\n    ports: ['80:80']\n    deploy:\n      replicas: 3\n  db: {}\nsecrets: {}",
+        "services:\n  worker:\n    deploy: {placement: {constraints: [node.colour==red]}}",
+        "services:\n  worker:\n    deploy: {resources: {limits: {memory: 8, cpus: many}}}",
+        "services:\n  worker:\n    volumes: [data:/data]",
+        "services:\n  worker:\n    labels: {runcompss-docker.run: mine}\n    environment: {A: $NOPE}",
+        "services:\n  worker:\n    environment: !reset {}",
+        "networks:\n  default:\n    ipam: {config: [{subnet: 10.9.0.0/28}]}",
+        "services:\n\tworker: {}",
+        "services: {}\nservices: {}",
+        "services: {}\n---\nvolumes: {}",
+        &format!("x-0: &a0 lol\n{bomb}"),
+        &"[".repeat(100),
+    ];
+    let refusals =
+        files.map(|text| overridden(Request::new(20, None, None), &[text]).err().expect(text).to_string());
+    insta::assert_snapshot!(refusals.map(|text| text.trim_end().to_owned()).join("\n"));
+}
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    /// Read back by another YAML library, with Compose's and Go's escapes undone.
+    #[test]
+    fn any_text_survives_the_compose_file(word in r#"(\$|\{\{|\}\}|no|~|[\n\r\t '"\\:#&*\x01\x7f\u{85}\u{2028}\u{feff}]|\PC){0,8}"#) {
+        let mut request = Request::new(1, None, None);
+        request.application = vec![word.clone()];
+        request.stack.services.master.environment.insert("A".into(), compose::Setting { value: word.clone(), private: false });
+        let yaml = file(&plan(&request, &cluster([node("m", 4, 8)])).unwrap().0, COMPOSE_FILE);
+        let master = &serde_yaml::from_str::<serde_yaml::Value>(&yaml).unwrap()["services"]["master"];
+        let text = |value: &serde_yaml::Value| value.as_str().unwrap().to_owned();
+        prop_assert_eq!(text(master["command"].as_sequence().unwrap().last().unwrap()), word.replace('$', "$$"));
+        prop_assert_eq!(text(&master["environment"]["A"]).replace(r#"{{"{{"}}"#, "{{").replace("$$", "$"), word);
+    }
+
+    #[test]
+    fn any_path_survives_the_xml(name in r#"(<|&|"|'|]]>|\PC){1,8}"#) {
+        let mut request = Request::new(1, None, None);
+        let path = format!("/{name}/");
+        request.stack.services.worker.volumes.push(compose::Mount { source: path.clone(), target: path.clone(), shared: true, ..Default::default() });
+        let xml = file(&plan(&request, &cluster([node("m", 4, 8)])).unwrap().0, "resources.xml");
+        let read = roxmltree::Document::parse(&xml).unwrap();
+        let disk = read.descendants().find(|element| element.has_tag_name("AttachedDisk")).unwrap();
+        prop_assert_eq!((disk.attribute("Name"), disk.first_element_child().unwrap().text()), (Some(&*path), Some(&*path)));
+    }
+}

@@ -99,7 +99,8 @@ impl Staging {
                 Ok(()) => earlier = Some(free),
                 Err(error) if is_taken(&error) || error.kind() == io::ErrorKind::NotFound => {}
                 Err(error) => {
-                    return Err(error).with_context(|| format!("cannot move {} aside", self.target.display()));
+                    return Err(error)
+                        .with_context(|| format!("cannot move {} aside", self.target.display()));
                 }
             }
         }

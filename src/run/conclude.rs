@@ -94,7 +94,7 @@ impl Conclusion<'_> {
             _ => Source::Nowhere,
         };
         let has_files = !matches!(source, Source::Nowhere);
-        if master == Master::OutOfReach && !self.session.is_reachable().await {
+        if master == Master::OutOfReach {
             return self.leave(outcome, "attach");
         }
         if master == Master::Finished && !has_files {

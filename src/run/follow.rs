@@ -18,6 +18,20 @@ use crate::engine::Engine;
 /// The master sends a tick every 5 s.
 const STALL: Duration = Duration::from_secs(12);
 
+/// The silence that stands for the end of a log that can only be followed.
+const QUIET: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    Following,
+    /// Reading without following, so that the stream ends where the log does.
+    CatchingUp,
+    /// After a node has reconnected, Swarm can refuse such a read for good ("node is not
+    /// available") and still let the log be followed. Then the end is a silence after some
+    /// lines, or a line from after this time.
+    CatchingUpByFollowing(Timestamp),
+}
+
 pub enum Item {
     Frame(Timestamp, Frame),
     /// A line that the master's own script, or a tool under it, wrote to stderr.
@@ -31,7 +45,9 @@ pub struct Follower<'a> {
     master: Handle,
     decoder: Decoder,
     stream: Option<LocalBoxStream<'a, Result<LogOutput, Error>>>,
-    catching_up: bool,
+    mode: Mode,
+    /// Whether the open stream has given anything.
+    has_spoken: bool,
     /// The time of the last frame, or `None` to read from the start.
     resume: Option<Timestamp>,
     /// Connections since the last new frame.
@@ -49,7 +65,8 @@ impl<'a> Follower<'a> {
             master,
             decoder: Decoder::default(),
             stream: None,
-            catching_up: false,
+            mode: Mode::Following,
+            has_spoken: false,
             resume: None,
             fruitless: 0,
             gaps: 0,
@@ -60,26 +77,34 @@ impl<'a> Follower<'a> {
 
     /// Asks for a `CaughtUp`. A followed log has no end, so this reads it once without following.
     pub fn catch_up(&mut self) {
-        if !self.catching_up {
-            (self.catching_up, self.stream, self.deadline) = (true, None, Instant::now());
+        if self.mode == Mode::Following {
+            (self.mode, self.stream, self.deadline) = (Mode::CatchingUp, None, Instant::now());
         }
     }
 
     /// Safe to cancel. It tries for ever: whether the run is alive is for the caller to find out.
     pub async fn next(&mut self) -> Result<Item> {
         loop {
+            if matches!(self.mode, Mode::CatchingUpByFollowing(until) if self.resume > Some(until)) {
+                return Ok(self.caught_up());
+            }
+            let awaits_silence = matches!(self.mode, Mode::CatchingUpByFollowing(_));
             let Some(stream) = &mut self.stream else {
                 sleep_until(self.deadline).await;
                 self.open();
                 continue;
             };
             let Ok(message) = timeout_at(self.deadline, stream.next()).await else {
+                if awaits_silence && self.has_spoken {
+                    return Ok(self.caught_up());
+                }
                 // An engine reads a long log from its start to find where we left off.
                 self.stall *= 2;
                 self.close();
                 continue;
             };
-            self.deadline = Instant::now() + self.stall;
+            (self.has_spoken, self.deadline) =
+                (true, Instant::now() + if awaits_silence { QUIET } else { self.stall });
             match message {
                 Some(Ok(LogOutput::StdOut { message })) => {
                     if let Some(frame) = self.decode(&message)? {
@@ -92,11 +117,14 @@ impl<'a> Follower<'a> {
                     ));
                 }
                 None | Some(Err(Error::DockerResponseServerError { status_code: 404 | 409, .. }))
-                    if self.catching_up =>
+                    if self.mode != Mode::Following =>
                 {
-                    self.catching_up = false;
+                    return Ok(self.caught_up());
+                }
+                // Swarm's own errors come in a stream that bollard does not know.
+                Some(Ok(LogOutput::Console { .. })) if self.mode == Mode::CatchingUp => {
+                    self.mode = Mode::CatchingUpByFollowing(Timestamp::now() + STALL);
                     self.close();
-                    return Ok(Item::CaughtUp);
                 }
                 other => {
                     tracing::debug!(?other, "the log stream ended");
@@ -104,6 +132,12 @@ impl<'a> Follower<'a> {
                 }
             }
         }
+    }
+
+    fn caught_up(&mut self) -> Item {
+        self.mode = Mode::Following;
+        self.close();
+        Item::CaughtUp
     }
 
     fn decode(&mut self, message: &[u8]) -> Result<Option<Item>> {
@@ -128,13 +162,14 @@ impl<'a> Follower<'a> {
     fn open(&mut self) {
         let since = self.resume.map_or(0, |time| time.as_second() - 1).try_into().unwrap_or(0);
         let options = LogsOptionsBuilder::new().stdout(true).stderr(true).timestamps(true).since(since);
-        let (docker, options) = (&self.engine.unhurried, Some(options.follow(!self.catching_up).build()));
+        let (docker, options) =
+            (&self.engine.unhurried, Some(options.follow(self.mode != Mode::CatchingUp).build()));
         self.stream = Some(match &self.master {
             Handle::Container(id) => docker.logs(id, options).boxed_local(),
             Handle::Task(id) => docker.task_logs(id, options).boxed_local(),
             Handle::NotCreated => futures::stream::empty().boxed_local(),
         });
-        self.deadline = Instant::now() + self.stall;
+        (self.has_spoken, self.deadline) = (false, Instant::now() + self.stall);
     }
 
     fn close(&mut self) {

@@ -56,6 +56,7 @@ pub enum Master {
     /// Its container ended without a word.
     Dead,
     Removed,
+    NodeDown,
     /// It may be alive, and we cannot tell.
     OutOfReach,
 }
@@ -208,7 +209,7 @@ impl<'a> Watch<'a> {
             self.record,
         );
         match master.state {
-            State::NodeDown => Some(self.end(Master::OutOfReach, failure)),
+            State::NodeDown => Some(self.end(Master::NodeDown, failure)),
             State::Removed => Some(self.end(Master::Removed, failure)),
             State::Ended { .. } if !matches!(self.pending_end, Some((Master::Dead, _))) => {
                 self.end_unless_log_differs(Master::Dead, failure)
@@ -218,7 +219,7 @@ impl<'a> Watch<'a> {
     }
 
     fn end(&mut self, master: Master, error: Option<Error>) -> Master {
-        if self.cause.is_none() || (self.may_have_results() && master == Master::OutOfReach) {
+        if self.cause.is_none() || (self.may_have_results() && master == Master::NodeDown) {
             self.cause = error.map(|error| Cause::Failed(self.with_remarks(error))).or(self.cause.take());
         }
         master

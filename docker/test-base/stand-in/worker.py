@@ -15,7 +15,7 @@ def serve(connection: socket.socket) -> None:
         sys.path.insert(0, os.path.dirname(source))
         module = importlib.import_module(os.path.basename(source).removesuffix(".py"))
         answer = "", getattr(module, name).__wrapped__(*arguments)
-    except Exception:  # noqa: BLE001 - whatever a task raises belongs in its job's log
+    except Exception:  # whatever a task raises belongs in its job's log
         answer = traceback.format_exc(), None
     connection.sendall(pickle.dumps(answer))
 

@@ -201,6 +201,7 @@ impl Backend for Plain {
         };
         Ok(Facts {
             is_swarm: false,
+            docker_version: self.engine.major_version(),
             nodes: vec![node],
             connected: String::new(),
             subnets: super::subnets(&self.engine).await?,

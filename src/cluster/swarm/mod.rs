@@ -148,7 +148,13 @@ impl Swarm {
 impl Backend for Swarm {
     async fn facts(&self) -> Result<Facts> {
         let (nodes, subnets) = tokio::try_join!(self.list_nodes(), super::subnets(&self.engine))?;
-        Ok(Facts { is_swarm: true, nodes, connected: self.connected.clone(), subnets })
+        Ok(Facts {
+            is_swarm: true,
+            docker_version: self.engine.major_version(),
+            nodes,
+            connected: self.connected.clone(),
+            subnets,
+        })
     }
 
     async fn deploy(&self, deployment: &Deployment<'_>) -> Result<()> {

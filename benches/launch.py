@@ -1,0 +1,166 @@
+"""runcompss-docker beside bare Engine API calls, `docker stack deploy`, `docker run` and `docker cp`."""
+
+import json
+import os
+import shutil
+import subprocess
+import time
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from baselines import MANAGER, bare_api, docker_finish, docker_run, stack_deploy
+from measure import BASE, REGISTRY, Measured, docker, main, ours, row, seconds, socket, table, wait_until
+
+# Workers, and rounds at that size.
+SIZES = {3: 7, 10: 5, 30: 3, 100: 3}
+CONTEXT = "/app"
+_image: list[str] = []
+
+
+def image() -> str:
+    """An image on every node whose runcompss does nothing but run its arguments."""
+    if not _image:
+        Path("instant").mkdir(exist_ok=True)
+        Path("instant/runcompss").write_text('#!/bin/bash\nwhile [[ $1 == -* ]]; do shift; done\nexec "$@"\n')
+        Path("instant/runcompss").chmod(0o755)
+        Path("instant/Dockerfile").write_text(
+            f"FROM {BASE}\nCOPY runcompss /opt/COMPSs/stand-in/\nWORKDIR {CONTEXT}\n"
+        )
+        name = f"{REGISTRY}/instant"
+        docker(1, "build", "-q", "-t", name, "instant")
+        docker(1, "push", "-q", name)
+        for node in 2, 3, 4:
+            docker(node, "pull", "-q", name)
+        _image.append(docker(1, "inspect", "-f", "{{index .RepoDigests 0}}", name))
+    return _image[0]
+
+
+def launch(workers: int, *words: str, host: str = MANAGER) -> tuple[Measured, dict[str, Any]]:
+    shutil.rmtree("app-results", ignore_errors=True)
+    flags = f"--w={workers}", f"--i={image().split('@')[0]}", f"--c={CONTEXT}"
+    measured = ours("runcompss-docker", *flags, *words, host=host)
+    return measured, json.loads(Path("app-results/run.json").read_text())
+
+
+def settle(stack: str = "") -> None:
+    """Removes a baseline's stack, and waits until the nodes are idle."""
+    if stack:
+        subprocess.run(["docker", "-H", socket(1), "stack", "rm", stack], capture_output=True)
+    wait_until(lambda: not any(docker(node, "ps", "-aq") for node in (1, 2, 3)), 1)
+    wait_until(lambda: docker(1, "network", "ls", "-qf", "driver=overlay").count("\n") == 0, 1)
+    time.sleep(1)
+
+
+def swarm() -> None:
+    details = []
+    columns = "ours, s", "bare API, s", "ours / bare", "stack deploy, s", "ours / stack deploy"
+    table("An instant application, medians", "workers", "rounds", *columns)
+    for workers, rounds in SIZES.items():
+        shutil.rmtree("app-compose", ignore_errors=True)
+        limits = "--c-cpu-units=1", "--c-memory=1"
+        ours(
+            "runcompss-docker",
+            "--dry-run",
+            f"--w={workers}",
+            f"--i={image()}",
+            f"--c={CONTEXT}",
+            *limits,
+            "true",
+        )
+        subprocess.run(
+            ["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", "app-compose/ssh_key"], check=True
+        )
+        runs, bare, stack = [], [], []
+        for _ in range(rounds):
+            runs.append(launch(workers, *limits, "true"))
+            settle()
+            bare.append(seconds(bare_api, name := f"bare{os.urandom(3).hex()}", image(), workers))
+            settle(name)
+            stack.append(
+                seconds(stack_deploy, name := f"stack{os.urandom(3).hex()}", "app-compose/docker-compose.yml")
+            )
+            settle(name)
+        took = median(measured.seconds for measured, _ in runs)
+        row(workers, rounds, took, median(bare), took / median(bare), median(stack), took / median(stack))
+        phases = [median(run["phases"][phase] for _, run in runs) for phase in runs[0][1]["phases"]]
+        removal = median(measured.seconds - sum(run["phases"].values()) for measured, run in runs)
+        counted = "method=POST", "engine request", "engine connection"
+        counts = [round(median(measured.stderr.count(text) for measured, _ in runs)) for text in counted]
+        details.append((workers, *phases, removal, *counts, max(measured.peak_mb for measured, _ in runs)))
+    phase_names = "prepare", "deploy", "start", "application", "collect", "remove"
+    table(
+        "Our time by phase, s",
+        "workers",
+        *phase_names,
+        "creating calls",
+        "all calls",
+        "connections",
+        "peak, MB",
+    )
+    for detail in details:
+        row(*detail)
+
+
+def plain() -> None:
+    columns = (
+        "ours to the start, s",
+        "docker run, s",
+        "ratio",
+        "our whole run, s",
+        "the same by hand, s",
+        "ratio",
+    )
+    table("The plain engine, medians", "workers", *columns)
+    launch(1, "true", host=socket(4))
+    for workers, rounds in list(SIZES.items())[:3]:
+        samples = []
+        for _ in range(rounds):
+            measured, run = launch(workers, "true", host=socket(4))
+            started = sum(run["phases"][phase] for phase in ("prepare", "deploy", "start"))
+            begun = seconds(docker_run, name := f"run{os.urandom(3).hex()}", image(), workers)
+            samples.append((started, begun, measured.seconds, begun + seconds(docker_finish, name, CONTEXT)))
+        started, begun, whole, by_hand = (median(column) for column in zip(*samples, strict=True))
+        row(workers, started, begun, started / begun, whole, by_hand, whole / by_hand)
+
+
+def volume() -> None:
+    table("Large and long runs", "", "figure", "peak, MB")
+    samples = []
+    for _ in range(3):
+        measured, run = launch(1, "--keep", "sh", "-c", "head -c 1G /dev/urandom > big; sync")
+        master = docker(1, "ps", "-aqf", "label=runcompss-docker.role=master")
+        os.sync()
+        copy = ["docker", "-H", MANAGER, "--tlsverify", "cp", f"{master}:{CONTEXT}", "copy"]
+        environment = os.environ | {"DOCKER_CERT_PATH": f"{os.environ['LAB_DIR']}/certs"}
+        began = time.monotonic()
+        subprocess.run(copy, env=environment, check=True, capture_output=True)
+        samples.append((run["phases"]["collect"], time.monotonic() - began, measured.peak_mb))
+        shutil.rmtree("copy")
+        ours("runcompss-docker", "prune", host=MANAGER)
+        settle()
+    mine, theirs, peak = (median(column) for column in zip(*samples, strict=True))
+    row(
+        "collecting 1 GB, median of 3",
+        f"{mine:.2f} s; docker cp {theirs:.2f} s; ratio {mine / theirs:.2f}",
+        peak,
+    )
+
+    measured, run = launch(1, "sh", "-c", "head -c 2G /dev/urandom > big")
+    row("2 GB of results", f"collected in {run['phases']['collect']:.1f} s", measured.peak_mb)
+    measured, run = launch(1, "head", "-c", "1G", "/dev/urandom")
+    assert Path("app-results/application_log.out").stat().st_size == 2**30
+    row("1 GB of output", f"{1074 / run['phases']['application']:.0f} MB/s", measured.peak_mb)
+    settle()
+
+    instant, long = launch(3, "true")[0], launch(3, "sleep", "60")[0]
+    extra = long.stderr.count("engine request") - instant.stderr.count("engine request")
+    row("a run of 60 s", f"{extra / 60:.2f} requests a second", long.peak_mb)
+    dry = ours("runcompss-docker", "--dry-run", "--w=1000", "--i=a/b", f"--c={CONTEXT}", "true")
+    largest = max(file.stat().st_size for file in Path("app-compose").iterdir())
+    row("--dry-run, 1,000 workers", f"{dry.seconds:.2f} s; largest config {largest // 1024} KiB", dry.peak_mb)
+    settle()
+
+
+if __name__ == "__main__":
+    main([swarm, plain, volume])

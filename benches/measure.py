@@ -1,0 +1,87 @@
+"""What the benchmarks share: the lab's addresses, timing a command, and printing a table."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+LAB = Path(os.environ["LAB_DIR"])
+WORK = LAB / "bench"
+REGISTRY = "10.77.0.1:5000"
+BASE = f"{REGISTRY}/base"
+
+
+def socket(node: int) -> str:
+    return f"unix://{LAB}/n{node}/sock"
+
+
+def docker(node: int, *words: str) -> str:
+    done = subprocess.run(["docker", "-H", socket(node), *words], capture_output=True, text=True, timeout=600)
+    if done.returncode:
+        sys.exit(f"docker {' '.join(words)}: {done.stderr}")
+    return done.stdout.strip()
+
+
+def seconds(work: Callable[..., object], *arguments: object) -> float:
+    began = time.monotonic()
+    work(*arguments)
+    return time.monotonic() - began
+
+
+def wait_until(condition: Callable[[], bool], pause: float = 0.1) -> None:
+    deadline = time.monotonic() + 300
+    while not condition():
+        if time.monotonic() > deadline:
+            sys.exit("gave up waiting")
+        time.sleep(pause)
+
+
+@dataclass
+class Measured:
+    seconds: float
+    peak_mb: float
+    stderr: str
+
+
+def ours(*words: str, host: str = "") -> Measured:
+    """Runs one of our commands, with its requests traced and its stdout dropped."""
+    environment = os.environ | {
+        "DOCKER_HOST": host,
+        "DOCKER_TLS_VERIFY": "1",
+        "DOCKER_CERT_PATH": str(LAB / "certs"),
+        "COMPSS_IMAGE_BASE": BASE,
+        "COMPSS_INSECURE_REGISTRIES": REGISTRY,
+        "RUST_LOG": "debug",
+    }
+    began = time.monotonic()
+    command = ["/usr/bin/time", "-f", "%M", *words]
+    done = subprocess.run(
+        command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    )
+    took = time.monotonic() - began
+    if done.returncode:
+        sys.exit(done.stderr[-3000:])
+    return Measured(took, int(done.stderr.split()[-1]) / 1024, done.stderr)
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+
+
+def table(title: str, *columns: str) -> None:
+    print(f"\n{title}\n")
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def main(parts: Iterable[Callable[[], None]]) -> None:
+    """Runs the parts named on the command line, or all of them."""
+    WORK.mkdir(exist_ok=True)
+    os.chdir(WORK)
+    print(f"Docker {docker(1, 'version', '-f', '{{.Server.Version}}')}, {os.cpu_count()} cores")
+    for part in parts:
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()

@@ -1,0 +1,224 @@
+//! Real faults under a run that others can share the cluster with.
+
+use crate::support::lab::{Change, unique_number};
+use crate::support::*;
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_lost_worker_is_a_warning_and_stands_in_run_json() {
+    let case = Case::new();
+    case.script(&format!("echo working; {GATE}"));
+    for on in [On::Swarm, On::Plain] {
+        let running = case.run(on, "--w=2 ./app").spawn().says("working");
+        let node = format!("n{}", case.container("worker2").0);
+        case.kill("worker2");
+        let running = running.says(&format!("warning: worker2 on {node} was lost: it was killed"));
+        case.open_gate();
+        running.exits(0);
+        let lost = case.run_json()["lost_workers"].clone();
+        assert_eq!(
+            (&lost[0]["worker"], &lost[0]["node"], &lost[1]),
+            (&"worker2".into(), &node.into(), &().into())
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn losing_every_worker_ends_the_run_with_its_partial_results() {
+    let case = Case::new();
+    // The second application fails by itself as its last worker goes.
+    case.script(
+        "echo working | tee partial; if [ $1 = hangs ]; then sleep 1000; else ssh worker2 sleep 1000; fi",
+    );
+    for (on, kind) in [(On::FarSwarm, "hangs"), (On::Plain, "fails")] {
+        let running = case.run(on, "--w=2 ./app").arg(kind).spawn().says("working");
+        case.kill("worker1");
+        case.kill("worker2");
+        running.exits(125).says("error: all workers were lost");
+        assert_eq!(case.result("CTX/partial"), "working\n");
+    }
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn workers_whose_process_cannot_start_count_as_lost() {
+    let case = Case::new();
+    case.script("for w in 1 2; do echo \"[START_CMD_ERROR]: Could not start the NIO worker in resource worker$w\" >&2; done; sleep 1000");
+    case.run(On::Swarm, "--w=2 ./app")
+        .exits(125)
+        .says("all workers were lost")
+        .says("cause: COMPSs could not start");
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_worker_that_runs_out_of_memory_says_so() {
+    let case = Case::new();
+    let program = "import time\nfrom pycompss.api.task import task\n@task()\ndef eat():\n    return b'x' * 2**30\n\
+                   if __name__ == '__main__':\n    eat()\n    time.sleep(1000)\n";
+    case.add("app.py", program).push();
+    case.run(On::Swarm, "--c-memory=96m app.py").exits(125).says("was lost: it ran out of memory");
+    assert_eq!(case.run_json()["lost_workers"][0]["reason"], "it ran out of memory");
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_killed_master_gives_125_and_what_it_had_written() {
+    let case = Case::new();
+    case.script("echo working | tee partial; sleep 1000");
+    for on in [On::Swarm, On::Plain] {
+        let running = case.run(on, "./app").spawn().says("working");
+        case.kill("master");
+        running.exits(125).says("was lost: it was killed");
+        assert_eq!(case.result("CTX/partial"), "working\n");
+    }
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_master_service_that_is_removed_gives_125_and_the_output_so_far() {
+    let case = Case::new();
+    case.script("echo working; sleep 1000");
+    let running = case.run(On::Swarm, "./app").spawn().says("working");
+    let id = crate::lifecycle::listed(&case, On::Swarm)[0]["run"].as_str().unwrap().to_owned();
+    docker(1, &format!("service rm compss-{}-{id}_master", case.name));
+    running.exits(125).says("it was removed");
+    assert_eq!(case.result("application_log.out"), "working\n");
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_late_worker_is_waited_for_and_one_that_never_comes_is_named() {
+    let case = Case::new();
+    case.write(
+        "base/sshd",
+        "#!/bin/sh\n[ $(hostname) = worker2 ] && sleep $DELAY\nexec /usr/sbin/sshd \"$@\"",
+    );
+    case.add("app", "#!/bin/sh\necho ran")
+        .gen_image("--image-base")
+        .arg(case.base("COPY sshd /usr/local/sbin/"))
+        .ok();
+    case.write("late.yml", "services: {worker: {environment: {DELAY: $DELAY}}}");
+    let run = |delay, words| {
+        case.run(On::Swarm, "--w=2 --compose-override=late.yml").words(words).env("DELAY", delay).spawn()
+    };
+    let (late, never) = (run("20", "./app"), run("1000", "--start-timeout=20 --results-dir=never ./app"));
+    assert_eq!(late.exits(0).says("1 of 2 workers ready").says("waiting for worker2 on n").stdout(), "ran");
+    never.exits(125).says("did not start within 20s; it was waiting for worker2 on n");
+    assert!(!case.path("never").exists());
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn what_an_image_lacks_is_said_in_those_words() {
+    let case = Case::new();
+    case.script("true");
+    case.run(On::Swarm, "--c=/not/there ./app")
+        .exits(125)
+        .says("the image has no context directory /not/there");
+    for (on, file, words) in [
+        (On::Swarm, "/opt/COMPSs/Runtime/scripts/user/runcompss", "has no runcompss"),
+        (On::Plain, "/usr/sbin/sshd", "has no sshd"),
+        (On::Swarm, "/usr/bin/bash", "has no bash"),
+    ] {
+        case.gen_image("--image-base").arg(case.base(&format!("RUN rm {file}"))).ok();
+        case.run(on, "./app").exits(125).says(words);
+    }
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn what_cannot_fit_is_refused_before_anything_is_made() {
+    let case = Case::new();
+    case.script("true").write(
+        "nowhere.yml",
+        "services: {worker: {deploy: {placement: {constraints: [node.labels.x == y]}}}}",
+    );
+    let refused = |on, words: &str| {
+        case.run(on, words).arg("./app").env("RUST_LOG", "debug").exits(125).never_said("POST")
+    };
+    refused(On::Swarm, "--c-cpu-units=4096").says("no node can give the worker 4096 CPUs");
+    refused(On::Plain, "--c-memory=9000").says("no node can give the worker 9000 GB");
+    refused(On::Swarm, "--compose-override=nowhere.yml").says("node.labels.x == y");
+    refused(On::Swarm, &format!("--i={REGISTRY}/no/such")).says("cannot find the image");
+    refused(On::Swarm, "--results-dir=/proc/results").says("cannot write results in /proc");
+    case.run(On::Swarm, "--dry-run --c=/x ./app").ok();
+    case.manage(On::Swarm, &format!("--w=1 --c={}", case.name)).arg("./app").exits(2).says("from a registry");
+    case.gen_image("--image-base")
+        .arg(registry::multi_platform_base(&case, registry::OCI_INDEX, &["s390x"]))
+        .ok();
+    refused(On::Swarm, "").says("the image is for linux/s390x, and the nodes' platform is linux/");
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_manager_that_is_away_for_30_seconds_loses_and_doubles_nothing() {
+    let case = Case::new();
+    case.script("for n in $(seq 400); do echo line $n; sleep 0.05; done; exit 3");
+    // One client's packets vanish, and the other's connections are reset.
+    let cut = |(on, action, folder)| {
+        let group = unique_number();
+        let running =
+            case.run(on, &format!("--results-dir={folder} ./app")).group(group).spawn().says("line 5");
+        (running, Change::firewall("hub", &format!("meta skgid {group} {action}")))
+    };
+    let (runs, faults): (Vec<_>, Vec<_>) =
+        [(On::Swarm, "drop", "a"), (On::FarSwarm, "reject with tcp reset", "b")].map(cut).into_iter().unzip();
+    std::thread::sleep(std::time::Duration::from_secs(30));
+    drop(faults);
+    for run in runs {
+        assert_eq!(
+            run.exits(3).stdout(),
+            (1..=400).map(|n| format!("line {n}")).collect::<Vec<_>>().join("\n")
+        );
+    }
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_full_disk_keeps_the_master_and_names_the_command_that_collects_it() {
+    let case = Case::new();
+    case.script("head -c 3000000 /dev/urandom > big; sha256sum big > sum")
+        .write("disk/results/run.json", "earlier");
+    let disk = case.path("disk").display().to_string();
+    for on in [On::Swarm, On::FarSwarm] {
+        let small =
+            Change::new(&format!("mount -t tmpfs -o size=1m tmpfs {disk}"), &format!("umount {disk}"));
+        case.write("disk/results/run.json", "earlier");
+        let failed = case
+            .run(on, "--results-dir=disk/results ./app")
+            .exits(125)
+            .says("No space left")
+            .says("exited 0");
+        assert_eq!(case.sh("cd disk; find . -mindepth 1 | sort | xargs"), "./results ./results/run.json");
+        drop(small);
+        case.sh(failed.stderr().split("finish it with: ").nth(1).unwrap());
+        case.sh("cd disk/results/t*; sha256sum -c sum");
+    }
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_transfer_that_keeps_breaking_keeps_the_master() {
+    let (case, group) = (Case::new(), unique_number());
+    case.script("head -c 60000000 /dev/zero > big");
+    // Each of this client's connections is reset once it has received 10 MB.
+    let _fault = Change::firewall(
+        "hub",
+        &format!("meta skgid {group} ct reply bytes > 10000000 reject with tcp reset"),
+    );
+    let failed = case.run(On::Swarm, "./app").group(group).exits(125).says("the transfer keeps breaking");
+    assert!(!case.result_path("").exists());
+    case.sh(failed.stderr().split("finish it with: ").nth(1).unwrap());
+    assert_eq!(std::fs::metadata(case.result_path("CTX/big")).unwrap().len(), 60_000_000);
+    case.assert_clean();
+}

@@ -1,0 +1,15 @@
+//! The real binaries, used as people use them. Tests marked `ignore` need the lab: `tests/run`.
+
+mod support;
+
+mod command_line;
+mod connections;
+mod faults;
+mod images;
+mod lifecycle;
+mod logins;
+mod runs;
+mod schemas;
+mod security;
+mod settings;
+mod whole_cluster;

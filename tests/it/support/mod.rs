@@ -1,0 +1,258 @@
+//! The harness. A `Case` is one user, in a directory of their own, with an application.
+
+pub mod lab;
+pub mod process;
+pub mod registry;
+pub mod servers;
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
+
+pub use lab::{BASE, HUB, MANAGER, REGISTRY, docker};
+pub use process::{Cmd, Running};
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+#[derive(Clone, Copy, PartialEq, Debug)]
+pub enum On {
+    Swarm,
+    /// The Swarm, with the master on a node whose API is closed to us.
+    FarSwarm,
+    Plain,
+}
+
+pub struct Case {
+    dir: TempDir,
+    /// The context's name, which is unique among tests, and so are the names of its runs' objects.
+    pub name: String,
+    turn: Option<lab::Turn>,
+}
+
+impl Case {
+    /// With no Docker in reach.
+    pub fn offline() -> Self {
+        static COUNT: AtomicU32 = AtomicU32::new(0);
+        let name = format!("t{}x{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
+        let case = Self { dir: tempfile::tempdir().unwrap(), name, turn: None };
+        fs::create_dir(case.context()).unwrap();
+        case
+    }
+
+    pub fn new() -> Self {
+        Self::offline().with(lab::Turn::shared())
+    }
+
+    /// For a test that changes the cluster, or looks at all of it.
+    pub fn alone() -> Self {
+        Self::offline().with(lab::Turn::exclusive())
+    }
+
+    fn with(mut self, turn: lab::Turn) -> Self {
+        self.turn = Some(turn);
+        self
+    }
+
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub fn context(&self) -> PathBuf {
+        self.path(&self.name)
+    }
+
+    pub fn image(&self) -> String {
+        format!("{REGISTRY}/{}", self.name)
+    }
+
+    pub fn write(&self, name: impl AsRef<Path>, content: impl AsRef<[u8]>) -> &Self {
+        let path = self.path(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(&path, &content).unwrap();
+        if content.as_ref().starts_with(b"#!") {
+            fs::set_permissions(path, fs::Permissions::from_mode(0o755)).unwrap();
+        }
+        self
+    }
+
+    /// A file in the context directory.
+    pub fn add(&self, name: &str, content: impl AsRef<[u8]>) -> &Self {
+        self.write(self.context().join(name), content)
+    }
+
+    pub fn read(&self, name: impl AsRef<Path>) -> String {
+        let path = self.path(name);
+        fs::read_to_string(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display()))
+    }
+
+    /// Makes `./app` a bash script, and pushes the image.
+    pub fn script(&self, body: &str) -> &Self {
+        self.add("app", format!("#!/bin/bash\n{body}\n")).push()
+    }
+
+    pub fn push(&self) -> &Self {
+        self.gen_image("").ok();
+        self
+    }
+
+    /// Builds a base image from Dockerfile lines on the test base, in the plain engine.
+    pub fn base(&self, lines: &str) -> String {
+        let name = format!("{}-base", self.image());
+        self.write("base/Dockerfile", format!("FROM {BASE}\n{lines}\n"));
+        docker(4, &format!("build -q --network=none -t {name} {}", self.path("base").display()));
+        docker(4, &format!("push -q {name}"));
+        name
+    }
+
+    /// Any program, in this case's directory, with a clean Docker set-up and the lab's TLS files.
+    pub fn command(&self, program: &str, words: &str) -> Cmd {
+        let mut command = Command::new(program);
+        let binaries = Path::new(env!("CARGO_BIN_EXE_runcompss-docker")).parent().unwrap();
+        command.current_dir(self.dir.path()).env_clear();
+        command.env(
+            "PATH",
+            format!(
+                "{}:{}:{}",
+                self.path("bin").display(),
+                binaries.display(),
+                std::env::var("PATH").unwrap()
+            ),
+        );
+        command.env("HOME", self.dir.path()).env("DOCKER_HOST", "unix:///no/engine");
+        if self.turn.is_some() {
+            command.env("DOCKER_TLS_VERIFY", "1").env("DOCKER_CERT_PATH", lab::dir().join("certs"));
+            command.env("COMPSS_IMAGE_BASE", BASE).env("COMPSS_INSECURE_REGISTRIES", REGISTRY);
+        }
+        Cmd::new(command).words(words)
+    }
+
+    pub fn sh(&self, script: &str) -> String {
+        self.command("bash", "-euc").arg(script).ok().stdout()
+    }
+
+    pub fn gen_image(&self, words: &str) -> Cmd {
+        self.command("compss_docker_gen_image", &format!("--c={} --i={} {words}", self.name, self.image()))
+    }
+
+    pub fn rcd(&self, words: &str) -> Cmd {
+        self.command("runcompss-docker", words)
+    }
+
+    /// `runcompss-docker WORDS` for a subcommand.
+    pub fn manage(&self, on: On, words: &str) -> Cmd {
+        match on {
+            On::Plain => self.rcd(words).env("DOCKER_HOST", lab::socket(4)),
+            _ => self.rcd(&format!("{words} --s={MANAGER}")),
+        }
+    }
+
+    /// Runs this case's image, with one worker unless `words` says otherwise.
+    pub fn run(&self, on: On, words: &str) -> Cmd {
+        let command = self.manage(on, &format!("--w=1 --i={}", self.image()));
+        if on == On::FarSwarm {
+            self.write(
+                "far.yml",
+                "services: {master: {deploy: {placement: {constraints: [node.hostname == n2]}}}}",
+            );
+            return command.arg("--compose-override=far.yml").words(words);
+        }
+        command.words(words)
+    }
+
+    pub fn result_path(&self, name: &str) -> PathBuf {
+        self.path(format!("{}-results", self.name)).join(name.replace("CTX", &self.name))
+    }
+
+    /// A file of the results; `CTX` stands for the context's folder.
+    pub fn result(&self, name: &str) -> String {
+        self.read(self.result_path(name))
+    }
+
+    pub fn run_json(&self) -> Value {
+        serde_json::from_str(&self.result("run.json")).unwrap()
+    }
+
+    /// The node and id of a running container of this case: `master`, `worker1`, ...
+    pub fn container(&self, hostname: &str) -> (u8, String) {
+        let on = |node| {
+            let ids = docker(node, &format!("ps -q --filter name=compss-{}-", self.name));
+            let is_it =
+                |id: &&str| docker(node, &format!("inspect -f {{{{.Config.Hostname}}}} {id}")) == hostname;
+            ids.lines().find(is_it).map(|id| (node, id.to_owned()))
+        };
+        (1..=4).find_map(on).unwrap_or_else(|| panic!("{hostname} is not running"))
+    }
+
+    pub fn kill(&self, hostname: &str) {
+        let (node, id) = self.container(hostname);
+        docker(node, &format!("kill {id}"));
+    }
+
+    /// Lets an application that waits with `GATE` go on.
+    pub fn open_gate(&self) {
+        let (node, id) = self.container("master");
+        docker(node, &format!("exec -d {id} touch /tmp/go"));
+    }
+
+    pub fn running_containers(&self) -> usize {
+        (1..=4)
+            .map(|node| docker(node, &format!("ps -q --filter name=compss-{}-", self.name)).lines().count())
+            .sum()
+    }
+
+    /// Services, configs and secrets must be gone at once; Docker takes a moment over the rest.
+    pub fn assert_clean(&self) {
+        let left = |node, kinds: &[&str]| -> Vec<String> {
+            let list = |kind: &&str| docker(node, &format!("{kind} --filter label=runcompss-docker.run"));
+            kinds
+                .iter()
+                .map(list)
+                .flat_map(|table| table.lines().map(str::to_owned).collect::<Vec<_>>())
+                .filter(|row| {
+                    row.contains(&format!("compss-{}-", self.name))
+                        || row.contains(&format!("runcompss-docker/{} ", self.name))
+                })
+                .collect()
+        };
+        assert_eq!(left(1, &["service ls", "config ls", "secret ls"]), [""; 0]);
+        assert_eq!(left(4, &["ps -a", "network ls", "volume ls", "images"]), [""; 0]);
+        eventually("the run's containers and network to go", || {
+            (1..=3).all(|node| left(node, &["ps -a", "network ls"]).is_empty())
+        });
+    }
+}
+
+impl Drop for Case {
+    /// A failed test must not leave its runs to slow the others down.
+    fn drop(&mut self) {
+        if std::thread::panicking() && self.turn.is_some() {
+            lab::sweep(&format!("compss-{}-", self.name));
+        }
+    }
+}
+
+/// In a script: waits for `Case::open_gate`.
+pub const GATE: &str = "until [ -e /tmp/go ]; do sleep 0.1; done";
+
+/// The limit only ends a test that has already failed.
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !condition() {
+        assert!(began.elapsed() < Duration::from_secs(180), "gave up waiting for {what}");
+        std::thread::sleep(
+            Duration::from_millis(50).max(began.elapsed() / 10).min(Duration::from_millis(500)),
+        );
+    }
+}
+
+/// Bytes that do not compress, the same on every run.
+pub fn noise(seed: &str, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    blake3::Hasher::new().update(seed.as_bytes()).finalize_xof().fill(&mut bytes);
+    bytes
+}

@@ -1,0 +1,82 @@
+//! Small servers that stand between a client and the lab's real ones.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::thread;
+
+use socket2::Socket;
+
+/// Serves on a free port of `host` until the tests end.
+pub fn serve(host: &str, handle: impl Fn(TcpStream) -> io::Result<()> + Send + Sync + 'static) -> SocketAddr {
+    let listener = TcpListener::bind((host, 0)).unwrap();
+    let (address, handle) = (listener.local_addr().unwrap(), Arc::new(handle));
+    thread::spawn(move || {
+        for client in listener.incoming().flatten() {
+            let handle = handle.clone();
+            thread::spawn(move || handle(client));
+        }
+    });
+    address
+}
+
+/// Sends `first`, and then passes bytes both ways. `target` is `HOST:PORT` or `unix://PATH`.
+pub fn splice(client: TcpStream, first: &[u8], target: &str) -> io::Result<()> {
+    let server = Socket::from(match target.strip_prefix("unix://") {
+        Some(path) => OwnedFd::from(UnixStream::connect(path)?),
+        None => TcpStream::connect(target)?.into(),
+    });
+    (&server).write_all(first)?;
+    thread::scope(|scope| {
+        scope.spawn(|| io::copy(&mut &client, &mut &server).and(server.shutdown(std::net::Shutdown::Write)));
+        io::copy(&mut &server, &mut &client).and(client.shutdown(std::net::Shutdown::Both))
+    })
+}
+
+pub fn forward(host: &str, target: &str) -> SocketAddr {
+    let target = target.to_owned();
+    serve(host, move |client| splice(client, b"", &target))
+}
+
+/// A request's line and headers. A TLS handshake is turned away, as a plain server would.
+pub fn read_head(client: &TcpStream) -> io::Result<String> {
+    let (mut head, mut reader) = (String::new(), BufReader::with_capacity(1, client));
+    if reader.fill_buf()?.first() == Some(&0x16) {
+        _ = reader.into_inner().read(&mut [0; 4096])?;
+        respond(client, "400 Bad Request", "")?;
+        return Err(io::ErrorKind::InvalidData.into());
+    }
+    while !head.ends_with("\r\n\r\n") && reader.read_line(&mut head)? > 0 {}
+    Ok(head)
+}
+
+pub fn read_body(client: &TcpStream, head: &str) -> io::Result<Vec<u8>> {
+    let length =
+        head.lines().find_map(|line| line.to_lowercase().strip_prefix("content-length: ")?.parse().ok());
+    let mut body = Vec::new();
+    client.take(length.unwrap_or(0)).read_to_end(&mut body).map(|_| body)
+}
+
+pub fn respond(mut client: &TcpStream, status: &str, body: &str) -> io::Result<()> {
+    write!(client, "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}", body.len())
+}
+
+/// An HTTP proxy that shows each request's first line to `meddle`, which may answer it with a
+/// status, or with "reset", in the server's place.
+pub fn meddling(
+    host: &str,
+    target: &str,
+    meddle: impl Fn(&str) -> Option<&'static str> + Send + Sync + 'static,
+) -> SocketAddr {
+    let target = target.to_owned();
+    serve(host, move |client| {
+        let head = read_head(&client)?;
+        match meddle(head.lines().next().unwrap_or_default()) {
+            Some("reset") => Socket::from(client).set_linger(Some(std::time::Duration::ZERO)),
+            Some(status) => read_body(&client, &head).and_then(|_| respond(&client, status, "")),
+            None => splice(client, head.replacen("\r\n", "\r\nConnection: close\r\n", 1).as_bytes(), &target),
+        }
+    })
+}
