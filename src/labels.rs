@@ -7,6 +7,9 @@ pub const CONTEXT: &str = "runcompss-docker.context";
 /// On an image: the base that it was built on.
 pub const BASE: &str = "runcompss-docker.base";
 
+/// On an image: it was built in an engine, and not for a push.
+pub const UNPUSHED: &str = "runcompss-docker.unpushed";
+
 /// On everything a run makes: the run's id. Nothing without it is ever removed.
 pub const RUN: &str = "runcompss-docker.run";
 /// `master`, `worker`, or `collected` on the marker of a kept run.

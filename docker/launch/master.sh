@@ -18,6 +18,12 @@ post_after() { pause "$1" && echo "$2" >&8; }
 # A quiet log and a stalled one look alike without these.
 post_ticks() { while :; do post_after 5 tick; done; }
 
+# A worker whose container is well is lost all the same if the runtime cannot start its process.
+post_unstarted_workers() {
+  LC_ALL=C grep --line-buffered -aoE '\]: Could not start the NIO worker .n resource worker[0-9]+' |
+    while read -r line; do echo "unstarted ${line##* }"; done >&8
+}
+
 # Where the runtime will write its logs. A leading ~ is the application's home.
 resolve_log_dir() {
   case $RCD_LOG_DIR in
@@ -38,7 +44,7 @@ start_application() {
   if [[ $RCD_DELIVERY != manual ]]; then
     relay o <"$RCD_STATE/out" &
     RCD_RELAYS+=($!)
-    relay e <"$RCD_STATE/err" &
+    { tee -p >(post_unstarted_workers) <"$RCD_STATE/err" | relay e; } &
     RCD_RELAYS+=($!)
   fi
   {
@@ -79,7 +85,8 @@ drain_output() {
       # The link's mode is the descriptor's: this spares the relays, which only read.
       [[ $(stat -c %A "$descriptor" 2>/dev/null) == l?w* ]] && kill -KILL "${pid%%/*}" 2>/dev/null
     done
-    wait "$relay"
+    # The descriptors of another user's daemon cannot be seen from here.
+    gone_within 100 "$relay" || kill -KILL -- "-$relay"
   done
 }
 
@@ -123,10 +130,12 @@ supervise() { # runcompss's arguments
         event ready "$name"
         [[ -z $RCD_APPLICATION ]] && ((${#names[@]} >= RCD_WORKERS)) && start_application "$@"
         ;;
-      unlinked)
+      unlinked | unstarted)
+        [[ $what == unlinked ]] || subject=$(readlink "$RCD_STATE/links/$subject") || continue
         [[ -n ${names[$subject]-} ]] || continue
-        event lost "${names[$subject]}"
+        event "$what" "${names[$subject]}"
         unset "names[$subject]"
+        # With no workers, runcompss would wait for ever.
         [[ -n $RCD_APPLICATION && ${#names[@]} -gt 0 ]] || abort lost
         ;;
       late)

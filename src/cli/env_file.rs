@@ -17,7 +17,7 @@ const TOTAL_LIMIT: usize = 256 * 1024;
 pub struct Environment<'a> {
     shell: &'a Variables,
     pub values: BTreeMap<String, String>,
-    /// Names that were to come from the shell, which does not have them.
+    /// Where a name was to come from the shell, which does not have it.
     pub unset: Vec<String>,
 }
 
@@ -27,7 +27,7 @@ impl<'a> Environment<'a> {
     }
 
     /// No message holds a value, nor a line that might be one: it may be a credential.
-    fn set(&mut self, name: &str, value: Option<String>) -> Result<()> {
+    fn set(&mut self, name: &str, value: Option<String>, place: String) -> Result<()> {
         let is_name = name.chars().all(|c| c.is_ascii_alphanumeric() || "_.-".contains(c));
         ensure!(
             is_name && name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_'),
@@ -38,7 +38,7 @@ impl<'a> Environment<'a> {
                 bail!("{name} is longer than the limit of 128 KiB")
             }
             Some(value) => _ = self.values.insert(name.to_owned(), value),
-            None => self.unset.push(name.to_owned()),
+            None => self.unset.push(place),
         }
         Ok(())
     }
@@ -46,7 +46,7 @@ impl<'a> Environment<'a> {
     pub fn add_flag(&mut self, text: &str) -> Result<()> {
         let (name, value) =
             text.split_once('=').map_or((text, None), |(name, value)| (name, Some(value.to_owned())));
-        self.set(name, value).map_err(|why| anyhow!("--env: {why}"))
+        self.set(name, value, name.to_owned()).map_err(|why| anyhow!("--env: {why}"))
     }
 
     pub fn add_file(&mut self, path: &Path) -> Result<()> {
@@ -57,8 +57,11 @@ impl<'a> Environment<'a> {
         let (mut rest, mut mistakes, mut number) = (text, Mistakes::default(), 1);
         while !rest.is_empty() && mistakes.0.len() < 10 {
             let before = rest;
-            let result = entry(&mut rest)
-                .and_then(|entry| entry.map_or(Ok(()), |(name, value)| self.set(name, value)));
+            let result = entry(&mut rest).and_then(|entry| {
+                entry.map_or(Ok(()), |(name, value)| {
+                    self.set(name, value, format!("the name at {}:{number}", path.display()))
+                })
+            });
             mistakes.check(result.map_err(|why| anyhow!("{}:{number}: {why}", path.display())));
             number += before[..before.len() - rest.len()].matches('\n').count();
         }

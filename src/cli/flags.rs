@@ -141,8 +141,8 @@ fn subcommands() -> [Command; 7] {
             keep(),
         ]),
         on_cluster("stop", "Stop a run, collect it and remove it").args([id(), results_dir(), keep()]),
-        on_cluster("prune", "Remove ended runs")
-            .arg(switch("force", "Also drop results that nobody has collected")),
+        on_cluster("prune", "Remove the runs that have ended, or one of them")
+            .args([id().required(false), switch("force", "Also drop results that nobody has collected")]),
         on_cluster("doctor", "Check the connection and the cluster").args([
             image("Also start this image on each node"),
             valued("start-timeout", "TIME", "How long that may take [default: 10m]"),

@@ -64,6 +64,14 @@ fn request(values: &mut Values, report: &Report) -> Request {
             "end the command with its name and arguments; --help shows examples",
         ));
     }
+    if let Some((name, _)) = request.application.first().and_then(|word| word.split_once('='))
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+    {
+        mistakes.add(hinted(
+            format!("'{name}=...' stands where the application's name should"),
+            format!("for a variable, write --env={name}=..."),
+        ));
+    }
     if request.options.iter().chain(&request.application).map(|word| word.len() + 1).sum::<usize>()
         > ARGUMENTS_LIMIT
     {

@@ -37,7 +37,8 @@ pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
         (values.read("swarm-manager", Address::from_str), values.read("results-dir", local_path));
     let (image, start_timeout) =
         (values.read("image-name", ImageRef::from_str), values.read("start-timeout", duration));
-    let id = values.split.get("id").unwrap_or_default().to_owned();
+    let prefix = values.split.get("id").map(str::to_owned);
+    let id = prefix.clone().unwrap_or_default();
     values.mistakes.finish()?;
     user.console.set_quiet(switch("quiet"));
     if name == "doctor" {
@@ -59,7 +60,7 @@ pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
             "ps" if switch("json") => print_data(&serde_json::to_string_pretty(&session.list().await?)?),
             "ps" => print_data(&table(&session.list().await?)?),
             _ => {
-                let removed = session.prune(switch("force")).await?;
+                let removed = session.prune(prefix.as_deref(), switch("force")).await?;
                 user.report.step(&format!("Removed {}", count(removed.len(), "run")));
                 removed.iter().try_for_each(|run| print_data(run.as_str()))
             }

@@ -10,6 +10,7 @@ use clap::Command;
 use super::flags::DEFAULT_BASE;
 use super::split::{Split, split};
 use super::{User, print_data};
+use crate::engine::config_dir;
 use crate::error::{Mistakes, hinted};
 use crate::image::Build;
 use crate::names::{ContextDir, ImageRef, Platform};
@@ -77,7 +78,11 @@ impl Values {
             |text: &String| text.parse::<Platform>().map_err(|why| anyhow!("--platform={text}: {why}"));
         let platforms =
             self.list("platform", "").iter().filter_map(|text| self.mistakes.check(platform(text))).collect();
+        let certificates = std::env::var_os("DOCKER_CERT_PATH").map_or_else(config_dir, PathBuf::from);
+        let mut private_files = vec![certificates.join("key.pem"), config_dir().join("config.json")];
+        private_files.extend(self.split.all("env-file").flat_map(local_path));
         Some(Build {
+            private_files,
             context: context?,
             base: base?,
             platforms,

@@ -5,6 +5,7 @@ pub mod pem;
 mod ssh;
 mod tls;
 mod transport;
+mod verifier;
 
 use std::fmt;
 use std::time::Duration;
@@ -16,6 +17,7 @@ use bollard::models::SystemInfo;
 use tokio::time::{Instant, sleep};
 
 pub use endpoint::{Address, Endpoint, config_dir, is_loopback};
+pub use verifier::Verifier;
 
 use crate::error::{Hinted, hinted};
 
@@ -126,8 +128,7 @@ pub fn explain(error: Error) -> anyhow::Error {
 pub fn is_passing(error: &Error) -> bool {
     match error {
         Error::DockerResponseServerError { status_code, message } => {
-            matches!(status_code, 502..=504) && !message.contains("not a swarm manager")
-                || message.contains("does not have a leader")
+            matches!(status_code, 502..=504) || message.contains("does not have a leader")
         }
         Error::IOError { .. } | Error::HyperResponseError { .. } | Error::RequestTimeoutError => true,
         _ => false,

@@ -3,11 +3,9 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{self, WebPkiSupportedAlgorithms};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use rustls::{CertificateError, ClientConfig, Error, RootCertStore};
 
+use super::Verifier;
 use super::endpoint::TlsFiles;
 use super::pem;
 use crate::error::Hinted;
@@ -32,8 +30,7 @@ fn load(files: &TlsFiles) -> Result<ClientConfig> {
         roots.add_parsable_certificates(pem::certificates(&ca)?);
         pem::client_builder()?.with_root_certificates(roots)
     } else {
-        let algorithms = pem::provider().signature_verification_algorithms;
-        pem::client_builder()?.dangerous().with_custom_certificate_verifier(Arc::new(AnyServer(algorithms)))
+        pem::client_builder()?.dangerous().with_custom_certificate_verifier(Arc::new(Verifier::AnyServer))
     };
     let (certificate, key) = (files.dir.join("cert.pem"), files.dir.join("key.pem"));
     if certificate.exists() || key.exists() {
@@ -88,43 +85,4 @@ fn refused(files: &TlsFiles) -> Hinted {
         format!("the engine wants a client certificate, and {} does not exist", certificate.display())
     };
     Hinted::new(message, format!("{} must name files that this cluster's CA issued", files.chosen_by))
-}
-
-/// For `DOCKER_TLS` alone and a context's `SkipTLSVerify`: encryption with no check of identity.
-#[derive(Debug)]
-struct AnyServer(WebPkiSupportedAlgorithms);
-
-impl ServerCertVerifier for AnyServer {
-    fn verify_server_cert(
-        &self,
-        _: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        _: UnixTime,
-    ) -> Result<ServerCertVerified, Error> {
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        crypto::verify_tls12_signature(message, certificate, signature, &self.0)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        crypto::verify_tls13_signature(message, certificate, signature, &self.0)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.supported_schemes()
-    }
 }

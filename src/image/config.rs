@@ -39,6 +39,7 @@ pub fn extend(base: &Value, layers: &[AddedLayer<'_>], labels: &[(&str, String)]
     config["history"] = history.into();
     let mut settings = base["config"].as_object().cloned().unwrap_or_default();
     let mut all_labels = base["config"]["Labels"].as_object().cloned().unwrap_or_default();
+    all_labels.retain(|key, _| !key.starts_with(labels::PREFIX));
     all_labels.extend(labels.iter().map(|(key, value)| ((*key).to_owned(), value.as_str().into())));
     settings.insert("Labels".into(), all_labels.into());
     config["config"] = settings.into();

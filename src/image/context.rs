@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
 
+use super::Build;
 use super::ignore::Ignore;
 use crate::error::hinted;
 use crate::names::{ContextDir, Memory};
@@ -41,8 +42,12 @@ pub struct Context {
 }
 
 impl Context {
-    pub async fn scan(dir: &ContextDir, report: &Report) -> Result<Self> {
-        let (dir, report) = (dir.clone(), report.clone());
+    pub async fn scan(build: &Build, report: &Report) -> Result<Self> {
+        let (dir, report) = (build.context.clone(), report.clone());
+        let inside = |file: &PathBuf| {
+            Some(file.canonicalize().ok()?.strip_prefix(dir.path().canonicalize().ok()?).ok()?.to_owned())
+        };
+        let private: Vec<_> = build.private_files.iter().filter_map(inside).collect();
         tokio::task::spawn_blocking(move || {
             let mut scan = Scan {
                 ignore: Ignore::read(dir.path())?,
@@ -54,6 +59,16 @@ impl Context {
             if !scan.special.is_empty() {
                 report.warn(&format!("sockets, pipes and devices are left out: {}", some_of(&scan.special)));
             }
+            scan.entries.retain(|entry| {
+                let is_private = private.iter().any(|file| *file == *entry.path);
+                if is_private {
+                    report.note(&format!(
+                        "{} may hold credentials, and stays out of the image",
+                        entry.path.display()
+                    ));
+                }
+                !is_private
+            });
             let context = Self { entries: scan.entries, dir };
             context.describe(&report);
             Ok(context)

@@ -50,7 +50,7 @@ fn look_up(config: &Value, image: &ImageRef, broken: Hinted) -> Result<Option<Do
     // As in the Docker CLI, a helper takes the place of the file's entries.
     let source = match helper {
         Some(helper) => json!({ "credsStore": helper }),
-        None => json!({ "auths": without_blanks(&config["auths"]) }),
+        None => json!({ "auths": logins_in(&config["auths"]) }),
     };
     let program = format!("docker-credential-{}", helper.unwrap_or_default());
     let helper_failed = |why: &str| {
@@ -58,8 +58,7 @@ fn look_up(config: &Value, image: &ImageRef, broken: Hinted) -> Result<Option<Do
             format!("install or repair it, or take it out of {}", config_dir().join("config.json").display());
         hinted(format!("the credential helper {program} {why}"), hint)
     };
-    let key = if helper.is_some() { server } else { image.registry() };
-    match docker_credential::get_credential_from_reader(source.to_string().as_bytes(), key) {
+    match docker_credential::get_credential_from_reader(source.to_string().as_bytes(), server) {
         Ok(DockerCredential::UsernamePassword(user, secret)) if user.is_empty() && secret.is_empty() => {
             Ok(None)
         }
@@ -75,9 +74,11 @@ fn look_up(config: &Value, image: &ImageRef, broken: Hinted) -> Result<Option<Do
     }
 }
 
-/// Other tools write `"identitytoken": ""` beside a password, which would hide the password.
-fn without_blanks(auths: &Value) -> Value {
+/// Other tools write `"identitytoken": ""` beside a password, which would hide the password. And a
+/// login through the browser files its OAuth tokens as if they were logins to Docker Hub.
+fn logins_in(auths: &Value) -> Value {
     let mut auths = auths.clone();
+    auths.as_object_mut().into_iter().for_each(|all| all.retain(|key, _| !key.ends_with("-token")));
     for entry in
         auths.as_object_mut().into_iter().flat_map(|all| all.values_mut()).filter_map(Value::as_object_mut)
     {
@@ -115,7 +116,7 @@ mod tests {
     #[test]
     fn docker_hub_is_found_under_each_of_its_names() {
         for key in [DOCKER_HUB, "docker.io", "index.docker.io", "registry-1.docker.io"] {
-            let config = json!({ "auths": { key: { "auth": "am9objpzZWNyZXQ=", "identitytoken": "" } } });
+            let config = json!({ "auths": { key: { "auth": "am9objpzZWNyZXQ=", "identitytoken": "" }, format!("{DOCKER_HUB}refresh-token"): { "auth": "YTpi" } } });
             let login = |image: &str| look_up(&config, &image.parse().unwrap(), Hinted::new("", "")).unwrap();
             assert_eq!(
                 login("john/app"),

@@ -54,9 +54,12 @@ impl Ignore {
                 .is_some_and(|last| self.exceptions[last].is_none())
     }
 
-    /// Docker looks inside an excluded directory only if an exception spells out its name.
+    /// Whether an exception may bring back something in an excluded directory. As in BuildKit, one
+    /// with a wildcard may; the legacy builder looked only where the directory was spelled out.
     pub fn has_exception_under(&self, directory: &str) -> bool {
-        self.exceptions.iter().flatten().any(|pattern| Path::new(pattern).starts_with(directory))
+        self.exceptions.iter().flatten().any(|pattern| {
+            pattern.contains(['*', '?', '[', '\\']) || Path::new(pattern).starts_with(directory)
+        })
     }
 }
 

@@ -19,10 +19,10 @@ use super::config::{self, AddedLayer};
 use super::context::Context;
 use super::gzip::{Blob, Effort};
 use super::{Build, credentials, split};
-use crate::engine::{Address, Engine, explain};
+use crate::engine::{Address, Endpoint, Engine, explain};
 use crate::error::{Hinted, hinted};
 use crate::labels;
-use crate::names::{ImageRef, Platform, RunId};
+use crate::names::{ImageRef, Platform};
 use crate::report::Report;
 
 pub async fn inspect(engine: &Engine, image: &str) -> Result<Option<ImageInspect>> {
@@ -36,6 +36,34 @@ pub fn platform_of(image: &ImageInspect) -> Platform {
 
 pub fn label_of(image: &ImageInspect, label: &str) -> Option<String> {
     image.config.as_ref()?.labels.as_ref()?.get(label).cloned()
+}
+
+fn stores_in_containerd(engine: &Engine) -> bool {
+    engine
+        .info
+        .driver_status
+        .iter()
+        .flatten()
+        .flatten()
+        .any(|status| status.contains("containerd.snapshotter"))
+}
+
+/// Whether an image was built in this engine and is in no registry. containerd's store gives
+/// every image a digest, so there only our own label tells.
+pub fn is_unpushed(engine: &Engine, image: &ImageInspect) -> bool {
+    image.repo_digests.as_ref().is_none_or(Vec::is_empty)
+        || stores_in_containerd(engine) && label_of(image, labels::UNPUSHED).is_some()
+}
+
+/// This machine's engine, if it holds a `--no-push` build of ours under that name.
+pub(super) async fn unpushed_build(name: &ImageRef) -> Option<Engine> {
+    let endpoint =
+        Endpoint::choose(None).ok().filter(|endpoint| matches!(endpoint.address, Address::Unix(_)))?;
+    let look = async {
+        let engine = Engine::connect(endpoint).await.ok()?;
+        label_of(&engine.docker.inspect_image(&name.tagged()).await.ok()?, labels::UNPUSHED).map(|_| engine)
+    };
+    tokio::time::timeout(std::time::Duration::from_secs(1), look).await.ok()?
 }
 
 /// Adds what failed, and the cure, to an engine's error about a registry.
@@ -97,7 +125,7 @@ pub(super) async fn load(
     build: &Build,
     context: Arc<Context>,
     name: &ImageRef,
-    run: Option<&RunId>,
+    more_labels: &[(&'static str, String)],
     report: &Report,
 ) -> Result<()> {
     let base = base_in(engine, build, report).await?;
@@ -110,15 +138,8 @@ pub(super) async fn load(
 
     report.status(&format!("loading {name} into the engine"));
     let mut labels = config::our_labels(build);
-    labels.extend(run.map(|run| (labels::RUN, run.to_string())));
-    let in_containerd = engine
-        .info
-        .driver_status
-        .iter()
-        .flatten()
-        .flatten()
-        .any(|status| status.contains("containerd.snapshotter"));
-    let built = if in_containerd {
+    labels.extend_from_slice(more_labels);
+    let built = if stores_in_containerd(engine) {
         commit(engine, &base, &blobs, name, &labels).await
     } else {
         import(engine, &base, &blobs, name, &labels).await

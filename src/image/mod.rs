@@ -14,11 +14,14 @@ mod registry;
 pub mod resolve;
 mod split;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
+use bollard::query_parameters::RemoveImageOptions;
 
 use crate::engine::{Endpoint, Engine};
+use crate::labels;
 use crate::names::{ContextDir, ImageRef, Platform, RunId};
 use crate::report::Report;
 use context::Context;
@@ -30,31 +33,42 @@ pub struct Build {
     /// Empty means every platform of the base.
     pub platforms: Vec<Platform>,
     pub insecure_registries: Vec<String>,
+    /// Files with keys or credentials, which stay out even if they are in the context.
+    pub private_files: Vec<PathBuf>,
 }
 
 /// Pushes the image and returns its name with the digest. An engine is used only for a base
 /// that no registry gives.
 pub async fn push(build: &Build, name: &ImageRef, report: &Report) -> Result<ImageRef> {
-    let (target, base, context) = tokio::join!(
-        push::Target::open(build, name),
-        base::Base::fetch(build),
-        Context::scan(&build.context, report)
-    );
+    let (target, base, context) =
+        tokio::join!(push::Target::open(build, name), base::Base::fetch(build), Context::scan(build, report));
     let context = Arc::new(context?);
     let digest = match base {
-        Ok(base) => target?.push(build, &base.narrowed(build)?, context, report).await?,
+        Ok(base) => {
+            let base = base.narrowed(build)?;
+            let (digest, engine) =
+                tokio::join!(target?.push(build, &base, context, report), local::unpushed_build(name));
+            let digest = digest?;
+            // An earlier --no-push build would go on standing for this name on its engine.
+            if let Some(engine) = engine {
+                _ = engine.docker.remove_image(&name.tagged(), None::<RemoveImageOptions>, None).await;
+            }
+            digest
+        }
+        // A registry that is only busy may have a newer base, and more platforms, than the engine.
+        Err(busy) if registry::is_passing(&busy) => return Err(busy),
         Err(missing) => {
             let Some(engine) = engine_holding(&build.base).await else { return Err(missing) };
             // Only a login that was refused is final: the engine may reach what we cannot.
             if let Some(refused) = target.err().filter(registry::is_denial) {
                 return Err(refused);
             }
-            report.note(&format!(
-                "using {} from the local engine, since {}",
+            report.warn(&format!(
+                "using {} from the local engine, for its one platform, since {}",
                 build.base,
                 missing.root_cause()
             ));
-            local::load(&engine, build, context, name, None, report).await?;
+            local::load(&engine, build, context, name, &[], report).await?;
             local::push(&engine, name, report).await?
         }
     };
@@ -74,6 +88,10 @@ pub async fn build_in(
     run: Option<&RunId>,
     report: &Report,
 ) -> Result<()> {
-    let context = Context::scan(&build.context, report).await?;
-    local::load(engine, build, Arc::new(context), name, run, report).await
+    let context = Context::scan(build, report).await?;
+    let marks: Vec<_> = [(labels::UNPUSHED, "true".to_owned())]
+        .into_iter()
+        .chain(run.map(|run| (labels::RUN, run.to_string())))
+        .collect();
+    local::load(engine, build, Arc::new(context), name, &marks, report).await
 }

@@ -54,9 +54,7 @@ impl Resolver<'_> {
     pub async fn resolve(&self, name: &ImageRef) -> Result<Resolved> {
         let here = async || local::inspect(self.engine, &name.to_string()).await;
         let usable = if self.single_node { here().await? } else { None };
-        if let Some(image) =
-            usable.as_ref().filter(|image| image.repo_digests.as_ref().is_none_or(Vec::is_empty))
-        {
+        if let Some(image) = usable.as_ref().filter(|image| local::is_unpushed(self.engine, image)) {
             self.report.note(&format!("using the {name} that was built in this engine"));
             return Ok(Resolved::local(name, image));
         }
@@ -68,7 +66,7 @@ impl Resolver<'_> {
             self.report.warn(&format!("using this engine's copy of {name}: {}", error.root_cause()));
             return Ok(Resolved::local(name, &image));
         }
-        if here().await?.is_some_and(|image| image.repo_digests.is_none_or(|digests| digests.is_empty())) {
+        if here().await?.is_some_and(|image| local::is_unpushed(self.engine, &image)) {
             return Err(hinted(
                 format!("{name} is only in the manager's engine, where the other nodes cannot get it"),
                 "push it to a registry: run compss_docker_gen_image without --no-push",

@@ -7,7 +7,6 @@ use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 
 use super::facts::Node;
-use crate::names::Platform;
 
 const ATTRIBUTES: [&str; 6] =
     ["node.id", "node.hostname", "node.ip", "node.role", "node.platform.os", "node.platform.arch"];
@@ -50,9 +49,7 @@ impl Constraint {
             "node.hostname" => is(&node.hostname),
             "node.role" => is(if node.is_manager { "manager" } else { "worker" }),
             "node.platform.os" => is(&node.platform.os),
-            "node.platform.arch" => {
-                node.platform.matches(&Platform::new(&node.platform.os, &self.value, None))
-            }
+            "node.platform.arch" => is(&node.machine),
             "node.ip" => match (self.value.parse::<IpNet>(), node.address.parse::<IpAddr>()) {
                 (Ok(subnet), Ok(address)) => subnet.contains(&address),
                 _ => is(&node.address),

@@ -14,6 +14,8 @@ pub struct Node {
     /// Why it takes no containers: "down", "drained" or "paused".
     pub unavailable: Option<&'static str>,
     pub platform: Platform,
+    /// The kernel's name for the processor, such as x86_64, which is what constraints compare.
+    pub machine: String,
     pub cpus: Cpus,
     pub memory: Memory,
     /// Generic resources, one entry for each that the node advertises.

@@ -16,6 +16,7 @@ fn node(name: &str, cores: u32, gb: u64) -> Node {
         is_manager: name == "m",
         unavailable: None,
         platform: Platform::new("linux", "x86_64", None),
+        machine: "x86_64".into(),
         cpus: Cpus::cores(cores),
         memory: Memory::gb(gb),
         generic: Vec::new(),
@@ -142,6 +143,7 @@ services:
   master: *common
   worker:
     <<: *common
+    labels: ["token=$TOKEN"]
     ulimits: {nofile: 4096}
     deploy:
       resources:
@@ -154,7 +156,7 @@ services:
     environment: {A: "{{.second}}"}
     volumes: [{type: tmpfs, target: /data, tmpfs: {size: 1m}}]
 volumes:
-  cifs: {x-compss-shared: true, driver_opts: {o: "username=me,password=hunter2"}}
+  cifs: {x-compss-shared: true, driver_opts: {o: "username=me,password=hunter2", device: "//me:${TOKEN}@host"}}
 networks:
   default: {driver_opts: {encrypted: ""}, ipam: {config: [{subnet: 10.9.0.0/24}]}}
 "#;
@@ -179,6 +181,7 @@ fn wrong_overrides_are_refused_by_name_and_line() {
         "services:\n  worker:\n    labels: {runcompss-docker.run: mine}\n    environment: {A: $NOPE}",
         "services:\n  worker:\n    environment: !reset {}",
         "networks:\n  default:\n    ipam: {config: [{subnet: 10.9.0.0/28}]}",
+        "services:\n  worker:\n    volumes:\n    - ~bob/d:/b\n    - /a:/a:nocopy",
         "services:\n\tworker: {}",
         "services: {}\nservices: {}",
         "services: {}\n---\nvolumes: {}",

@@ -18,8 +18,8 @@ pub const RUN_FILE: &str = "run.json";
 pub const LOGS_DIR: &str = "debug/.COMPSs";
 const STAGING_PREFIX: &str = ".runcompss-docker-";
 
-/// Whether a directory is one that we wrote, which must stay out of images. Under a name that the
-/// user chose, it is known by its files.
+/// Whether a directory is one that we wrote, which must stay out of images. Under a name or in
+/// a place that the user chose, it is known by its files.
 pub fn is_our_output(dir: &Path, context: &ContextDir) -> bool {
     let name = dir.file_name().unwrap_or_default().to_string_lossy();
     let unnumbered = name
@@ -27,8 +27,8 @@ pub fn is_our_output(dir: &Path, context: &ContextDir) -> bool {
         .filter(|(_, number)| number.parse::<u32>().is_ok())
         .map_or(&*name, |(rest, _)| rest);
     let holds = |files: [&str; 3]| files.iter().all(|file| dir.join(file).is_file());
-    unnumbered == context.results_name()
-        || name == context.compose_name()
+    dir.parent() == Some(context.path())
+        && (unnumbered == context.results_name() || name == context.compose_name())
         || name.starts_with(STAGING_PREFIX)
         || holds([RUN_FILE, STDOUT_LOG, STDERR_LOG])
         || name.ends_with("-compose") && holds(["launch.sh", "project.xml", "resources.xml"])

@@ -72,13 +72,19 @@ pub fn verdict(watch: &mut Watch<'_>) -> (u8, Option<Error>) {
 
 impl Conclusion<'_> {
     pub async fn conclude(mut self, mut watch: Watch<'_>, master: Master) -> Outcome {
+        let was_stopped = matches!(watch.cause, Some(Cause::Stopped));
         let (code, error) = verdict(&mut watch);
         let mut outcome = Outcome { run: Some(self.record.run.clone()), ..Outcome::ended(code, error) };
+        if master == Master::OutOfReach {
+            return self.leave(outcome);
+        }
         if !watch.may_have_results() {
-            if master == Master::OutOfReach && !self.session.is_reachable().await {
-                return self.leave(outcome, "stop");
-            }
+            // A master that is still starting would go on to run the application.
+            self.keep &= matches!(master, Master::Finished | Master::Dead);
             return self.tidy(outcome).await;
+        }
+        if was_stopped && master == Master::Removed {
+            return taken_by_another(outcome);
         }
         if let (Some((from, _)), Some((_, to))) = (watch.started, watch.exit) {
             self.phases.add("application", to.duration_since(from).unsigned_abs());
@@ -94,13 +100,11 @@ impl Conclusion<'_> {
             _ => Source::Nowhere,
         };
         let has_files = !matches!(source, Source::Nowhere);
-        if master == Master::OutOfReach {
-            return self.leave(outcome, "attach");
-        }
+
         if master == Master::Finished && !has_files {
             let node = watch.roster.who("master");
             outcome.fail(anyhow!("the results are with {node}, another manager; give its address as --s"));
-            return self.leave(outcome, "attach");
+            return self.leave(outcome);
         }
         if !has_files {
             outcome.code = FAILED;
@@ -111,13 +115,14 @@ impl Conclusion<'_> {
         self.session.report.clear();
         match saved {
             Ok((path, earlier)) => (outcome.results, outcome.earlier) = (Some(path), earlier),
+            Err(_) if self.session.is_gone(self.record).await => return taken_by_another(outcome),
             Err(error) => {
                 let ended = outcome
                     .error
                     .take()
                     .map_or(format!("the application exited {code}"), |why| why.to_string());
                 outcome.fail(error.context(format!("the results could not be collected ({ended})")));
-                return self.leave(outcome, "attach");
+                return self.leave(outcome);
             }
         }
         (outcome.phases, outcome.is_complete) = (self.phases.0.clone(), has_files);
@@ -182,9 +187,10 @@ impl Conclusion<'_> {
             return outcome;
         }
         match session.cluster.backend.mark(self.record, Mark::Collected).await {
-            Ok(()) => session
-                .report
-                .note(&format!("run {run} stays on the cluster until `{}`", session.command("prune"))),
+            Ok(()) => session.report.note(&format!(
+                "run {run} stays on the cluster until `{}`",
+                session.command(&format!("prune {run}"))
+            )),
             Err(error) => {
                 session.report.warn(&format!("run {run} could not be marked as collected: {error:#}"))
             }
@@ -198,18 +204,19 @@ impl Conclusion<'_> {
             self.session.report.warn(&format!("the workers could not be removed: {error:#}"));
         }
         let hint = format!(
-            "only the output came back. The files are in the container of {}, where `docker cp` can read them; \
-             `{}` then removes the run",
+            "only the output came back. The files are in the container of {}, where `docker cp` can read them. \
+             If that node was only away, try `{}`. To remove the run: {}",
             watch.roster.who("master"),
-            self.session.command("prune --force"),
+            self.session.command(&format!("attach {}", self.record.run)),
+            self.session.command(&format!("prune --force {}", self.record.run)),
         );
         outcome.error = Some(with_hint(outcome.error.take(), hint));
         outcome
     }
 
     /// Leaves the run on the cluster, and says how to finish it.
-    fn leave(&self, mut outcome: Outcome, verb: &str) -> Outcome {
-        let command = self.session.command(&format!("{verb} {}", self.record.run));
+    fn leave(&self, mut outcome: Outcome) -> Outcome {
+        let command = self.session.command(&format!("attach {}", self.record.run));
         let cure =
             outcome.error.as_ref().and_then(hint_of).map(|cure| format!("{cure}. ")).unwrap_or_default();
         let error = with_hint(
@@ -219,6 +226,16 @@ impl Conclusion<'_> {
         outcome.fail(error);
         outcome
     }
+}
+
+/// Two clients followed the run, and the other was quicker.
+fn taken_by_another(mut outcome: Outcome) -> Outcome {
+    if outcome.code == 0 {
+        outcome.code = FAILED;
+    }
+    outcome.is_complete = true;
+    outcome.error = Some(anyhow!("the run has ended, and another client has collected or removed it"));
+    outcome
 }
 
 fn with_hint(error: Option<Error>, hint: String) -> Error {

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail};
 use bollard::container::LogOutput;
 use bollard::errors::Error;
 use bollard::query_parameters::LogsOptionsBuilder;
@@ -32,10 +31,15 @@ enum Mode {
     CatchingUpByFollowing(Timestamp),
 }
 
+pub const DAMAGED: &str =
+    "some of the output is missing from the master's log; its node's disk may have been full";
+
 pub enum Item {
     Frame(Timestamp, Frame),
     /// A line that the master's own script, or a tool under it, wrote to stderr.
     Remark(String),
+    /// The log itself lacks some lines.
+    Damaged,
     /// Everything that the log held when `catch_up` was called has been given.
     CaughtUp,
 }
@@ -77,16 +81,14 @@ impl<'a> Follower<'a> {
 
     /// Asks for a `CaughtUp`. A followed log has no end, so this reads it once without following.
     pub fn catch_up(&mut self) {
-        if self.mode == Mode::Following {
-            (self.mode, self.stream, self.deadline) = (Mode::CatchingUp, None, Instant::now());
-        }
+        (self.mode, self.stream, self.deadline) = (Mode::CatchingUp, None, Instant::now());
     }
 
     /// Safe to cancel. It tries for ever: whether the run is alive is for the caller to find out.
-    pub async fn next(&mut self) -> Result<Item> {
+    pub async fn next(&mut self) -> Item {
         loop {
             if matches!(self.mode, Mode::CatchingUpByFollowing(until) if self.resume > Some(until)) {
-                return Ok(self.caught_up());
+                return self.caught_up();
             }
             let awaits_silence = matches!(self.mode, Mode::CatchingUpByFollowing(_));
             let Some(stream) = &mut self.stream else {
@@ -96,7 +98,7 @@ impl<'a> Follower<'a> {
             };
             let Ok(message) = timeout_at(self.deadline, stream.next()).await else {
                 if awaits_silence && self.has_spoken {
-                    return Ok(self.caught_up());
+                    return self.caught_up();
                 }
                 // An engine reads a long log from its start to find where we left off.
                 self.stall *= 2;
@@ -107,19 +109,19 @@ impl<'a> Follower<'a> {
                 (true, Instant::now() + if awaits_silence { QUIET } else { self.stall });
             match message {
                 Some(Ok(LogOutput::StdOut { message })) => {
-                    if let Some(frame) = self.decode(&message)? {
-                        return Ok(frame);
+                    if let Some(frame) = self.decode(&message) {
+                        return frame;
                     }
                 }
                 Some(Ok(LogOutput::StdErr { message })) => {
-                    return Ok(Item::Remark(
+                    return Item::Remark(
                         String::from_utf8_lossy(split_time(&message).1).trim_end().to_owned(),
-                    ));
+                    );
                 }
                 None | Some(Err(Error::DockerResponseServerError { status_code: 404 | 409, .. }))
                     if self.mode != Mode::Following =>
                 {
-                    return Ok(self.caught_up());
+                    return self.caught_up();
                 }
                 // Swarm's own errors come in a stream that bollard does not know.
                 Some(Ok(LogOutput::Console { .. })) if self.mode == Mode::CatchingUp => {
@@ -140,21 +142,20 @@ impl<'a> Follower<'a> {
         Item::CaughtUp
     }
 
-    fn decode(&mut self, message: &[u8]) -> Result<Option<Item>> {
+    fn decode(&mut self, message: &[u8]) -> Option<Item> {
         let (time, line) = split_time(message);
         match self.decoder.decode(line) {
-            Ok(None) => Ok(None),
+            Ok(None) => None,
             Ok(Some(frame)) => {
                 (self.resume, self.fruitless, self.gaps, self.stall) = (time, 0, 0, STALL);
-                Ok(Some(Item::Frame(time.unwrap_or_default(), frame)))
+                Some(Item::Frame(time.unwrap_or_default(), frame))
             }
-            Err(Gap) if self.gaps == 3 => {
-                bail!("a part of the master's log is missing on its node; its disk may be full")
-            }
+            // A gap that is still there after reading from the start is in the log itself.
             Err(Gap) => {
                 (self.resume, self.gaps) = (None, self.gaps + 1);
                 self.close();
-                Ok(None)
+                self.decoder.accepts_gaps = self.gaps == 3;
+                self.decoder.accepts_gaps.then_some(Item::Damaged)
             }
         }
     }

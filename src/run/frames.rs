@@ -34,6 +34,8 @@ pub enum Frame {
     Ready(String),
     /// The link to a worker has closed.
     Lost(String),
+    /// The runtime could not start its process on a worker.
+    Unstarted(String),
     OutOfMemory(String),
     Started {
         log_dir: String,
@@ -59,6 +61,8 @@ pub struct Gap;
 #[derive(Default)]
 pub struct Decoder {
     seen: HashMap<String, u64>,
+    /// Set once the log itself is known to lack lines, as after a full disk on its node.
+    pub accepts_gaps: bool,
 }
 
 impl Decoder {
@@ -69,11 +73,11 @@ impl Decoder {
         let seen = self.seen.entry(channel.to_owned()).or_default();
         match number.checked_sub(*seen) {
             None | Some(0) => Ok(None),
-            Some(1) => {
+            Some(2..) if !self.accepts_gaps => Err(Gap),
+            Some(_) => {
                 *seen = number;
                 Ok(Some(frame))
             }
-            Some(_) => Err(Gap),
         }
     }
 }
@@ -92,7 +96,8 @@ fn event(payload: &str) -> Option<Frame> {
     let (kind, rest) = payload.split_once(' ').unwrap_or((payload, ""));
     Some(match (kind, rest.split_once(' ')) {
         ("ready", _) => Frame::Ready(rest.into()),
-        ("lost", _) => Frame::Lost(rest.into()),
+        ("unlinked", _) => Frame::Lost(rest.into()),
+        ("unstarted", _) => Frame::Unstarted(rest.into()),
         ("oom", _) => Frame::OutOfMemory(rest.into()),
         ("start", _) => Frame::Started { log_dir: rest.into() },
         ("exit", Some((code, why))) => Frame::Exit { code: code.parse().ok()?, why: why.into() },
@@ -147,5 +152,7 @@ mod tests {
         let mut decoder = Decoder::default();
         assert_eq!(decoder.decode(b"1 x ready worker1\n"), Ok(Some(Frame::Ready("worker1".into()))));
         assert_eq!(decoder.decode(b"3 x end\n"), Err(Gap));
+        decoder.accepts_gaps = true;
+        assert_eq!(decoder.decode(b"3 x end\n"), Ok(Some(Frame::End)));
     }
 }

@@ -92,7 +92,7 @@ impl Launch {
         write().with_context(|| format!("cannot write {}", dir.display()))?;
         if !self.request.env.is_empty() {
             report.note(
-                "the --env values are not written; a stack deployed by hand reads them from the file ./env",
+                r"the --env values are not written; before deploying by hand, run: printf '%s\0' NAME=VALUE ... >env",
             );
         }
         Ok(dir)

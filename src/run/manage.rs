@@ -1,17 +1,18 @@
 //! Runs that are already on the cluster: `ps`, `logs`, `attach`, `stop` and `prune`.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde::Serialize;
 
 use super::conclude::{Conclusion, Phases};
-use super::follow::{Follower, Item};
+use super::follow::{DAMAGED, Follower, Item};
 use super::frames::{Channel, Frame};
 use super::sink::{Echo, Spools};
 use super::watch::{Cause, Until, Watch};
-use super::{FAILED, Outcome, Session};
+use super::{FAILED, Outcome, Session, reason};
 use crate::cluster::{self, DEPLOY_TIME, Handle, Holding, Mark, State};
+use crate::engine::PATIENCE;
 use crate::error::{Mistakes, hinted};
 use crate::names::RunId;
 use crate::plan::Record;
@@ -161,7 +162,7 @@ impl Session {
         let (run, mut holding) = self.find(prefix).await?;
         self.record_of(&run, &holding)?;
         let mut echo = Echo::new(&self.interrupt, &self.report);
-        let mut follower = None;
+        let (mut follower, mut is_last_read, mut quiet_since) = (None, false, Instant::now());
         loop {
             let master = holding.members.iter().find(|member| member.name == "master");
             let is_alive = match master.map(|master| &master.state) {
@@ -174,9 +175,15 @@ impl Session {
             if let Some(master) = master.filter(|master| master.handle != Handle::NotCreated) {
                 let follower = follower
                     .get_or_insert_with(|| Follower::new(&self.cluster.engine, master.handle.clone()));
-                if !(follow && is_alive) {
+                if !(follow && is_alive || is_last_read) {
                     follower.catch_up();
+                    (is_last_read, quiet_since) = (true, Instant::now());
                 }
+                ensure!(
+                    !is_last_read || quiet_since.elapsed() < PATIENCE,
+                    "the log of {} cannot be read",
+                    reason::who(master)
+                );
             } else if !(follow && is_alive) {
                 return Ok(());
             }
@@ -190,7 +197,9 @@ impl Session {
                     }
                 };
                 let Ok(item) = tokio::time::timeout(Duration::from_secs(2), next).await else { break };
-                match item? {
+                quiet_since = Instant::now();
+                match item {
+                    Item::Damaged => self.report.warn(DAMAGED),
                     Item::Frame(_, Frame::Data(channel, bytes))
                         if !echo.write(channel, &bytes).await && channel == Channel::Stdout =>
                     {
@@ -204,11 +213,23 @@ impl Session {
         }
     }
 
-    /// Removes the runs that have ended, and returns their ids.
-    pub async fn prune(&self, force: bool) -> Result<Vec<RunId>> {
+    /// Removes the runs that have ended, or one of them, and returns their ids.
+    pub async fn prune(&self, prefix: Option<&str>, force: bool) -> Result<Vec<RunId>> {
+        let holdings = match prefix {
+            Some(prefix) => [self.find(prefix).await?].into(),
+            None => self.cluster.backend.holdings(None).await?,
+        };
         let mut removed = Vec::new();
-        for Listed { run, state, .. } in self.list().await? {
+        for (run, holding) in holdings {
+            let state = if prefix.is_some() && holding.record.is_none() {
+                RunState::Leftover
+            } else {
+                self.state_of(&holding)
+            };
             match state {
+                RunState::Starting | RunState::Running if prefix.is_some() => {
+                    return Err(hinted(format!("run {run} is live"), format!("`{}` ends it", self.command(&format!("stop {run}")))));
+                }
                 RunState::Starting | RunState::Running => {}
                 RunState::Ended | RunState::Unreachable if !force => self.report.note(&format!(
                     "run {run} holds results that nobody has collected; `{}` collects them, and --force drops them",

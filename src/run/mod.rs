@@ -120,29 +120,22 @@ impl Session {
         Ok(holdings.values().flat_map(|holding| &holding.roles).any(|role| role == mark.role()))
     }
 
-    async fn is_reachable(&self) -> bool {
-        self.cluster
-            .engine
-            .docker
-            .clone()
-            .with_timeout(std::time::Duration::from_secs(3))
-            .ping()
-            .await
-            .is_ok()
+    async fn is_gone(&self, record: &Record) -> bool {
+        let holdings = self.cluster.backend.holdings(Some(&record.run));
+        let holdings = tokio::time::timeout(std::time::Duration::from_secs(5), holdings).await;
+        matches!(holdings, Ok(Ok(found)) if found.values().all(|holding| holding.record.is_none()))
     }
 
     /// The results are safe by now, so a failure here is a warning and the exit code stands.
     async fn remove(&self, run: &RunId) {
-        self.report.set_unfinished(Some(self.command("prune --force")));
+        let command = self.command(&format!("prune --force {run}"));
+        self.report.set_unfinished(Some(command.clone()));
         self.report.status("removing the run");
         let removed = self.cluster.remove(run).await;
         self.report.clear();
         self.report.set_unfinished(None);
         if let Err(error) = removed {
-            self.report.warn(&format!(
-                "a part of run {run} is left: {error:#}. Remove it with: {}",
-                self.command("prune --force")
-            ));
+            self.report.warn(&format!("a part of run {run} is left: {error:#}. Remove it with: {command}"));
         }
     }
 }

@@ -34,8 +34,6 @@ pub struct Roster<'a> {
     suspects: BTreeMap<String, Instant>,
     pub lost: Vec<Loss>,
     unplaceable_since: Option<Instant>,
-    /// The unfinished last line of the application's stderr.
-    stderr_line: Vec<u8>,
 }
 
 impl<'a> Roster<'a> {
@@ -48,7 +46,6 @@ impl<'a> Roster<'a> {
             suspects: BTreeMap::new(),
             lost: Vec::new(),
             unplaceable_since: None,
-            stderr_line: Vec::new(),
         }
     }
 
@@ -106,6 +103,12 @@ impl<'a> Roster<'a> {
         dead.into_iter().for_each(|name| self.suspect(name));
     }
 
+    pub fn has_removed_suspects(&self) -> bool {
+        self.suspects
+            .keys()
+            .any(|name| self.members.get(name).is_none_or(|member| member.state == State::Removed))
+    }
+
     pub fn forget_suspects(&mut self) {
         self.suspects.clear();
     }
@@ -127,31 +130,10 @@ impl<'a> Roster<'a> {
         }
     }
 
-    fn lose(&mut self, worker: String, reason: String) {
+    pub fn lose(&mut self, worker: String, reason: String) {
         if self.ready.contains(&worker) && !self.lost.iter().any(|loss| loss.worker == worker) {
             let node = self.members.get(&worker).and_then(|member| member.node.clone());
             self.lost.push(Loss { worker, node, reason });
-        }
-    }
-
-    /// A worker whose container is well is still lost if COMPSs cannot start its process there.
-    pub fn read_stderr(&mut self, bytes: &[u8]) {
-        for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
-            let room = 1024usize.saturating_sub(self.stderr_line.len());
-            self.stderr_line.extend(&piece[..piece.len().min(room)]);
-            if !piece.ends_with(b"\n") {
-                continue;
-            }
-            let line = String::from_utf8_lossy(&self.stderr_line);
-            let rest = line
-                .split_once("]: Could not start the NIO worker ")
-                .and_then(|(_, rest)| rest.split_once("resource "));
-            if let Some(name) =
-                rest.and_then(|(_, rest)| rest.split(|c: char| !c.is_ascii_alphanumeric()).next())
-            {
-                self.lose(name.to_owned(), "COMPSs could not start its process there".into());
-            }
-            self.stderr_line.clear();
         }
     }
 

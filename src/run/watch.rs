@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Error, Result, anyhow};
+use anyhow::{Error, Result, anyhow, bail};
 use bollard::query_parameters::KillContainerOptionsBuilder;
 use futures::FutureExt;
 use futures::future::{LocalBoxFuture, pending};
@@ -13,7 +13,7 @@ use jiff::Timestamp;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Session;
-use super::follow::{Follower, Item};
+use super::follow::{DAMAGED, Follower, Item};
 use super::frames::{Channel, Frame};
 use super::interrupt::Signal;
 use super::reason;
@@ -73,6 +73,10 @@ pub struct Watch<'a> {
     deadline: Option<Instant>,
     /// Whether we would have seen the application start. Not so until an old log has been read.
     is_current: bool,
+    /// Whether the roster is fresh enough to conclude that nothing has run. This client may have
+    /// been asleep.
+    is_surveyed: bool,
+    is_late: bool,
     /// What ends the run once the log shows nothing newer: a master that is gone, or a failed start.
     pending_end: Option<(Master, Option<Error>)>,
     remarks: Vec<String>,
@@ -103,6 +107,8 @@ impl<'a> Watch<'a> {
             began: Instant::now(),
             deadline: Some(Instant::now() + Duration::from_secs(record.start_timeout)),
             is_current: is_fresh,
+            is_surveyed: false,
+            is_late: false,
             pending_end: None,
             remarks: Vec::new(),
             reported_losses: 0,
@@ -121,26 +127,26 @@ impl<'a> Watch<'a> {
     /// With a `stop`, the run is ended as soon as the master is found.
     pub async fn run(&mut self, until: Until, mut stop: Option<Cause>) -> Master {
         let master = loop {
-            let (deadline, is_ending) = (self.deadline, self.cause.is_some() || self.exit.is_some());
+            let (deadline, is_ending) = (self.deadline, self.is_ending());
             let step = tokio::select! {
                 biased;
                 signal = self.session.interrupt.wait(), if !is_ending && stop.is_none() => {
                     stop = Some(Cause::Signal(signal));
+                    self.survey_now();
                     Ok(None)
                 }
                 survey = &mut self.survey => match survey {
                     Ok(members) => self.on_survey(members).await,
                     Err(error) => Err(error),
                 },
-                item = async { match &mut self.follower { Some(log) => log.next().await, None => pending().await } } => match item {
-                    Ok(item) => self.on_item(item).await,
-                    Err(error) => Err(error),
-                },
+                item = async { match &mut self.follower { Some(log) => log.next().await, None => pending().await } } => {
+                    self.on_item(item).await
+                }
                 () = async { match deadline { Some(time) => sleep_until(time).await, None => pending().await } } => {
-                    self.on_deadline().await
+                    self.on_deadline().map(|()| None)
                 }
             };
-            let step = match (step, stop.take_if(|_| self.is_current || self.roster.master().is_some())) {
+            let step = match (step, stop.take_if(|_| self.started.is_some() || self.is_surveyed)) {
                 (Ok(None), Some(cause)) => self.halt(cause).await,
                 (step, _) => step,
             };
@@ -160,6 +166,10 @@ impl<'a> Watch<'a> {
         master
     }
 
+    fn survey_now(&mut self) {
+        (self.survey, self.is_surveyed) = (self.session.cluster.backend.survey(&self.record.run), false);
+    }
+
     /// Surveys come quickly while they can speed up the start, and then at most every 2 s.
     fn survey_later(&mut self) {
         let age = self.began.elapsed();
@@ -175,6 +185,7 @@ impl<'a> Watch<'a> {
 
     async fn on_survey(&mut self, members: Vec<Member>) -> Result<Option<Master>> {
         self.roster.update(members);
+        self.is_surveyed = true;
         let step = self.check_master();
         self.survey_later();
         if step.is_some() || self.exit.is_some() {
@@ -186,7 +197,8 @@ impl<'a> Watch<'a> {
             return self.report_losses().await;
         }
         self.show_progress();
-        match self.roster.start_failure().filter(|_| self.pending_end.is_none() && self.cause.is_none()) {
+        let failure = self.roster.start_failure().or_else(|| self.is_late.then(|| self.too_late()));
+        match failure.filter(|_| self.pending_end.is_none() && self.cause.is_none()) {
             Some(error) => Ok(self.end_unless_log_differs(Master::Running, Some(error))),
             None => Ok(None),
         }
@@ -247,6 +259,10 @@ impl<'a> Watch<'a> {
                 }
                 return Ok(None);
             }
+            Item::Damaged => {
+                self.session.report.warn(DAMAGED);
+                return Ok(None);
+            }
             Item::CaughtUp => {
                 self.is_current = true;
                 let end = self
@@ -256,14 +272,12 @@ impl<'a> Watch<'a> {
                 return Ok(end.map(|(master, error)| self.end(master, error)));
             }
         };
-        let is_ending = self.cause.is_some()
-            || self.exit.is_some()
-            || matches!(self.pending_end, Some((Master::Dead, _)));
+        let is_ending = self.is_ending() || matches!(self.pending_end, Some((Master::Dead, _)));
         if is_ending && frame != Frame::Tick {
             self.deadline = Some(Instant::now() + ENDING_TIME);
         }
         match frame {
-            Frame::Data(channel, bytes) => return self.on_data(channel, &bytes).await,
+            Frame::Data(channel, bytes) => self.on_data(channel, &bytes).await,
             Frame::Ready(name) => {
                 self.roster.set_ready(name);
                 self.show_progress();
@@ -277,6 +291,9 @@ impl<'a> Watch<'a> {
             Frame::Lost(name) => {
                 self.roster.suspect(name);
                 self.survey_later();
+            }
+            Frame::Unstarted(name) => {
+                self.roster.lose(name, "COMPSs could not start its process there".into())
             }
             Frame::OutOfMemory(name) if self.roster.set_out_of_memory(&name) => {
                 let who = self.roster.who(&name);
@@ -300,17 +317,14 @@ impl<'a> Watch<'a> {
         Ok(None)
     }
 
-    async fn on_data(&mut self, channel: Channel, bytes: &[u8]) -> Result<Option<Master>> {
+    async fn on_data(&mut self, channel: Channel, bytes: &[u8]) {
         let length = self.spools.as_mut().map_or(0, |spools| spools.write(channel, bytes));
         if let Some(echo) = &mut self.echo {
             echo.write(channel, bytes).await;
         }
-        match channel {
-            Channel::Stdout => {}
-            Channel::Stderr => self.roster.read_stderr(bytes),
-            _ => self.session.report.status(&format!("receiving the results: {}", Memory(length))),
+        if matches!(channel, Channel::Context | Channel::Logs) {
+            self.session.report.status(&format!("receiving the results: {}", Memory(length)));
         }
-        self.report_losses().await
     }
 
     async fn on_exit(&mut self, code: u8, why: &str) -> Result<()> {
@@ -356,10 +370,7 @@ impl<'a> Watch<'a> {
 
     /// Workers that were removed in order to stop the run are not lost.
     async fn settle_suspects(&mut self) -> Result<()> {
-        if self.roster.has_suspects()
-            && self.record.delivery == Delivery::Log
-            && self.session.is_marked(self.record, Mark::Stopped).await?
-        {
+        if self.roster.has_removed_suspects() && self.session.is_marked(self.record, Mark::Stopped).await? {
             self.roster.forget_suspects();
             self.cause.get_or_insert(Cause::Stopped);
         }
@@ -373,30 +384,28 @@ impl<'a> Watch<'a> {
         }
         self.reported_losses = self.roster.lost.len();
         // runcompss would wait for ever.
-        if self.roster.all_lost() && self.cause.is_none() && self.exit.is_none() {
+        if self.roster.all_lost() && !self.is_ending() {
             return self.halt(Cause::Failed(self.all_lost())).await;
         }
         Ok(None)
     }
 
-    async fn on_deadline(&mut self) -> Result<Option<Master>> {
-        if self.cause.is_some() || self.exit.is_some() || self.pending_end.is_some() {
-            return Err(anyhow!(
-                "{} has not been heard from for {} s",
-                self.roster.who("master"),
-                ENDING_TIME.as_secs()
-            ));
+    fn is_ending(&self) -> bool {
+        self.cause.is_some() || self.exit.is_some()
+    }
+
+    fn on_deadline(&mut self) -> Result<()> {
+        if self.is_ending() || self.pending_end.is_some() {
+            bail!("{} has not been heard from for {} s", self.roster.who("master"), ENDING_TIME.as_secs());
         }
-        if !self.is_current {
-            self.deadline = None; // the master keeps the deadline of a run that others started
-            return Ok(None);
-        }
-        self.halt(Cause::Failed(self.too_late())).await
+        (self.is_late, self.deadline) = (true, None);
+        self.survey_now();
+        Ok(())
     }
 
     /// Asks the master to stop the application, and goes on watching until it has.
     async fn halt(&mut self, cause: Cause) -> Result<Option<Master>> {
-        if self.cause.is_some() || self.exit.is_some() {
+        if self.is_ending() {
             return Ok(None);
         }
         self.cause = Some(cause);

@@ -168,6 +168,14 @@ fn a_results_folder_that_would_displace_the_users_own_is_refused() {
 }
 
 #[test]
+fn a_misplaced_value_is_never_printed() {
+    let case = Case::offline();
+    case.write("vars", "KEY=-----BEGIN\nhunter3\n");
+    let said = case.rcd("--dry-run --w=1 --i=a/b --c=/app --env-file=vars -e TOKEN=hunter2 app.py").exits(2);
+    said.says("--env=TOKEN=").says("vars:2").never_said("hunter");
+}
+
+#[test]
 fn a_closed_port_is_named() {
     Case::offline().rcd("--w=1 --i=a/b --s=127.0.0.1:1 App").exits(125).says("127.0.0.1:1").says("refused");
 }

@@ -46,7 +46,9 @@ fn losing_every_worker_ends_the_run_with_its_partial_results() {
 fn workers_whose_process_cannot_start_count_as_lost() {
     let case = Case::new();
     case.script("for w in 1 2; do echo \"[START_CMD_ERROR]: Could not start the NIO worker in resource worker$w\" >&2; done; sleep 1000");
-    case.run(On::Swarm, "--w=2 ./app")
+    let id = case.run(On::Swarm, "--w=2 --detach ./app").ok().stdout();
+    eventually("the run to end with no client", || case.running_containers() == 0);
+    case.manage(On::Swarm, &format!("attach {id}"))
         .exits(125)
         .says("all workers were lost")
         .says("cause: COMPSs could not start");
@@ -221,4 +223,14 @@ fn a_transfer_that_keeps_breaking_keeps_the_master() {
     case.sh(failed.stderr().split("finish it with: ").nth(1).unwrap());
     assert_eq!(std::fs::metadata(case.result_path("CTX/big")).unwrap().len(), 60_000_000);
     case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_line_that_docker_dropped_from_the_log_costs_only_that_line() {
+    let case = Case::new();
+    // A frame from far ahead is what the client sees after the engine failed to write some.
+    case.script("echo kept > made; echo '9 o YWZ0ZXIK' > /proc/1/fd/1");
+    assert_eq!(case.run(On::Plain, "./app").ok().says("some of the output is missing").stdout(), "after");
+    assert_eq!(case.result("CTX/made"), "kept\n");
 }

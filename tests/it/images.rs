@@ -169,6 +169,10 @@ fn a_base_that_only_the_engine_has_goes_through_the_engine() {
     let pinned = through_engine("").ok().says("from the local engine").stdout();
     assert_eq!(case.run(On::Swarm, "./app").ok().stdout(), "ran");
     assert_eq!(case.run_json()["image"], pinned);
+    let (busy, _) =
+        watched(&case, |line, _| line.contains("/v2/base/").then_some("429 Slow Down\r\nRetry-After: 0"));
+    docker(4, &format!("tag {BASE} {}", busy.split_once("--image-base=").unwrap().1));
+    through_engine(&busy).exits(125).says("429");
     // The engine reports this failure inside a stream whose status is 200.
     through_engine(&format!("--i={HUB}:1/closed")).exits(125).says("cannot push").never_said("sha256:");
 }
@@ -177,11 +181,16 @@ fn a_base_that_only_the_engine_has_goes_through_the_engine() {
 #[ignore = "needs the lab"]
 fn an_unpushed_image_runs_on_its_own_engine_only() {
     let case = Case::new();
-    case.add("app", "#!/bin/sh\necho ran");
-    no_push(&case, "").ok();
-    assert_eq!(case.run(On::Plain, "./app").ok().stdout(), "ran");
     case.gen_image("--no-push").env("DOCKER_HOST", lab::socket(1)).ok();
     case.run(On::Swarm, "./app").exits(125).says("only in the manager's engine");
+    // On that engine, a name means whichever was built last.
+    for (version, flag) in [("1", "--no-push"), ("2", ""), ("3", "--no-push")] {
+        case.add("app", format!("#!/bin/sh\necho {version}"))
+            .gen_image(flag)
+            .env("DOCKER_HOST", lab::socket(4))
+            .ok();
+        assert_eq!(case.run(On::Plain, "./app").ok().stdout(), version);
+    }
 }
 
 #[test]
@@ -288,7 +297,7 @@ fn dockerignore_leaves_out_what_docker_build_does() {
         "**/foo\n*.md\n!README.md",
         "\u{feff}dir\r\n!dir/keep\r\n# comment\r\n  t?  \r\n",
         "*\n!a/**\n!dir/sub\n/a/b/../foo/",
-        "dir\n!**/keep\nt[0-9][^3]\na+b\n\\[x\\]\n*/*.md",
+        "dir/drop\n!**/keep\nt[0-9][^3]\na+b\n\\[x\\]\n*/*.md",
         "dir/**\n.dockerignore\n./a/*/foo\n**.md",
     ]
     .into_iter()
@@ -308,6 +317,12 @@ fn dockerignore_leaves_out_what_docker_build_does() {
         let list = |image: &str| listing(&case, image).replace(".dockerignore f 600", ".dockerignore f 644");
         assert_eq!(list(&ours), list(&theirs), "{rules}");
     }
+    // The lab has only the legacy builder, which would send nothing here. BuildKit sends these.
+    let ours = case.add(".dockerignore", "*\n!**/keep").gen_image("").ok().stdout();
+    assert_eq!(
+        inside(&ours, &format!("cd {}; find . -type f | sort", case.context().display())),
+        "./dir/keep\n./dir/sub/keep"
+    );
 }
 
 #[test]
@@ -320,9 +335,10 @@ fn our_own_folders_stay_out_and_what_cannot_go_in_is_named() {
     for file in ["run.json", "application_log.out", "application_log.err"] {
         case.add(&format!("named-by-the-user/{file}"), "ours");
     }
-    case.add("other-results/file", "theirs").sh("cd t*; mkfifo pipe");
+    case.add(&format!("expected/{}-results/file", case.name), "theirs").sh("cd t*; mkfifo pipe");
     let pinned = case.gen_image("").ok().says("are left out: pipe").stdout();
-    assert_eq!(listing(&case, &pinned), "./other-results d 755 0 \n./other-results/file f 644 0");
+    let files = inside(&pinned, &format!("cd {}; find . ! -type d", case.context().display()));
+    assert_eq!(files, format!("./expected/{}-results/file", case.name));
 
     case.sh("cd t*; mkdir .git; truncate -s 101M .git/pack");
     case.gen_image("").ok().says("101 MB").says("the largest entries are .git (101 MB)");

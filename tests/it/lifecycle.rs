@@ -1,6 +1,6 @@
 //! Stopping, detaching, and taking a run over from another client.
 
-use nix::sys::signal::Signal::{SIGINT, SIGKILL, SIGTERM};
+use nix::sys::signal::Signal::{SIGCONT, SIGINT, SIGKILL, SIGSTOP, SIGTERM};
 use serde_json::Value;
 
 use crate::support::*;
@@ -161,5 +161,47 @@ fn the_client_that_started_a_run_learns_that_another_stopped_it() {
         first.exits(143).says("the run was stopped").never_said("was lost");
         case.manage(on, &format!("stop {id}")).ok();
     }
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn two_clients_that_race_to_collect_both_tell_the_truth() {
+    let case = Case::new();
+    case.script(PATIENT);
+    let first = case.run(On::Swarm, "./app").spawn().says("working");
+    let id = listed(&case, On::Swarm)[0]["run"].as_str().unwrap().to_owned();
+    case.manage(On::Swarm, &format!("stop {id}")).ok().never_said("still on the cluster");
+    first.exits(143).never_said("still on the cluster");
+    assert_eq!(case.result("CTX/checkpoint"), "saved\n");
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_client_that_sleeps_past_the_start_timeout_still_gets_its_results() {
+    let case = Case::new();
+    case.script("echo done | tee made");
+    let began = std::time::Instant::now();
+    let starting = case.run(On::Swarm, "--start-timeout=30 ./app").env("RUST_LOG", "debug").spawn();
+    eventually("both services", || {
+        starting.stderr().rsplit("/services/create").next().unwrap().contains("/tasks")
+            && starting.stderr().matches("/services/create").count() == 2
+    });
+    let asleep = starting.signal(SIGSTOP);
+    eventually("the run to end", || {
+        listed(&case, On::Swarm)[0]["state"] == "ended" && began.elapsed().as_secs() > 40
+    });
+    asleep.signal(SIGCONT).exits(0);
+    assert_eq!(case.result("CTX/made"), "done\n");
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_run_that_is_interrupted_before_it_starts_is_not_kept() {
+    let case = Case::new();
+    case.write("base/sshd", "#!/bin/sh\nexec sleep 1000");
+    case.gen_image("--image-base").arg(case.base("COPY sshd /usr/local/sbin/")).ok();
+    case.run(On::FarSwarm, "--keep ./app").spawn().says("no login yet").signal(SIGINT).exits(130);
     case.assert_clean();
 }

@@ -16,7 +16,12 @@ fn a_private_image_is_pushed_and_pulled_with_the_users_login() {
     let case = Case::new();
     let registry = Registry::private(&case);
     let (flags, cure) = (registry.flags(), format!("docker login {}", registry.host));
-    case.add("app", "#!/bin/sh\necho ran").gen_image(&flags).exits(125).says("there is none").says(&cure);
+    case.add("app", "#!/bin/sh\necho ran")
+        .gen_image(&flags)
+        .exits(125)
+        .says("there is none")
+        .says("authentication required")
+        .says(&cure);
     registry.log_in(&case, "wrong");
     // Packing a layer would fail first, for want of a place to put it.
     case.gen_image(&flags).env("TMPDIR", "/no/such/dir").exits(125).says("rejected your login").says(&cure);
@@ -69,6 +74,17 @@ fn a_private_ca_comes_from_certs_d() {
         (format!("--i={}/app", registry.host), format!(".docker/certs.d/{}/ca.crt", registry.host));
     case.gen_image(&flags).exits(125).says(&place);
     case.write(place, case.read(certs.join("ca.pem"))).gen_image(&flags).ok().says("@sha256:");
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_self_signed_certificate_comes_from_certs_d() {
+    let case = Case::new();
+    case.sh(&format!("openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=me -addext subjectAltName=IP:{HUB} -keyout key -out cert"));
+    let registry =
+        Registry::start(&case, json!({ "http": { "tls": { "certificate": "cert", "key": "key" } } }));
+    case.write(format!(".docker/certs.d/{}/ca.crt", registry.host), case.read("cert"));
+    case.gen_image(&format!("--i={}/app", registry.host)).ok().says("@sha256:");
 }
 
 /// Signs tokens, for the scopes asked, for john's password and for the identity token `refresh-me`.

@@ -99,7 +99,7 @@ fn output_is_live_and_byte_for_byte() {
 #[ignore = "needs the lab"]
 fn a_closed_pipe_or_a_stray_daemon_does_not_hold_up_the_run() {
     let case = Case::new();
-    case.script("setsid sleep 1000 & seq 200000; echo done > done.txt");
+    case.script("setsid sleep 1000 & setpriv --reuid nobody sleep 1000 & seq 200000; echo done > done.txt");
     let line =
         format!("set -o pipefail; runcompss-docker --w=1 --s={MANAGER} --i={} ./app | head -1", case.image());
     assert_eq!(case.sh(&line), "1");

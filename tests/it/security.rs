@@ -47,9 +47,9 @@ fn no_key_login_or_env_value_reaches_the_results_the_traces_or_the_services() {
     let case = Case::new();
     let registry = registry::Registry::private(&case);
     registry.log_in(&case, registry::PASSWORD);
-    case.add("app", format!("#!/bin/sh\necho working; {GATE}")).write("vars", "B=hunter3");
+    case.add("app", format!("#!/bin/sh\necho working; {GATE}")).add(".env", "B=hunter3");
     let words =
-        format!("--build --c={} {} --env=A=hunter2 --env-file=vars ./app", case.name, registry.flags());
+        format!("--build --c={0} {1} --env=A=hunter2 --env-file={0}/.env ./app", case.name, registry.flags());
     let running = case.run(On::Swarm, &words).env("RUST_LOG", "trace").spawn().says("working");
     let services = docker(1, &format!("service ls -q --filter name=compss-{}-", case.name));
     let inspected = docker(1, &format!("service inspect {services}"));

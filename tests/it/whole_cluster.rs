@@ -92,6 +92,7 @@ fn prune_spares_live_runs_uncollected_results_and_other_peoples_objects() {
             [true, true, false]
         );
         case.manage(on, "attach ''").exits(2).says(&live).says(&uncollected);
+        case.manage(on, &format!("prune --force {live}")).exits(125).says("is live");
         case.manage(on, "prune --force").ok();
         assert_eq!((state(&live).as_deref(), state(&uncollected)), (Some("running"), None));
         case.manage(on, &format!("stop {live}")).ok();
@@ -108,10 +109,10 @@ fn a_master_that_dies_on_another_node_is_kept_for_its_files() {
     let running = case.run(On::FarSwarm, "./app").spawn().says("working");
     let (node, id) = case.container("master");
     case.kill("master");
-    running.exits(125).says("master on n2 was lost").says("docker cp");
+    let said = running.exits(125).says("master on n2 was lost").says("docker cp").stderr();
     assert_eq!(case.result("application_log.out"), "working\n");
     docker(node, &format!("cp {id}:{}/partial {}", case.context().display(), case.path("rescued").display()));
-    case.manage(On::Swarm, "prune --force").ok();
+    assert_eq!(case.sh(said.split("To remove the run: ").nth(1).unwrap()), case.run_json()["run"]);
     case.assert_clean();
 }
 

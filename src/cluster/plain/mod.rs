@@ -188,6 +188,7 @@ impl Backend for Plain {
             address: String::new(),
             is_manager: false,
             unavailable: None,
+            machine: info.architecture.clone().unwrap_or_default(),
             platform: Platform::new(
                 &info.os_type.unwrap_or_default(),
                 &info.architecture.unwrap_or_default(),

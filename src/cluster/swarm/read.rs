@@ -32,6 +32,7 @@ pub fn node(node: models::Node) -> Node {
             (_, Some(Availability::PAUSE)) => Some("paused"),
             _ => None,
         },
+        machine: platform.architecture.clone().unwrap_or_default(),
         platform: Platform::new(
             &platform.os.unwrap_or_default(),
             &platform.architecture.unwrap_or_default(),

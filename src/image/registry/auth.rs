@@ -27,11 +27,11 @@ pub enum Access {
 }
 
 #[derive(Debug)]
-struct Denial(StatusCode);
+struct Denial(String);
 
 impl fmt::Display for Denial {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "the registry answered {}", self.0)
+        f.write_str(&self.0)
     }
 }
 
@@ -84,7 +84,7 @@ impl Session {
                 .send_once(again.ok_or_else(|| Passing::new("the login expired during an upload"))?)
                 .await?;
         }
-        self.allowed(response)
+        self.allowed(response).await
     }
 
     /// A registry may send us to a storage service, which must not see the login.
@@ -101,7 +101,7 @@ impl Session {
         self.http.execute(request).await.map_err(retry::network)
     }
 
-    fn allowed(&self, response: Response) -> Result<Response> {
+    async fn allowed(&self, response: Response) -> Result<Response> {
         if !matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
             return Ok(response);
         }
@@ -111,7 +111,7 @@ impl Session {
             _ => format!("{registry} wants a login for {name}, and there is none"),
         };
         let hint = format!("check the name, and run `{}`", self.image.login_command());
-        Err(Denial(response.status())).context(Hinted::new(message, hint))
+        Err(Denial(retry::answer_in_words(response).await)).context(Hinted::new(message, hint))
     }
 
     /// Answers a `WWW-Authenticate` challenge.
@@ -179,7 +179,7 @@ impl Session {
             // OAuth's answer to a refresh token that is no longer valid.
             response = http::Response::builder().status(StatusCode::UNAUTHORIZED).body("")?.into();
         }
-        let body = accepted(self.allowed(response)?).await?.bytes().await.map_err(retry::network)?;
+        let body = accepted(self.allowed(response).await?).await?.bytes().await.map_err(retry::network)?;
         let body: Value = serde_json::from_slice(&body).unwrap_or_default();
         let token = [&body["token"], &body["access_token"]]
             .into_iter()

@@ -1,16 +1,17 @@
 //! First contact with a registry: whom to trust, and whether plain HTTP will do.
 
 use std::path::PathBuf;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 use std::{env, fs, io};
 
 use anyhow::Result;
 use reqwest::{Client, Response, StatusCode, Url};
+use rustls::client::WebPkiServerVerifier;
 use rustls::{ClientConfig, RootCertStore};
 
 use super::retry::{self, accepted, retrying};
-use crate::engine::{config_dir, is_loopback, pem};
+use crate::engine::{Verifier, config_dir, is_loopback, pem};
 use crate::error::{Hinted, hinted};
 use crate::names::ImageRef;
 
@@ -65,7 +66,10 @@ fn unreachable(error: reqwest::Error, registry: &str) -> anyhow::Error {
         ),
         Some(cause) => hinted(
             format!("TLS with the registry {registry} failed: {cause}"),
-            format!("put its CA in {}", config_dir().join("certs.d").join(registry).join("ca.crt").display()),
+            format!(
+                "put its CA, as PEM and not expired, in {}",
+                config_dir().join("certs.d").join(registry).join("ca.crt").display()
+            ),
         ),
         None if !error.is_connect() => retry::network(error),
         None => {
@@ -96,10 +100,20 @@ fn tls_config(registry: &str) -> Result<ClientConfig> {
     let ending_in =
         |ending: &'static str| files.iter().filter(move |file| file.extension().is_some_and(|e| e == ending));
     let mut roots = SYSTEM_ROOTS.clone();
-    for ca in ending_in("crt") {
-        roots.add_parsable_certificates(pem::certificates(ca)?);
+    let mut named = Vec::new();
+    for ca in ending_in("crt").filter(|ca| pem::valid_until(ca).is_ok()) {
+        named.extend(pem::certificates(ca)?);
     }
-    let builder = pem::client_builder()?.with_root_certificates(roots);
+    roots.add_parsable_certificates(named.clone());
+    let builder = if named.is_empty() {
+        pem::client_builder()?.with_root_certificates(roots)
+    } else {
+        let usual =
+            WebPkiServerVerifier::builder_with_provider(roots.into(), pem::provider().into()).build()?;
+        pem::client_builder()?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(Verifier::AlsoExactly(usual, named)))
+    };
     match ending_in("cert").next() {
         Some(certificate) => pem::with_identity(builder, certificate, &certificate.with_extension("key")),
         None => Ok(builder.with_no_client_auth()),

@@ -19,6 +19,7 @@ use super::manifest::{self, Descriptor, Manifest, digest_of};
 use crate::names::ImageRef;
 use auth::Session;
 pub use auth::{Access, is_denial};
+pub use retry::is_passing;
 use retry::{Passing, accepted, retrying};
 
 /// For a request with little to carry, and for an upload that makes no progress.
@@ -151,7 +152,7 @@ impl Repository {
                 None => None,
             };
             let upload = match mounted {
-                Some(Err(error)) if error.is::<Passing>() => return Err(error),
+                Some(Err(error)) if is_passing(&error) => return Err(error),
                 Some(Ok(upload)) => upload,
                 _ => self.start_upload(&[]).await?,
             };

@@ -48,11 +48,20 @@ pub async fn accepted(response: Response) -> Result<Response> {
         .get(RETRY_AFTER)
         .and_then(|v| v.to_str().ok()?.parse().ok())
         .map(Duration::from_secs);
-    let body: Value = serde_json::from_slice(&response.bytes().await.unwrap_or_default()).unwrap_or_default();
-    let words = body["errors"][0]["message"].as_str().map(|words| format!(": {words}")).unwrap_or_default();
-    let message = format!("the registry answered {status}{words}");
+    let message = answer_in_words(response).await;
     let passes = status.is_server_error() || matches!(status.as_u16(), 408 | 429);
     Err(if passes { Passing { message, wait }.into() } else { anyhow!(message) })
+}
+
+pub async fn answer_in_words(response: Response) -> String {
+    let status = response.status();
+    let body: Value = serde_json::from_slice(&response.bytes().await.unwrap_or_default()).unwrap_or_default();
+    let words = body["errors"][0]["message"].as_str().map(|words| format!(": {words}")).unwrap_or_default();
+    format!("the registry answered {status}{words}")
+}
+
+pub fn is_passing(error: &anyhow::Error) -> bool {
+    error.is::<Passing>()
 }
 
 pub async fn retrying<T>(attempt: impl AsyncFn() -> Result<T>) -> Result<T> {

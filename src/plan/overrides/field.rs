@@ -1,5 +1,6 @@
 //! One place in an override file, and the ways to read what is there.
 
+use std::cell::RefCell;
 use std::fmt::Display;
 use std::path::Path;
 use std::str::FromStr;
@@ -24,6 +25,8 @@ pub struct Field<'a> {
     pub source: &'a Source<'a>,
     pub path: String,
     pub node: &'a Node,
+    /// Gathers the stack's `unexpanded` values.
+    pub unexpanded: &'a RefCell<Map>,
 }
 
 impl<'a> Field<'a> {
@@ -54,7 +57,7 @@ impl<'a> Field<'a> {
         let mut mistakes = Mistakes::default();
         for (key, node) in fields {
             let path = format!("{}.{key}", self.path).trim_start_matches('.').to_owned();
-            mistakes.check(visit(key, Field { source: self.source, path, node }));
+            mistakes.check(visit(key, Field { path, node, ..*self }));
         }
         mistakes.finish()
     }
@@ -156,6 +159,15 @@ impl<'a> Field<'a> {
         self.pairs(|name, setting, field| {
             if name.starts_with(labels::PREFIX) || name.starts_with("com.docker.stack.") {
                 return Err(field.fault(format!("the label {name} is reserved")));
+            }
+            if let (Some(Setting { value, private: true }), Value::Text(written)) =
+                (&setting, &field.node.value)
+            {
+                let in_list = written
+                    .strip_prefix(name)
+                    .and_then(|rest| rest.strip_prefix('='))
+                    .filter(|_| !self.is_mapping());
+                self.unexpanded.borrow_mut().insert(value.clone(), in_list.unwrap_or(written).to_owned());
             }
             map.insert(name.to_owned(), setting.map(|setting| setting.value).unwrap_or_default());
             Ok(())

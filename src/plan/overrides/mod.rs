@@ -6,6 +6,8 @@ mod interpolate;
 mod volumes;
 mod yaml;
 
+use std::cell::RefCell;
+
 use anyhow::{Result, anyhow};
 use ipnet::Ipv4Net;
 
@@ -41,7 +43,8 @@ pub fn apply(request: &mut Request, text: &str, source: &Source<'_>) -> Result<(
         yaml::parse(text).map_err(|(line, what)| anyhow!("{}:{line}: {what}", source.file.display()))?;
     let workers = request.workers();
     let Request { stack, swarm_only, .. } = request;
-    Field { source, path: String::new(), node: &root }.keys(
+    let unexpanded = RefCell::default();
+    Field { source, path: String::new(), node: &root, unexpanded: &unexpanded }.keys(
         &["version", "services", "networks", "volumes"],
         |key, field| match key {
             "services" => field.keys(&["master", "worker"], |name, field| {
@@ -57,7 +60,9 @@ pub fn apply(request: &mut Request, text: &str, source: &Source<'_>) -> Result<(
             }),
             _ => Ok(()), // Compose itself ignores the version
         },
-    )
+    )?;
+    stack.unexpanded.extend(unexpanded.take());
+    Ok(())
 }
 
 /// The checks that need every override, since a later one may complete an earlier one.

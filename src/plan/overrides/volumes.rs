@@ -32,8 +32,11 @@ pub fn mount(field: &Field<'_>) -> Result<Mount> {
     let is_path = mount.source.starts_with(['/', '.', '~']);
     let kind = *mount.kind.get_or_insert(if is_path { MountKind::Bind } else { MountKind::Volume });
     if kind == MountKind::Bind && !mount.source.is_empty() {
-        let source = match (mount.source.strip_prefix("~/"), field.source.variables.get("HOME")) {
-            (Some(rest), Some(home)) => Path::new(home).join(rest),
+        let source = match (Path::new(&mount.source).strip_prefix("~"), field.source.variables.get("HOME")) {
+            (Ok(rest), Some(home)) => Path::new(home).join(rest),
+            _ if mount.source.starts_with('~') => {
+                return Err(field.fault("write the full path in place of ~"));
+            }
             _ => field.source.dir.join(&mount.source),
         };
         mount.source = clean_path(&source).to_string_lossy().into_owned();
@@ -59,6 +62,8 @@ fn check(mount: &Mount, kind: MountKind) -> Result<()> {
         "this mount needs a source"
     );
     ensure!(mount.source.is_empty() || kind != MountKind::Tmpfs, "a tmpfs has no source");
+    ensure!(mount.tmpfs.size.is_none() || kind == MountKind::Tmpfs, "only a tmpfs takes tmpfs.size");
+    ensure!(!mount.volume.nocopy || kind == MountKind::Volume, "only a volume takes nocopy");
     Ok(())
 }
 
