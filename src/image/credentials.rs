@@ -58,7 +58,8 @@ fn look_up(config: &Value, image: &ImageRef, broken: Hinted) -> Result<Option<Do
             format!("install or repair it, or take it out of {}", config_dir().join("config.json").display());
         hinted(format!("the credential helper {program} {why}"), hint)
     };
-    match docker_credential::get_credential_from_reader(source.to_string().as_bytes(), server) {
+    let key = if helper.is_some() { server } else { image.registry() };
+    match docker_credential::get_credential_from_reader(source.to_string().as_bytes(), key) {
         Ok(DockerCredential::UsernamePassword(user, secret)) if user.is_empty() && secret.is_empty() => {
             Ok(None)
         }

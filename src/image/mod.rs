@@ -7,6 +7,7 @@ pub mod credentials;
 mod gzip;
 mod ignore;
 mod layer;
+mod load;
 pub mod local;
 mod manifest;
 mod push;
@@ -68,7 +69,7 @@ pub async fn push(build: &Build, name: &ImageRef, report: &Report) -> Result<Ima
                 build.base,
                 missing.root_cause()
             ));
-            local::load(&engine, build, context, name, &[], report).await?;
+            load::load(&engine, build, context, name, &[], report).await?;
             local::push(&engine, name, report).await?
         }
     };
@@ -93,5 +94,5 @@ pub async fn build_in(
         .into_iter()
         .chain(run.map(|run| (labels::RUN, run.to_string())))
         .collect();
-    local::load(engine, build, Arc::new(context), name, &marks, report).await
+    load::load(engine, build, Arc::new(context), name, &marks, report).await
 }

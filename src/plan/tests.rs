@@ -182,6 +182,7 @@ fn wrong_overrides_are_refused_by_name_and_line() {
         "services:\n  worker:\n    environment: !reset {}",
         "networks:\n  default:\n    ipam: {config: [{subnet: 10.9.0.0/28}]}",
         "services:\n  worker:\n    volumes:\n    - ~bob/d:/b\n    - /a:/a:nocopy",
+        "services:\n  worker:\n    environment:\n      A:\u{a0}1",
         "services:\n\tworker: {}",
         "services: {}\nservices: {}",
         "services: {}\n---\nvolumes: {}",

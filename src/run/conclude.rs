@@ -71,7 +71,7 @@ pub fn verdict(watch: &mut Watch<'_>) -> (u8, Option<Error>) {
 }
 
 impl Conclusion<'_> {
-    pub async fn conclude(mut self, mut watch: Watch<'_>, master: Master) -> Outcome {
+    pub async fn conclude(mut self, mut watch: Watch<'_>, mut master: Master) -> Outcome {
         let was_stopped = matches!(watch.cause, Some(Cause::Stopped));
         let (code, error) = verdict(&mut watch);
         let mut outcome = Outcome { run: Some(self.record.run.clone()), ..Outcome::ended(code, error) };
@@ -91,6 +91,11 @@ impl Conclusion<'_> {
         }
 
         let handle = watch.roster.master().map_or(Handle::NotCreated, |master| master.handle.clone());
+        if let (Master::Dead, Handle::Container(id)) = (&master, &handle)
+            && self.session.lacks_container(id).await
+        {
+            master = Master::Removed;
+        }
         let log_dir = watch.log_dir.clone();
         let source = match (&master, &handle) {
             (Master::Finished | Master::Dead, Handle::Container(id)) => {

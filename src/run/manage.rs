@@ -10,7 +10,7 @@ use super::follow::{DAMAGED, Follower, Item};
 use super::frames::{Channel, Frame};
 use super::sink::{Echo, Spools};
 use super::watch::{Cause, Until, Watch};
-use super::{FAILED, Outcome, Session, reason};
+use super::{FAILED, Outcome, Session, if_any, reason};
 use crate::cluster::{self, DEPLOY_TIME, Handle, Holding, Mark, State};
 use crate::engine::PATIENCE;
 use crate::error::{Mistakes, hinted};
@@ -189,13 +189,7 @@ impl Session {
             }
             // A quiet spell is the time to ask whether the master is still there.
             loop {
-                let next = async {
-                    if let Some(log) = &mut follower {
-                        log.next().await
-                    } else {
-                        std::future::pending().await
-                    }
-                };
+                let next = if_any(follower.as_mut().map(Follower::next));
                 let Ok(item) = tokio::time::timeout(Duration::from_secs(2), next).await else { break };
                 quiet_since = Instant::now();
                 match item {

@@ -16,6 +16,7 @@ mod watch;
 use std::path::PathBuf;
 
 use anyhow::{Error, Result};
+use bollard::models::ContainerStateStatusEnum;
 
 pub use interrupt::{Interrupt, Signal};
 
@@ -120,6 +121,14 @@ impl Session {
         Ok(holdings.values().flat_map(|holding| &holding.roles).any(|role| role == mark.role()))
     }
 
+    async fn lacks_container(&self, id: &str) -> bool {
+        let engine = &self.cluster.engine;
+        let Ok(found) = engine.find(|| engine.docker.inspect_container(id, None)).await else { return false };
+        found.is_none_or(|container| {
+            container.state.and_then(|state| state.status) == Some(ContainerStateStatusEnum::REMOVING)
+        })
+    }
+
     async fn is_gone(&self, record: &Record) -> bool {
         let holdings = self.cluster.backend.holdings(Some(&record.run));
         let holdings = tokio::time::timeout(std::time::Duration::from_secs(5), holdings).await;
@@ -137,5 +146,13 @@ impl Session {
         if let Err(error) = removed {
             self.report.warn(&format!("a part of run {run} is left: {error:#}. Remove it with: {command}"));
         }
+    }
+}
+
+/// Waits for the future, or for ever if there is none.
+async fn if_any<F: Future>(future: Option<F>) -> F::Output {
+    match future {
+        Some(future) => future.await,
+        None => std::future::pending().await,
     }
 }

@@ -82,7 +82,7 @@ fn a_killed_master_gives_125_and_what_it_had_written() {
 
 #[test]
 #[ignore = "needs the lab"]
-fn a_master_service_that_is_removed_gives_125_and_the_output_so_far() {
+fn a_master_that_is_removed_gives_125_and_the_output_so_far() {
     let case = Case::new();
     case.script("echo working; sleep 1000");
     let running = case.run(On::Swarm, "./app").spawn().says("working");
@@ -90,6 +90,13 @@ fn a_master_service_that_is_removed_gives_125_and_the_output_so_far() {
     docker(1, &format!("service rm compss-{}-{id}_master", case.name));
     running.exits(125).says("it was removed");
     assert_eq!(case.result("application_log.out"), "working\n");
+    for on in [On::Swarm, On::Plain] {
+        let running = case.run(on, "./app").spawn().says("working");
+        let (node, id) = case.container("master");
+        docker(node, &format!("rm -f {id}"));
+        running.exits(125).says("was lost");
+        assert_eq!(case.result("application_log.out"), "working\n");
+    }
     case.assert_clean();
 }
 

@@ -97,8 +97,12 @@ pub fn parse(text: &str) -> Result<Node, Fault> {
                 (anchor, Node { line, value }, Extent { nodes: 1, ..Extent::default() })
             }
             Event::Scalar { value: text, style, anchor_id: anchor, .. } => {
-                let is_null = matches!(style, ScalarStyle::Plain { .. })
-                    && matches!(&*text, "" | "~" | "null" | "Null" | "NULL");
+                let is_plain = matches!(style, ScalarStyle::Plain { .. });
+                // Pasted from a web page, it looks like structure and is read as text.
+                if is_plain && (text.starts_with('\u{a0}') || text.contains(":\u{a0}")) {
+                    return Err((line, "this line has a no-break space (U+00A0); type a plain one".into()));
+                }
+                let is_null = is_plain && matches!(&*text, "" | "~" | "null" | "Null" | "NULL");
                 let node =
                     Node { line, value: if is_null { Value::Null } else { Value::Text(text.into_owned()) } };
                 let extent = node.extent();

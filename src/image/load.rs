@@ -1,0 +1,164 @@
+//! Layers into an engine, on a base that the engine has.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+
+use anyhow::{Context as _, Result, ensure};
+use bollard::models::{ContainerConfig, ContainerCreateBody, ImageInspect};
+use bollard::query_parameters::{
+    CommitContainerOptionsBuilder, ImportImageOptions, RemoveContainerOptionsBuilder,
+    UploadToContainerOptionsBuilder,
+};
+use bytes::Bytes;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use serde_json::json;
+
+use super::config::{self, AddedLayer};
+use super::context::Context;
+use super::gzip::{Blob, Effort};
+use super::local::{inspect, platform_of, pull, stores_in_containerd};
+use super::{Build, split};
+use crate::engine::{Address, Engine, explain};
+use crate::error::hinted;
+use crate::names::ImageRef;
+use crate::report::Report;
+
+pub async fn load(
+    engine: &Engine,
+    build: &Build,
+    context: Arc<Context>,
+    name: &ImageRef,
+    more_labels: &[(&'static str, String)],
+    report: &Report,
+) -> Result<()> {
+    let base = base_in(engine, build, report).await?;
+    let effort =
+        if matches!(engine.endpoint.address, Address::Unix(_)) { Effort::Store } else { Effort::Compress };
+    report.begin_bytes("Packing", context.size());
+    let layers = split::into_layers(context);
+    let blobs: Vec<Blob> =
+        stream::iter(&layers).map(|layer| layer.pack(effort, report)).buffered(4).try_collect().await?;
+
+    report.status(&format!("loading {name} into the engine"));
+    let mut labels = config::our_labels(build);
+    labels.extend_from_slice(more_labels);
+    let parts = Parts { base: &base, blobs: &blobs, name, labels: &labels };
+    let built =
+        if stores_in_containerd(engine) { commit(engine, parts).await } else { import(engine, parts).await };
+    report.clear();
+    built.with_context(|| format!("the engine at {} cannot build {name}", engine.endpoint))
+}
+
+/// What an engine makes an image of.
+struct Parts<'a> {
+    base: &'a ImageInspect,
+    blobs: &'a [Blob],
+    name: &'a ImageRef,
+    labels: &'a [(&'a str, String)],
+}
+
+async fn base_in(engine: &Engine, build: &Build, report: &Report) -> Result<ImageInspect> {
+    if build.platforms.len() > 1 {
+        return Err(hinted(
+            "an engine builds for one platform at a time",
+            "give --platform one, or push to a registry",
+        ));
+    }
+    let wanted = build.platforms.first();
+    let suits = |image: &ImageInspect| wanted.is_none_or(|wanted| wanted.matches(&platform_of(image)));
+    let base = match inspect(engine, &build.base.to_string()).await?.filter(suits) {
+        Some(base) => base,
+        None => {
+            pull(engine, &build.base, wanted, report).await.context("the base image is not in the engine")?
+        }
+    };
+    ensure!(suits(&base), "the base image {} is only for {}", build.base, platform_of(&base));
+    Ok(base)
+}
+
+/// `docker load`, of an archive that names the base's layers without holding them.
+async fn import(engine: &Engine, Parts { base, blobs, name, labels }: Parts<'_>) -> Result<()> {
+    let base_layers = base.root_fs.as_ref().and_then(|root| root.layers.clone()).unwrap_or_default();
+    let mut base_config = json!({
+        "os": base.os, "architecture": base.architecture, "created": base.created, "config": base.config,
+        "rootfs": { "type": "layers", "diff_ids": base_layers },
+    });
+    if let Some(variant) = &base.variant {
+        base_config["variant"] = variant.as_str().into();
+    }
+    let added: Vec<_> =
+        blobs.iter().map(|blob| AddedLayer { diff_id: &blob.diff_id, fingerprint: None }).collect();
+    let paths: Vec<_> = (0..base_layers.len() + blobs.len()).map(|index| format!("{index}.tar")).collect();
+    let manifest = json!([{ "Config": "config.json", "RepoTags": [name.tagged()], "Layers": paths }]);
+
+    let document =
+        |path, bytes: Vec<u8>| member(path, bytes.len() as u64, stream::iter([Ok(bytes.into())]).boxed());
+    let mut members = vec![
+        document("config.json", config::extend(&base_config, &added, labels)?)?,
+        document("manifest.json", manifest.to_string().into())?,
+    ];
+    for (blob, path) in blobs.iter().zip(&paths[base_layers.len()..]) {
+        members.push(member(path, blob.size, blob.stream()?.boxed())?);
+    }
+    let archive = stream::iter(members).flatten().chain(stream::iter([Ok(vec![0; 1024].into())]));
+    let options = ImportImageOptions { quiet: true, ..Default::default() };
+    engine
+        .unhurried
+        .import_image_stream(options, archive, None)
+        .try_for_each(async |_| Ok(()))
+        .await
+        .map_err(explain)
+}
+
+type Chunks = BoxStream<'static, io::Result<Bytes>>;
+
+fn member(path: &str, size: u64, content: Chunks) -> Result<Chunks> {
+    let mut header = tar::Header::new_gnu();
+    header.set_path(path)?;
+    header.set_size(size);
+    header.set_mode(0o644);
+    header.set_cksum();
+    let once = |bytes: Vec<u8>| stream::iter([Ok(Bytes::from(bytes))]);
+    let padding = vec![0; (size.next_multiple_of(512) - size) as usize];
+    Ok(once(header.as_bytes().to_vec()).chain(content).chain(once(padding)).boxed())
+}
+
+/// containerd's image store loads no archive that lacks layers, so there the files go into a
+/// container that never runs, which is then committed.
+async fn commit(engine: &Engine, Parts { base, blobs, name, labels }: Parts<'_>) -> Result<()> {
+    let docker = &engine.unhurried;
+    let labels: HashMap<_, _> =
+        labels.iter().map(|(key, value)| ((*key).to_owned(), value.clone())).collect();
+    let has_command = base
+        .config
+        .iter()
+        .flat_map(|config| [&config.cmd, &config.entrypoint])
+        .flatten()
+        .any(|words| !words.is_empty());
+    let body = ContainerCreateBody {
+        image: base.id.clone(),
+        cmd: (!has_command).then(|| vec!["bash".into()]),
+        ..Default::default()
+    };
+    let container = docker.create_container(None, body).await.map_err(explain)?.id;
+    let fill = async {
+        for blob in blobs {
+            let options = UploadToContainerOptionsBuilder::new().path("/").build();
+            docker
+                .upload_to_container(&container, Some(options), bollard::body_try_stream(blob.stream()?))
+                .await?;
+        }
+        let options = CommitContainerOptionsBuilder::new()
+            .container(&container)
+            .repo(name.name())
+            .tag(name.tag())
+            .build();
+        docker.commit_container(options, ContainerConfig { labels: Some(labels), ..Default::default() }).await
+    };
+    let committed = fill.await;
+    let removed =
+        docker.remove_container(&container, Some(RemoveContainerOptionsBuilder::new().v(true).build())).await;
+    committed.and(removed).map_err(explain)
+}
