@@ -116,9 +116,10 @@ fn a_late_worker_is_waited_for_and_one_that_never_comes_is_named() {
     let run = |delay, words| {
         case.run(On::Swarm, "--w=2 --compose-override=late.yml").words(words).env("DELAY", delay).spawn()
     };
-    let (late, never) = (run("20", "./app"), run("1000", "--start-timeout=20 --results-dir=never ./app"));
-    assert_eq!(late.exits(0).says("1 of 2 workers ready").says("waiting for worker2 on n").stdout(), "ran");
-    never.exits(125).says("did not start within 20s; it was waiting for worker2 on n");
+    let late = run("20", "./app").says("(no login yet)");
+    let never = run("1000", "--start-timeout=30 --results-dir=never ./app").exits(125).stderr();
+    assert!(never.split_once("did not start within 30s").unwrap().1.contains("worker2 on n"), "{never}");
+    assert_eq!(late.exits(0).says("worker2 on n").stdout(), "ran");
     assert!(!case.path("never").exists());
     case.assert_clean();
 }

@@ -174,7 +174,7 @@ fn a_base_that_only_the_engine_has_goes_through_the_engine() {
     docker(4, &format!("tag {BASE} {}", busy.split_once("--image-base=").unwrap().1));
     through_engine(&busy).exits(125).says("429");
     // The engine reports this failure inside a stream whose status is 200.
-    through_engine(&format!("--i={HUB}:1/closed")).exits(125).says("cannot push").never_said("sha256:");
+    assert_eq!(through_engine(&format!("--i={HUB}:1/closed")).exits(125).says("cannot push").stdout(), "");
 }
 
 #[test]

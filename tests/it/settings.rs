@@ -90,6 +90,26 @@ fn the_network_takes_a_subnet_and_the_mtu_template() {
 
 #[test]
 #[ignore = "needs the lab"]
+fn swarm_takes_the_files_and_the_subnet_for_a_thousand_workers() {
+    let case = Case::alone();
+    // Workers that fit no node once deployed cost nothing, and still get their addresses.
+    case.script("true")
+        .write("few.yml", "services: {worker: {deploy: {placement: {constraints: [node.hostname == n9]}}}}");
+    case.run(On::Swarm, "--dry-run --w=1000 --c=/app --compose-override=few.yml ./app").ok();
+    let stack = format!("compss-{}-large", case.name);
+    case.sh("ssh-keygen -q -t ed25519 -N '' -f app-compose/ssh_key");
+    docker(1, &format!("stack deploy -c {} {stack}", case.path("app-compose/docker-compose.yml").display()));
+    let pending = || {
+        docker(1, &format!("service ps --format {{{{.CurrentState}}}} {stack}_worker"))
+            .matches("Pending")
+            .count()
+    };
+    eventually("every worker to have an address", || pending() == 1000);
+    docker(1, &format!("stack rm {stack}"));
+}
+
+#[test]
+#[ignore = "needs the lab"]
 fn encryption_is_asked_of_swarm_and_refused_without_one() {
     let case = Case::new();
     // Both on one node: traffic between nodes would need IPsec in the test machine's kernel.

@@ -177,15 +177,26 @@ impl Case {
         serde_json::from_str(&self.result("run.json")).unwrap()
     }
 
-    /// The node and id of a running container of this case: `master`, `worker1`, ...
+    /// The node and id of each running container called `master`, `worker1`, ..., newest first:
+    /// an earlier run's may still be on its way out.
+    fn containers(&self, hostname: &str) -> Vec<(u8, String)> {
+        let mut found = Vec::new();
+        for node in 1..=4 {
+            for id in docker(node, &format!("ps -q --filter name=compss-{}-", self.name)).lines() {
+                let mut inspect =
+                    lab::docker_on(node, "inspect -f '{{.Config.Hostname}} {{.Created}}'").arg(id).spawn();
+                inspect.code();
+                if let Some(created) = inspect.stdout().strip_prefix(&format!("{hostname} ")) {
+                    found.push((created.to_owned(), (node, id.to_owned())));
+                }
+            }
+        }
+        found.sort();
+        found.into_iter().rev().map(|(_, container)| container).collect()
+    }
+
     pub fn container(&self, hostname: &str) -> (u8, String) {
-        let on = |node| {
-            let ids = docker(node, &format!("ps -q --filter name=compss-{}-", self.name));
-            let is_it =
-                |id: &&str| docker(node, &format!("inspect -f {{{{.Config.Hostname}}}} {id}")) == hostname;
-            ids.lines().find(is_it).map(|id| (node, id.to_owned()))
-        };
-        (1..=4).find_map(on).unwrap_or_else(|| panic!("{hostname} is not running"))
+        self.containers(hostname).into_iter().next().unwrap_or_else(|| panic!("{hostname} is not running"))
     }
 
     pub fn kill(&self, hostname: &str) {
@@ -195,8 +206,9 @@ impl Case {
 
     /// Lets an application that waits with `GATE` go on.
     pub fn open_gate(&self) {
-        let (node, id) = self.container("master");
-        docker(node, &format!("exec -d {id} touch /tmp/go"));
+        for (node, id) in self.containers("master") {
+            lab::docker_on(node, &format!("exec -d {id} touch /tmp/go")).spawn().code();
+        }
     }
 
     pub fn running_containers(&self) -> usize {
