@@ -13,7 +13,7 @@ from baselines import MANAGER, bare_api, docker_finish, docker_run, stack_deploy
 from measure import BASE, REGISTRY, Measured, docker, main, ours, row, seconds, socket, table, wait_until
 
 # Workers, and rounds at that size.
-SIZES = {3: 7, 10: 5, 30: 3, 100: 3}
+SIZES = {3: 5, 10: 3, 30: 3, 100: 3}
 CONTEXT = "/app"
 _image: list[str] = []
 
@@ -46,7 +46,8 @@ def launch(workers: int, *words: str, host: str = MANAGER) -> tuple[Measured, di
 def settle(stack: str = "") -> None:
     """Removes a baseline's stack, and waits until the nodes are idle."""
     if stack:
-        subprocess.run(["docker", "-H", socket(1), "stack", "rm", stack], capture_output=True)
+        remove = ["docker", "-H", socket(1), "stack", "rm", stack]
+        wait_until(lambda: subprocess.run(remove, capture_output=True).returncode == 0, 0.5)
     wait_until(lambda: not any(docker(node, "ps", "-aq") for node in (1, 2, 3)), 1)
     wait_until(lambda: docker(1, "network", "ls", "-qf", "driver=overlay").count("\n") == 0, 1)
     time.sleep(1)

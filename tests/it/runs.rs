@@ -138,7 +138,7 @@ fn the_dry_runs_files_deploy_by_hand() {
         docker(1, &format!("stack ps {stack}")).matches("Complete").count() == 3
     });
     assert_eq!(docker(1, &format!("service logs --raw {stack}_master")), "by hand");
-    docker(1, &format!("stack rm {stack}"));
+    lab::remove_stack(&stack);
 }
 
 #[test]

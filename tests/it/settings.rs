@@ -105,7 +105,7 @@ fn swarm_takes_the_files_and_the_subnet_for_a_thousand_workers() {
             .count()
     };
     eventually("every worker to have an address", || pending() == 1000);
-    docker(1, &format!("stack rm {stack}"));
+    lab::remove_stack(&stack);
 }
 
 #[test]

@@ -30,6 +30,15 @@ pub fn docker(node: u8, words: &str) -> String {
     docker_on(node, words).ok().stdout()
 }
 
+/// `docker stack rm` alone can find the network still in use by the tasks that it has just removed.
+pub fn remove_stack(stack: &str) {
+    docker(1, &format!("service rm {stack}_master {stack}_worker"));
+    super::eventually("the tasks to go", || {
+        docker_on(1, &format!("stack ps -q {stack}")).spawn().code() != Some(0)
+    });
+    docker(1, &format!("stack rm {stack}"));
+}
+
 pub fn sweep(name: &str) {
     let script = r#"docker -H "$1" service ls -q --filter "name=$0" | xargs -r docker -H "$1" service rm
                     docker -H "$2" ps -aq --filter "name=$0" | xargs -r docker -H "$2" rm -f"#;
