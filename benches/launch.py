@@ -12,7 +12,8 @@ from typing import Any
 from baselines import MANAGER, bare_api, docker_finish, docker_run, stack_deploy
 from measure import BASE, REGISTRY, Measured, docker, main, ours, row, seconds, socket, table, wait_until
 
-# Workers, and rounds at that size.
+# Workers, and rounds at that size. No round begins after the size has had its time.
+SECONDS_FOR_A_SIZE = 300
 SIZES = {3: 5, 10: 3, 30: 3, 100: 3}
 CONTEXT = "/app"
 _image: list[str] = []
@@ -72,8 +73,9 @@ def swarm() -> None:
         subprocess.run(
             ["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", "app-compose/ssh_key"], check=True
         )
-        runs, bare, stack = [], [], []
-        for _ in range(rounds):
+        runs: list[tuple[Measured, dict[str, Any]]] = []
+        bare, stack, deadline = [], [], time.monotonic() + SECONDS_FOR_A_SIZE
+        while len(runs) < rounds and time.monotonic() < deadline:
             runs.append(launch(workers, *limits, "true"))
             settle()
             bare.append(seconds(bare_api, name := f"bare{os.urandom(3).hex()}", image(), workers))
@@ -83,7 +85,7 @@ def swarm() -> None:
             )
             settle(name)
         took = median(measured.seconds for measured, _ in runs)
-        row(workers, rounds, took, median(bare), took / median(bare), median(stack), took / median(stack))
+        row(workers, len(runs), took, median(bare), took / median(bare), median(stack), took / median(stack))
         phases = [median(run["phases"][phase] for _, run in runs) for phase in runs[0][1]["phases"]]
         removal = median(measured.seconds - sum(run["phases"].values()) for measured, run in runs)
         counted = "method=POST", "engine request", "engine connection"
@@ -164,4 +166,4 @@ def volume() -> None:
 
 
 if __name__ == "__main__":
-    main([swarm, plain, volume])
+    main([volume, plain, swarm])
