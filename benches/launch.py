@@ -13,7 +13,7 @@ from baselines import MANAGER, bare_api, docker_finish, docker_run, stack_deploy
 from measure import BASE, REGISTRY, Measured, docker, main, ours, row, seconds, socket, table, wait_until
 
 # Workers, and rounds at that size. No round begins after the size has had its time.
-SECONDS_FOR_A_SIZE = 300
+SECONDS_FOR_A_SIZE = int(os.environ.get("SECONDS_FOR_A_SIZE", 300))
 SIZES = {3: 5, 10: 3, 30: 3, 100: 3}
 CONTEXT = "/app"
 _image: list[str] = []
