@@ -194,6 +194,18 @@ fn a_manager_that_is_away_for_30_seconds_loses_and_doubles_nothing() {
 
 #[test]
 #[ignore = "needs the lab"]
+fn a_manager_that_stays_away_gives_125_and_the_command_that_finishes_the_run() {
+    let (case, group) = (Case::new(), unique_number());
+    case.script("echo working; sleep 30; echo done > made");
+    let running = case.run(On::Swarm, "./app").group(group).spawn().says("working");
+    let _away = Change::firewall("hub", &format!("meta skgid {group} reject with tcp reset"));
+    let said = running.exits(125).says("has not answered for 60 s").stderr();
+    case.sh(said.split("finish it with: ").nth(1).unwrap());
+    assert_eq!(case.result("CTX/made"), "done\n");
+}
+
+#[test]
+#[ignore = "needs the lab"]
 fn a_full_disk_keeps_the_master_and_names_the_command_that_collects_it() {
     let case = Case::new();
     case.script("head -c 3000000 /dev/urandom > big; sha256sum big > sum")
