@@ -29,10 +29,7 @@ pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
         let engine = Engine::connect(Endpoint::choose(None)?).await?;
         image::build_in(&engine, &build, &name, None, &user.report).await.map(|()| name.clone())
     };
-    match user.interrupt.unless(work).await {
-        Ok(built) => print_data(&built?.to_string())?,
-        Err(signal) => return Ok(signal.into()),
-    }
+    print_data(&user.interrupt.unless(work).await?.to_string())?;
     let manager = if no_push { "" } else { " --s=MANAGER:PORT" };
     let (name, context) = (shell_word(&name.to_string()), shell_word(&build.context.to_string()));
     user.report

@@ -4,7 +4,7 @@ use anyhow::Result;
 use tokio::time::Instant;
 
 use super::{User, flags, print_data, request, values::Values};
-use crate::run::{Outcome, Session};
+use crate::run::Outcome;
 use crate::text::shell_word;
 
 pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
@@ -23,13 +23,8 @@ pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
         ));
         return Ok(Outcome::default());
     }
-    let session =
-        match user.interrupt.unless(Session::open(manager, results_dir, &user.report, &user.interrupt)).await
-        {
-            Ok(session) => session?,
-            Err(signal) => return Ok(signal.into()),
-        };
-    let outcome = launch.run(&session, began).await;
+    let session = user.connect(manager, results_dir).await?;
+    let outcome = launch.run(&session, began).await?;
     if let Some(run) =
         outcome.run.as_ref().filter(|_| launch.detach && outcome.code == 0 && outcome.results.is_none())
     {

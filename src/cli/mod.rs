@@ -12,14 +12,16 @@ mod subcommands;
 mod summary;
 mod values;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use tracing_subscriber::EnvFilter;
 
+use crate::engine::Address;
 use crate::error::Mistakes;
 use crate::report::Report;
-use crate::run::{Interrupt, Outcome};
+use crate::run::{Interrupt, Outcome, Session};
 use console::Console;
 
 /// The user's end of a command.
@@ -27,6 +29,13 @@ struct User {
     console: Arc<Console>,
     report: Report,
     interrupt: Interrupt,
+}
+
+impl User {
+    /// Connects to the cluster, unless a signal comes first.
+    async fn connect(&self, manager: Option<Address>, results_dir: Option<PathBuf>) -> Result<Session> {
+        self.interrupt.unless(Session::open(manager, results_dir, &self.report, &self.interrupt)).await
+    }
 }
 
 pub fn compss_docker_gen_image() {

@@ -16,7 +16,7 @@ use crate::error::{Mistakes, hint_of};
 use crate::names::ImageRef;
 use crate::run::doctor::{self, Check};
 use crate::run::manage::Listed;
-use crate::run::{FAILED, Outcome, Session};
+use crate::run::{FAILED, Outcome, Signal};
 use crate::text::count;
 
 pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
@@ -45,12 +45,7 @@ pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
         return run_doctor(manager, image, start_timeout, user).await;
     }
 
-    let session =
-        match user.interrupt.unless(Session::open(manager, results_dir, &user.report, &user.interrupt)).await
-        {
-            Ok(session) => session?,
-            Err(signal) => return Ok(signal.into()),
-        };
+    let session = user.connect(manager, results_dir).await?;
     if matches!(name, "attach" | "stop") {
         return session.take_over(&id, name == "stop", switch("keep")).await;
     }
@@ -66,10 +61,7 @@ pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
             }
         }
     };
-    user.interrupt
-        .unless(look)
-        .await
-        .map_or_else(|signal| Ok(signal.into()), |done| done.map(|()| Outcome::default()))
+    user.interrupt.unless(look).await.map(|()| Outcome::default())
 }
 
 fn completions(matches: &ArgMatches) -> Result<()> {
@@ -89,7 +81,7 @@ fn table(runs: &[Listed]) -> Result<String> {
         let code = listed.exit_code.map(|code| format!(" ({code})")).unwrap_or_default();
         let state = format!("{}{code}", serde_json::to_value(listed.state)?.as_str().unwrap_or_default());
         let workers = listed.workers.map_or("-".into(), |workers| workers.to_string());
-        let image = listed.image.as_deref().and_then(|image| image.split('@').next()).unwrap_or("-");
+        let image = listed.image_name.as_deref().unwrap_or("-");
         table +=
             &row([listed.run.as_str(), &state, &workers, listed.started.as_deref().unwrap_or("-"), image]);
     }
@@ -122,8 +114,7 @@ async fn run_doctor(
     };
     let examine = async {
         show(doctor::certificates(&Endpoint::choose(manager.clone())?))?;
-        let connect = Session::open(manager, None, &user.report, &user.interrupt);
-        let session = user.interrupt.unless(connect).await.map_err(|_| anyhow!("interrupted"))??;
+        let session = user.connect(manager, None).await?;
         let (checks, facts) = session.check_cluster().await?;
         show(checks)?;
         match image.filter(|_| facts.available().next().is_some()) {
@@ -134,8 +125,6 @@ async fn run_doctor(
     if let Err(error) = examine.await {
         show(vec![Check::Bad(error)])?;
     }
-    Ok(user
-        .interrupt
-        .received()
-        .map_or_else(|| Outcome::ended(if failures == 0 { 0 } else { FAILED }, None), Outcome::from))
+    let code = if failures == 0 { 0 } else { FAILED };
+    Ok(Outcome::ended(user.interrupt.received().map_or(code, Signal::exit_code), None))
 }

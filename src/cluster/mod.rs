@@ -66,6 +66,12 @@ pub struct Member {
     pub handle: Handle,
 }
 
+impl Member {
+    pub fn is_master(&self) -> bool {
+        self.name == "master"
+    }
+}
+
 /// How a member's container can be reached.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Handle {
@@ -106,6 +112,12 @@ pub struct Holding {
     pub touched: Option<SystemTime>,
 }
 
+impl Holding {
+    pub fn master(&self) -> Option<&Member> {
+        self.members.iter().find(|member| member.is_master())
+    }
+}
+
 pub type Holdings = BTreeMap<RunId, Holding>;
 
 #[async_trait(?Send)]
@@ -118,8 +130,11 @@ pub trait Backend {
     /// when its workers are gone.
     async fn dismiss_workers(&self, record: &Record) -> Result<()>;
     async fn mark(&self, record: &Record, mark: Mark) -> Result<()>;
-    /// Every run, or one.
-    async fn holdings(&self, run: Option<&RunId>) -> Result<Holdings>;
+    async fn is_marked(&self, record: &Record, mark: Mark) -> Result<bool>;
+    /// Whether the master's service or container still exists, running or not.
+    async fn has_master(&self, record: &Record) -> Result<bool>;
+    /// Of every run.
+    async fn holdings(&self) -> Result<Holdings>;
     /// The run's compose and XML files, as they were deployed.
     async fn saved_files(&self, record: &Record) -> Result<Files>;
     /// Removes what carries the run's label, and nothing else.
@@ -129,6 +144,8 @@ pub trait Backend {
 pub struct Cluster {
     pub engine: Engine,
     pub backend: Box<dyn Backend>,
+    /// Whether every container runs on the engine that we talk to.
+    pub is_one_node: bool,
 }
 
 impl Cluster {
@@ -136,7 +153,8 @@ impl Cluster {
     pub fn on(engine: Engine) -> Result<Self> {
         let swarm = engine.info.swarm.clone().unwrap_or_default();
         if swarm.control_available == Some(true) {
-            return Ok(Self { backend: Box::new(swarm::Swarm::new(engine.clone())), engine });
+            let backend = Box::new(swarm::Swarm::new(engine.clone()));
+            return Ok(Self { engine, backend, is_one_node: swarm.nodes <= Some(1) });
         }
         match swarm.local_node_state {
             Some(LocalNodeState::LOCKED) if engine.endpoint.explicit => Err(hinted(
@@ -156,7 +174,7 @@ impl Cluster {
                     "give --s a manager's address, with the port of its Docker API",
                 ))
             }
-            _ => Ok(Self { backend: Box::new(plain::Plain::new(engine.clone())), engine }),
+            _ => Ok(Self { backend: Box::new(plain::Plain::new(engine.clone())), engine, is_one_node: true }),
         }
     }
 

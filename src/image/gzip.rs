@@ -11,6 +11,8 @@ use rayon::prelude::*;
 use ring::digest::{self, SHA256};
 use tokio_util::io::ReaderStream;
 
+use super::manifest::digest_name;
+
 const BLOCK: usize = 256 << 10;
 const BATCH: usize = 16 * BLOCK;
 /// No name, no time, unknown system.
@@ -108,12 +110,11 @@ impl Packer {
         self.spool.put(
             &[&LAST_BLOCK[..], &self.crc.sum().to_le_bytes(), &self.crc.amount().to_le_bytes()].concat(),
         )?;
-        let name = |hash: digest::Context| format!("sha256:{}", hex::encode(hash.finish()));
         Ok(Blob {
             file: self.spool.file,
             size: self.spool.size,
-            digest: name(self.spool.hash),
-            diff_id: name(self.tar_hash),
+            digest: digest_name(self.spool.hash.finish()),
+            diff_id: digest_name(self.tar_hash.finish()),
             fingerprint: self.fingerprint.finalize().to_string(),
         })
     }

@@ -1,9 +1,13 @@
 //! Images in an engine: looking at them, and having the engine pull and push them.
 
+use std::time::Duration;
+
 use anyhow::{Context as _, Result};
+use bollard::auth::DockerCredentials;
 use bollard::models::ImageInspect;
 use bollard::query_parameters::{CreateImageOptionsBuilder, PushImageOptionsBuilder};
 use futures::TryStreamExt;
+use tokio::time::timeout;
 
 use super::credentials;
 use crate::engine::{Address, Endpoint, Engine, explain};
@@ -42,15 +46,23 @@ pub fn is_unpushed(engine: &Engine, image: &ImageInspect) -> bool {
         || stores_in_containerd(engine) && label_of(image, labels::UNPUSHED).is_some()
 }
 
-/// This machine's engine, if it holds a `--no-push` build of ours under that name.
+async fn look_in(endpoint: Endpoint, name: &str) -> Option<(ImageInspect, Engine)> {
+    let engine = Engine::connect(endpoint).await.ok()?;
+    Some((engine.docker.inspect_image(name).await.ok()?, engine))
+}
+
+/// The engine that the Docker CLI would use, if it answers and has the image.
+pub(super) async fn engine_with(image: &ImageRef) -> Option<Engine> {
+    Some(look_in(Endpoint::choose(None).ok()?, &image.to_string()).await?.1)
+}
+
+/// This machine's engine, if it holds a `--no-push` build of ours under that name. Every push asks,
+/// so a remote or a slow engine is passed over.
 pub(super) async fn unpushed_build(name: &ImageRef) -> Option<Engine> {
     let endpoint =
         Endpoint::choose(None).ok().filter(|endpoint| matches!(endpoint.address, Address::Unix(_)))?;
-    let look = async {
-        let engine = Engine::connect(endpoint).await.ok()?;
-        label_of(&engine.docker.inspect_image(&name.tagged()).await.ok()?, labels::UNPUSHED).map(|_| engine)
-    };
-    tokio::time::timeout(std::time::Duration::from_secs(1), look).await.ok()?
+    let (image, engine) = timeout(Duration::from_secs(1), look_in(endpoint, &name.tagged())).await.ok()??;
+    label_of(&image, labels::UNPUSHED).map(|_| engine)
 }
 
 /// Adds what failed, and the cure, to an engine's error about a registry.
@@ -64,10 +76,10 @@ pub async fn pull(
     engine: &Engine,
     image: &ImageRef,
     platform: Option<&Platform>,
+    login: &Option<DockerCredentials>,
     report: &Report,
 ) -> Result<ImageInspect> {
     report.status(&format!("pulling {image}"));
-    let login = credentials::for_engine(image).await?;
     let platform = platform.map(Platform::to_string).unwrap_or_default();
     let options = CreateImageOptionsBuilder::new()
         .from_image(image.name())

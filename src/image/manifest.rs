@@ -1,5 +1,6 @@
 //! Manifests and indexes, in the Docker and the OCI dialect.
 
+use ring::digest::{Digest, SHA256, digest};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
@@ -9,7 +10,11 @@ pub const OCI_MANIFEST: &str = "application/vnd.oci.image.manifest.v1+json";
 pub const OCI_INDEX: &str = "application/vnd.oci.image.index.v1+json";
 
 pub fn digest_of(bytes: &[u8]) -> String {
-    format!("sha256:{}", hex::encode(ring::digest::digest(&ring::digest::SHA256, bytes)))
+    digest_name(digest(&SHA256, bytes))
+}
+
+pub fn digest_name(sha256: Digest) -> String {
+    format!("sha256:{}", hex::encode(sha256))
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -21,7 +21,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use bollard::query_parameters::RemoveImageOptions;
 
-use crate::engine::{Endpoint, Engine};
+use crate::engine::Engine;
 use crate::labels;
 use crate::names::{ContextDir, ImageRef, Platform, RunId};
 use crate::report::Report;
@@ -59,7 +59,7 @@ pub async fn push(build: &Build, name: &ImageRef, report: &Report) -> Result<Ima
         // A registry that is only busy may have a newer base, and more platforms, than the engine.
         Err(busy) if registry::is_passing(&busy) => return Err(busy),
         Err(missing) => {
-            let Some(engine) = engine_holding(&build.base).await else { return Err(missing) };
+            let Some(engine) = local::engine_with(&build.base).await else { return Err(missing) };
             // Only a login that was refused is final: the engine may reach what we cannot.
             if let Some(refused) = target.err().filter(registry::is_denial) {
                 return Err(refused);
@@ -74,11 +74,6 @@ pub async fn push(build: &Build, name: &ImageRef, report: &Report) -> Result<Ima
         }
     };
     Ok(name.with_digest(&digest))
-}
-
-async fn engine_holding(image: &ImageRef) -> Option<Engine> {
-    let engine = Engine::connect(Endpoint::choose(None).ok()?).await.ok()?;
-    engine.docker.inspect_image(&image.to_string()).await.is_ok().then_some(engine)
 }
 
 /// Builds the image in an engine. One that is built for a run is removed with it.

@@ -42,6 +42,16 @@ impl Record {
         serde_json::from_value(json).context("its record is damaged")
     }
 
+    /// The image as the user named it.
+    pub fn image_name(&self) -> &str {
+        self.image.split_once('@').map_or(&self.image, |(name, _)| name)
+    }
+
+    /// The image's digest, or its id if it is in no registry.
+    pub fn image_digest(&self) -> &str {
+        self.image.split_once('@').map_or(&self.image, |(_, digest)| digest)
+    }
+
     /// Starts the name of each of the run's objects.
     pub fn stack_name(&self) -> String {
         format!("compss-{}-{}", self.context.slug(), self.run)

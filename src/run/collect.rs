@@ -98,11 +98,10 @@ fn free_name(dir: &Path, name: &str) -> PathBuf {
 
 /// No Dockerfile made the image; this is one that makes the same files.
 async fn dockerfile(engine: &Engine, record: &Record) -> String {
-    let digest = record.image.rsplit('@').next().unwrap_or_default();
     let inspect = async |name| engine.docker.inspect_image(name).await;
     let image = match inspect(&record.image).await {
         Ok(image) => Some(image),
-        Err(_) => inspect(digest).await.ok(),
+        Err(_) => inspect(record.image_digest()).await.ok(),
     };
     let quoted = |text: String| serde_json::Value::from(text).to_string().replace('$', r"\\$");
     match image.and_then(|image| local::label_of(&image, labels::BASE)) {

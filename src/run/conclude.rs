@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::collect::{Source, collect};
 use super::roster::Loss;
 use super::watch::{Cause, Master, Watch};
-use super::{FAILED, Outcome, Session, TIMED_OUT};
+use super::{FAILED, Outcome, Session, Signal, TIMED_OUT};
 use crate::cluster::{Handle, Mark};
 use crate::error::{Hinted, hint_of};
 use crate::names::{ContextDir, RunId};
@@ -62,7 +62,7 @@ pub fn verdict(watch: &mut Watch<'_>) -> (u8, Option<Error>) {
             .exit
             .map_or((FAILED, Some(anyhow!("the master ended without a word"))), |(code, _)| (code, None)),
         Some(Cause::Signal(signal)) => (signal.exit_code(), Some(anyhow!("the run was interrupted"))),
-        Some(Cause::Stopped) => (143, Some(anyhow!("the run was stopped"))),
+        Some(Cause::Stopped) => (Signal::Terminate.exit_code(), Some(anyhow!("the run was stopped"))),
         Some(Cause::Timeout) => {
             (TIMED_OUT, Some(anyhow!("the application ran longer than --timeout, and was stopped")))
         }
@@ -151,15 +151,8 @@ impl Conclusion<'_> {
     ) -> Result<(PathBuf, Option<PathBuf>)> {
         let (began, record, staging) = (Instant::now(), self.record, self.destination.stage()?);
         let mut spools = watch.spools.take().ok_or_else(|| anyhow!("the output was not kept"))?;
-        let nodes = async {
-            if !watch.roster.knows_every_node()
-                && let Ok(members) = self.session.cluster.backend.survey(&record.run).await
-            {
-                watch.roster.update(members);
-            }
-        };
-        tokio::join!(collect(self.session, record, source, &mut spools, self.files.take(), &staging), nodes)
-            .0?;
+        let collected = collect(self.session, record, source, &mut spools, self.files.take(), &staging);
+        tokio::join!(collected, watch.learn_nodes()).0?;
         self.phases.add("collect", began.elapsed());
         let file = RunFile {
             format: 1,

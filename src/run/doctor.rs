@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 
 use super::conclude::verdict;
 use super::launch::{ImageSource, Launch};
@@ -98,20 +98,11 @@ impl Session {
         let image = ImageSource::Existing { name: name.clone(), context };
         let launch = Launch { request, image, insecure_registries: Vec::new(), detach: false, keep: false };
 
-        let mut prepared = launch.prepare(self, &RunId::new()?).await?;
-        // Nothing is collected, so the watch need not wait for an archive.
-        prepared.record.delivery = crate::plan::Delivery::Archive;
-        launch
-            .deploy(self, &prepared)
-            .await
-            .map_err(|outcome| outcome.error.unwrap_or_else(|| anyhow!("interrupted")))?;
+        let prepared = launch.prepare(self, &RunId::new()?).await?;
+        launch.deploy(self, &prepared).await?;
         let mut watch = Watch::new(self, &prepared.record, None, false, true);
         watch.run(Until::Ended, None).await;
-        if !watch.roster.knows_every_node()
-            && let Ok(members) = self.cluster.backend.survey(&prepared.record.run).await
-        {
-            watch.roster.update(members);
-        }
+        watch.learn_nodes().await;
         self.remove(&prepared.record.run).await;
         match verdict(&mut watch) {
             (_, Some(error)) => Err(error),

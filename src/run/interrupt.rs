@@ -1,5 +1,8 @@
 //! The user's request to stop.
 
+use std::fmt;
+
+use anyhow::Result;
 use tokio::sync::watch;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -16,6 +19,14 @@ impl Signal {
         }
     }
 }
+
+impl fmt::Display for Signal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("interrupted")
+    }
+}
+
+impl std::error::Error for Signal {}
 
 #[derive(Clone)]
 pub struct Interrupt(watch::Receiver<Option<Signal>>);
@@ -38,12 +49,12 @@ impl Interrupt {
         }
     }
 
-    /// The work's result, unless a signal comes first.
-    pub async fn unless<T>(&self, work: impl Future<Output = T>) -> Result<T, Signal> {
+    /// The work's result, unless a signal comes first. Then the error is that signal.
+    pub async fn unless<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         tokio::select! {
             biased;
-            signal = self.wait() => Err(signal),
-            result = work => Ok(result),
+            signal = self.wait() => Err(signal.into()),
+            result = work => result,
         }
     }
 }

@@ -17,7 +17,7 @@ use crate::cluster::Deployment;
 use crate::engine::{Address, Endpoint};
 use crate::error::{Mistakes, hinted};
 use crate::image::resolve::{Resolved, Resolver};
-use crate::image::{self, Build, credentials, local};
+use crate::image::{self, Build, local};
 use crate::names::{ContextDir, ImageRef, RunId};
 use crate::plan::{ENV_SECRET, Files, KEY_SECRET, Live, Notice, Plan, Record, Request, Subject};
 use crate::report::Report;
@@ -98,11 +98,9 @@ impl Launch {
         Ok(dir)
     }
 
-    pub async fn run(&self, session: &Session, began: Instant) -> Outcome {
-        let run = match RunId::new() {
-            Ok(run) => run,
-            Err(error) => return error.into(),
-        };
+    /// An error means that nothing is left on the cluster. Once the run is deployed, the outcome tells.
+    pub async fn run(&self, session: &Session, began: Instant) -> Result<Outcome> {
+        let run = RunId::new()?;
         let ready = async {
             let prepared = self.prepare(session, &run).await?;
             let destination = Destination::new(session.results_dir.as_deref(), &prepared.record.context)
@@ -110,22 +108,15 @@ impl Launch {
             let spools = Spools::new(&destination)?;
             anyhow::Ok((prepared, destination, spools))
         };
-        let (prepared, destination, spools) = match session.interrupt.unless(ready).await {
-            Ok(Ok(ready)) => ready,
-            failed => {
-                if matches!(self.image, ImageSource::BuildHere { name: None, .. }) {
-                    session.remove(&run).await;
-                }
-                return failed
-                    .map_or_else(Outcome::from, |error| error.err().map(Outcome::from).unwrap_or_default());
-            }
-        };
+        let ready = session.interrupt.unless(ready).await;
+        if ready.is_err() && matches!(self.image, ImageSource::BuildHere { name: None, .. }) {
+            session.remove(&run).await;
+        }
+        let (prepared, destination, spools) = ready?;
         let mut phases = Phases::default();
         phases.add("prepare", began.elapsed());
         let deploying = Instant::now();
-        if let Err(outcome) = self.deploy(session, &prepared).await {
-            return *outcome;
-        }
+        self.deploy(session, &prepared).await?;
         phases.add("deploy", deploying.elapsed());
 
         let (record, starting) = (&prepared.record, Instant::now());
@@ -133,20 +124,18 @@ impl Launch {
         let master = watch.run(if self.detach { Until::Started } else { Until::Ended }, None).await;
         if self.detach && master == Master::Running && watch.cause.is_none() {
             session.report.set_unfinished(None);
-            return Outcome { run: Some(run), ..Outcome::default() };
+            return Ok(Outcome { run: Some(run), ..Outcome::default() });
         }
         watch.started.inspect(|(_, seen)| phases.add("start", *seen - starting));
         let files = Some(prepared.plan.files.clone());
-        Conclusion { session, record, destination, files, keep: self.keep, phases }
-            .conclude(watch, master)
-            .await
+        let conclusion = Conclusion { session, record, destination, files, keep: self.keep, phases };
+        Ok(conclusion.conclude(watch, master).await)
     }
 
     /// Everything that can be checked or built before the run has an object on the cluster.
     pub(super) async fn prepare(&self, session: &Session, run: &RunId) -> Result<Prepared> {
         let (engine, report) = (&session.cluster.engine, &session.report);
-        let swarm = engine.info.swarm.as_ref().filter(|swarm| swarm.control_available == Some(true));
-        let single_node = swarm.is_none_or(|swarm| swarm.nodes <= Some(1));
+        let single_node = session.cluster.is_one_node;
         let resolver =
             Resolver { engine, single_node, insecure_registries: &self.insecure_registries, report };
         let (facts, (image, context)) =
@@ -167,10 +156,9 @@ impl Launch {
 
         // A Swarm's nodes pull for themselves.
         if image.pullable && !facts.is_swarm && local::inspect(engine, &runnable).await?.is_none() {
-            local::pull(engine, &image.pinned, None, report).await?;
+            local::pull(engine, &image.pinned, None, &image.login, report).await?;
         }
-        let login = if image.pullable { credentials::for_engine(&image.pinned).await? } else { None };
-        Ok(Prepared { plan, record, login })
+        Ok(Prepared { plan, record, login: image.login })
     }
 
     async fn find_image(&self, resolver: &Resolver<'_>, run: &RunId) -> Result<(Resolved, ContextDir)> {
@@ -210,7 +198,7 @@ impl Launch {
     }
 
     /// After a failure or a signal, whatever was made has been removed again.
-    pub(super) async fn deploy(&self, session: &Session, prepared: &Prepared) -> Result<(), Box<Outcome>> {
+    pub(super) async fn deploy(&self, session: &Session, prepared: &Prepared) -> Result<()> {
         let (record, abandoned) = (&prepared.record, || session.interrupt.received().is_some());
         session.report.set_unfinished(Some(session.command(&format!("stop {}", record.run))));
         session.report.status(&format!("deploying run {}", record.run));
@@ -222,13 +210,13 @@ impl Launch {
                 .deploy(&Deployment { plan, record, secrets, login, abandoned: &abandoned })
                 .await
         };
-        let outcome = match (deploy.await, session.interrupt.received()) {
+        let error = match (deploy.await, session.interrupt.received()) {
             (Ok(()), None) => return Ok(()),
             (_, Some(signal)) => signal.into(),
-            (Err(error), _) => error.into(),
+            (Err(error), _) => error,
         };
         session.remove(&record.run).await;
-        Err(Box::new(outcome))
+        Err(error)
     }
 
     /// The run's key is made here, in memory, and is never written on this machine.

@@ -41,12 +41,15 @@ pub struct Listed {
     pub state: RunState,
     pub exit_code: Option<i64>,
     pub image: Option<String>,
+    /// Without the digest, for the table.
+    #[serde(skip)]
+    pub image_name: Option<String>,
     pub workers: Option<u32>,
     pub started: Option<String>,
 }
 
 fn master_state(holding: &Holding) -> Option<&State> {
-    holding.members.iter().find(|member| member.name == "master").map(|master| &master.state)
+    holding.master().map(|master| &master.state)
 }
 
 impl Session {
@@ -87,17 +90,18 @@ impl Session {
                     None
                 },
                 image: record.as_ref().map(|record| record.image.clone()),
+                image_name: record.as_ref().map(|record| record.image_name().to_owned()),
                 workers: record.as_ref().map(|record| record.workers),
                 started: record.map(|record| record.started),
             }
         };
-        let mut rows: Vec<_> = self.cluster.backend.holdings(None).await?.into_iter().map(row).collect();
+        let mut rows: Vec<_> = self.cluster.backend.holdings().await?.into_iter().map(row).collect();
         rows.sort_by(|a, b| a.started.cmp(&b.started));
         Ok(rows)
     }
 
     async fn find(&self, prefix: &str) -> Result<(RunId, Holding)> {
-        let mut found = self.cluster.backend.holdings(None).await?;
+        let mut found = self.cluster.backend.holdings().await?;
         found.retain(|run, _| run.as_str().starts_with(&prefix.to_lowercase()));
         let hint = format!("`{}` lists the runs", self.command("ps"));
         if found.len() > 1 || prefix.is_empty() {
@@ -164,7 +168,7 @@ impl Session {
         let mut echo = Echo::new(&self.interrupt, &self.report);
         let (mut follower, mut is_last_read, mut quiet_since) = (None, false, Instant::now());
         loop {
-            let master = holding.members.iter().find(|member| member.name == "master");
+            let master = holding.master();
             let is_alive = match master.map(|master| &master.state) {
                 Some(State::NodeDown) => {
                     return Err(anyhow!("the master's node is down, and its log with it"));
@@ -211,7 +215,7 @@ impl Session {
     pub async fn prune(&self, prefix: Option<&str>, force: bool) -> Result<Vec<RunId>> {
         let holdings = match prefix {
             Some(prefix) => [self.find(prefix).await?].into(),
-            None => self.cluster.backend.holdings(None).await?,
+            None => self.cluster.backend.holdings().await?,
         };
         let mut removed = Vec::new();
         for (run, holding) in holdings {

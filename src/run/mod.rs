@@ -14,13 +14,14 @@ mod sink;
 mod watch;
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Error, Result};
 use bollard::models::ContainerStateStatusEnum;
 
 pub use interrupt::{Interrupt, Signal};
 
-use crate::cluster::{Cluster, Mark};
+use crate::cluster::Cluster;
 use crate::engine::{Address, Endpoint, Engine};
 use crate::error::Mistakes;
 use crate::names::RunId;
@@ -62,13 +63,10 @@ impl Outcome {
 
 impl From<Error> for Outcome {
     fn from(error: Error) -> Self {
-        Self::ended(if error.is::<Mistakes>() { WRONG_USAGE } else { FAILED }, Some(error))
-    }
-}
-
-impl From<Signal> for Outcome {
-    fn from(signal: Signal) -> Self {
-        Self::ended(signal.exit_code(), None)
+        match error.downcast_ref::<Signal>() {
+            Some(signal) => Self::ended(signal.exit_code(), None),
+            None => Self::ended(if error.is::<Mistakes>() { WRONG_USAGE } else { FAILED }, Some(error)),
+        }
     }
 }
 
@@ -116,11 +114,6 @@ impl Session {
         command
     }
 
-    async fn is_marked(&self, record: &Record, mark: Mark) -> Result<bool> {
-        let holdings = self.cluster.backend.holdings(Some(&record.run)).await?;
-        Ok(holdings.values().flat_map(|holding| &holding.roles).any(|role| role == mark.role()))
-    }
-
     async fn lacks_container(&self, id: &str) -> bool {
         let engine = &self.cluster.engine;
         let Ok(found) = engine.find(|| engine.docker.inspect_container(id, None)).await else { return false };
@@ -130,9 +123,9 @@ impl Session {
     }
 
     async fn is_gone(&self, record: &Record) -> bool {
-        let holdings = self.cluster.backend.holdings(Some(&record.run));
-        let holdings = tokio::time::timeout(std::time::Duration::from_secs(5), holdings).await;
-        matches!(holdings, Ok(Ok(found)) if found.values().all(|holding| holding.record.is_none()))
+        let found =
+            tokio::time::timeout(Duration::from_secs(5), self.cluster.backend.has_master(record)).await;
+        matches!(found, Ok(Ok(false)))
     }
 
     /// The results are safe by now, so a failure here is a warning and the exit code stands.

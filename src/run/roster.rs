@@ -62,7 +62,7 @@ impl<'a> Roster<'a> {
     }
 
     fn workers(&self) -> impl Iterator<Item = &Member> {
-        self.members.values().filter(|member| member.name != "master")
+        self.members.values().filter(|member| !member.is_master())
     }
 
     pub fn nodes(&self) -> BTreeMap<String, String> {
@@ -148,13 +148,13 @@ impl<'a> Roster<'a> {
         let mut candidates = self
             .members
             .values()
-            .filter(|m| m.name == "master" || !matches!(m.state, State::Ended { code: Some(0), .. }));
+            .filter(|m| m.is_master() || !matches!(m.state, State::Ended { code: Some(0), .. }));
         candidates.find_map(|member| match &member.state {
             State::Unplaceable(why) if is_stuck => Some(hinted(
                 format!("Swarm has no place for {}: {why}", member.name),
                 "reserve less in the override, or wait for other runs to end (`runcompss-docker ps`)",
             )),
-            _ if member.name == "master" => None,
+            _ if member.is_master() => None,
             _ => reason::failure(member, "did not start", self.record),
         })
     }

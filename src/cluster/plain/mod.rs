@@ -7,7 +7,9 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use async_trait::async_trait;
-use bollard::models::{ContainerSummary, ContainerSummaryStateEnum as Status, Volume, VolumeCreateRequest};
+use bollard::models::{
+    ContainerSummary, ContainerSummaryStateEnum as Status, Network, Volume, VolumeCreateRequest,
+};
 use bollard::query_parameters::{
     CreateContainerOptionsBuilder, DownloadFromContainerOptions, ListContainersOptionsBuilder,
     ListVolumesOptions, RemoveContainerOptionsBuilder, RemoveVolumeOptions, UploadToContainerOptionsBuilder,
@@ -58,10 +60,17 @@ impl Plain {
             .unwrap_or_default())
     }
 
-    async fn networks(&self, run: Option<&RunId>) -> Result<Vec<bollard::models::Network>> {
+    async fn networks(&self, run: Option<&RunId>) -> Result<Vec<Network>> {
         let mut networks = super::networks(&self.engine, &labelled(run)).await?;
         networks.retain(|network| network.scope.as_deref() != Some("swarm"));
         Ok(networks)
+    }
+
+    async fn objects(
+        &self,
+        run: Option<&RunId>,
+    ) -> Result<(Vec<ContainerSummary>, Vec<Volume>, Vec<Network>)> {
+        tokio::try_join!(self.containers(run), self.volumes(run), self.networks(run))
     }
 
     async fn create_volume(&self, record: &Record, name: String, role: Option<&str>) -> Result<()> {
@@ -241,9 +250,18 @@ impl Backend for Plain {
         self.create_volume(record, spec::name(record, mark.role()), Some(mark.role())).await
     }
 
-    async fn holdings(&self, run: Option<&RunId>) -> Result<Holdings> {
-        let (containers, volumes, networks) =
-            tokio::try_join!(self.containers(run), self.volumes(run), self.networks(run))?;
+    async fn is_marked(&self, record: &Record, mark: Mark) -> Result<bool> {
+        let name = spec::name(record, mark.role());
+        Ok(self.engine.find(|| self.engine.docker.inspect_volume(&name)).await?.is_some())
+    }
+
+    async fn has_master(&self, record: &Record) -> Result<bool> {
+        let name = spec::name(record, "master");
+        Ok(self.engine.find(|| self.engine.docker.inspect_container(&name, None)).await?.is_some())
+    }
+
+    async fn holdings(&self) -> Result<Holdings> {
+        let (containers, volumes, networks) = self.objects(None).await?;
         let mut holdings = Holdings::new();
         for container in &containers {
             let created =
@@ -282,9 +300,8 @@ impl Backend for Plain {
     }
 
     async fn remove(&self, run: &RunId) -> Result<()> {
-        let (engine, docker, run) = (&self.engine, &self.engine.unhurried, Some(run));
-        let (containers, volumes, networks) =
-            tokio::try_join!(self.containers(run), self.volumes(run), self.networks(run))?;
+        let (engine, docker) = (&self.engine, &self.engine.unhurried);
+        let (containers, volumes, networks) = self.objects(Some(run)).await?;
         remove_containers(engine, &containers).await?;
         tokio::try_join!(
             try_join_all(

@@ -220,9 +220,19 @@ impl Backend for Swarm {
         self.create_config(record, mark.role(), Some(mark.role()), b"\n").await.map(drop)
     }
 
-    async fn holdings(&self, run: Option<&RunId>) -> Result<Holdings> {
+    async fn is_marked(&self, record: &Record, mark: Mark) -> Result<bool> {
+        let name = spec::name(record, mark.role());
+        Ok(self.engine.find(|| self.engine.docker.inspect_config(&name)).await?.is_some())
+    }
+
+    async fn has_master(&self, record: &Record) -> Result<bool> {
+        let name = spec::name(record, "master");
+        Ok(self.engine.find(|| self.engine.docker.inspect_service(&name, None)).await?.is_some())
+    }
+
+    async fn holdings(&self) -> Result<Holdings> {
         let ((services, configs, secrets, networks), tasks) =
-            tokio::try_join!(self.objects(run), self.tasks(run))?;
+            tokio::try_join!(self.objects(None), self.tasks(None))?;
         let mut holdings = Holdings::new();
         let mut add = |labels: Option<HashMap<_, _>>, created: Option<String>| {
             note(&mut holdings, labels.as_ref(), created.as_deref().and_then(time_of));

@@ -72,7 +72,7 @@ impl Watch<'_> {
                 self.deadline = Some(Instant::now() + ENDING_TIME);
                 self.on_exit(code, &why).await?;
                 let is_sending = self.record.delivery == Delivery::Log && self.started.is_some();
-                return Ok((!is_sending).then_some(Master::Finished));
+                return Ok((!is_sending || self.spools.is_none()).then_some(Master::Finished));
             }
             Frame::ArchiveEnd { channel, sha256 } => {
                 self.spools.iter_mut().for_each(|spools| spools.expect(channel, sha256.clone()));

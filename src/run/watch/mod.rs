@@ -61,6 +61,7 @@ pub struct Watch<'a> {
     session: &'a Session,
     record: &'a Record,
     pub roster: Roster<'a>,
+    /// Without them nothing is collected, and the watch waits for no archive.
     pub spools: Option<Spools>,
     echo: Option<Echo>,
     follower: Option<Follower<'a>>,

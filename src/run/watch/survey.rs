@@ -32,6 +32,15 @@ impl Watch<'_> {
         self.survey = sleep(pause).then(|()| backend.survey(run)).boxed_local();
     }
 
+    /// A short run can end before any survey has seen where each member is.
+    pub async fn learn_nodes(&mut self) {
+        if !self.roster.knows_every_node()
+            && let Ok(members) = self.session.cluster.backend.survey(&self.record.run).await
+        {
+            self.roster.update(members);
+        }
+    }
+
     pub(super) async fn on_survey(&mut self, members: Vec<Member>) -> Result<Option<Master>> {
         self.roster.update(members);
         self.is_surveyed = true;
@@ -81,7 +90,9 @@ impl Watch<'_> {
 
     /// Workers that were removed in order to stop the run are not lost.
     pub(super) async fn settle_suspects(&mut self) -> Result<()> {
-        if self.roster.has_removed_suspects() && self.session.is_marked(self.record, Mark::Stopped).await? {
+        if self.roster.has_removed_suspects()
+            && self.session.cluster.backend.is_marked(self.record, Mark::Stopped).await?
+        {
             self.roster.forget_suspects();
             self.cause.get_or_insert(Cause::Stopped);
         }

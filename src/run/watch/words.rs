@@ -11,7 +11,7 @@ use crate::text::some_of;
 
 impl Watch<'_> {
     pub(super) fn show_progress(&self) {
-        let (image, run) = (self.record.image.split('@').next().unwrap_or_default(), &self.record.run);
+        let (image, run) = (self.record.image_name(), &self.record.run);
         let (readiness, waiting) = (self.roster.readiness(), self.roster.waiting_for());
         self.session
             .report
