@@ -1,6 +1,7 @@
 //! The two commands: from argv to a checked request, and from an outcome to words and an exit code.
 
 mod console;
+mod doctor;
 mod env_file;
 mod flags;
 mod gen_image;

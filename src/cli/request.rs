@@ -9,12 +9,13 @@ use super::env_file::Environment;
 use super::values::{Values, context_dir, duration, local_path, whole_number};
 use crate::engine::Address;
 use crate::error::hinted;
+use crate::image::ImageSource;
 use crate::names::{ImageRef, Memory};
 use crate::plan::Request;
 use crate::plan::overrides::{self, Source, Variables};
 use crate::report::Report;
 use crate::results::Destination;
-use crate::run::launch::{ImageSource, Launch};
+use crate::run::launch::Launch;
 use crate::text;
 
 const OVERRIDE_LIMIT: u64 = 256 * 1024;

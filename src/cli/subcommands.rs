@@ -1,22 +1,19 @@
 //! `runcompss-docker ps`, `logs`, `attach`, `stop`, `prune`, `doctor` and `completions`.
 
 use std::str::FromStr;
-use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use clap::ArgMatches;
 use clap_complete::Shell;
-use console::style;
 
 use super::split::Split;
 use super::values::{Values, duration, local_path};
 use super::{User, flags, print_data};
-use crate::engine::{Address, Endpoint};
-use crate::error::{Mistakes, hint_of};
+use crate::engine::Address;
+use crate::error::Mistakes;
 use crate::names::ImageRef;
-use crate::run::doctor::{self, Check};
+use crate::run::Outcome;
 use crate::run::manage::Listed;
-use crate::run::{FAILED, Outcome, Signal};
 use crate::text::count;
 
 pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
@@ -42,7 +39,7 @@ pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
     values.mistakes.finish()?;
     user.console.set_quiet(switch("quiet"));
     if name == "doctor" {
-        return run_doctor(manager, image, start_timeout, user).await;
+        return super::doctor::main(manager, image, start_timeout, user).await;
     }
 
     let session = user.connect(manager, results_dir).await?;
@@ -86,45 +83,4 @@ fn table(runs: &[Listed]) -> Result<String> {
             &row([listed.run.as_str(), &state, &workers, listed.started.as_deref().unwrap_or("-"), image]);
     }
     Ok(table)
-}
-
-async fn run_doctor(
-    manager: Option<Address>,
-    image: Option<ImageRef>,
-    start_timeout: Option<Duration>,
-    user: &User,
-) -> Result<Outcome> {
-    let mut failures = 0;
-    let mut show = |checks: Vec<Check>| {
-        user.report.clear();
-        checks.into_iter().try_for_each(|check| {
-            let (label, words, cure) = match check {
-                Check::Good(words) => (style("ok  ").green(), words, None),
-                Check::Doubtful(doubt) => (style("warn").yellow(), doubt.message, Some(doubt.hint)),
-                Check::Bad(error) => {
-                    failures += 1;
-                    (style("FAIL").red(), format!("{error:#}"), hint_of(&error).map(str::to_owned))
-                }
-            };
-            print_data(&format!(
-                "{label}  {words}{}",
-                cure.map(|cure| format!("\n      hint: {cure}")).unwrap_or_default()
-            ))
-        })
-    };
-    let examine = async {
-        show(doctor::certificates(&Endpoint::choose(manager.clone())?))?;
-        let session = user.connect(manager, None).await?;
-        let (checks, facts) = session.check_cluster().await?;
-        show(checks)?;
-        match image.filter(|_| facts.available().next().is_some()) {
-            Some(image) => show(session.check_image(image, &facts, start_timeout).await?),
-            None => Ok(()),
-        }
-    };
-    if let Err(error) = examine.await {
-        show(vec![Check::Bad(error)])?;
-    }
-    let code = if failures == 0 { 0 } else { FAILED };
-    Ok(Outcome::ended(user.interrupt.received().map_or(code, Signal::exit_code), None))
 }

@@ -1,5 +1,6 @@
 //! A connection to a Docker engine.
 
+mod address;
 mod endpoint;
 pub mod pem;
 mod ssh;
@@ -16,7 +17,8 @@ use bollard::errors::Error;
 use bollard::models::SystemInfo;
 use tokio::time::{Instant, sleep};
 
-pub use endpoint::{Address, Endpoint, config_dir, is_loopback};
+pub use address::{Address, is_loopback};
+pub use endpoint::{Endpoint, config_dir};
 pub use verifier::Verifier;
 
 use crate::error::{Hinted, hinted};

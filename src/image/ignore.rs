@@ -5,7 +5,8 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use regex::RegexSet;
 
-use crate::text::{self, clean_path};
+use crate::names::clean_path;
+use crate::text;
 
 const SIZE_LIMIT: u64 = 256 * 1024;
 

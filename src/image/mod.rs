@@ -13,6 +13,7 @@ mod manifest;
 mod push;
 mod registry;
 pub mod resolve;
+mod source;
 mod split;
 
 use std::path::PathBuf;
@@ -20,6 +21,8 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use bollard::query_parameters::RemoveImageOptions;
+
+pub use source::ImageSource;
 
 use crate::engine::Engine;
 use crate::labels;

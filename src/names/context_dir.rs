@@ -4,7 +4,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use crate::text::clean_path;
+use super::clean_path;
 
 /// The application's directory: absolute, clean, and the same here and inside the image.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

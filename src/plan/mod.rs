@@ -3,6 +3,7 @@
 mod arguments;
 pub mod compose;
 mod constraint;
+mod escape;
 pub mod facts;
 mod fit;
 pub mod overrides;

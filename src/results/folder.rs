@@ -11,8 +11,7 @@ use tempfile::TempDir;
 
 use super::STAGING_PREFIX;
 use crate::error::{Hinted, hinted};
-use crate::names::ContextDir;
-use crate::text::clean_path;
+use crate::names::{ContextDir, clean_path};
 
 pub struct Destination {
     path: PathBuf,

@@ -1,30 +1,21 @@
 //! Brings the master's files into a staged results folder.
 
-use std::io::{self, BufReader};
+use std::io::BufReader;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
-use bollard::errors::Error;
-use bollard::query_parameters::DownloadFromContainerOptions;
-use bytes::Bytes;
+use anyhow::Result;
 use flate2::read::GzDecoder;
-use futures::StreamExt;
-use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 
 use super::Session;
+use super::download::download;
 use super::frames::Channel;
-use super::sink::Spools;
-use crate::engine::{Engine, is_passing};
+use super::spools::Spools;
+use crate::engine::Engine;
 use crate::image::local;
 use crate::labels;
 use crate::plan::{COMPOSE_FILE, Files, Record};
 use crate::results::{self, LOGS_DIR, STDERR_LOG, STDOUT_LOG, Staging, unpack, write_file};
-
-const STALL: Duration = Duration::from_secs(30);
-/// A transfer that breaks after it began is started again this many times.
-const RESTARTS: u32 = 3;
 
 /// Where the context directory and the runtime's logs can be had.
 pub enum Source<'a> {
@@ -111,71 +102,5 @@ async fn dockerfile(engine: &Engine, record: &Record) -> String {
             quoted(record.context.to_string())
         ),
         None => format!("# The image of run {}\nFROM {}\n", record.run, record.image),
-    }
-}
-
-/// A directory that the container does not have counts as empty.
-async fn download(engine: &Engine, container: &str, path: &str, into: &Path) -> Result<()> {
-    // "/." asks for the directory's content, also where the path is a link to it.
-    let options = DownloadFromContainerOptions { path: format!("{path}/.") };
-    let restarts = std::cell::Cell::new(0);
-    let attempt = || async {
-        _ = std::fs::remove_dir_all(into);
-        let mut stream = engine.unhurried.download_from_container(container, Some(options.clone()));
-        let (sender, receiver) = mpsc::channel(8);
-        let root = into.to_owned();
-        let unpacking = spawn_blocking(move || unpack(Received { receiver, chunk: Bytes::new() }, &root));
-        let (mut began, mut broken) = (false, None);
-        while broken.is_none() {
-            // The engine sends one archive of a container at a time, so the first byte may be a while.
-            let patience = if began { STALL } else { Duration::MAX };
-            match tokio::time::timeout(patience, stream.next()).await {
-                Ok(Some(Ok(chunk))) => {
-                    began = true;
-                    if sender.send(chunk).await.is_err() {
-                        break;
-                    }
-                }
-                Ok(Some(Err(error))) => broken = Some(error),
-                Ok(None) => break,
-                Err(_) => broken = Some(Error::RequestTimeoutError),
-            }
-        }
-        drop((sender, stream));
-        let unpacked = unpacking.await.map_err(io::Error::from)?;
-        match broken {
-            Some(error)
-                if began && is_passing(&error) && restarts.replace(restarts.get() + 1) == RESTARTS =>
-            {
-                Ok(Err(anyhow!(error).context("the transfer keeps breaking")))
-            }
-            Some(error) => Err(error),
-            None => Ok(unpacked),
-        }
-    };
-    let result = match engine.find(attempt).await {
-        // "No such container" is a 404 too, and is no empty directory.
-        Ok(None) => engine.call(|| engine.docker.inspect_container(container, None)).await.map(drop),
-        Ok(Some(unpacked)) => unpacked,
-        Err(error) => Err(error),
-    };
-    result.with_context(|| format!("cannot bring back {path}"))
-}
-
-/// The blocking end of a download.
-struct Received {
-    receiver: mpsc::Receiver<Bytes>,
-    chunk: Bytes,
-}
-
-impl io::Read for Received {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.chunk.is_empty() {
-            let Some(next) = self.receiver.blocking_recv() else { return Ok(0) };
-            self.chunk = next;
-        }
-        let taken = self.chunk.split_to(buffer.len().min(self.chunk.len()));
-        buffer[..taken.len()].copy_from_slice(&taken);
-        Ok(taken.len())
     }
 }

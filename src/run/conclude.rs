@@ -1,49 +1,18 @@
 //! The end of a run: results first, removal second.
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::{Error, Result, anyhow};
-use serde::Serialize;
 use tokio::time::Instant;
 
 use super::collect::{Source, collect};
-use super::roster::Loss;
+use super::run_file::{self, Phases};
 use super::watch::{Cause, Master, Watch};
 use super::{FAILED, Outcome, Session, Signal, TIMED_OUT};
 use crate::cluster::{Handle, Mark};
 use crate::error::{Hinted, hint_of};
-use crate::names::{ContextDir, RunId};
 use crate::plan::{Delivery, Files, Record};
-use crate::results::{self, Destination, RUN_FILE, diagnosis, write_file};
-
-/// Seconds by phase, in order.
-#[derive(Default, Clone)]
-pub struct Phases(pub Vec<(&'static str, f64)>);
-
-impl Phases {
-    pub fn add(&mut self, name: &'static str, time: Duration) {
-        self.0.push((name, time.as_millis() as f64 / 1000.0));
-    }
-}
-
-/// `run.json`. Fields are only ever added.
-#[derive(Serialize)]
-struct RunFile<'a> {
-    format: u32,
-    run: &'a RunId,
-    exit_code: u8,
-    reason: Option<String>,
-    image: &'a str,
-    context: &'a ContextDir,
-    arguments: &'a [String],
-    workers: u32,
-    nodes: BTreeMap<String, String>,
-    lost_workers: &'a [Loss],
-    started: &'a str,
-    phases: serde_json::Map<String, serde_json::Value>,
-}
+use crate::results::{self, Destination, diagnosis};
 
 pub struct Conclusion<'a> {
     pub session: &'a Session,
@@ -154,26 +123,7 @@ impl Conclusion<'_> {
         let collected = collect(self.session, record, source, &mut spools, self.files.take(), &staging);
         tokio::join!(collected, watch.learn_nodes()).0?;
         self.phases.add("collect", began.elapsed());
-        let file = RunFile {
-            format: 1,
-            run: &record.run,
-            exit_code: outcome.code,
-            reason: outcome.error.as_ref().map(|error| format!("{error:#}")),
-            image: &record.image,
-            context: &record.context,
-            arguments: &record.arguments,
-            workers: record.workers,
-            nodes: watch.roster.nodes(),
-            lost_workers: &watch.roster.lost,
-            started: &record.started,
-            phases: self
-                .phases
-                .0
-                .iter()
-                .map(|(name, seconds)| ((*name).to_owned(), (*seconds).into()))
-                .collect(),
-        };
-        write_file(&staging.path().join(RUN_FILE), (serde_json::to_string_pretty(&file)? + "\n").as_bytes())?;
+        run_file::write(staging.path(), record, outcome, &watch.roster, &self.phases)?;
         staging.publish()
     }
 

@@ -5,11 +5,12 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 
 use super::conclude::verdict;
-use super::launch::{ImageSource, Launch};
+use super::launch::Launch;
 use super::watch::{Until, Watch};
 use super::{Session, reason};
 use crate::engine::{Endpoint, pem};
 use crate::error::{Hinted, hinted};
+use crate::image::ImageSource;
 use crate::names::{ContextDir, ImageRef, Memory, RunId};
 use crate::plan::Request;
 use crate::plan::facts::{Facts, Node};

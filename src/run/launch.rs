@@ -1,53 +1,25 @@
 //! From a request to a deployed run.
 
-use std::fs;
-use std::path::PathBuf;
 use std::time::SystemTime;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use ssh_key::rand_core::OsRng;
 use ssh_key::{Algorithm, LineEnding, PrivateKey};
 use tokio::time::Instant;
 
-use super::conclude::{Conclusion, Phases};
-use super::sink::Spools;
+use super::conclude::Conclusion;
+use super::run_file::Phases;
+use super::spools::Spools;
 use super::watch::{Master, Until, Watch};
 use super::{Outcome, Session};
 use crate::cluster::Deployment;
-use crate::engine::{Address, Endpoint};
-use crate::error::{Mistakes, hinted};
-use crate::image::resolve::{Resolved, Resolver};
-use crate::image::{self, Build, local};
-use crate::names::{ContextDir, ImageRef, RunId};
+use crate::error::Mistakes;
+use crate::image::resolve::Resolver;
+use crate::image::{ImageSource, local};
+use crate::names::RunId;
 use crate::plan::{ENV_SECRET, Files, KEY_SECRET, Live, Notice, Plan, Record, Request, Subject};
 use crate::report::Report;
 use crate::results::Destination;
-
-pub enum ImageSource {
-    /// Without a context, the image's label gives it.
-    Existing {
-        name: ImageRef,
-        context: Option<ContextDir>,
-    },
-    BuildAndPush {
-        name: ImageRef,
-        build: Build,
-    },
-    /// Built in the engine. Without a name it is for this run alone, and is removed with it.
-    BuildHere {
-        name: Option<ImageRef>,
-        build: Build,
-    },
-}
-
-impl ImageSource {
-    pub fn context(&self) -> Option<&ContextDir> {
-        match self {
-            Self::Existing { context, .. } => context.as_ref(),
-            Self::BuildAndPush { build, .. } | Self::BuildHere { build, .. } => Some(&build.context),
-        }
-    }
-}
 
 pub struct Launch {
     pub request: Request,
@@ -57,7 +29,7 @@ pub struct Launch {
     pub keep: bool,
 }
 
-fn announce(plan: &Plan, report: &Report) {
+pub(super) fn announce(plan: &Plan, report: &Report) {
     for notice in &plan.notices {
         match notice {
             Notice::Note(text) => report.note(text),
@@ -66,38 +38,7 @@ fn announce(plan: &Plan, report: &Report) {
     }
 }
 
-fn local_name(context: &ContextDir, tag: &str) -> Result<ImageRef> {
-    format!("runcompss-docker/{}:{tag}", context.slug()).parse()
-}
-
 impl Launch {
-    /// Writes the stack for deploying by hand, and returns its folder. It connects to nothing.
-    pub fn dry_run(&self, manager: Option<Address>, report: &Report) -> Result<PathBuf> {
-        let context = self.image.context().context("--dry-run needs --c")?;
-        let image = match &self.image {
-            ImageSource::Existing { name, .. }
-            | ImageSource::BuildAndPush { name, .. }
-            | ImageSource::BuildHere { name: Some(name), .. } => name.clone(),
-            ImageSource::BuildHere { name: None, .. } => local_name(context, "latest")?,
-        };
-        let manager = Endpoint::choose(manager)?.to_string();
-        let plan =
-            Plan::manual(&self.request, &Subject { image: &image.to_string(), context, manager: &manager })?;
-        announce(&plan, report);
-        let dir = PathBuf::from(context.compose_name());
-        let write = || {
-            fs::create_dir_all(&dir)?;
-            plan.files.iter().try_for_each(|(name, content)| fs::write(dir.join(name), content))
-        };
-        write().with_context(|| format!("cannot write {}", dir.display()))?;
-        if !self.request.env.is_empty() {
-            report.note(
-                r"the --env values are not written; before deploying by hand, run: printf '%s\0' NAME=VALUE ... >env",
-            );
-        }
-        Ok(dir)
-    }
-
     /// An error means that nothing is left on the cluster. Once the run is deployed, the outcome tells.
     pub async fn run(&self, session: &Session, began: Instant) -> Result<Outcome> {
         let run = RunId::new()?;
@@ -139,7 +80,7 @@ impl Launch {
         let resolver =
             Resolver { engine, single_node, insecure_registries: &self.insecure_registries, report };
         let (facts, (image, context)) =
-            tokio::try_join!(session.cluster.backend.facts(), self.find_image(&resolver, run))?;
+            tokio::try_join!(session.cluster.backend.facts(), self.image.obtain(&resolver, run))?;
 
         let (runnable, pinned, manager) =
             (image.runnable(), image.pinned.to_string(), engine.endpoint.to_string());
@@ -159,42 +100,6 @@ impl Launch {
             local::pull(engine, &image.pinned, None, &image.login, report).await?;
         }
         Ok(Prepared { plan, record, login: image.login })
-    }
-
-    async fn find_image(&self, resolver: &Resolver<'_>, run: &RunId) -> Result<(Resolved, ContextDir)> {
-        match &self.image {
-            ImageSource::Existing { name, context } => {
-                resolver.report.status(&format!("looking up {name}"));
-                let image = resolver.resolve(name).await?;
-                let context = match context {
-                    Some(context) => context.clone(),
-                    None => {
-                        ContextDir::try_from(resolver.context_label(&image).await?.ok_or_else(|| {
-                            let hint = "add --c with the application's directory inside the image";
-                            Mistakes::one(hinted(
-                                format!("{name} has no label that names its context directory"),
-                                hint,
-                            ))
-                        })?)?
-                    }
-                };
-                Ok((image, context))
-            }
-            ImageSource::BuildAndPush { name, build } => {
-                let pushed = image::push(build, name, resolver.report).await?;
-                Ok((resolver.resolve(&pushed).await?, build.context.clone()))
-            }
-            ImageSource::BuildHere { .. } if !resolver.single_node => Err(Mistakes::one(hinted(
-                "the nodes of a Swarm get their image from a registry, so it cannot be built in the engine",
-                "add --i=USER/NAME and --build, without --no-push",
-            ))),
-            ImageSource::BuildHere { name, build } => {
-                let owner = name.is_none().then_some(run);
-                let name = name.clone().map_or_else(|| local_name(&build.context, run.as_str()), Ok)?;
-                image::build_in(resolver.engine, build, &name, owner, resolver.report).await?;
-                Ok((resolver.built(&name).await?, build.context.clone()))
-            }
-        }
     }
 
     /// After a failure or a signal, whatever was made has been removed again.

@@ -1,18 +1,14 @@
-//! Runs that are already on the cluster: `ps`, `logs`, `attach`, `stop` and `prune`.
+//! Runs that are already on the cluster: `ps`, `attach`, `stop` and `prune`.
 
-use std::time::{Duration, Instant};
-
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result};
 use serde::Serialize;
 
-use super::conclude::{Conclusion, Phases};
-use super::follow::{DAMAGED, Follower, Item};
-use super::frames::{Channel, Frame};
-use super::sink::{Echo, Spools};
+use super::conclude::Conclusion;
+use super::run_file::Phases;
+use super::spools::Spools;
 use super::watch::{Cause, Until, Watch};
-use super::{FAILED, Outcome, Session, if_any, reason};
-use crate::cluster::{self, DEPLOY_TIME, Handle, Holding, Mark, State};
-use crate::engine::PATIENCE;
+use super::{FAILED, Outcome, Session};
+use crate::cluster::{DEPLOY_TIME, Holding, Mark, State};
 use crate::error::{Mistakes, hinted};
 use crate::names::RunId;
 use crate::plan::Record;
@@ -55,8 +51,7 @@ fn master_state(holding: &Holding) -> Option<&State> {
 impl Session {
     fn state_of(&self, holding: &Holding) -> RunState {
         let has = |role: &str| holding.roles.iter().any(|has| has == role);
-        let is_old =
-            holding.touched.is_none_or(|time| time + DEPLOY_TIME < cluster::clock(&self.cluster.engine));
+        let is_old = holding.touched.is_none_or(|time| time + DEPLOY_TIME < self.cluster.clock());
         let is_starting = |state: &State| matches!(state, State::Pending(_) | State::Unplaceable(_));
         match master_state(holding) {
             // The master is made before the workers, so workers without one are not being deployed.
@@ -100,7 +95,7 @@ impl Session {
         Ok(rows)
     }
 
-    async fn find(&self, prefix: &str) -> Result<(RunId, Holding)> {
+    pub(super) async fn find(&self, prefix: &str) -> Result<(RunId, Holding)> {
         let mut found = self.cluster.backend.holdings().await?;
         found.retain(|run, _| run.as_str().starts_with(&prefix.to_lowercase()));
         let hint = format!("`{}` lists the runs", self.command("ps"));
@@ -116,7 +111,7 @@ impl Session {
         })
     }
 
-    fn record_of(&self, run: &RunId, holding: &Holding) -> Result<Record> {
+    pub(super) fn record_of(&self, run: &RunId, holding: &Holding) -> Result<Record> {
         let hint = format!("`{}` removes what is left of it", self.command(&format!("stop {run}")));
         let label =
             holding.record.as_deref().ok_or_else(|| hinted(format!("run {run} has no master"), hint))?;
@@ -159,56 +154,6 @@ impl Session {
             outcome.code = 0;
         }
         Ok(outcome)
-    }
-
-    /// Prints the application's output, and changes nothing.
-    pub async fn logs(&self, prefix: &str, follow: bool) -> Result<()> {
-        let (run, mut holding) = self.find(prefix).await?;
-        self.record_of(&run, &holding)?;
-        let mut echo = Echo::new(&self.interrupt, &self.report);
-        let (mut follower, mut is_last_read, mut quiet_since) = (None, false, Instant::now());
-        loop {
-            let master = holding.master();
-            let is_alive = match master.map(|master| &master.state) {
-                Some(State::NodeDown) => {
-                    return Err(anyhow!("the master's node is down, and its log with it"));
-                }
-                Some(State::Ended { .. } | State::Removed) | None => false,
-                Some(_) => true,
-            };
-            if let Some(master) = master.filter(|master| master.handle != Handle::NotCreated) {
-                let follower = follower
-                    .get_or_insert_with(|| Follower::new(&self.cluster.engine, master.handle.clone()));
-                if !(follow && is_alive || is_last_read) {
-                    follower.catch_up();
-                    (is_last_read, quiet_since) = (true, Instant::now());
-                }
-                ensure!(
-                    !is_last_read || quiet_since.elapsed() < PATIENCE,
-                    "the log of {} cannot be read",
-                    reason::who(master)
-                );
-            } else if !(follow && is_alive) {
-                return Ok(());
-            }
-            // A quiet spell is the time to ask whether the master is still there.
-            loop {
-                let next = if_any(follower.as_mut().map(Follower::next));
-                let Ok(item) = tokio::time::timeout(Duration::from_secs(2), next).await else { break };
-                quiet_since = Instant::now();
-                match item {
-                    Item::Damaged => self.report.warn(DAMAGED),
-                    Item::Frame(_, Frame::Data(channel, bytes))
-                        if !echo.write(channel, &bytes).await && channel == Channel::Stdout =>
-                    {
-                        return Ok(());
-                    }
-                    Item::Frame(_, Frame::Exit { .. }) | Item::CaughtUp => return Ok(()),
-                    _ => {}
-                }
-            }
-            holding.members = self.cluster.backend.survey(&run).await?;
-        }
     }
 
     /// Removes the runs that have ended, or one of them, and returns their ids.

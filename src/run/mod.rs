@@ -3,144 +3,26 @@
 mod collect;
 mod conclude;
 pub mod doctor;
+mod download;
+mod dry_run;
+mod echo;
 mod follow;
 mod frames;
 mod interrupt;
 pub mod launch;
+mod logs;
 pub mod manage;
+mod outcome;
 mod reason;
 mod roster;
-mod sink;
+mod run_file;
+mod session;
+mod spools;
 mod watch;
 
-use std::path::PathBuf;
-use std::time::Duration;
-
-use anyhow::{Error, Result};
-use bollard::models::ContainerStateStatusEnum;
-
 pub use interrupt::{Interrupt, Signal};
-
-use crate::cluster::Cluster;
-use crate::engine::{Address, Endpoint, Engine};
-use crate::error::Mistakes;
-use crate::names::RunId;
-use crate::plan::Record;
-use crate::report::Report;
-use crate::results::diagnosis::Finding;
-use crate::text::shell_word;
-
-pub const WRONG_USAGE: u8 = 2;
-pub const TIMED_OUT: u8 = 124;
-pub const FAILED: u8 = 125;
-
-/// How a command ended, for `cli` to print.
-#[derive(Default)]
-pub struct Outcome {
-    pub code: u8,
-    /// The reason, when the code is not the application's own.
-    pub error: Option<Error>,
-    pub run: Option<RunId>,
-    pub results: Option<PathBuf>,
-    /// Whether the results hold the master's files, and not only its output.
-    is_complete: bool,
-    /// Where an earlier results folder went.
-    pub earlier: Option<PathBuf>,
-    pub phases: Vec<(&'static str, f64)>,
-    pub outputs: Vec<(&'static str, PathBuf)>,
-    pub findings: Vec<Finding>,
-}
-
-impl Outcome {
-    pub fn ended(code: u8, error: Option<Error>) -> Self {
-        Self { code, error, ..Self::default() }
-    }
-
-    fn fail(&mut self, error: Error) {
-        (self.code, self.error) = (FAILED, Some(error));
-    }
-}
-
-impl From<Error> for Outcome {
-    fn from(error: Error) -> Self {
-        match error.downcast_ref::<Signal>() {
-            Some(signal) => Self::ended(signal.exit_code(), None),
-            None => Self::ended(if error.is::<Mistakes>() { WRONG_USAGE } else { FAILED }, Some(error)),
-        }
-    }
-}
-
-/// A cluster, and the user at our end.
-pub struct Session {
-    pub cluster: Cluster,
-    pub report: Report,
-    pub interrupt: Interrupt,
-    /// Where results go, if the user said.
-    pub results_dir: Option<PathBuf>,
-}
-
-impl Session {
-    pub async fn open(
-        manager: Option<Address>,
-        results_dir: Option<PathBuf>,
-        report: &Report,
-        interrupt: &Interrupt,
-    ) -> Result<Self> {
-        let endpoint = Endpoint::choose(manager)?;
-        report.status(&format!("connecting to {endpoint}"));
-        let engine = Engine::connect(endpoint).await?;
-        report.clear();
-        engine.endpoint.warning().inspect(|warning| report.warn(warning));
-        Ok(Self {
-            cluster: Cluster::on(engine)?,
-            report: report.clone(),
-            interrupt: interrupt.clone(),
-            results_dir,
-        })
-    }
-
-    /// A subcommand as the user must type it to reach this cluster and the same results folder.
-    pub fn command(&self, words: &str) -> String {
-        let endpoint = &self.cluster.engine.endpoint;
-        let mut command = format!("runcompss-docker {words}");
-        if endpoint.explicit {
-            command += &format!(" --s={}", shell_word(endpoint.to_string().trim_start_matches("tcp://")));
-        }
-        if let Some(dir) =
-            self.results_dir.as_ref().filter(|_| words.starts_with("attach") || words.starts_with("stop"))
-        {
-            command += &format!(" --results-dir={}", shell_word(&dir.to_string_lossy()));
-        }
-        command
-    }
-
-    async fn lacks_container(&self, id: &str) -> bool {
-        let engine = &self.cluster.engine;
-        let Ok(found) = engine.find(|| engine.docker.inspect_container(id, None)).await else { return false };
-        found.is_none_or(|container| {
-            container.state.and_then(|state| state.status) == Some(ContainerStateStatusEnum::REMOVING)
-        })
-    }
-
-    async fn is_gone(&self, record: &Record) -> bool {
-        let found =
-            tokio::time::timeout(Duration::from_secs(5), self.cluster.backend.has_master(record)).await;
-        matches!(found, Ok(Ok(false)))
-    }
-
-    /// The results are safe by now, so a failure here is a warning and the exit code stands.
-    async fn remove(&self, run: &RunId) {
-        let command = self.command(&format!("prune --force {run}"));
-        self.report.set_unfinished(Some(command.clone()));
-        self.report.status("removing the run");
-        let removed = self.cluster.remove(run).await;
-        self.report.clear();
-        self.report.set_unfinished(None);
-        if let Err(error) = removed {
-            self.report.warn(&format!("a part of run {run} is left: {error:#}. Remove it with: {command}"));
-        }
-    }
-}
+pub use outcome::{FAILED, Outcome, TIMED_OUT};
+pub use session::Session;
 
 /// Waits for the future, or for ever if there is none.
 async fn if_any<F: Future>(future: Option<F>) -> F::Output {

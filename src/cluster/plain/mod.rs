@@ -1,32 +1,29 @@
 //! A run as plain containers on a private bridge network of one engine.
 
 mod container;
+mod deploy;
 
 use std::io::Read;
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use async_trait::async_trait;
-use bollard::models::{
-    ContainerSummary, ContainerSummaryStateEnum as Status, Network, Volume, VolumeCreateRequest,
-};
+use bollard::models::{ContainerSummary, ContainerSummaryStateEnum as Status, Network, Volume};
 use bollard::query_parameters::{
-    CreateContainerOptionsBuilder, DownloadFromContainerOptions, ListContainersOptionsBuilder,
-    ListVolumesOptions, RemoveContainerOptionsBuilder, RemoveVolumeOptions, UploadToContainerOptionsBuilder,
+    DownloadFromContainerOptions, ListContainersOptionsBuilder, ListVolumesOptions,
+    RemoveContainerOptionsBuilder, RemoveVolumeOptions,
 };
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::{
-    Backend, Deployment, Handle, Holdings, Mark, Member, State, create, delete, labelled, note, run_of, spec,
-    time_of,
-};
+use super::objects::{self, delete, labelled, note, run_of, time_of};
+use super::{Backend, Deployment, Handle, Holdings, Mark, Member, State, spec};
 use crate::engine::Engine;
 use crate::labels;
 use crate::names::{Memory, Platform, RunId};
 use crate::plan::compose::{Cpus, Map};
 use crate::plan::facts::{Facts, Node};
-use crate::plan::{FILES_DIR, Files, Record, SAVED_FILES, worker_names};
+use crate::plan::{FILES_DIR, Files, Record, SAVED_FILES};
 
 const REQUESTS_AT_ONCE: usize = 16;
 
@@ -61,7 +58,7 @@ impl Plain {
     }
 
     async fn networks(&self, run: Option<&RunId>) -> Result<Vec<Network>> {
-        let mut networks = super::networks(&self.engine, &labelled(run)).await?;
+        let mut networks = objects::networks(&self.engine, &labelled(run)).await?;
         networks.retain(|network| network.scope.as_deref() != Some("swarm"));
         Ok(networks)
     }
@@ -71,75 +68,6 @@ impl Plain {
         run: Option<&RunId>,
     ) -> Result<(Vec<ContainerSummary>, Vec<Volume>, Vec<Network>)> {
         tokio::try_join!(self.containers(run), self.volumes(run), self.networks(run))
-    }
-
-    async fn create_volume(&self, record: &Record, name: String, role: Option<&str>) -> Result<()> {
-        let labels = Some(spec::labels(record, role, &Map::new()));
-        let request = VolumeCreateRequest { name: Some(name), labels, ..Default::default() };
-        self.engine.call(|| self.engine.docker.create_volume(request.clone())).await.map(drop)
-    }
-
-    async fn create_network(&self, deployment: &Deployment<'_>) -> Result<()> {
-        let (docker, request) =
-            (&self.engine.unhurried, &spec::network(&deployment.plan.stack, deployment.record, "bridge"));
-        // Before Docker 25 a second try would make a second network of the same name.
-        let mut tries = 0;
-        let once = || {
-            tries += 1;
-            let is_retry = tries > 1;
-            async move {
-                if is_retry && docker.inspect_network(&request.name, None).await.is_ok() {
-                    return Ok(());
-                }
-                docker.create_network(request.clone()).await.map(drop)
-            }
-        };
-        create(&self.engine, once).await.map(drop).context("cannot create the run's network")
-    }
-
-    async fn create_container(&self, deployment: &Deployment<'_>, hostname: &str) -> Result<()> {
-        let (stack, record) = (&deployment.plan.stack, deployment.record);
-        let (role, service) = if hostname == "master" {
-            ("master", &stack.services.master)
-        } else {
-            ("worker", &stack.services.worker)
-        };
-        let body = container::translate(hostname, role, service, stack, record);
-        let options = CreateContainerOptionsBuilder::new().name(&spec::name(record, hostname)).build();
-        let created = create(&self.engine, || {
-            self.engine.unhurried.create_container(Some(options.clone()), body.clone())
-        })
-        .await;
-        created.map(drop).with_context(|| format!("cannot create {hostname}"))
-    }
-
-    async fn upload_files(&self, deployment: &Deployment<'_>) -> Result<()> {
-        let mut archive = tar::Builder::new(Vec::new());
-        for (files, mode) in [(&deployment.plan.files, 0o444), (&deployment.secrets, 0o400)] {
-            for (name, content) in files {
-                let mut header = tar::Header::new_gnu();
-                header.set_size(content.len() as u64);
-                header.set_mode(mode);
-                archive.append_data(&mut header, name, &content[..])?;
-            }
-        }
-        let (archive, master) =
-            (bytes::Bytes::from(archive.into_inner()?), spec::name(deployment.record, "master"));
-        let options = UploadToContainerOptionsBuilder::new().path(FILES_DIR).build();
-        let upload = || {
-            self.engine.unhurried.upload_to_container(
-                &master,
-                Some(options.clone()),
-                bollard::body_full(archive.clone()),
-            )
-        };
-        self.engine.call(upload).await.context("cannot store the run's files")
-    }
-
-    async fn start(&self, record: &Record, hostname: &str) -> Result<()> {
-        let name = spec::name(record, hostname);
-        let started = self.engine.call(|| self.engine.unhurried.start_container(&name, None)).await;
-        started.with_context(|| format!("cannot start {hostname}"))
     }
 
     fn member(&self, container: &ContainerSummary) -> Member {
@@ -214,24 +142,12 @@ impl Backend for Plain {
             docker_version: self.engine.major_version(),
             nodes: vec![node],
             connected: String::new(),
-            subnets: super::subnets(&self.engine).await?,
+            subnets: objects::subnets(&self.engine).await?,
         })
     }
 
     async fn deploy(&self, deployment: &Deployment<'_>) -> Result<()> {
-        let record = deployment.record;
-        let all: Vec<_> = ["master".to_owned()].into_iter().chain(worker_names(record.workers)).collect();
-        self.create_volume(record, container::files_volume(record), None).await?;
-        let master = async {
-            self.create_container(deployment, "master").await?;
-            self.upload_files(deployment).await
-        };
-        let workers = for_each(&all[1..], deployment.abandoned, async |name| {
-            self.create_container(deployment, name).await
-        });
-        let (network, master, workers) = tokio::join!(self.create_network(deployment), master, workers);
-        network.and(master).and(workers)?;
-        for_each(&all, deployment.abandoned, async |name| self.start(record, name).await).await
+        self.create_all(deployment).await
     }
 
     async fn survey(&self, run: &RunId) -> Result<Vec<Member>> {

@@ -1,27 +1,25 @@
 //! A run as two Swarm services, with its files as configs and secrets.
 
+mod deploy;
 mod read;
 mod service;
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
-use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use async_trait::async_trait;
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use bollard::models::{Config, ConfigSpec, Network, Secret, SecretSpec, Service, Task};
+use bollard::models::{Config, ConfigSpec, Network, Secret, Service, Task};
 use bollard::query_parameters::{
     ListConfigsOptions, ListSecretsOptions, ListServicesOptions, ListTasksOptions,
 };
-use futures::future::{join_all, try_join_all};
+use futures::future::try_join_all;
 
-use super::{
-    Backend, Deployment, Holdings, Mark, Member, State, create, delete, labelled, note, run_of, spec, time_of,
-};
+use super::objects::{self, delete, labelled, note, run_of, time_of};
+use super::{Backend, Deployment, Holdings, Mark, Member, spec};
 use crate::engine::Engine;
 use crate::names::RunId;
-use crate::plan::compose::Map;
 use crate::plan::facts::{Facts, Node};
 use crate::plan::{Files, Record, SAVED_FILES};
 
@@ -86,68 +84,15 @@ impl Swarm {
             engine.call(|| engine.docker.list_services(Some(services.clone()))),
             self.configs(run),
             engine.call(|| engine.docker.list_secrets(Some(secrets.clone()))),
-            super::networks(engine, &filters),
+            objects::networks(engine, &filters),
         )
-    }
-
-    async fn create_config(
-        &self,
-        record: &Record,
-        key: &str,
-        role: Option<&str>,
-        content: &[u8],
-    ) -> Result<String> {
-        let (engine, name) = (&self.engine, spec::name(record, key));
-        let labels = Some(spec::labels(record, role, &Map::new()));
-        let config = ConfigSpec {
-            name: Some(name.clone()),
-            labels,
-            data: Some(BASE64_STANDARD.encode(content)),
-            templating: None,
-        };
-        match create(engine, || engine.docker.create_config(config.clone())).await? {
-            Some(created) => Ok(created.id),
-            None => Ok(engine.call(|| engine.docker.inspect_config(&name)).await?.id.unwrap_or_default()),
-        }
-    }
-
-    async fn create_secret(&self, record: &Record, key: &str, content: &[u8]) -> Result<String> {
-        let (engine, name) = (&self.engine, spec::name(record, key));
-        let labels = Some(spec::labels(record, None, &Map::new()));
-        let secret = SecretSpec {
-            name: Some(name.clone()),
-            labels,
-            data: Some(BASE64_STANDARD.encode(content)),
-            ..Default::default()
-        };
-        match create(engine, || engine.docker.create_secret(secret.clone())).await? {
-            Some(created) => Ok(created.id),
-            None => Ok(engine.call(|| engine.docker.inspect_secret(&name)).await?.id.unwrap_or_default()),
-        }
-    }
-
-    /// The scheduler evens out what it has already placed, so the workers go in after the master.
-    /// This is only for the spread: the wait is short, and the watch reports a master with no place.
-    async fn let_master_settle(&self, run: &RunId) -> Result<()> {
-        if self.nodes.borrow().len() < 2 {
-            return Ok(());
-        }
-        for pause in [60, 15, 25, 50, 100, 250, 500, 1000] {
-            tokio::time::sleep(Duration::from_millis(pause)).await;
-            let is_settled =
-                |master: &Member| master.node.is_some() || matches!(master.state, State::Unplaceable(_));
-            if self.survey(run).await?.iter().any(is_settled) {
-                break;
-            }
-        }
-        Ok(())
     }
 }
 
 #[async_trait(?Send)]
 impl Backend for Swarm {
     async fn facts(&self) -> Result<Facts> {
-        let (nodes, subnets) = tokio::try_join!(self.list_nodes(), super::subnets(&self.engine))?;
+        let (nodes, subnets) = tokio::try_join!(self.list_nodes(), objects::subnets(&self.engine))?;
         Ok(Facts {
             is_swarm: true,
             docker_version: self.engine.major_version(),
@@ -158,45 +103,7 @@ impl Backend for Swarm {
     }
 
     async fn deploy(&self, deployment: &Deployment<'_>) -> Result<()> {
-        let (engine, record, stack) = (&self.engine, deployment.record, deployment.plan.stack.for_swarm());
-        let network = spec::network(&stack, record, &stack.networks.default.driver);
-        // Every request runs to its end even if another fails, so that removal finds all of them.
-        let (network, configs, secrets) = tokio::join!(
-            create(engine, || engine.docker.create_network(network.clone())),
-            join_all(
-                deployment
-                    .plan
-                    .files
-                    .iter()
-                    .map(|(key, content)| self.create_config(record, key, None, content))
-            ),
-            join_all(
-                deployment.secrets.iter().map(|(key, content)| self.create_secret(record, key, content))
-            ),
-        );
-        network.context("cannot create the run's network")?;
-        let ids = configs
-            .into_iter()
-            .chain(secrets)
-            .collect::<Result<Vec<_>>>()
-            .context("cannot store the run's files")?;
-        let ids: BTreeMap<_, _> =
-            deployment.plan.files.keys().chain(deployment.secrets.keys()).cloned().zip(ids).collect();
-
-        for (role, service) in [("master", &stack.services.master), ("worker", &stack.services.worker)] {
-            if role == "worker" {
-                self.let_master_settle(&record.run).await?;
-            }
-            if (deployment.abandoned)() {
-                break;
-            }
-            let service = service::translate(role, service, &stack, record, &ids)?;
-            let created =
-                create(engine, || engine.docker.create_service(service.clone(), deployment.login.clone()))
-                    .await;
-            created.with_context(|| format!("cannot create the {role} service"))?;
-        }
-        Ok(())
+        self.create_all(deployment).await
     }
 
     async fn survey(&self, run: &RunId) -> Result<Vec<Member>> {
@@ -242,7 +149,7 @@ impl Backend for Swarm {
         secrets.into_iter().for_each(|it| add(it.spec.and_then(|spec| spec.labels), it.created_at));
         // A removed network stays listed for some seconds on a node that used it, so it makes a
         // holding only when it is too old for that.
-        let young = super::clock(&self.engine) - super::DEPLOY_TIME;
+        let young = objects::clock(&self.engine) - super::DEPLOY_TIME;
         for network in networks.into_iter().filter(|it| it.created.as_deref().and_then(time_of) < Some(young))
         {
             add(network.labels, network.created);

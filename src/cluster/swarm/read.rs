@@ -6,6 +6,7 @@ use bollard::models::{
     self, NodeSpecAvailabilityEnum as Availability, NodeSpecRoleEnum, NodeState, Task, TaskState,
 };
 
+use crate::cluster::objects::time_of;
 use crate::cluster::{Handle, Member, State};
 use crate::labels;
 use crate::names::{Memory, Platform};
@@ -60,9 +61,7 @@ pub fn is_evicted(task: &Task) -> bool {
 /// One member for each slot. A slot has a second task only if somebody updated the service, and
 /// then the first is the one that took part in the run.
 pub fn members(mut tasks: Vec<Task>, nodes: &[Node], connected: &str) -> Vec<Member> {
-    tasks.sort_by_cached_key(|task| {
-        std::cmp::Reverse(task.created_at.as_deref().and_then(crate::cluster::time_of))
-    });
+    tasks.sort_by_cached_key(|task| std::cmp::Reverse(task.created_at.as_deref().and_then(time_of)));
     let role = |task: &Task| {
         labels_of(task).and_then(|all| all.get(labels::ROLE)).is_some_and(|role| role == "worker")
     };

@@ -6,10 +6,9 @@ use anyhow::{Result, ensure};
 
 use super::field::Field;
 use crate::error::{Mistakes, hinted};
-use crate::names::Memory;
+use crate::names::{Memory, clean_path};
 use crate::plan::FILES_DIR;
 use crate::plan::compose::{Mount, MountKind, Stack, Volume};
-use crate::text::clean_path;
 
 const SHARED: &str = "x-compss-shared";
 

@@ -15,10 +15,11 @@ use futures::future::LocalBoxFuture;
 use jiff::Timestamp;
 use tokio::time::{Instant, sleep_until};
 
+use super::echo::Echo;
 use super::follow::Follower;
 use super::interrupt::Signal;
 use super::roster::Roster;
-use super::sink::{Echo, Spools};
+use super::spools::Spools;
 use super::{Session, if_any};
 use crate::cluster::{Handle, Mark, Member, State};
 use crate::engine::status_of;

@@ -1,8 +1,8 @@
-//! Text files as people save them, and small helpers for the words we print.
+//! Text files as people save them.
 
 use std::fs::File;
 use std::io::Read;
-use std::path::{Component, Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result};
 
@@ -60,43 +60,6 @@ fn decode(bytes: &[u8]) -> Result<String, usize> {
     }
 }
 
-/// Removes `.`, `..` and doubled or trailing slashes without looking at the disk.
-pub fn clean_path(path: &Path) -> PathBuf {
-    let mut clean = PathBuf::new();
-    for part in path.components() {
-        match (part, clean.components().next_back()) {
-            (Component::CurDir, _) | (Component::ParentDir, Some(Component::RootDir)) => {}
-            (Component::ParentDir, Some(Component::Normal(_))) => _ = clean.pop(),
-            _ => clean.push(part),
-        }
-    }
-    clean
-}
-
-/// A word as it must be typed in a shell.
-pub fn shell_word(word: &str) -> String {
-    if !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "_-./:@=,+".contains(c)) {
-        return word.to_owned();
-    }
-    format!("'{}'", word.replace('\'', r"'\''"))
-}
-
-/// "1 worker", "3 workers".
-pub fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}
-
-/// The first few items, and how many more there are.
-pub fn some_of(items: impl IntoIterator<Item = impl AsRef<str>>) -> String {
-    const SHOWN: usize = 5;
-    let mut items = items.into_iter();
-    let shown: Vec<_> = items.by_ref().take(SHOWN).map(|item| item.as_ref().to_owned()).collect();
-    match items.count() {
-        0 => shown.join(", "),
-        more => format!("{} and {more} more", shown.join(", ")),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -121,12 +84,5 @@ mod tests {
     #[test]
     fn a_legacy_code_page_is_refused_by_line() {
         assert_eq!(decode(b"A=1\nB=caf\xe9\n"), Err(2));
-    }
-
-    #[test]
-    fn a_quoted_word_survives_a_shell() {
-        for word in ["plain", "", "a b", "it's", "$HOME", "[::1]:2376", "a\nb"] {
-            assert_eq!(shlex::split(&shell_word(word)), Some(vec![word.to_owned()]));
-        }
     }
 }

@@ -1,61 +1,14 @@
-//! Where the bytes of the master's log go: our stdout and stderr, and files for the results.
+//! What the master's log carries, kept in files until the results are collected.
 
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, Seek, Write};
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use ring::digest::{self, SHA256};
-use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use super::frames::Channel;
-use super::interrupt::Interrupt;
-use crate::report::Report;
 use crate::results::Destination;
-
-/// The application's output on our own. A reader that goes away does not end the run.
-pub struct Echo {
-    streams: [Option<Box<dyn AsyncWrite + Unpin>>; 2],
-    interrupt: Interrupt,
-    report: Report,
-}
-
-impl Echo {
-    pub fn new(interrupt: &Interrupt, report: &Report) -> Self {
-        let streams: [Box<dyn AsyncWrite + Unpin>; 2] =
-            [Box::new(tokio::io::stdout()), Box::new(tokio::io::stderr())];
-        Self { streams: streams.map(Some), interrupt: interrupt.clone(), report: report.clone() }
-    }
-
-    /// False once that stream is closed.
-    pub async fn write(&mut self, channel: Channel, bytes: &[u8]) -> bool {
-        let slot = match channel {
-            Channel::Stdout => &mut self.streams[0],
-            Channel::Stderr => &mut self.streams[1],
-            _ => return true,
-        };
-        let Some(stream) = slot else { return false };
-        self.report.saw_output(channel == Channel::Stderr, bytes);
-        let write = async { stream.write_all(bytes).await.and(stream.flush().await) };
-        // A pager that has stopped reading must not hold up a stop.
-        let give_up = async {
-            self.interrupt.wait().await;
-            tokio::time::sleep(Duration::from_secs(1)).await;
-        };
-        tokio::select! {
-            biased;
-            result = write => match result {
-                Ok(()) => return true,
-                Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {}
-                Err(error) => self.report.warn(&format!("cannot pass the application's output on: {error}")),
-            },
-            () = give_up => {}
-        }
-        *slot = None;
-        false
-    }
-}
 
 struct Spool {
     file: File,

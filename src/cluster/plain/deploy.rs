@@ -1,0 +1,103 @@
+//! Creates a run's volume, network and containers, and starts them.
+
+use anyhow::{Context, Result};
+use bollard::models::VolumeCreateRequest;
+use bollard::query_parameters::{CreateContainerOptionsBuilder, UploadToContainerOptionsBuilder};
+
+use super::{Plain, container, for_each};
+use crate::cluster::objects::create;
+use crate::cluster::{Deployment, spec};
+use crate::plan::compose::Map;
+use crate::plan::{FILES_DIR, Record, worker_names};
+
+impl Plain {
+    pub(super) async fn create_all(&self, deployment: &Deployment<'_>) -> Result<()> {
+        let record = deployment.record;
+        let all: Vec<_> = ["master".to_owned()].into_iter().chain(worker_names(record.workers)).collect();
+        self.create_volume(record, container::files_volume(record), None).await?;
+        let master = async {
+            self.create_container(deployment, "master").await?;
+            self.upload_files(deployment).await
+        };
+        let workers = for_each(&all[1..], deployment.abandoned, async |name| {
+            self.create_container(deployment, name).await
+        });
+        let (network, master, workers) = tokio::join!(self.create_network(deployment), master, workers);
+        network.and(master).and(workers)?;
+        for_each(&all, deployment.abandoned, async |name| self.start(record, name).await).await
+    }
+
+    pub(super) async fn create_volume(
+        &self,
+        record: &Record,
+        name: String,
+        role: Option<&str>,
+    ) -> Result<()> {
+        let labels = Some(spec::labels(record, role, &Map::new()));
+        let request = VolumeCreateRequest { name: Some(name), labels, ..Default::default() };
+        self.engine.call(|| self.engine.docker.create_volume(request.clone())).await.map(drop)
+    }
+
+    async fn create_network(&self, deployment: &Deployment<'_>) -> Result<()> {
+        let (docker, request) =
+            (&self.engine.unhurried, &spec::network(&deployment.plan.stack, deployment.record, "bridge"));
+        // Before Docker 25 a second try would make a second network of the same name.
+        let mut tries = 0;
+        let once = || {
+            tries += 1;
+            let is_retry = tries > 1;
+            async move {
+                if is_retry && docker.inspect_network(&request.name, None).await.is_ok() {
+                    return Ok(());
+                }
+                docker.create_network(request.clone()).await.map(drop)
+            }
+        };
+        create(&self.engine, once).await.map(drop).context("cannot create the run's network")
+    }
+
+    async fn create_container(&self, deployment: &Deployment<'_>, hostname: &str) -> Result<()> {
+        let (stack, record) = (&deployment.plan.stack, deployment.record);
+        let (role, service) = if hostname == "master" {
+            ("master", &stack.services.master)
+        } else {
+            ("worker", &stack.services.worker)
+        };
+        let body = container::translate(hostname, role, service, stack, record);
+        let options = CreateContainerOptionsBuilder::new().name(&spec::name(record, hostname)).build();
+        let created = create(&self.engine, || {
+            self.engine.unhurried.create_container(Some(options.clone()), body.clone())
+        })
+        .await;
+        created.map(drop).with_context(|| format!("cannot create {hostname}"))
+    }
+
+    async fn upload_files(&self, deployment: &Deployment<'_>) -> Result<()> {
+        let mut archive = tar::Builder::new(Vec::new());
+        for (files, mode) in [(&deployment.plan.files, 0o444), (&deployment.secrets, 0o400)] {
+            for (name, content) in files {
+                let mut header = tar::Header::new_gnu();
+                header.set_size(content.len() as u64);
+                header.set_mode(mode);
+                archive.append_data(&mut header, name, &content[..])?;
+            }
+        }
+        let (archive, master) =
+            (bytes::Bytes::from(archive.into_inner()?), spec::name(deployment.record, "master"));
+        let options = UploadToContainerOptionsBuilder::new().path(FILES_DIR).build();
+        let upload = || {
+            self.engine.unhurried.upload_to_container(
+                &master,
+                Some(options.clone()),
+                bollard::body_full(archive.clone()),
+            )
+        };
+        self.engine.call(upload).await.context("cannot store the run's files")
+    }
+
+    async fn start(&self, record: &Record, hostname: &str) -> Result<()> {
+        let name = spec::name(record, hostname);
+        let started = self.engine.call(|| self.engine.unhurried.start_container(&name, None)).await;
+        started.with_context(|| format!("cannot start {hostname}"))
+    }
+}

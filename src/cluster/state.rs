@@ -1,0 +1,88 @@
+//! What a cluster holds of a run, in the same terms for both back ends.
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use crate::names::RunId;
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum State {
+    /// What it is waiting for.
+    Pending(&'static str),
+    /// The scheduler's reason.
+    Unplaceable(String),
+    Running,
+    /// Why Swarm is shutting it down.
+    Leaving(&'static str),
+    NodeDown,
+    /// Without a code if its process never ran.
+    Ended {
+        code: Option<i64>,
+        error: String,
+    },
+    Removed,
+}
+
+/// The master or one worker.
+#[derive(Debug, Clone)]
+pub struct Member {
+    /// Its host name: `master`, `worker1`, ...
+    pub name: String,
+    pub node: Option<String>,
+    pub state: State,
+    pub handle: Handle,
+}
+
+impl Member {
+    pub fn is_master(&self) -> bool {
+        self.name == "master"
+    }
+}
+
+/// How a member's container can be reached.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Handle {
+    /// It is on the engine that we talk to.
+    Container(String),
+    /// It is on another node, where only its log can be had.
+    Task(String),
+    NotCreated,
+}
+
+/// A fact about a run that is recorded after it was deployed, when its labels cannot change.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Mark {
+    /// The results are on somebody's disk.
+    Collected,
+    /// The workers were removed on purpose.
+    Stopped,
+}
+
+impl Mark {
+    pub fn role(self) -> &'static str {
+        match self {
+            Self::Collected => "collected",
+            Self::Stopped => "stopped",
+        }
+    }
+}
+
+/// What the cluster holds of one run.
+#[derive(Default)]
+pub struct Holding {
+    /// The master's record, if there is a master.
+    pub record: Option<String>,
+    pub members: Vec<Member>,
+    /// The `role` labels of all its objects.
+    pub roles: Vec<String>,
+    /// When its latest object was made, by the cluster's clock.
+    pub touched: Option<SystemTime>,
+}
+
+impl Holding {
+    pub fn master(&self) -> Option<&Member> {
+        self.members.iter().find(|member| member.is_master())
+    }
+}
+
+pub type Holdings = BTreeMap<RunId, Holding>;

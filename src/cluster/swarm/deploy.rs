@@ -1,0 +1,114 @@
+//! Creates a run's network, configs, secrets and services, in a number of calls that does not grow
+//! with the workers.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use base64::prelude::{BASE64_STANDARD, Engine as _};
+use bollard::models::{ConfigSpec, SecretSpec};
+use futures::future::join_all;
+
+use super::{Swarm, service};
+use crate::cluster::objects::create;
+use crate::cluster::{Backend, Deployment, Member, State, spec};
+use crate::names::RunId;
+use crate::plan::Record;
+use crate::plan::compose::Map;
+
+impl Swarm {
+    pub(super) async fn create_all(&self, deployment: &Deployment<'_>) -> Result<()> {
+        let (engine, record, stack) = (&self.engine, deployment.record, deployment.plan.stack.for_swarm());
+        let network = spec::network(&stack, record, &stack.networks.default.driver);
+        // Every request runs to its end even if another fails, so that removal finds all of them.
+        let (network, configs, secrets) = tokio::join!(
+            create(engine, || engine.docker.create_network(network.clone())),
+            join_all(
+                deployment
+                    .plan
+                    .files
+                    .iter()
+                    .map(|(key, content)| self.create_config(record, key, None, content))
+            ),
+            join_all(
+                deployment.secrets.iter().map(|(key, content)| self.create_secret(record, key, content))
+            ),
+        );
+        network.context("cannot create the run's network")?;
+        let ids = configs
+            .into_iter()
+            .chain(secrets)
+            .collect::<Result<Vec<_>>>()
+            .context("cannot store the run's files")?;
+        let ids: BTreeMap<_, _> =
+            deployment.plan.files.keys().chain(deployment.secrets.keys()).cloned().zip(ids).collect();
+
+        for (role, service) in [("master", &stack.services.master), ("worker", &stack.services.worker)] {
+            if role == "worker" {
+                self.let_master_settle(&record.run).await?;
+            }
+            if (deployment.abandoned)() {
+                break;
+            }
+            let service = service::translate(role, service, &stack, record, &ids)?;
+            let created =
+                create(engine, || engine.docker.create_service(service.clone(), deployment.login.clone()))
+                    .await;
+            created.with_context(|| format!("cannot create the {role} service"))?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn create_config(
+        &self,
+        record: &Record,
+        key: &str,
+        role: Option<&str>,
+        content: &[u8],
+    ) -> Result<String> {
+        let (engine, name) = (&self.engine, spec::name(record, key));
+        let labels = Some(spec::labels(record, role, &Map::new()));
+        let config = ConfigSpec {
+            name: Some(name.clone()),
+            labels,
+            data: Some(BASE64_STANDARD.encode(content)),
+            templating: None,
+        };
+        match create(engine, || engine.docker.create_config(config.clone())).await? {
+            Some(created) => Ok(created.id),
+            None => Ok(engine.call(|| engine.docker.inspect_config(&name)).await?.id.unwrap_or_default()),
+        }
+    }
+
+    async fn create_secret(&self, record: &Record, key: &str, content: &[u8]) -> Result<String> {
+        let (engine, name) = (&self.engine, spec::name(record, key));
+        let labels = Some(spec::labels(record, None, &Map::new()));
+        let secret = SecretSpec {
+            name: Some(name.clone()),
+            labels,
+            data: Some(BASE64_STANDARD.encode(content)),
+            ..Default::default()
+        };
+        match create(engine, || engine.docker.create_secret(secret.clone())).await? {
+            Some(created) => Ok(created.id),
+            None => Ok(engine.call(|| engine.docker.inspect_secret(&name)).await?.id.unwrap_or_default()),
+        }
+    }
+
+    /// The scheduler evens out what it has already placed, so the workers go in after the master.
+    /// This is only for the spread: the wait is short, and the watch reports a master with no place.
+    async fn let_master_settle(&self, run: &RunId) -> Result<()> {
+        if self.nodes.borrow().len() < 2 {
+            return Ok(());
+        }
+        for pause in [60, 15, 25, 50, 100, 250, 500, 1000] {
+            tokio::time::sleep(Duration::from_millis(pause)).await;
+            let is_settled =
+                |master: &Member| master.node.is_some() || matches!(master.state, State::Unplaceable(_));
+            if self.survey(run).await?.iter().any(is_settled) {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,86 @@
+//! One directory of a container, through the engine's archive API.
+
+use std::io;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use bollard::errors::Error;
+use bollard::query_parameters::DownloadFromContainerOptions;
+use bytes::Bytes;
+use futures::StreamExt;
+use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
+
+use crate::engine::{Engine, is_passing};
+use crate::results::unpack;
+
+const STALL: Duration = Duration::from_secs(30);
+/// A transfer that breaks after it began is started again this many times.
+const RESTARTS: u32 = 3;
+
+/// A directory that the container does not have counts as empty.
+pub async fn download(engine: &Engine, container: &str, path: &str, into: &Path) -> Result<()> {
+    // "/." asks for the directory's content, also where the path is a link to it.
+    let options = DownloadFromContainerOptions { path: format!("{path}/.") };
+    let restarts = std::cell::Cell::new(0);
+    let attempt = || async {
+        _ = std::fs::remove_dir_all(into);
+        let mut stream = engine.unhurried.download_from_container(container, Some(options.clone()));
+        let (sender, receiver) = mpsc::channel(8);
+        let root = into.to_owned();
+        let unpacking = spawn_blocking(move || unpack(Received { receiver, chunk: Bytes::new() }, &root));
+        let (mut began, mut broken) = (false, None);
+        while broken.is_none() {
+            // The engine sends one archive of a container at a time, so the first byte may be a while.
+            let patience = if began { STALL } else { Duration::MAX };
+            match tokio::time::timeout(patience, stream.next()).await {
+                Ok(Some(Ok(chunk))) => {
+                    began = true;
+                    if sender.send(chunk).await.is_err() {
+                        break;
+                    }
+                }
+                Ok(Some(Err(error))) => broken = Some(error),
+                Ok(None) => break,
+                Err(_) => broken = Some(Error::RequestTimeoutError),
+            }
+        }
+        drop((sender, stream));
+        let unpacked = unpacking.await.map_err(io::Error::from)?;
+        match broken {
+            Some(error)
+                if began && is_passing(&error) && restarts.replace(restarts.get() + 1) == RESTARTS =>
+            {
+                Ok(Err(anyhow!(error).context("the transfer keeps breaking")))
+            }
+            Some(error) => Err(error),
+            None => Ok(unpacked),
+        }
+    };
+    let result = match engine.find(attempt).await {
+        // "No such container" is a 404 too, and is no empty directory.
+        Ok(None) => engine.call(|| engine.docker.inspect_container(container, None)).await.map(drop),
+        Ok(Some(unpacked)) => unpacked,
+        Err(error) => Err(error),
+    };
+    result.with_context(|| format!("cannot bring back {path}"))
+}
+
+/// The blocking end of a download.
+struct Received {
+    receiver: mpsc::Receiver<Bytes>,
+    chunk: Bytes,
+}
+
+impl io::Read for Received {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.chunk.is_empty() {
+            let Some(next) = self.receiver.blocking_recv() else { return Ok(0) };
+            self.chunk = next;
+        }
+        let taken = self.chunk.split_to(buffer.len().min(self.chunk.len()));
+        buffer[..taken.len()].copy_from_slice(&taken);
+        Ok(taken.len())
+    }
+}

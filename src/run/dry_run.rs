@@ -1,0 +1,35 @@
+//! `--dry-run`: the stack as files, for deploying by hand.
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+use super::launch::{Launch, announce};
+use crate::engine::{Address, Endpoint};
+use crate::plan::{Plan, Subject};
+use crate::report::Report;
+
+impl Launch {
+    /// Returns the folder that it wrote. It connects to nothing.
+    pub fn dry_run(&self, manager: Option<Address>, report: &Report) -> Result<PathBuf> {
+        let context = self.image.context().context("--dry-run needs --c")?;
+        let image = self.image.planned_name()?;
+        let manager = Endpoint::choose(manager)?.to_string();
+        let plan =
+            Plan::manual(&self.request, &Subject { image: &image.to_string(), context, manager: &manager })?;
+        announce(&plan, report);
+        let dir = PathBuf::from(context.compose_name());
+        let write = || {
+            fs::create_dir_all(&dir)?;
+            plan.files.iter().try_for_each(|(name, content)| fs::write(dir.join(name), content))
+        };
+        write().with_context(|| format!("cannot write {}", dir.display()))?;
+        if !self.request.env.is_empty() {
+            report.note(
+                r"the --env values are not written; before deploying by hand, run: printf '%s\0' NAME=VALUE ... >env",
+            );
+        }
+        Ok(dir)
+    }
+}

@@ -1,0 +1,63 @@
+//! `logs`: a run's output, read without changing anything.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, ensure};
+
+use super::echo::Echo;
+use super::follow::{DAMAGED, Follower, Item};
+use super::frames::{Channel, Frame};
+use super::{Session, if_any, reason};
+use crate::cluster::{Handle, State};
+use crate::engine::PATIENCE;
+
+impl Session {
+    pub async fn logs(&self, prefix: &str, follow: bool) -> Result<()> {
+        let (run, mut holding) = self.find(prefix).await?;
+        self.record_of(&run, &holding)?;
+        let mut echo = Echo::new(&self.interrupt, &self.report);
+        let (mut follower, mut is_last_read, mut quiet_since) = (None, false, Instant::now());
+        loop {
+            let master = holding.master();
+            let is_alive = match master.map(|master| &master.state) {
+                Some(State::NodeDown) => {
+                    return Err(anyhow!("the master's node is down, and its log with it"));
+                }
+                Some(State::Ended { .. } | State::Removed) | None => false,
+                Some(_) => true,
+            };
+            if let Some(master) = master.filter(|master| master.handle != Handle::NotCreated) {
+                let follower = follower
+                    .get_or_insert_with(|| Follower::new(&self.cluster.engine, master.handle.clone()));
+                if !(follow && is_alive || is_last_read) {
+                    follower.catch_up();
+                    (is_last_read, quiet_since) = (true, Instant::now());
+                }
+                ensure!(
+                    !is_last_read || quiet_since.elapsed() < PATIENCE,
+                    "the log of {} cannot be read",
+                    reason::who(master)
+                );
+            } else if !(follow && is_alive) {
+                return Ok(());
+            }
+            // A quiet spell is the time to ask whether the master is still there.
+            loop {
+                let next = if_any(follower.as_mut().map(Follower::next));
+                let Ok(item) = tokio::time::timeout(Duration::from_secs(2), next).await else { break };
+                quiet_since = Instant::now();
+                match item {
+                    Item::Damaged => self.report.warn(DAMAGED),
+                    Item::Frame(_, Frame::Data(channel, bytes))
+                        if !echo.write(channel, &bytes).await && channel == Channel::Stdout =>
+                    {
+                        return Ok(());
+                    }
+                    Item::Frame(_, Frame::Exit { .. }) | Item::CaughtUp => return Ok(()),
+                    _ => {}
+                }
+            }
+            holding.members = self.cluster.backend.survey(&run).await?;
+        }
+    }
+}

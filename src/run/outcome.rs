@@ -1,0 +1,50 @@
+//! How a command ended.
+
+use std::path::PathBuf;
+
+use anyhow::Error;
+
+use super::Signal;
+use crate::error::Mistakes;
+use crate::names::RunId;
+use crate::results::diagnosis::Finding;
+
+const WRONG_USAGE: u8 = 2;
+pub const TIMED_OUT: u8 = 124;
+pub const FAILED: u8 = 125;
+
+/// How a command ended, for `cli` to print.
+#[derive(Default)]
+pub struct Outcome {
+    pub code: u8,
+    /// The reason, when the code is not the application's own.
+    pub error: Option<Error>,
+    pub run: Option<RunId>,
+    pub results: Option<PathBuf>,
+    /// Whether the results hold the master's files, and not only its output.
+    pub(super) is_complete: bool,
+    /// Where an earlier results folder went.
+    pub earlier: Option<PathBuf>,
+    pub phases: Vec<(&'static str, f64)>,
+    pub outputs: Vec<(&'static str, PathBuf)>,
+    pub findings: Vec<Finding>,
+}
+
+impl Outcome {
+    pub fn ended(code: u8, error: Option<Error>) -> Self {
+        Self { code, error, ..Self::default() }
+    }
+
+    pub(super) fn fail(&mut self, error: Error) {
+        (self.code, self.error) = (FAILED, Some(error));
+    }
+}
+
+impl From<Error> for Outcome {
+    fn from(error: Error) -> Self {
+        match error.downcast_ref::<Signal>() {
+            Some(signal) => Self::ended(signal.exit_code(), None),
+            None => Self::ended(if error.is::<Mistakes>() { WRONG_USAGE } else { FAILED }, Some(error)),
+        }
+    }
+}

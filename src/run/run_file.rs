@@ -1,0 +1,65 @@
+//! `run.json`.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::Outcome;
+use super::roster::{Loss, Roster};
+use crate::names::{ContextDir, RunId};
+use crate::plan::Record;
+use crate::results::{RUN_FILE, write_file};
+
+/// Seconds by phase, in order.
+#[derive(Default, Clone)]
+pub struct Phases(pub Vec<(&'static str, f64)>);
+
+impl Phases {
+    pub fn add(&mut self, name: &'static str, time: Duration) {
+        self.0.push((name, time.as_millis() as f64 / 1000.0));
+    }
+}
+
+/// Fields are only ever added.
+#[derive(Serialize)]
+struct RunFile<'a> {
+    format: u32,
+    run: &'a RunId,
+    exit_code: u8,
+    reason: Option<String>,
+    image: &'a str,
+    context: &'a ContextDir,
+    arguments: &'a [String],
+    workers: u32,
+    nodes: BTreeMap<String, String>,
+    lost_workers: &'a [Loss],
+    started: &'a str,
+    phases: serde_json::Map<String, serde_json::Value>,
+}
+
+pub fn write(
+    dir: &Path,
+    record: &Record,
+    outcome: &Outcome,
+    roster: &Roster<'_>,
+    phases: &Phases,
+) -> Result<()> {
+    let file = RunFile {
+        format: 1,
+        run: &record.run,
+        exit_code: outcome.code,
+        reason: outcome.error.as_ref().map(|error| format!("{error:#}")),
+        image: &record.image,
+        context: &record.context,
+        arguments: &record.arguments,
+        workers: record.workers,
+        nodes: roster.nodes(),
+        lost_workers: &roster.lost,
+        started: &record.started,
+        phases: phases.0.iter().map(|(name, seconds)| ((*name).to_owned(), (*seconds).into())).collect(),
+    };
+    write_file(&dir.join(RUN_FILE), (serde_json::to_string_pretty(&file)? + "\n").as_bytes())
+}
