@@ -1,11 +1,15 @@
 //! The user's registry logins, where the Docker CLI keeps them.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use anyhow::{Context, Result};
 use bollard::auth::DockerCredentials;
 use docker_credential::{CredentialRetrievalError as Failure, DockerCredential};
 use serde_json::{Value, json};
+use tokio::sync::Mutex;
 
 use crate::engine::config_dir;
 use crate::error::{Hinted, hinted};
@@ -19,7 +23,22 @@ fn server(image: &ImageRef) -> &str {
 }
 
 /// `None` means anonymous.
-pub async fn for_registry(image: &ImageRef) -> Result<Option<DockerCredential>> {
+pub type Login = Option<DockerCredential>;
+
+/// A helper can be slow or ask for a passphrase, so its answer is used again. But the answer may be
+/// a token that expires during a long build, so not for long.
+pub async fn for_registry(image: &ImageRef) -> Result<Arc<Login>> {
+    static RECENT: Mutex<BTreeMap<String, (Instant, Arc<Login>)>> = Mutex::const_new(BTreeMap::new());
+    let mut recent = RECENT.lock().await;
+    recent.retain(|_, (time, _)| time.elapsed() < Duration::from_secs(30));
+    if !recent.contains_key(image.registry()) {
+        let login = Arc::new(read(image).await?);
+        recent.insert(image.registry().to_owned(), (Instant::now(), login));
+    }
+    Ok(recent[image.registry()].1.clone())
+}
+
+async fn read(image: &ImageRef) -> Result<Login> {
     let file = config_dir().join("config.json");
     let bytes = match fs::read(&file) {
         Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
@@ -40,7 +59,7 @@ pub async fn for_registry(image: &ImageRef) -> Result<Option<DockerCredential>> 
     tokio::task::spawn_blocking(move || look_up(&config, &image, broken)).await?
 }
 
-fn look_up(config: &Value, image: &ImageRef, broken: Hinted) -> Result<Option<DockerCredential>> {
+fn look_up(config: &Value, image: &ImageRef, broken: Hinted) -> Result<Login> {
     let server = server(image);
     let helpers = &config["credHelpers"];
     let helper = [&helpers[server], &helpers[image.registry()], &config["credsStore"]]
@@ -91,10 +110,12 @@ fn logins_in(auths: &Value) -> Value {
 /// The same login, for an engine to pull or push with.
 pub async fn for_engine(image: &ImageRef) -> Result<Option<DockerCredentials>> {
     let blank = DockerCredentials { serveraddress: Some(server(image).to_owned()), ..Default::default() };
-    Ok(for_registry(image).await?.map(|credential| match credential {
-        DockerCredential::IdentityToken(token) => DockerCredentials { identitytoken: Some(token), ..blank },
+    Ok(Option::as_ref(&*for_registry(image).await?).map(|credential| match credential {
+        DockerCredential::IdentityToken(token) => {
+            DockerCredentials { identitytoken: Some(token.clone()), ..blank }
+        }
         DockerCredential::UsernamePassword(user, password) => {
-            DockerCredentials { username: Some(user), password: Some(password), ..blank }
+            DockerCredentials { username: Some(user.clone()), password: Some(password.clone()), ..blank }
         }
     }))
 }

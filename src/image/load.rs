@@ -19,7 +19,7 @@ use super::config::{self, AddedLayer};
 use super::context::Context;
 use super::gzip::{Blob, Effort};
 use super::local::{inspect, platform_of, pull, stores_in_containerd};
-use super::{Build, credentials, split};
+use super::{Build, split};
 use crate::engine::{Address, Engine, explain};
 use crate::error::hinted;
 use crate::names::ImageRef;
@@ -71,10 +71,7 @@ async fn base_in(engine: &Engine, build: &Build, report: &Report) -> Result<Imag
     let base = match inspect(engine, &build.base.to_string()).await?.filter(suits) {
         Some(base) => base,
         None => {
-            let pulled = async {
-                pull(engine, &build.base, wanted, &credentials::for_engine(&build.base).await?, report).await
-            };
-            pulled.await.context("the base image is not in the engine")?
+            pull(engine, &build.base, wanted, report).await.context("the base image is not in the engine")?
         }
     };
     ensure!(suits(&base), "the base image {} is only for {}", build.base, platform_of(&base));

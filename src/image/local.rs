@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
-use bollard::auth::DockerCredentials;
 use bollard::models::ImageInspect;
 use bollard::query_parameters::{CreateImageOptionsBuilder, PushImageOptionsBuilder};
 use futures::TryStreamExt;
@@ -76,10 +75,10 @@ pub async fn pull(
     engine: &Engine,
     image: &ImageRef,
     platform: Option<&Platform>,
-    login: &Option<DockerCredentials>,
     report: &Report,
 ) -> Result<ImageInspect> {
     report.status(&format!("pulling {image}"));
+    let login = credentials::for_engine(image).await?;
     let platform = platform.map(Platform::to_string).unwrap_or_default();
     let options = CreateImageOptionsBuilder::new()
         .from_image(image.name())

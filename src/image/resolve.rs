@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use bollard::auth::DockerCredentials;
 use bollard::models::ImageInspect;
 
 use super::base::Described;
@@ -22,14 +21,12 @@ pub struct Resolved {
     pub pullable: bool,
     /// Empty if they cannot be known.
     pub platforms: Vec<Platform>,
-    /// To pull it with. A credential helper can be slow or ask for a passphrase, so it is asked once.
-    pub login: Option<DockerCredentials>,
 }
 
 impl Resolved {
     fn local(name: &ImageRef, image: &ImageInspect) -> Self {
         let pinned = name.with_digest(image.id.as_deref().unwrap_or_default());
-        Self { pinned, pullable: false, platforms: vec![local::platform_of(image)], login: None }
+        Self { pinned, pullable: false, platforms: vec![local::platform_of(image)] }
     }
 
     /// What an engine is told to run.
@@ -96,7 +93,7 @@ impl Resolver<'_> {
             // Engines do not report the platform of a lone OCI manifest.
             platforms = self.describe(&pinned).await.map(|image| image.platforms()).unwrap_or_default();
         }
-        Ok(Resolved { pinned, pullable: true, platforms, login })
+        Ok(Resolved { pinned, pullable: true, platforms })
     }
 
     async fn describe(&self, image: &ImageRef) -> Option<Described> {
@@ -119,7 +116,7 @@ impl Resolver<'_> {
         }
         // Any platform's image has the label, and the manager's own may not be among them.
         let platform = image.platforms.first().filter(|_| image.platforms.len() == 1);
-        let pulled = local::pull(self.engine, &image.pinned, platform, &image.login, self.report).await?;
+        let pulled = local::pull(self.engine, &image.pinned, platform, self.report).await?;
         Ok(local::label_of(&pulled, labels::CONTEXT))
     }
 }

@@ -43,7 +43,7 @@ fn credential_helpers_are_asked() {
     let answer = json!({ "Username": "john", "Secret": PASSWORD });
     case.write(
         "bin/docker-credential-full",
-        format!("#!/bin/sh\n[ \"$1 $(cat)\" = 'get {}' ] && echo '{answer}'", registry.host),
+        format!("#!/bin/sh\necho >> asked\n[ \"$1 $(cat)\" = 'get {}' ] && echo '{answer}'", registry.host),
     );
     case.write(
         "bin/docker-credential-empty",
@@ -54,6 +54,11 @@ fn credential_helpers_are_asked() {
     };
     with(json!({ "credsStore": "full", "auths": { &registry.host: {} } })).ok();
     with(json!({ "credsStore": "empty", "credHelpers": { &registry.host: "full" } })).ok();
+    case.write("asked", "")
+        .run(On::Plain, &registry.flags())
+        .words(&format!("--build --c={} /bin/true", case.name))
+        .ok();
+    assert_eq!(case.read("asked"), "\n", "a run asks once");
     with(json!({ "credsStore": "empty" })).exits(125).says("there is none");
     with(json!({ "credsStore": "gone" })).exits(125).says("docker-credential-gone is not installed");
     case.write(".docker/config.json", "{oops")

@@ -1,11 +1,11 @@
 //! Basic and bearer authentication with a registry.
 
 use std::fmt;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use anyhow::{Context, Result, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use docker_credential::DockerCredential::{self, IdentityToken, UsernamePassword};
+use docker_credential::DockerCredential::{IdentityToken, UsernamePassword};
 use http_auth::{ChallengeParser, ChallengeRef};
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue, WWW_AUTHENTICATE};
 use reqwest::{Client, Request, RequestBuilder, Response, StatusCode, Url};
@@ -15,7 +15,7 @@ use tokio::sync::OnceCell;
 use super::retry::{self, Passing, accepted};
 use crate::engine::is_loopback;
 use crate::error::Hinted;
-use crate::image::credentials;
+use crate::image::credentials::{self, Login};
 use crate::names::ImageRef;
 
 pub enum Access {
@@ -47,7 +47,7 @@ pub struct Session {
     origin: Url,
     scopes: Vec<String>,
     /// Looked up when the registry first asks, since a helper can be slow or prompt the user.
-    login: OnceCell<Option<DockerCredential>>,
+    login: OnceCell<Arc<Login>>,
     authorization: Mutex<Option<HeaderValue>>,
 }
 
@@ -106,7 +106,7 @@ impl Session {
             return Ok(response);
         }
         let (registry, name) = (self.image.registry(), self.image.repository());
-        let message = match self.login.get() {
+        let message = match self.login.get().map(Arc::as_ref) {
             Some(Some(_)) => format!("{registry} rejected your login, or it gives no access to {name}"),
             _ => format!("{registry} wants a login for {name}, and there is none"),
         };
@@ -116,7 +116,7 @@ impl Session {
 
     /// Answers a `WWW-Authenticate` challenge.
     pub async fn answer(&self, headers: &HeaderMap) -> Result<()> {
-        let login = self.login.get_or_try_init(|| credentials::for_registry(&self.image)).await?;
+        let login: &Login = self.login.get_or_try_init(|| credentials::for_registry(&self.image)).await?;
         let mut challenges = headers
             .get_all(WWW_AUTHENTICATE)
             .iter()
@@ -137,11 +137,7 @@ impl Session {
         Ok(())
     }
 
-    async fn fetch_token(
-        &self,
-        challenge: &ChallengeRef<'_>,
-        login: &Option<DockerCredential>,
-    ) -> Result<String> {
+    async fn fetch_token(&self, challenge: &ChallengeRef<'_>, login: &Login) -> Result<String> {
         let parameter = |name: &str| {
             challenge
                 .params
