@@ -12,4 +12,5 @@ mod runs;
 mod schemas;
 mod security;
 mod settings;
+mod stored;
 mod whole_cluster;
