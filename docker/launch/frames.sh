@@ -20,9 +20,19 @@ relay() { # channel
     for line in $chunk; do
       printf '%d %s %s\n' $((++sent)) "$1" "$line"
     done
-    # Lets a chatty application's output gather, since each chunk costs three processes.
-    ((${#chunk} > 16000)) || pause 0.02
+    if ((${#chunk} <= 16000)); then
+      pause 0.02 # lets a chatty application's output gather, since each chunk costs three processes
+    elif hash grep 2>/dev/null; then
+      { sent=$((sent + $(relay_backlog "$1" $((sent + 1)) 4>&1 >&3 | wc -l))); } 3>&1
+    fi
   done
+}
+
+# Relays until the input runs dry, several times faster than bash can. Its lines also go to
+# descriptor 4, to be counted. grep is there to write each line by itself.
+relay_backlog() { # channel, first number
+  dd if=/dev/stdin iflag=nonblock bs=65536 2>/dev/null | base64 -w 3900 | tee /dev/fd/4 |
+    nl -ba -w1 -v "$2" -s " $1 " | grep --line-buffered ''
 }
 
 send_archive() { # channel, directory
