@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use bollard::models::VolumeCreateRequest;
 use bollard::query_parameters::{CreateContainerOptionsBuilder, UploadToContainerOptionsBuilder};
 
-use super::{Plain, container, for_each};
+use super::{Plain, REQUESTS_AT_ONCE, container, for_each};
 use crate::cluster::objects::create;
 use crate::cluster::{Deployment, spec};
 use crate::plan::compose::Map;
@@ -19,12 +19,20 @@ impl Plain {
             self.create_container(deployment, "master").await?;
             self.upload_files(deployment).await
         };
-        let workers = for_each(&all[1..], deployment.abandoned, async |name| {
-            self.create_container(deployment, name).await
-        });
+        // Nothing can start before the files are in place, so the first workers are made meanwhile.
+        // The others are made as their turn comes: an engine creates one at a time, and starts many.
+        let early = &all[1..all.len().min(REQUESTS_AT_ONCE)];
+        let workers =
+            for_each(early, deployment.abandoned, async |name| self.create_container(deployment, name).await);
         let (network, master, workers) = tokio::join!(self.create_network(deployment), master, workers);
         network.and(master).and(workers)?;
-        for_each(&all, deployment.abandoned, async |name| self.start(record, name).await).await
+        for_each(&all, deployment.abandoned, async |name| {
+            if !all[..=early.len()].iter().any(|made| made == name) {
+                self.create_container(deployment, name).await?;
+            }
+            self.start(record, name).await
+        })
+        .await
     }
 
     pub(super) async fn create_volume(
