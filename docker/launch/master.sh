@@ -2,7 +2,7 @@
 # The master: waits for the workers, runs runcompss once, and reports how it ended.
 # Whatever happens arrives as a line on descriptor 8. Descriptor 9 never has data.
 
-readonly RCD_GRACE_TENTHS=50
+readonly RCD_GRACE_TENTHS=50 RCD_LINGER_SECONDS=3
 
 pause() { read -r -t "$1" -u 9 || :; }
 
@@ -90,15 +90,29 @@ drain_output() {
   done
 }
 
+# Containers that exit keep their engine busy, and the client is about to ask that engine for the
+# results. So the links stay open until the client removes the run, or the time is up.
+await_removal() {
+  local what
+  helper post_after "$RCD_LINGER_SECONDS" stop
+  while read -r -u 8 what _ && [[ $what != stop ]]; do :; done
+}
+
 finish() { # exit code, why
-  ((${#RCD_HELPERS[@]} == 0)) || kill -KILL -- "${RCD_HELPERS[@]}" 2>/dev/null
+  local lingers=0
+  # After a failure the workers may still be at work, and must stop at once.
+  [[ $RCD_DELIVERY == awaited && $1 == 0 ]] && lingers=1
+  ((lingers || ${#RCD_HELPERS[@]} == 0)) || kill -KILL -- "${RCD_HELPERS[@]}" 2>/dev/null
   drain_output
+  # Freezes all but this script and init, so that no stray process changes a result as it is read.
+  ((lingers)) && kill -STOP -1 && kill -CONT $$
   event exit "$1" "$2"
   if [[ $RCD_DELIVERY == log && -n $RCD_APPLICATION ]]; then
     send_archive c "$RCD_CONTEXT"
     send_archive l "$RCD_LOG_DIR"
   fi
   event end
+  ((lingers)) && await_removal
   exit "$1"
 }
 
@@ -156,6 +170,8 @@ supervise() { # runcompss's arguments
   done
 }
 
+# The delivery says how the files leave: in the `log`; as an `archive` that the engine makes, which
+# may be `awaited` by a client that then removes the run; or `manual`, with no client at all.
 master() { # context, workers, start timeout, timeout, delivery, log directory, runcompss's arguments
   RCD_CONTEXT=$1 RCD_WORKERS=$2 RCD_START_TIMEOUT=$3 RCD_TIMEOUT=$4 RCD_DELIVERY=$5 RCD_LOG_DIR=$6
   mkdir -p "$RCD_STATE" && mkfifo "$RCD_STATE"/{events,silence,out,err} || exit 125

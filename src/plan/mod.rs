@@ -103,6 +103,8 @@ pub struct Live<'a> {
     /// The image's name with its digest, and its platforms.
     pub pinned: &'a str,
     pub platforms: &'a [Platform],
+    /// Whether this client will remove the run as soon as it has the results.
+    pub is_attended: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -145,8 +147,13 @@ impl Plan {
         master.deploy.placement.constraints.extend(pin.then(|| format!("node.id == {}", facts.connected)));
         subnet::settle(&mut stack.networks.default, request.workers(), Some(facts), live.run.seed())?;
 
-        let (delivery, word) =
-            if pin || !facts.is_swarm { (Delivery::Archive, "archive") } else { (Delivery::Log, "log") };
+        let (delivery, word) = match (facts.is_swarm, pin) {
+            (true, false) => (Delivery::Log, "log"),
+            // Swarm takes containers down after we have left, so that can wait for the results. On a
+            // plain engine we wait for it, and the sooner it begins the better.
+            (true, true) if live.is_attended => (Delivery::Archive, "awaited"),
+            _ => (Delivery::Archive, "archive"),
+        };
         let record = Record {
             format: Record::FORMAT,
             run: live.run.clone(),

@@ -63,6 +63,7 @@ fn plan(request: &Request, facts: &Facts) -> Result<(Plan, Record)> {
             facts,
             pinned: "john/app",
             platforms: &platforms,
+            is_attended: true,
         },
     )
 }

@@ -15,7 +15,7 @@ use super::{Outcome, Session};
 use crate::cluster::Deployment;
 use crate::error::Mistakes;
 use crate::image::resolve::Resolver;
-use crate::image::{ImageSource, local};
+use crate::image::{ImageSource, credentials, local};
 use crate::names::RunId;
 use crate::plan::{ENV_SECRET, Files, KEY_SECRET, Live, Notice, Plan, Record, Request, Subject};
 use crate::report::Report;
@@ -91,15 +91,17 @@ impl Launch {
             facts: &facts,
             pinned: &pinned,
             platforms: &image.platforms,
+            is_attended: !self.detach && !self.keep,
         };
         let (plan, record) = Plan::live(&self.request, &subject, &live)?;
         announce(&plan, report);
 
         // A Swarm's nodes pull for themselves.
         if image.pullable && !facts.is_swarm && local::inspect(engine, &runnable).await?.is_none() {
-            local::pull(engine, &image.pinned, None, &image.login, report).await?;
+            local::pull(engine, &image.pinned, None, report).await?;
         }
-        Ok(Prepared { plan, record, login: image.login })
+        let login = if image.pullable { credentials::for_engine(&image.pinned).await? } else { None };
+        Ok(Prepared { plan, record, login })
     }
 
     /// After a failure or a signal, whatever was made has been removed again.

@@ -192,7 +192,8 @@ fn a_client_that_sleeps_past_the_start_timeout_still_gets_its_results() {
     eventually("the run to end", || {
         listed(&case, On::Swarm)[0]["state"] == "ended" && began.elapsed().as_secs() > 40
     });
-    asleep.signal(SIGCONT).exits(0);
+    eventually("the workers to go with no client's help", || case.running_containers() == 0);
+    asleep.signal(SIGCONT).exits(0).never_said("was lost");
     assert_eq!(case.result("CTX/made"), "done\n");
 }
 

@@ -82,13 +82,13 @@ fn output_is_live_and_byte_for_byte() {
     );
     case.add("out", &out)
         .add("err", &err)
-        .script(&format!("printf 'no newline yet'; {GATE}; cat err >/dev/stderr & cat out; wait"));
+        .script(&format!("cat out; printf 'no newline yet'; {GATE}; cat err >/dev/stderr & cat out; wait"));
     for on in [On::Swarm, On::FarSwarm, On::Plain] {
         let running = case.run(on, "--quiet --c-cpu-units=1 ./app").spawn().says("no newline yet");
         case.open_gate();
         let ended = running.exits(0);
         let banner = b"[stand-in] this is a stand-in for runcompss, not COMPSs\n";
-        assert!(ended.stdout_bytes() == [b"no newline yet", &out[..]].concat(), "stdout on {on:?}");
+        assert!(ended.stdout_bytes() == [&out[..], b"no newline yet", &out].concat(), "stdout on {on:?}");
         assert!(ended.stderr_bytes() == [banner, &err[..]].concat(), "stderr on {on:?}");
         assert!(std::fs::read(case.result_path("application_log.out")).unwrap() == ended.stdout_bytes());
         assert!(std::fs::read(case.result_path("application_log.err")).unwrap() == ended.stderr_bytes());
@@ -107,6 +107,44 @@ fn a_closed_pipe_or_a_stray_daemon_does_not_hold_up_the_run() {
         (case.result("CTX/done.txt"), case.result("application_log.out").lines().count()),
         ("done\n".into(), 200_000)
     );
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_stray_daemon_cannot_change_the_results_as_they_are_read() {
+    let case = Case::new();
+    // The two directories are read one after the other, and a live daemon would count on in between.
+    case.add("count", "while :; do echo >> here; echo >> ~/.COMPSs/there; done");
+    case.script("setsid bash count &>/dev/null & until [ -s ~/.COMPSs/there ]; do sleep 0.1; done");
+    case.run(On::Swarm, "./app").ok();
+    let (here, there) = (case.result("CTX/here").len(), case.result("debug/.COMPSs/there").len());
+    assert!(here.abs_diff(there) <= 1, "{here} and {there}");
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_plain_engine_starts_more_workers_than_it_is_asked_for_at_once() {
+    let case = Case::new();
+    case.script("for n in $(seq 17); do ssh worker$n hostname; done");
+    let expected: Vec<_> = (1..=17).map(|n| format!("worker{n}")).collect();
+    assert_eq!(case.run(On::Plain, "--w=17 ./app").ok().stdout(), expected.join("\n"));
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn more_workers_cost_the_manager_no_more_calls_and_connections_are_reused() {
+    let case = Case::new();
+    case.script("true");
+    let changes = [1, 5].map(|workers| {
+        let trace =
+            case.run(On::Swarm, &format!("--w={workers} ./app")).env("RUST_LOG", "debug").ok().stderr();
+        let count = |text| trace.matches(text).count();
+        assert!(2 * count("engine connection") < count("engine request"), "{trace}");
+        count("method=POST")
+    });
+    assert_eq!(changes, [8, 8]);
 }
 
 #[test]
