@@ -17,7 +17,7 @@ LOG_IN_TO_EACH = """
 export RES_OPTIONS='timeout:1 attempts:1'
 for n in $(seq "$0"); do
   until getent ahostsv4 "worker$n"; do sleep 0.05; done
-  until ssh -o StrictHostKeyChecking=no -o BatchMode=yes -o KexAlgorithms=curve25519-sha256 "worker$n" true
+  until ssh -o StrictHostKeyChecking=no -o BatchMode=yes -o KexAlgorithms=ecdh-sha2-nistp256 "worker$n" true
   do sleep 0.05; done &
 done
 wait
@@ -88,5 +88,6 @@ def docker_finish(name: str, context: str) -> None:
     """The rest of a run by hand: the master's end, its files, and removal."""
     docker(4, "wait", name)
     docker(4, "cp", f"{name}:{context}", name)
+    docker(4, "cp", f"{name}:/root", f"{name}-logs")
     docker(4, "rm", "-f", *docker(4, "ps", "-aq", "--filter", f"label={name}").split())
     docker(4, "network", "rm", name)

@@ -13,17 +13,22 @@ from baselines import MANAGER, bare_api, docker_finish, docker_run, stack_deploy
 from measure import BASE, REGISTRY, Measured, docker, main, ours, row, seconds, socket, table, wait_until
 
 # Workers, and rounds at that size. No round begins after the size has had its time.
-SECONDS_FOR_A_SIZE = int(os.environ.get("SECONDS_FOR_A_SIZE", 300))
-SIZES = {3: 5, 10: 3, 30: 3, 100: 3}
+SECONDS_FOR_A_SIZE = int(os.environ.get("SECONDS_FOR_A_SIZE", 480))
+SIZES = {3: 7, 10: 5, 30: 5, 100: 3}
 CONTEXT = "/app"
+INSTANT = """#!/bin/bash
+mkdir ~/.COMPSs && echo done >~/.COMPSs/runtime.log
+while [[ $1 == -* ]]; do shift; done
+exec "$@"
+"""
 _image: list[str] = []
 
 
 def image() -> str:
-    """An image on every node whose runcompss does nothing but run its arguments."""
+    """An image on every node whose runcompss only writes a log and runs its arguments."""
     if not _image:
         Path("instant").mkdir(exist_ok=True)
-        Path("instant/runcompss").write_text('#!/bin/bash\nwhile [[ $1 == -* ]]; do shift; done\nexec "$@"\n')
+        Path("instant/runcompss").write_text(INSTANT)
         Path("instant/runcompss").chmod(0o755)
         Path("instant/Dockerfile").write_text(
             f"FROM {BASE}\nCOPY runcompss /opt/COMPSs/stand-in/\nWORKDIR {CONTEXT}\n"
@@ -106,25 +111,21 @@ def swarm() -> None:
 
 
 def plain() -> None:
-    columns = (
-        "ours to the start, s",
-        "docker run, s",
-        "ratio",
-        "our whole run, s",
-        "the same by hand, s",
-        "ratio",
-    )
+    ours_columns = "our containers started, s", "the application started, s", "our whole command, s"
+    columns = "docker run, s", "whole run by hand, s", *ours_columns, "those / docker run", "whole / by hand"
     table("The plain engine, medians", "workers", *columns)
     launch(1, "true", host=socket(4))
     for workers, rounds in list(SIZES.items())[:3]:
         samples = []
         for _ in range(rounds):
             measured, run = launch(workers, "true", host=socket(4))
-            started = sum(run["phases"][phase] for phase in ("prepare", "deploy", "start"))
+            deployed = run["phases"]["prepare"] + run["phases"]["deploy"]
             begun = seconds(docker_run, name := f"run{os.urandom(3).hex()}", image(), workers)
-            samples.append((started, begun, measured.seconds, begun + seconds(docker_finish, name, CONTEXT)))
-        started, begun, whole, by_hand = (median(column) for column in zip(*samples, strict=True))
-        row(workers, started, begun, started / begun, whole, by_hand, whole / by_hand)
+            by_hand = begun + seconds(docker_finish, name, CONTEXT)
+            samples.append((begun, by_hand, deployed, deployed + run["phases"]["start"], measured.seconds))
+        begun, by_hand, *mine = (median(column) for column in zip(*samples, strict=True))
+        ratios = ", ".join(f"{took / begun:.2f}" for took in mine)
+        row(workers, begun, by_hand, *mine, ratios, mine[-1] / by_hand)
 
 
 def volume() -> None:
@@ -134,11 +135,9 @@ def volume() -> None:
         measured, run = launch(1, "--keep", "sh", "-c", "head -c 1G /dev/urandom > big; sync")
         master = docker(1, "ps", "-aqf", "label=runcompss-docker.role=master")
         os.sync()
-        copy = ["docker", "-H", MANAGER, "--tlsverify", "cp", f"{master}:{CONTEXT}", "copy"]
-        environment = os.environ | {"DOCKER_CERT_PATH": f"{os.environ['LAB_DIR']}/certs"}
-        began = time.monotonic()
-        subprocess.run(copy, env=environment, check=True, capture_output=True)
-        samples.append((run["phases"]["collect"], time.monotonic() - began, measured.peak_mb))
+        # Over the lab's TLS link `docker cp` is several times slower, which would flatter us.
+        copied = seconds(docker, 1, "cp", f"{master}:{CONTEXT}", "copy")
+        samples.append((run["phases"]["collect"], copied, measured.peak_mb))
         shutil.rmtree("copy")
         ours("runcompss-docker", "prune", host=MANAGER)
         settle()
