@@ -22,17 +22,26 @@ relay() { # channel
     done
     if ((${#chunk} <= 16000)); then
       pause 0.02 # lets a chatty application's output gather, since each chunk costs three processes
-    elif hash grep 2>/dev/null; then
+    elif grep --line-buffered -q '' <<<works 2>/dev/null; then # BusyBox's would drop the backlog
       { sent=$((sent + $(relay_backlog "$1" $((sent + 1)) 4>&1 >&3 | wc -l))); } 3>&1
     fi
   done
 }
 
-# Relays until the input runs dry, several times faster than bash can. Its lines also go to
-# descriptor 4, to be counted. grep is there to write each line by itself.
+# Passes input on for as long as it keeps coming. What follows holds a trickle back, so the rounds are few.
+read_backlog() {
+  local round
+  for ((round = 0; round < 100; round++)); do
+    dd if=/dev/stdin iflag=nonblock bs=65536 2>/dev/null && break # it fails when the pipe runs dry
+    pause 0.002
+    read -r -t 0 || break
+  done
+}
+
+# Several times faster than bash. The lines also go to descriptor 4, to be counted, and grep is
+# there to write each one by itself.
 relay_backlog() { # channel, first number
-  dd if=/dev/stdin iflag=nonblock bs=65536 2>/dev/null | base64 -w 3900 | tee /dev/fd/4 |
-    nl -ba -w1 -v "$2" -s " $1 " | grep --line-buffered ''
+  read_backlog | base64 -w 3900 | tee /dev/fd/4 | nl -ba -w1 -v "$2" -s " $1 " | grep --line-buffered ''
 }
 
 send_archive() { # channel, directory

@@ -1,9 +1,11 @@
 //! The application's output on our own stdout and stderr.
 
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
-use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::fs::File;
+use tokio::io::AsyncWriteExt;
 
 use super::frames::Channel;
 use super::interrupt::Interrupt;
@@ -11,16 +13,18 @@ use crate::report::Report;
 
 /// A reader that goes away does not end the run.
 pub struct Echo {
-    streams: [Option<Box<dyn AsyncWrite + Unpin>>; 2],
+    streams: [Option<File>; 2],
     interrupt: Interrupt,
     report: Report,
 }
 
 impl Echo {
     pub fn new(interrupt: &Interrupt, report: &Report) -> Self {
-        let streams: [Box<dyn AsyncWrite + Unpin>; 2] =
-            [Box::new(tokio::io::stdout()), Box::new(tokio::io::stderr())];
-        Self { streams: streams.map(Some), interrupt: interrupt.clone(), report: report.clone() }
+        // As files they have no line buffer, whose flush would cost each frame a second trip to a thread.
+        let open =
+            |stream: BorrowedFd<'_>| Some(std::fs::File::from(stream.try_clone_to_owned().ok()?).into());
+        let streams = [open(io::stdout().as_fd()), open(io::stderr().as_fd())];
+        Self { streams, interrupt: interrupt.clone(), report: report.clone() }
     }
 
     /// False once that stream is closed.

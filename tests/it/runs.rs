@@ -97,6 +97,14 @@ fn output_is_live_and_byte_for_byte() {
 
 #[test]
 #[ignore = "needs the lab"]
+fn a_flood_of_output_is_whole_without_gnu_grep() {
+    let (case, out) = (Case::new(), noise("out", 1 << 20));
+    case.add("out", &out).gen_image("--image-base").arg(case.base("RUN ln -sf false /usr/bin/grep")).ok();
+    assert!(case.run(On::Plain, "/bin/cat out").ok().stdout_bytes() == out);
+}
+
+#[test]
+#[ignore = "needs the lab"]
 fn a_closed_pipe_or_a_stray_daemon_does_not_hold_up_the_run() {
     let case = Case::new();
     case.script("setsid sleep 1000 & setpriv --reuid nobody sleep 1000 & seq 200000; echo done > done.txt");
