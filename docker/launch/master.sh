@@ -105,7 +105,7 @@ finish() { # exit code, why
   ((lingers || ${#RCD_HELPERS[@]} == 0)) || kill -KILL -- "${RCD_HELPERS[@]}" 2>/dev/null
   drain_output
   # Freezes all but this script and init, so that no stray process changes a result as it is read.
-  ((lingers)) && kill -STOP -1 && kill -CONT $$
+  ((lingers)) && { kill -STOP -1; kill -CONT $$; }
   event exit "$1" "$2"
   if [[ $RCD_DELIVERY == log && -n $RCD_APPLICATION ]]; then
     send_archive c "$RCD_CONTEXT"

@@ -13,6 +13,7 @@ use async_trait::async_trait;
 use bollard::auth::DockerCredentials;
 use bollard::models::LocalNodeState;
 use bollard::query_parameters::{ListImagesOptionsBuilder, RemoveImageOptionsBuilder};
+use tokio::time::{Instant, sleep};
 
 pub use state::{Handle, Holding, Holdings, Mark, Member, State};
 
@@ -21,7 +22,7 @@ use crate::error::hinted;
 use crate::names::RunId;
 use crate::plan::facts::Facts;
 use crate::plan::{Files, Plan, Record};
-use objects::{delete, labelled};
+use objects::{REMOVAL_TIME, delete, labelled};
 
 /// Objects with no master may belong to a run that is being deployed, until they are this old.
 pub const DEPLOY_TIME: Duration = Duration::from_secs(120);
@@ -111,8 +112,21 @@ impl Cluster {
         for tag in
             images.iter().flat_map(|image| &image.repo_tags).filter(|tag| tag.ends_with(&format!(":{run}")))
         {
+            self.let_containers_go(run).await?;
             let options = RemoveImageOptionsBuilder::new().force(true).build();
             delete(&self.engine, || docker.remove_image(tag, Some(options.clone()), None)).await?;
+        }
+        Ok(())
+    }
+
+    /// Swarm removes containers in its own time. An image that one still uses would only lose its
+    /// tag, and stay for good.
+    async fn let_containers_go(&self, run: &RunId) -> Result<()> {
+        let began = Instant::now();
+        while began.elapsed() < REMOVAL_TIME
+            && !objects::containers(&self.engine, Some(run)).await?.is_empty()
+        {
+            sleep(Duration::from_millis(50).max(began.elapsed() / 8)).await;
         }
         Ok(())
     }

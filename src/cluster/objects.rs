@@ -5,7 +5,8 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use bollard::errors::Error;
-use bollard::query_parameters::ListNetworksOptionsBuilder;
+use bollard::models::{ContainerSummary, Network};
+use bollard::query_parameters::{ListContainersOptionsBuilder, ListNetworksOptionsBuilder};
 use ipnet::Ipv4Net;
 use tokio::time::{Instant, sleep};
 
@@ -13,6 +14,9 @@ use super::Holdings;
 use crate::engine::{Engine, status_of};
 use crate::labels;
 use crate::names::RunId;
+
+/// How long Docker may take to let go of an object.
+pub const REMOVAL_TIME: Duration = Duration::from_secs(30);
 
 /// The filter for one run's objects, or for every run's.
 pub fn labelled(run: Option<&RunId>) -> HashMap<String, Vec<String>> {
@@ -46,16 +50,19 @@ pub fn note(
     holding.record = holding.record.take().or_else(|| object_labels.get(labels::RECORD).cloned());
 }
 
-pub async fn networks(
-    engine: &Engine,
-    filters: &HashMap<String, Vec<String>>,
-) -> Result<Vec<bollard::models::Network>> {
+/// Those on the engine that we talk to, running or not.
+pub async fn containers(engine: &Engine, run: Option<&RunId>) -> Result<Vec<ContainerSummary>> {
+    let options = ListContainersOptionsBuilder::new().all(true).filters(&labelled(run)).build();
+    engine.call(|| engine.docker.list_containers(Some(options.clone()))).await
+}
+
+pub async fn networks(engine: &Engine, filters: &HashMap<String, Vec<String>>) -> Result<Vec<Network>> {
     let options = ListNetworksOptionsBuilder::new().filters(filters).build();
     engine.call(|| engine.docker.list_networks(Some(options.clone()))).await
 }
 
 pub async fn subnets(engine: &Engine) -> Result<Vec<(String, Ipv4Net)>> {
-    let of = |network: bollard::models::Network| {
+    let of = |network: Network| {
         let ranges = network.ipam.and_then(|ipam| ipam.config).unwrap_or_default();
         ranges.into_iter().filter_map(move |range| Some((network.name.clone()?, range.subnet?.parse().ok()?)))
     };
@@ -85,7 +92,7 @@ where
     loop {
         match engine.find(&mut request).await {
             Err(error) if error.to_string().contains("not found") => return Ok(()),
-            Err(error) if status_of(&error).is_some() && began.elapsed() < Duration::from_secs(30) => {
+            Err(error) if status_of(&error).is_some() && began.elapsed() < REMOVAL_TIME => {
                 tracing::debug!(%error, "not removed yet");
             }
             other => return other.map(drop),

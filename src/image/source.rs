@@ -32,6 +32,10 @@ impl ImageSource {
         }
     }
 
+    pub fn is_for_one_run(&self) -> bool {
+        matches!(self, Self::BuildHere { name: None, .. })
+    }
+
     /// The name for a stack that is only written, with nothing built or looked up.
     pub fn planned_name(&self) -> Result<ImageRef> {
         match self {

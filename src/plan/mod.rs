@@ -23,7 +23,7 @@ pub use xml::worker_names;
 
 use crate::labels;
 use crate::names::{ContextDir, Memory, Platform, RunId};
-use compose::{Cpus, FileMount, FileSource, Stack};
+use compose::{Amounts, Cpus, FileMount, FileSource, Stack};
 use facts::Facts;
 
 /// Where the containers find the run's files.
@@ -103,8 +103,8 @@ pub struct Live<'a> {
     /// The image's name with its digest, and its platforms.
     pub pinned: &'a str,
     pub platforms: &'a [Platform],
-    /// Whether this client will remove the run as soon as it has the results.
-    pub is_attended: bool,
+    /// Whether this client will collect and remove the run, and not wait for its containers to go.
+    pub leaves_at_once: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -147,11 +147,17 @@ impl Plan {
         master.deploy.placement.constraints.extend(pin.then(|| format!("node.id == {}", facts.connected)));
         subnet::settle(&mut stack.networks.default, request.workers(), Some(facts), live.run.seed())?;
 
+        // The next run may need what this one has reserved.
+        let may_linger = live.leaves_at_once
+            && stack
+                .both_mut()
+                .iter()
+                .all(|service| service.deploy.resources.reservations == Amounts::default());
         let (delivery, word) = match (facts.is_swarm, pin) {
             (true, false) => (Delivery::Log, "log"),
             // Swarm takes containers down after we have left, so that can wait for the results. On a
             // plain engine we wait for it, and the sooner it begins the better.
-            (true, true) if live.is_attended => (Delivery::Archive, "awaited"),
+            (true, true) if may_linger => (Delivery::Archive, "awaited"),
             _ => (Delivery::Archive, "archive"),
         };
         let record = Record {

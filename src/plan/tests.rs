@@ -63,7 +63,7 @@ fn plan(request: &Request, facts: &Facts) -> Result<(Plan, Record)> {
             facts,
             pinned: "john/app",
             platforms: &platforms,
-            is_attended: true,
+            leaves_at_once: true,
         },
     )
 }
@@ -116,6 +116,16 @@ fn the_master_is_pinned_wherever_it_may_be() {
     assert_eq!(delivery(node("m", 4, 8), "node.role==manager"), Delivery::Archive);
     assert_eq!(delivery(node("m", 4, 8), "node.role==worker"), Delivery::Log);
     assert_eq!(delivery(Node { unavailable: Some("drained"), ..node("m", 4, 8) }, ""), Delivery::Log);
+}
+
+#[test]
+fn a_run_that_reserves_something_does_not_hold_its_workers_for_the_client() {
+    let delivery = |resources: &str| {
+        let text = format!("services: {{worker: {{deploy: {{resources: {{{resources}: {{cpus: 1}}}}}}}}}}");
+        let request = overridden(Request::new(1, None, None), &[&text]).unwrap();
+        plan(&request, &cluster([node("m", 4, 8)])).unwrap().0.stack.services.master.command[5].clone()
+    };
+    assert_eq!([delivery("limits"), delivery("reservations")], ["awaited", "archive"]);
 }
 
 #[test]

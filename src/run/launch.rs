@@ -50,7 +50,7 @@ impl Launch {
             anyhow::Ok((prepared, destination, spools))
         };
         let ready = session.interrupt.unless(ready).await;
-        if ready.is_err() && matches!(self.image, ImageSource::BuildHere { name: None, .. }) {
+        if ready.is_err() && self.image.is_for_one_run() {
             session.remove(&run).await;
         }
         let (prepared, destination, spools) = ready?;
@@ -91,7 +91,7 @@ impl Launch {
             facts: &facts,
             pinned: &pinned,
             platforms: &image.platforms,
-            is_attended: !self.detach && !self.keep,
+            leaves_at_once: !(self.detach || self.keep || self.image.is_for_one_run()),
         };
         let (plan, record) = Plan::live(&self.request, &subject, &live)?;
         announce(&plan, report);

@@ -51,10 +51,14 @@ fn a_swarm_of_one_node_builds_in_its_engine_and_keeps_results_with_no_task_histo
     eventually("the run to end", || case.manage(On::Plain, "ps").ok().stdout().contains("ended (0)"));
     assert_eq!(case.manage(On::Plain, &format!("attach {id}")).ok().never_said("warning").stdout(), "ran");
     assert_eq!(case.result("CTX/made"), "ran\n");
-    assert_eq!(
-        docker(4, &format!("images -q runcompss-docker/{}", case.name)) + &docker(4, "service ls -q"),
-        ""
-    );
+    // An image that is removed under a container loses only its name, so these go by the label.
+    let left = || docker(4, "images -aq --filter label=runcompss-docker.run") + &docker(4, "service ls -q");
+    assert_eq!(left(), "");
+    let run = || case.manage(On::Plain, &format!("--w=1 --c={} ./app", case.name));
+    run().ok();
+    assert_eq!(left(), "");
+    run().env("RUST_LOG", "debug").spawn().says("/logs").signal(nix::sys::signal::SIGINT).code();
+    assert_eq!(left(), "");
 }
 
 #[test]

@@ -10,8 +10,7 @@ use anyhow::Result;
 use async_trait::async_trait;
 use bollard::models::{ContainerSummary, ContainerSummaryStateEnum as Status, Network, Volume};
 use bollard::query_parameters::{
-    DownloadFromContainerOptions, ListContainersOptionsBuilder, ListVolumesOptions,
-    RemoveContainerOptionsBuilder, RemoveVolumeOptions,
+    DownloadFromContainerOptions, ListVolumesOptions, RemoveContainerOptionsBuilder, RemoveVolumeOptions,
 };
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -37,9 +36,7 @@ impl Plain {
     }
 
     async fn containers(&self, run: Option<&RunId>) -> Result<Vec<ContainerSummary>> {
-        let options = ListContainersOptionsBuilder::new().all(true).filters(&labelled(run)).build();
-        let mut containers =
-            self.engine.call(|| self.engine.docker.list_containers(Some(options.clone()))).await?;
+        let mut containers = objects::containers(&self.engine, run).await?;
         // A Swarm worker's engine also holds the tasks of runs that belong to its managers.
         containers.retain(|container| {
             !container.labels.iter().flatten().any(|(name, _)| name == "com.docker.swarm.task.id")
