@@ -4,13 +4,27 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 import time
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 from baselines import MANAGER, bare_api, docker_finish, docker_run, stack_deploy
-from measure import BASE, REGISTRY, Measured, docker, main, ours, row, seconds, socket, table, wait_until
+from measure import (
+    BASE,
+    REGISTRY,
+    Measured,
+    docker,
+    main,
+    ours,
+    ratio,
+    row,
+    seconds,
+    socket,
+    table,
+    wait_until,
+)
 
 # Workers, and rounds at that size. No round begins after the size has had its time.
 SECONDS_FOR_A_SIZE = int(os.environ.get("SECONDS_FOR_A_SIZE", 480))
@@ -89,8 +103,17 @@ def swarm() -> None:
                 seconds(stack_deploy, name := f"stack{os.urandom(3).hex()}", "app-compose/docker-compose.yml")
             )
             settle(name)
-        took = median(measured.seconds for measured, _ in runs)
-        row(workers, len(runs), took, median(bare), took / median(bare), median(stack), took / median(stack))
+            print(f"{workers}: {runs[-1][0].seconds:.2f} {bare[-1]:.2f} {stack[-1]:.2f}", file=sys.stderr)
+        took = [measured.seconds for measured, _ in runs]
+        row(
+            workers,
+            len(runs),
+            median(took),
+            median(bare),
+            ratio(took, bare),
+            median(stack),
+            ratio(took, stack),
+        )
         phases = [median(run["phases"][phase] for _, run in runs) for phase in runs[0][1]["phases"]]
         removal = median(measured.seconds - sum(run["phases"].values()) for measured, run in runs)
         counted = "method=POST", "engine request", "engine connection"
@@ -111,9 +134,8 @@ def swarm() -> None:
 
 
 def plain() -> None:
-    ours_columns = "our containers started, s", "the application started, s", "our whole command, s"
-    columns = "docker run, s", "whole run by hand, s", *ours_columns, "those / docker run", "whole / by hand"
-    table("The plain engine, medians", "workers", *columns)
+    columns = "docker run, s", "our containers started", "the application started", "our whole command"
+    table("The plain engine, as ratios", "workers", *columns, "by hand, s", "our whole command", "ours, s")
     launch(1, "true", host=socket(4))
     for workers, rounds in list(SIZES.items())[:3]:
         samples = []
@@ -123,9 +145,9 @@ def plain() -> None:
             begun = seconds(docker_run, name := f"run{os.urandom(3).hex()}", image(), workers)
             by_hand = begun + seconds(docker_finish, name, CONTEXT)
             samples.append((begun, by_hand, deployed, deployed + run["phases"]["start"], measured.seconds))
-        begun, by_hand, *mine = (median(column) for column in zip(*samples, strict=True))
-        ratios = ", ".join(f"{took / begun:.2f}" for took in mine)
-        row(workers, begun, by_hand, *mine, ratios, mine[-1] / by_hand)
+        runs, by_hands, *mine = zip(*samples, strict=True)
+        ratios = [ratio(took, runs) for took in mine]
+        row(workers, median(runs), *ratios, median(by_hands), ratio(mine[-1], by_hands), median(mine[-1]))
 
 
 def volume() -> None:
@@ -141,12 +163,9 @@ def volume() -> None:
         shutil.rmtree("copy")
         ours("runcompss-docker", "prune", host=MANAGER)
         settle()
-    mine, theirs, peak = (median(column) for column in zip(*samples, strict=True))
-    row(
-        "collecting 1 GB, median of 3",
-        f"{mine:.2f} s; docker cp {theirs:.2f} s; ratio {mine / theirs:.2f}",
-        peak,
-    )
+    mine, theirs, peaks = zip(*samples, strict=True)
+    figure = f"{median(mine):.2f} s; docker cp {median(theirs):.2f} s; ratio {ratio(mine, theirs)}"
+    row("collecting 1 GB, median of 3", figure, max(peaks))
 
     measured, run = launch(1, "sh", "-c", "head -c 2G /dev/urandom > big")
     row("2 GB of results", f"collected in {run['phases']['collect']:.1f} s", measured.peak_mb)

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
 LAB = Path(os.environ["LAB_DIR"])
 WORK = LAB / "bench"
@@ -65,6 +66,12 @@ def ours(*words: str, host: str = "") -> Measured:
     if done.returncode:
         sys.exit(done.stderr[-3000:])
     return Measured(took, int(done.stderr.split()[-1]) / 1024, done.stderr)
+
+
+def ratio(mine: Iterable[float], theirs: Iterable[float]) -> str:
+    """The median and the range, taken round by round because a shared machine's speed drifts."""
+    ratios = [a / b for a, b in zip(mine, theirs, strict=True)]
+    return f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 def row(*cells: object) -> None:
