@@ -36,7 +36,7 @@ load_env() {
   done
 }
 
-# OpenSSH does the first key exchange in OpenSSL's assembly, which takes a third off a login's work.
+# nistp256 comes first because OpenSSH does it in OpenSSL's assembly, which takes a third off a login's work.
 ssh_options() {
   printf '  %s\n' \
     'User root' \

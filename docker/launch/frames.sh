@@ -15,14 +15,15 @@ event() { # words
 
 # Several relays share the log's pipe, so a line stays under PIPE_BUF and goes in one write.
 relay() { # channel
-  local chunk line sent=0 LC_ALL=C
+  local chunk line sent=0 has_grep=0 LC_ALL=C
+  grep --line-buffered -q '' <<<works 2>/dev/null && has_grep=1 # BusyBox's would drop the backlog
   while chunk=$(dd bs=65536 count=1 2>/dev/null | base64 -w 3900) && [[ -n $chunk ]]; do
     for line in $chunk; do
       printf '%d %s %s\n' $((++sent)) "$1" "$line"
     done
     if ((${#chunk} <= 16000)); then
       pause 0.02 # lets a chatty application's output gather, since each chunk costs three processes
-    elif grep --line-buffered -q '' <<<works 2>/dev/null; then # BusyBox's would drop the backlog
+    elif ((has_grep)); then
       { sent=$((sent + $(relay_backlog "$1" $((sent + 1)) 4>&1 >&3 | wc -l))); } 3>&1
     fi
   done
