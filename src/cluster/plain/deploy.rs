@@ -21,13 +21,14 @@ impl Plain {
         };
         // Nothing can start before the files are in place, so the first workers are made meanwhile.
         // The others are made as their turn comes: an engine creates one at a time, and starts many.
-        let early = &all[1..all.len().min(REQUESTS_AT_ONCE)];
-        let workers =
-            for_each(early, deployment.abandoned, async |name| self.create_container(deployment, name).await);
+        let (early, late) = all.split_at(all.len().min(REQUESTS_AT_ONCE));
+        let workers = for_each(&early[1..], deployment.abandoned, async |name| {
+            self.create_container(deployment, name).await
+        });
         let (network, master, workers) = tokio::join!(self.create_network(deployment), master, workers);
         network.and(master).and(workers)?;
         for_each(&all, deployment.abandoned, async |name| {
-            if !all[..=early.len()].iter().any(|made| made == name) {
+            if late.iter().any(|worker| worker == name) {
                 self.create_container(deployment, name).await?;
             }
             self.start(record, name).await
