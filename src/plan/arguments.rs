@@ -1,6 +1,6 @@
 //! The command line that `runcompss` gets.
 
-use super::{FILES_DIR, Notice, Request};
+use super::{FILES_DIR, MASTER_PORT, Notice, Request};
 use crate::names::{ContextDir, Memory};
 
 impl Request {
@@ -31,8 +31,10 @@ impl Request {
                 None => words.push(format!("--{file}={FILES_DIR}/{file}.xml")),
             }
         }
+        let port = MASTER_PORT.to_string();
         // Under the default affinity, containers on one host would pin their tasks to the same cores.
-        for (name, value) in [("master_name", "master"), ("cpu_affinity", "disabled")] {
+        for (name, value) in [("master_name", "master"), ("master_port", &port), ("cpu_affinity", "disabled")]
+        {
             words.extend(self.option(name).is_none().then(|| format!("--{name}={value}")));
         }
         words.into_iter().chain(self.user_arguments()).collect()

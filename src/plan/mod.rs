@@ -14,6 +14,7 @@ mod tests;
 mod xml;
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
@@ -33,6 +34,11 @@ pub const COMPOSE_FILE: &str = "docker-compose.yml";
 pub const SAVED_FILES: [&str; 3] = [COMPOSE_FILE, "project.xml", "resources.xml"];
 pub const KEY_SECRET: &str = "ssh_key";
 pub const ENV_SECRET: &str = "env";
+
+/// COMPSs's own ports, 43000 to 43999, lie in the range that the kernel hands out at random. In a
+/// container, Docker's DNS or one of our links can take one of them first. These lie below it.
+const MASTER_PORT: u16 = 23000;
+const WORKER_PORTS: RangeInclusive<u16> = 23001..=23002;
 
 const LAUNCH_SCRIPT: &str = concat!(
     include_str!("../../docker/launch/common.sh"),

@@ -1,11 +1,13 @@
 //! `project.xml` and `resources.xml`: what COMPSs is told about its workers.
 
 use std::io;
+use std::ops::RangeInclusive;
 
 use anyhow::{Result, ensure};
 use quick_xml::Writer;
 use quick_xml::events::{BytesDecl, BytesText, Event};
 
+use super::WORKER_PORTS;
 use super::compose::{Mount, Service, Services};
 
 const INSTALL_DIR: &str = "/opt/COMPSs/";
@@ -92,7 +94,7 @@ pub fn resources(services: &Services, cloud: Option<&Cloud>) -> Result<String> {
             named("Processor", "GPU", [leaf("Type", "GPU"), leaf("ComputingUnits", worker.gpus())]),
         );
     }
-    parts.extend(software(43001, 43002));
+    parts.extend(software(WORKER_PORTS));
     parts.extend(attached_disks(worker));
 
     let mut disks: Vec<_> =
@@ -114,7 +116,7 @@ fn resources_cloud(cloud: &Cloud) -> Element {
         leaf("ConnectorJar", "docker-conn.jar"),
         leaf("ConnectorClass", "es.bsc.conn.docker.Docker"),
     ];
-    let image = [leaf("CreationTime", cloud.creation_time)].into_iter().chain(software(43000, 43003));
+    let image = [leaf("CreationTime", cloud.creation_time)].into_iter().chain(software(43000..=43003));
     let types = INSTANCE_TYPES.map(|(name, units, memory, price)| {
         let price = parent("Price", [leaf("TimeUnit", 1), leaf("PricePerUnit", price)]);
         named("InstanceType", name, hardware(units, memory).into_iter().chain([price]))
@@ -131,9 +133,9 @@ fn hardware(units: u32, memory: f64) -> Vec<Element> {
 }
 
 /// Task constraints and `--comm` depend on these.
-fn software(min_port: u16, max_port: u16) -> [Element; 3] {
+fn software(ports: RangeInclusive<u16>) -> [Element; 3] {
     let interactive = || parent("SubmissionSystem", [parent("Interactive", [])]);
-    let ports = parent("Ports", [leaf("MinPort", min_port), leaf("MaxPort", max_port)]);
+    let ports = parent("Ports", [leaf("MinPort", ports.start()), leaf("MaxPort", ports.end())]);
     let adaptors = [
         named("Adaptor", "es.bsc.compss.nio.master.NIOAdaptor", [interactive(), ports]),
         named(

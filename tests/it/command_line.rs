@@ -116,7 +116,7 @@ fn memory_is_read_in_each_of_its_forms() {
 #[test]
 fn the_users_own_options_replace_ours() {
     let case = Case::offline();
-    let words = "--project=/p.xml -dm --cpu_affinity=automatic --only_in_a_newer_runcompss=1 App --w=9";
+    let words = "--project=/p.xml -dm --master_port=9 --cpu_affinity=automatic --only_in_a_newer_runcompss=1 App --w=9";
     case.rcd("--dry-run --w=1 --i=a/b --c=/app").words(words).ok().says("note: using your --project=/p.xml");
     let services = services(&case, &format!("--w=1 --i=a/b --c=/app {words}"));
     let expected = format!("--resources=/runcompss-docker/resources.xml --master_name=master {words}");

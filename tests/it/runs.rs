@@ -37,6 +37,26 @@ fn an_exit_code_and_the_results_of_a_failure_come_back() {
 
 #[test]
 #[ignore = "needs the lab"]
+fn the_runtimes_ports_cannot_be_taken_by_chance() {
+    let case = Case::new();
+    case.script(
+        r#"range=/proc/sys/net/ipv4/ip_local_port_range
+           cut -f1 $range >lowest; ssh worker1 cut -f1 $range >>lowest
+           sed -En 's|.*<M..Port>(.*)<.*|\1|p' /runcompss-docker/resources.xml >ports"#,
+    );
+    let numbers = |text: &str| -> Vec<u16> { text.lines().map(|line| line.parse().unwrap()).collect() };
+    for on in [On::Swarm, On::Plain] {
+        case.run(on, "./app").ok();
+        let master = argv(&case).iter().find_map(|word| word.strip_prefix("--master_port=").map(numbers));
+        let ports = [numbers(&case.result("CTX/ports")), master.unwrap_or_default()].concat();
+        let lowest = numbers(&case.result("CTX/lowest"));
+        assert!(ports.iter().max() < lowest.iter().min(), "{ports:?} must lie below {lowest:?}");
+        assert_eq!((ports.len(), lowest.len()), (3, 2));
+    }
+}
+
+#[test]
+#[ignore = "needs the lab"]
 fn awkward_arguments_reach_runcompss_unchanged() {
     let case = Case::new();
     let words = [
@@ -60,14 +80,14 @@ fn awkward_arguments_reach_runcompss_unchanged() {
     case.script("true");
     for on in [On::Swarm, On::Plain] {
         case.run(on, "'--new_option={{ $x }}' ./app").args(words).ok();
-        assert_eq!(argv(&case)[4..], [&["--new_option={{ $x }}", "./app"], &words[..]].concat());
+        assert_eq!(argv(&case)[5..], [&["--new_option={{ $x }}", "./app"], &words[..]].concat());
         // Docker's own reading of the saved file, which it prints with `$` doubled or not by version.
         let read =
             docker(1, &format!("stack config -c {}", case.result_path("docker-compose.yml").display()));
         let read: Value = serde_yaml::from_str(&read).unwrap();
         let command = read["services"]["master"]["command"].as_array().unwrap();
         let saved: Vec<_> =
-            command[13..].iter().map(|word| word.as_str().unwrap().replace("$$", "$")).collect();
+            command[14..].iter().map(|word| word.as_str().unwrap().replace("$$", "$")).collect();
         assert_eq!(saved, words);
     }
 }

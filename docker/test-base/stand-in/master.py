@@ -53,10 +53,10 @@ def make_log_dir(options: dict[str, str], application: str) -> Path:
     return logs
 
 
-def start_workers(master: str, workers: dict[str, tuple[int, str]]) -> None:
-    server = socket.create_server(("", 43000), backlog=len(workers))
+def start_workers(master: str, master_port: int, workers: dict[str, tuple[int, str]]) -> None:
+    server = socket.create_server(("", master_port), backlog=len(workers))
     server.settimeout(60)
-    start = f"/usr/bin/python3 {Path(__file__).with_name('worker.py')} {master}"
+    start = f"/usr/bin/python3 {Path(__file__).with_name('worker.py')} {master} {master_port}"
     logins = {
         name: Popen([*SSH, name, f"{start} {port} {where}"], stdin=DEVNULL, stdout=PIPE, stderr=STDOUT)
         for name, (port, where) in workers.items()
@@ -89,7 +89,7 @@ def main(argv: list[str]) -> None:
     if "g" in letters or "graph" in options:
         (pool.logs / "monitor").mkdir()
         (pool.logs / "monitor/complete_graph.dot").write_text("digraph { main -> tasks }\n")
-    start_workers(options["master_name"], workers)
+    start_workers(options["master_name"], int(options.get("master_port", 43000)), workers)
 
     if not application[0].endswith(".py"):
         os.execv(application[0], application)

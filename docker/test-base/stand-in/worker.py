@@ -20,10 +20,10 @@ def serve(connection: socket.socket) -> None:
     connection.sendall(pickle.dumps(answer))
 
 
-def main(master: str, port: str, working_dir: str) -> None:
+def main(master: str, master_port: str, port: str, working_dir: str) -> None:
     os.makedirs(working_dir, exist_ok=True)
     server = socket.create_server(("", int(port)))
-    socket.create_connection((master, 43000), timeout=20).close()
+    socket.create_connection((master, int(master_port)), timeout=20).close()
     if os.fork():
         return
     os.setsid()
