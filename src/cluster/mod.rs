@@ -15,6 +15,7 @@ use bollard::models::LocalNodeState;
 use bollard::query_parameters::{ListImagesOptionsBuilder, RemoveImageOptionsBuilder};
 use tokio::time::{Instant, sleep};
 
+use ipnet::Ipv4Net;
 pub use state::{Handle, Holding, Holdings, Mark, Member, State};
 
 use crate::engine::Engine;
@@ -40,6 +41,10 @@ pub struct Deployment<'a> {
 #[async_trait(?Send)]
 pub trait Backend {
     async fn facts(&self) -> Result<Facts>;
+    /// Waits a while for ended runs to let go of a subnet, where `remove` does not.
+    async fn await_release(&self, _subnet: Ipv4Net) -> Result<()> {
+        Ok(())
+    }
     async fn deploy(&self, deployment: &Deployment<'_>) -> Result<()>;
     /// One request, however many workers there are.
     async fn survey(&self, run: &RunId) -> Result<Vec<Member>>;

@@ -61,12 +61,17 @@ pub async fn networks(engine: &Engine, filters: &HashMap<String, Vec<String>>) -
     engine.call(|| engine.docker.list_networks(Some(options.clone()))).await
 }
 
+pub fn subnets_of(network: &Network) -> impl Iterator<Item = Ipv4Net> {
+    let ranges = network.ipam.iter().flat_map(|ipam| ipam.config.iter().flatten());
+    ranges.filter_map(|range| range.subnet.as_ref()?.parse().ok())
+}
+
 pub async fn subnets(engine: &Engine) -> Result<Vec<(String, Ipv4Net)>> {
-    let of = |network: Network| {
-        let ranges = network.ipam.and_then(|ipam| ipam.config).unwrap_or_default();
-        ranges.into_iter().filter_map(move |range| Some((network.name.clone()?, range.subnet?.parse().ok()?)))
-    };
-    Ok(networks(engine, &HashMap::new()).await?.into_iter().flat_map(of).collect())
+    let all = networks(engine, &HashMap::new()).await?;
+    Ok(all
+        .iter()
+        .flat_map(|it| subnets_of(it).filter_map(|subnet| Some((it.name.clone()?, subnet))))
+        .collect())
 }
 
 /// Creates an object with a name of the run's own. If the answer to a first try was lost, the

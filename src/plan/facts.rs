@@ -34,6 +34,8 @@ pub struct Facts {
     pub connected: String,
     /// Every network's name and subnet.
     pub subnets: Vec<(String, Ipv4Net)>,
+    /// The Swarm's `--default-addr-pool`.
+    pub address_pools: Vec<Ipv4Net>,
 }
 
 impl Facts {

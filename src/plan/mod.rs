@@ -18,8 +18,10 @@ use std::ops::RangeInclusive;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
+use ipnet::Ipv4Net;
 
 pub use record::{Delivery, Record};
+pub use subnet::overlaps;
 pub use xml::worker_names;
 
 use crate::labels;
@@ -90,6 +92,11 @@ impl Request {
 
     pub fn workers(&self) -> u32 {
         self.stack.services.worker.deploy.replicas
+    }
+
+    /// The one that an override names.
+    pub fn subnet(&self) -> Option<Ipv4Net> {
+        self.stack.networks.default.ipam.config.first().map(|named| named.subnet)
     }
 }
 

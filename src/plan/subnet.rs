@@ -2,21 +2,27 @@
 
 use std::net::Ipv4Addr;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 use ipnet::Ipv4Net;
 
 use super::compose::{Network, Subnet};
 use super::facts::Facts;
 use crate::error::hinted;
 
-/// Swarm hands out /24s from the bottom of 10.0.0.0/8, so large runs take from the top half.
+/// Swarm hands out /24s from the bottom of its default pool, so we take from the top half.
 const POOL: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(10, 128, 0, 0), 9);
+/// Enough to try all of `POOL` for the largest run.
+const TRIES: u64 = 8192;
 
 /// The longest prefix that holds the workers, the master, the gateway, the subnet's own two
 /// addresses, and one more on each node that takes part.
 fn prefix_for(workers: u32, nodes: u32) -> u8 {
     let addresses = workers + 4 + nodes.min(workers + 1);
     32 - addresses.next_power_of_two().ilog2() as u8
+}
+
+pub fn overlaps(a: &Ipv4Net, b: &Ipv4Net) -> bool {
+    a.contains(b) || b.contains(a)
 }
 
 pub fn check_size(subnet: Ipv4Net, workers: u32, nodes: u32) -> Result<()> {
@@ -31,15 +37,26 @@ pub fn check_size(subnet: Ipv4Net, workers: u32, nodes: u32) -> Result<()> {
     Ok(())
 }
 
-/// Checks the user's subnet, or picks one if Docker's own would be too small. `seed` keeps runs
-/// that start together from picking the same one.
+/// The subnets of a pool, from where `seed` says, in long strides that soon leave a range in use.
+fn candidates(pool: Ipv4Net, prefix: u8, seed: u64) -> impl Iterator<Item = Ipv4Net> {
+    let count = prefix.checked_sub(pool.prefix_len()).map_or(0, |bits| 1_u64 << bits);
+    (0..count.min(TRIES)).map(move |step| {
+        // An odd stride visits each of a power of two once.
+        let index = (seed % count + step * 0x9e37_79b1) % count;
+        Ipv4Net::new_assert((pool.network().to_bits() + (index << (32 - prefix)) as u32).into(), prefix)
+    })
+}
+
+/// Checks the user's subnet, or picks one for a Swarm. Swarm's own choice is too small for a large
+/// run. From Docker 27 on it is also the subnet of the run that has just ended, which the nodes
+/// still hold, unseen by the manager. A subnet that is small and random is almost surely free.
 pub fn settle(network: &mut Network, workers: u32, facts: Option<&Facts>, seed: u64) -> Result<()> {
     // An engine's own bridge networks hold 4,094 addresses or more.
     let is_swarm = facts.is_none_or(|facts| facts.is_swarm);
     let nodes = facts.map_or(workers + 1, |facts| if is_swarm { facts.nodes.len() as u32 } else { 0 });
     let overlap = |subnet: &Ipv4Net| {
         let facts = facts?;
-        let network = facts.subnets.iter().find(|(_, used)| used.contains(subnet) || subnet.contains(used));
+        let network = facts.subnets.iter().find(|(_, used)| overlaps(used, subnet));
         let node = facts
             .nodes
             .iter()
@@ -56,15 +73,20 @@ pub fn settle(network: &mut Network, workers: u32, facts: Option<&Facts>, seed: 
             ))
         });
     }
-    let prefix = prefix_for(workers, nodes);
-    if is_swarm && prefix < 24 {
-        let mut candidates: Vec<_> = POOL.subnets(prefix)?.collect();
-        let first = (seed % candidates.len() as u64) as usize;
-        candidates.rotate_left(first);
-        let free = candidates.into_iter().find(|subnet| overlap(subnet).is_none());
-        let subnet =
-            free.with_context(|| format!("no /{prefix} in {POOL} is free; name a subnet in an override"))?;
-        network.ipam.config.push(Subnet { subnet });
+    let fits_swarms_own = prefix_for(workers, nodes) >= 24;
+    // A stack for deploying by hand does not know which ranges its cluster can spare.
+    if !is_swarm || facts.is_none() && fits_swarms_own {
+        return Ok(());
     }
+    // With room for nodes that join while the run starts.
+    let prefix = prefix_for(workers, workers + 1);
+    let chosen = facts.iter().flat_map(|facts| &facts.address_pools).filter(|pool| !pool.contains(&POOL));
+    let mut all = chosen.chain([&POOL]).flat_map(|pool| candidates(*pool, prefix, seed));
+    let free = all.find(|subnet| overlap(subnet).is_none());
+    ensure!(
+        free.is_some() || fits_swarms_own,
+        "no /{prefix} in {POOL} is free; name a subnet in an override"
+    );
+    network.ipam.config.extend(free.map(|subnet| Subnet { subnet }));
     Ok(())
 }

@@ -32,6 +32,7 @@ fn cluster(nodes: impl Into<Vec<Node>>) -> Facts {
         nodes: nodes.into(),
         connected: "id-m".into(),
         subnets: Vec::new(),
+        address_pools: Vec::new(),
     }
 }
 
@@ -142,6 +143,34 @@ fn a_thousand_workers_fit_swarms_limits_beside_other_networks() {
         "{subnet}"
     );
     assert!(plan.files.values().all(|content| content.len() < 1000 * 1024));
+}
+
+#[test]
+fn a_subnet_is_free_and_from_the_swarms_pool_while_that_has_room() {
+    let net = |text: &str| text.parse::<Ipv4Net>().unwrap();
+    let pick = |pool: &str, used: &str, workers, seed| {
+        let (mut facts, mut network) = (cluster([node("m", 4, 8)]), compose::Network::default());
+        (facts.address_pools, facts.subnets) = (vec![net(pool)], vec![("other".into(), net(used))]);
+        subnet::settle(&mut network, workers, Some(&facts), seed).map(|()| network.ipam.config.pop())
+    };
+    proptest!(seeded(), |(workers in 1..=1000_u32, seed: u64)| {
+        for (pool, used, expected) in [
+            ("10.0.0.0/8", "10.128.0.0/10", "10.192.0.0/10"),
+            ("172.30.0.0/16", "172.30.0.0/17", "172.30.128.0/17"),
+            ("172.30.0.0/30", "10.0.0.0/24", "10.128.0.0/9"),
+        ] {
+            let subnet = pick(pool, used, workers, seed).unwrap().unwrap().subnet;
+            prop_assert!(net(expected).contains(&subnet) && subnet == subnet.trunc(), "{subnet}");
+            prop_assert!(subnet::check_size(subnet, workers, 1).is_ok());
+        }
+    });
+    assert_ne!(
+        pick("10.0.0.0/8", "10.0.0.0/24", 1, 1).unwrap(),
+        pick("10.0.0.0/8", "10.0.0.0/24", 1, 2).unwrap()
+    );
+    // With nothing free, Swarm's own choice still does for a small run.
+    assert_eq!(pick("10.0.0.0/8", "10.128.0.0/9", 1, 0).unwrap(), None);
+    assert!(pick("10.0.0.0/8", "10.128.0.0/9", 300, 0).unwrap_err().to_string().contains("is free"));
 }
 
 #[test]

@@ -79,8 +79,13 @@ impl Launch {
         let single_node = session.cluster.is_one_node;
         let resolver =
             Resolver { engine, single_node, insecure_registries: &self.insecure_registries, report };
-        let (facts, (image, context)) =
-            tokio::try_join!(session.cluster.backend.facts(), self.image.obtain(&resolver, run))?;
+        let facts = async {
+            if let Some(subnet) = self.request.subnet() {
+                session.cluster.backend.await_release(subnet).await?;
+            }
+            session.cluster.backend.facts().await
+        };
+        let (facts, (image, context)) = tokio::try_join!(facts, self.image.obtain(&resolver, run))?;
 
         let (runnable, pinned, manager) =
             (image.runnable(), image.pinned.to_string(), engine.endpoint.to_string());

@@ -52,6 +52,10 @@ pub fn of_state(state: &State, record: &Record) -> Option<(String, String)> {
                 format!("the node must reach and trust the registry; its dockerd log says more. If {login}");
             return Some((format!("its node cannot pull {}", record.image), hint));
         }
+        State::Ended { error, .. } if error.contains("Pool overlaps") => (
+            "its node has another network in the run's subnet".to_owned(),
+            "a run that has just ended may still hold it, so try again; or name another subnet in an override",
+        ),
         State::Ended { error, .. } => (error.clone(), DOCTOR),
     };
     Some((words, hint.to_owned()))

@@ -8,6 +8,7 @@ mod faults;
 mod images;
 mod lifecycle;
 mod logins;
+mod networks;
 mod runs;
 mod schemas;
 mod security;

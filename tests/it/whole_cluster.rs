@@ -42,9 +42,7 @@ fn an_example_is_built_pushed_and_run_with_a_container_on_each_node() {
 #[ignore = "needs the lab"]
 fn a_swarm_of_one_node_builds_in_its_engine_and_keeps_results_with_no_task_history() {
     let case = Case::alone();
-    let swarm = format!("docker -H {} swarm", lab::socket(4));
-    let init = format!("{swarm} init --advertise-addr 10.77.0.14 --task-history-limit 0");
-    let _alone = Change::new(&init, &format!("{swarm} leave --force"));
+    let _alone = Change::swarm_of_one("--task-history-limit 0");
     case.add("app", "#!/bin/sh\necho ran | tee made");
     let id = case.manage(On::Plain, &format!("--w=2 --detach --c={} ./app", case.name)).ok().stdout();
     assert_eq!(docker(4, "service ls -q").lines().count(), 2);

@@ -140,6 +140,7 @@ impl Backend for Plain {
             nodes: vec![node],
             connected: String::new(),
             subnets: objects::subnets(&self.engine).await?,
+            address_pools: Vec::new(),
         })
     }
 

@@ -6,6 +6,7 @@ mod service;
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
 
 use anyhow::Result;
 use async_trait::async_trait;
@@ -15,13 +16,15 @@ use bollard::query_parameters::{
     ListConfigsOptions, ListSecretsOptions, ListServicesOptions, ListTasksOptions,
 };
 use futures::future::try_join_all;
+use ipnet::Ipv4Net;
+use tokio::time::{Instant, sleep};
 
 use super::objects::{self, delete, labelled, note, run_of, time_of};
 use super::{Backend, Deployment, Holdings, Mark, Member, spec};
 use crate::engine::Engine;
 use crate::names::RunId;
 use crate::plan::facts::{Facts, Node};
-use crate::plan::{Files, Record, SAVED_FILES};
+use crate::plan::{Files, Record, SAVED_FILES, overlaps};
 
 pub struct Swarm {
     engine: Engine,
@@ -93,13 +96,32 @@ impl Swarm {
 impl Backend for Swarm {
     async fn facts(&self) -> Result<Facts> {
         let (nodes, subnets) = tokio::try_join!(self.list_nodes(), objects::subnets(&self.engine))?;
+        let swarm = self.engine.info.swarm.as_ref();
+        let pools = swarm.and_then(|swarm| swarm.cluster.as_ref()?.default_addr_pool.as_ref());
         Ok(Facts {
             is_swarm: true,
             docker_version: self.engine.major_version(),
             nodes,
             connected: self.connected.clone(),
             subnets,
+            address_pools: pools.into_iter().flatten().filter_map(|pool| pool.parse().ok()).collect(),
         })
+    }
+
+    /// A node keeps its copy of a removed network until its containers have gone. Only the
+    /// manager's copy can be seen.
+    async fn await_release(&self, subnet: Ipv4Net) -> Result<()> {
+        let began = Instant::now();
+        while began.elapsed() < objects::REMOVAL_TIME {
+            let (services, _, _, networks) = self.objects(None).await?;
+            let live: Vec<_> = services.iter().map(|it| run_of(it.spec.as_ref()?.labels.as_ref()?)).collect();
+            let ended = networks.iter().filter(|it| !live.contains(&it.labels.as_ref().and_then(run_of)));
+            if !ended.flat_map(objects::subnets_of).any(|held| overlaps(&held, &subnet)) {
+                break;
+            }
+            sleep(Duration::from_secs(1)).await;
+        }
+        Ok(())
     }
 
     async fn deploy(&self, deployment: &Deployment<'_>) -> Result<()> {

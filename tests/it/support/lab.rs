@@ -80,6 +80,15 @@ impl Change {
         Self::new(&update(flags), &update(undo))
     }
 
+    /// Makes the plain engine the manager of a Swarm of its own.
+    pub fn swarm_of_one(flags: &str) -> Self {
+        let swarm = format!("docker -H {} swarm", socket(4));
+        Self::new(
+            &format!("{swarm} init --advertise-addr 10.77.0.14 {flags}"),
+            &format!("{swarm} leave --force"),
+        )
+    }
+
     /// An nftables rule on the packets that the hub, or a node, sends.
     pub fn firewall(host: &str, rule: &str) -> Self {
         let nft = format!("nsenter --net=/run/netns/{}-{host} nft", std::env::var("LAB").unwrap());
