@@ -22,7 +22,7 @@ relay() { # channel
       printf '%d %s %s\n' $((++sent)) "$1" "$line"
     done
     if ((${#chunk} <= 16000)); then
-      pause 0.02 # lets a chatty application's output gather, since each chunk costs three processes
+      sleep 0.02 # lets a chatty application's output gather, since each chunk costs three processes
     elif ((has_grep)); then
       { sent=$((sent + $(relay_backlog "$1" $((sent + 1)) 4>&1 >&3 | wc -l))); } 3>&1
     fi
@@ -34,7 +34,7 @@ read_backlog() {
   local round
   for ((round = 0; round < 100; round++)); do
     dd if=/dev/stdin iflag=nonblock bs=65536 2>/dev/null && break # it fails when the pipe runs dry
-    pause 0.002
+    sleep 0.002
     read -r -t 0 || break
   done
 }

@@ -19,7 +19,7 @@ link_to() { # address
 back_off() { # round: from 50 ms up to a second
   local ms=$((50 + 2 * $1))
   printf -v ms '0.%03d' $((ms < 999 ? ms : 999))
-  pause "$ms"
+  sleep "$ms"
 }
 
 worker_addresses() {

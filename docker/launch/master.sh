@@ -4,8 +4,6 @@
 
 readonly RCD_GRACE_TENTHS=50 RCD_LINGER_SECONDS=3
 
-pause() { read -r -t "$1" -u 9 || :; }
-
 # Starts a helper in a process group of its own, to be killed when the run ends.
 helper() {
   "$@" &
@@ -13,7 +11,12 @@ helper() {
   disown
 }
 
-post_after() { pause "$1" && echo "$2" >&8; }
+# Unlike sleep, this is safe from an application's pkill. It is only for long waits: before
+# bash 5.2, a `read -t` whose time runs out before it has begun to read waits for ever.
+post_after() {
+  read -r -t "$1" -u 9
+  echo "$2" >&8
+}
 
 # A quiet log and a stalled one look alike without these.
 post_ticks() { while :; do post_after 5 tick; done; }
@@ -64,7 +67,7 @@ gone_within() { # tenths of a second, processes
   local rounds=$(($1 * 10))
   while kill -0 -- "${@:2}" 2>/dev/null; do
     ((rounds-- > 0)) || return 1
-    pause 0.01
+    sleep 0.01
   done
 }
 

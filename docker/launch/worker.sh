@@ -67,6 +67,12 @@ link_is_open() { # seconds
   (($? > 128))
 }
 
+# The same for a wait that must end, which a short `read -t` may not before bash 5.2.
+link_is_open_after() { # seconds
+  sleep "$1"
+  ! read -r -t 0
+}
+
 # Sets RCD_KILLS to the number of processes that the kernel killed for the memory limit.
 count_memory_kills() {
   local file key value
@@ -94,7 +100,7 @@ hold_link() { # the address that the master knows us by
   local signal=USR1 reported=0 RCD_KILLS=0
   # The runtime hangs if a worker cannot resolve the master's name, so that is part of being ready.
   until [[ $(RES_OPTIONS=$RCD_QUICK_DNS getent ahostsv4 master.) == *"${SSH_CLIENT%% *} "* ]]; do
-    link_is_open 0.1 || exit 1
+    link_is_open_after 0.1 || exit 1
   done
   : >"$RCD_STATE/linked"
   trap '' PIPE HUP
@@ -104,7 +110,7 @@ hold_link() { # the address that the master knows us by
     ((RCD_KILLS > reported)) || continue
     reported=$RCD_KILLS
     echo "oom $1"
-    link_is_open 0.2 || break # a killed process takes a moment to release its port
+    link_is_open_after 0.2 || break # a killed process takes a moment to release its port
     runtime_listens && continue
     signal=USR2
     break

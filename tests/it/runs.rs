@@ -125,6 +125,17 @@ fn a_flood_of_output_is_whole_without_gnu_grep() {
 
 #[test]
 #[ignore = "needs the lab"]
+fn a_bash_that_misses_short_timeouts_does_not_hang_the_run() {
+    let (case, out) = (Case::new(), noise("out", 1 << 20));
+    // What bash before 5.2 does once in a while, this does every time.
+    case.write("base/old", r#"read() { [[ $* != *'-t 0.'[01]* ]] || sleep 1000; builtin read "$@"; }"#);
+    case.add("out", &out).add("app", "#!/bin/sh\ncat out; sleep 0.2; echo; sleep 0.2; echo");
+    case.gen_image("--image-base").arg(case.base("COPY old /old\nENV BASH_ENV=/old")).ok();
+    assert!(case.run(On::Plain, "./app").ok().stdout_bytes() == [&out[..], b"\n\n"].concat());
+}
+
+#[test]
+#[ignore = "needs the lab"]
 fn a_closed_pipe_or_a_stray_daemon_does_not_hold_up_the_run() {
     let case = Case::new();
     case.script("setsid sleep 1000 & setpriv --reuid nobody sleep 1000 & seq 200000; echo done > done.txt");
