@@ -1,12 +1,9 @@
 //! Images in an engine: looking at them, and having the engine pull and push them.
 
-use std::time::Duration;
-
 use anyhow::{Context as _, Result};
 use bollard::models::ImageInspect;
 use bollard::query_parameters::{CreateImageOptionsBuilder, PushImageOptionsBuilder};
 use futures::TryStreamExt;
-use tokio::time::timeout;
 
 use super::credentials;
 use crate::engine::{Address, Endpoint, Engine, explain};
@@ -56,11 +53,11 @@ pub(super) async fn engine_with(image: &ImageRef) -> Option<Engine> {
 }
 
 /// This machine's engine, if it holds a `--no-push` build of ours under that name. Every push asks,
-/// so a remote or a slow engine is passed over.
+/// so a remote engine is passed over.
 pub(super) async fn unpushed_build(name: &ImageRef) -> Option<Engine> {
     let endpoint =
         Endpoint::choose(None).ok().filter(|endpoint| matches!(endpoint.address, Address::Unix(_)))?;
-    let (image, engine) = timeout(Duration::from_secs(1), look_in(endpoint, &name.tagged())).await.ok()??;
+    let (image, engine) = look_in(endpoint, &name.tagged()).await?;
     label_of(&image, labels::UNPUSHED).map(|_| engine)
 }
 

@@ -183,12 +183,10 @@ fn an_unpushed_image_runs_on_its_own_engine_only() {
     let case = Case::new();
     case.gen_image("--no-push").env("DOCKER_HOST", lab::socket(1)).ok();
     case.run(On::Swarm, "./app").exits(125).says("only in the manager's engine");
-    // On that engine, a name means whichever was built last.
+    // On that engine, a name means whichever was built last, also if the engine is busy.
+    let busy = servers::slow_socket(&case.path("busy.sock"), lab::socket(4));
     for (version, flag) in [("1", "--no-push"), ("2", ""), ("3", "--no-push")] {
-        case.add("app", format!("#!/bin/sh\necho {version}"))
-            .gen_image(flag)
-            .env("DOCKER_HOST", lab::socket(4))
-            .ok();
+        case.add("app", format!("#!/bin/sh\necho {version}")).gen_image(flag).env("DOCKER_HOST", &busy).ok();
         assert_eq!(case.run(On::Plain, "./app").ok().stdout(), version);
     }
 }

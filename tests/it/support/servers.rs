@@ -3,7 +3,8 @@
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::os::fd::OwnedFd;
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 
@@ -23,7 +24,8 @@ pub fn serve(host: &str, handle: impl Fn(TcpStream) -> io::Result<()> + Send + S
 }
 
 /// Sends `first`, and then passes bytes both ways. `target` is `HOST:PORT` or `unix://PATH`.
-pub fn splice(client: TcpStream, first: &[u8], target: &str) -> io::Result<()> {
+pub fn splice(client: impl Into<OwnedFd>, first: &[u8], target: &str) -> io::Result<()> {
+    let client = Socket::from(client.into());
     let server = Socket::from(match target.strip_prefix("unix://") {
         Some(path) => OwnedFd::from(UnixStream::connect(path)?),
         None => TcpStream::connect(target)?.into(),
@@ -38,6 +40,19 @@ pub fn splice(client: TcpStream, first: &[u8], target: &str) -> io::Result<()> {
 pub fn forward(host: &str, target: &str) -> SocketAddr {
     let target = target.to_owned();
     serve(host, move |client| splice(client, b"", &target))
+}
+
+/// Serves `target` on a Unix socket whose connections each take two seconds to be accepted.
+pub fn slow_socket(path: &Path, target: String) -> String {
+    let listener = UnixListener::bind(path).unwrap();
+    thread::spawn(move || {
+        for client in listener.incoming().flatten() {
+            thread::sleep(std::time::Duration::from_secs(2));
+            let target = target.clone();
+            thread::spawn(move || splice(client, b"", &target));
+        }
+    });
+    format!("unix://{}", path.display())
 }
 
 /// A request's line and headers. A TLS handshake is turned away, as a plain server would.
@@ -63,6 +78,11 @@ pub fn respond(mut client: &TcpStream, status: &str, body: &str) -> io::Result<(
     write!(client, "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}", body.len())
 }
 
+/// Lets `target` answer this one request.
+pub fn pass_on(client: TcpStream, head: &str, target: &str) -> io::Result<()> {
+    splice(client, head.replacen("\r\n", "\r\nConnection: close\r\n", 1).as_bytes(), target)
+}
+
 /// An HTTP proxy that shows each request's first line to `meddle`, which may answer it with a
 /// status, or with "reset", in the server's place.
 pub fn meddling(
@@ -76,7 +96,7 @@ pub fn meddling(
         match meddle(head.lines().next().unwrap_or_default()) {
             Some("reset") => Socket::from(client).set_linger(Some(std::time::Duration::ZERO)),
             Some(status) => read_body(&client, &head).and_then(|_| respond(&client, status, "")),
-            None => splice(client, head.replacen("\r\n", "\r\nConnection: close\r\n", 1).as_bytes(), &target),
+            None => pass_on(client, &head, &target),
         }
     })
 }
