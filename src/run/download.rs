@@ -4,8 +4,9 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use bollard::errors::Error;
+use bollard::models::ContainerStateStatusEnum as Status;
 use bollard::query_parameters::DownloadFromContainerOptions;
 use bytes::Bytes;
 use futures::StreamExt;
@@ -59,12 +60,19 @@ pub async fn download(engine: &Engine, container: &str, path: &str, into: &Path)
         }
     };
     let result = match engine.find(attempt).await {
-        // "No such container" is a 404 too, and is no empty directory.
-        Ok(None) => engine.call(|| engine.docker.inspect_container(container, None)).await.map(drop),
+        Ok(None) => ensure_whole(engine, container).await,
         Ok(Some(unpacked)) => unpacked,
         Err(error) => Err(error),
     };
     result.with_context(|| format!("cannot bring back {path}"))
+}
+
+/// A container that has gone, or whose files are going, gives a 404 just as a missing directory does.
+async fn ensure_whole(engine: &Engine, container: &str) -> Result<()> {
+    let found = engine.call(|| engine.docker.inspect_container(container, None)).await?;
+    let status = found.state.and_then(|state| state.status);
+    ensure!(!matches!(status, Some(Status::REMOVING | Status::DEAD)), "the master is being removed");
+    Ok(())
 }
 
 /// The blocking end of a download.

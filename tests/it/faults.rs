@@ -247,6 +247,35 @@ fn a_transfer_that_keeps_breaking_keeps_the_master() {
 
 #[test]
 #[ignore = "needs the lab"]
+fn a_master_that_is_being_removed_does_not_read_as_empty_results() {
+    let case = Case::new();
+    let id = case.script("echo kept > made").run(On::Plain, "--detach ./app").ok().stdout();
+    // The engine's answers between dropping a container's files and forgetting it.
+    let removing = servers::serve("127.0.0.1", |client| {
+        let head = servers::read_head(&client)?;
+        let line = head.lines().next().unwrap_or_default();
+        if line.contains("/archive?") {
+            servers::respond(&client, "404 Not Found", "")
+        } else if line.contains("/containers/")
+            && line.contains("/json")
+            && !line.contains("/containers/json")
+        {
+            servers::respond(&client, "200 OK", r#"{"State": {"Status": "removing"}}"#)
+        } else {
+            servers::pass_on(client, &head, &lab::socket(4))
+        }
+    });
+    case.rcd(&format!("attach {id} --s={removing}"))
+        .env("DOCKER_TLS_VERIFY", "")
+        .exits(125)
+        .says("being removed");
+    assert!(!case.result_path("").exists());
+    case.manage(On::Plain, &format!("attach {id}")).ok();
+    assert_eq!(case.result("CTX/made"), "kept\n");
+}
+
+#[test]
+#[ignore = "needs the lab"]
 fn a_line_that_docker_dropped_from_the_log_costs_only_that_line() {
     let case = Case::new();
     // A frame from far ahead is what the client sees after the engine failed to write some.
