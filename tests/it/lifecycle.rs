@@ -185,8 +185,7 @@ fn a_client_that_sleeps_past_the_start_timeout_still_gets_its_results() {
     let began = std::time::Instant::now();
     let starting = case.run(On::Swarm, "--start-timeout=30 ./app").env("RUST_LOG", "debug").spawn();
     eventually("both services", || {
-        starting.stderr().rsplit("/services/create").next().unwrap().contains("/tasks")
-            && starting.stderr().matches("/services/create").count() == 2
+        starting.stderr().split("/services/create").nth(2).is_some_and(|after| after.contains("/tasks"))
     });
     let asleep = starting.signal(SIGSTOP);
     eventually("the run to end", || {

@@ -20,6 +20,10 @@ fn a_run_in_format_1_is_listed_and_collected() {
             LOG_1,
         ])
         .exits(7);
+    // `docker run` can return before the engine's list has the end.
+    eventually("the master to be listed as ended", || {
+        docker(4, "ps -q --filter name=bda10bdd5871").is_empty()
+    });
     let table = case.manage(On::Plain, "ps").ok().stdout();
     let row = table.lines().find(|row| row.starts_with("bda10bdd5871")).unwrap();
     assert_eq!(

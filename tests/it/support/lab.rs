@@ -74,9 +74,15 @@ impl Change {
         Self(undo.to_owned())
     }
 
-    /// `docker node update` with these flags, and then with those.
+    /// `docker node update` with these flags, and then with those. The CLI reads the node and then
+    /// writes it, and Swarm refuses that if it has changed the node's networks in between.
     pub fn node(name: &str, flags: &str, undo: &str) -> Self {
-        let update = |flags| format!("docker -H {} node update {flags} {name}", socket(1));
+        let update = |flags| {
+            let update = format!("docker -H {} node update {flags} {name}", socket(1));
+            format!(
+                r#"until said=$({update} 2>&1); do echo "$said" | grep 'out of sequence' || exit 1; done"#
+            )
+        };
         Self::new(&update(flags), &update(undo))
     }
 
