@@ -8,6 +8,7 @@ readonly RCD_RUNCOMPSS=/opt/COMPSs/Runtime/scripts/user/runcompss
 readonly RCD_LINK_COMMAND=runcompss-docker-link
 # A name that Docker does not know yet goes to outside DNS; this bounds our own look-ups.
 readonly RCD_QUICK_DNS='timeout:1 attempts:1'
+readonly RCD_USUAL_FILES=65536 RCD_MOST_FILES=524288
 
 # Exit codes that the client turns into words (src/run/reason.rs).
 readonly RCD_NO_CONTEXT=101 RCD_NO_RUNCOMPSS=102 RCD_NO_SSHD=103 RCD_NO_SSH=104
@@ -33,6 +34,33 @@ load_env() {
     while IFS= read -r -d '' RCD_PAIR; do
       export "${RCD_PAIR?}" 2>/dev/null || RCD_REST+=("$RCD_PAIR")
     done <"$RCD_FILE"
+  done
+  # Without a locale, Java cannot name a file that is not ASCII.
+  [[ -v LC_ALL || -v LC_CTYPE || -v LANG ]] || export LANG=C.UTF-8
+  # Open MPI refuses root, and the containers have no other user.
+  export OMPI_ALLOW_RUN_AS_ROOT=${OMPI_ALLOW_RUN_AS_ROOT-1}
+  export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=${OMPI_ALLOW_RUN_AS_ROOT_CONFIRM-1}
+}
+
+# Some engines allow 2^30 open files, and Java 8 aborts as it makes a table for them all. Others
+# start at 1,024. A limit in the service would fail on a node that allows less, so it is set here.
+settle_open_files() {
+  local soft hard
+  hard=$(ulimit -Hn)
+  [[ $hard != unlimited ]] && ((hard <= RCD_MOST_FILES)) || hard=$RCD_MOST_FILES
+  soft=$((hard < RCD_USUAL_FILES ? hard : RCD_USUAL_FILES))
+  ulimit -Sn "$soft" && ulimit -Hn "$hard"
+}
+
+# Sets RCD_KILLS to the number of processes that the kernel killed for lack of memory.
+count_memory_kills() {
+  local file key value
+  RCD_KILLS=0
+  for file in /sys/fs/cgroup/memory.events /sys/fs/cgroup/memory/memory.oom_control; do
+    [[ -r $file ]] || continue
+    while read -r key value; do
+      [[ $key == oom_kill ]] && RCD_KILLS=$value
+    done <"$file"
   done
 }
 

@@ -107,6 +107,8 @@ finish() { # exit code, why
   [[ $RCD_DELIVERY == awaited && $1 == 0 ]] && lingers=1
   ((lingers || ${#RCD_HELPERS[@]} == 0)) || kill -KILL -- "${RCD_HELPERS[@]}" 2>/dev/null
   drain_output
+  count_memory_kills
+  ((RCD_KILLS == 0)) || event oom master
   # Freezes all but this script and init, so that no stray process changes a result as it is read.
   ((lingers)) && { kill -STOP -1; kill -CONT $$; }
   event exit "$1" "$2"

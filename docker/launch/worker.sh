@@ -25,7 +25,7 @@ sshd_options() {
     'MaxStartups 100' \
     'ClientAliveInterval 10' \
     'ClientAliveCountMax 6' \
-    "ForceCommand exec $BASH $RCD_FILES/launch.sh login"
+    "ForceCommand exec $BASH $RCD_FILES/launch.sh $RCD_KEEP_NOFILE login"
   for server in /usr/lib/openssh/sftp-server /usr/libexec/openssh/sftp-server; do
     [[ -x $server ]] && echo "Subsystem sftp $server" && break
   done
@@ -73,17 +73,6 @@ link_is_open_after() { # seconds
   ! read -r -t 0
 }
 
-# Sets RCD_KILLS to the number of processes that the kernel killed for the memory limit.
-count_memory_kills() {
-  local file key value
-  for file in /sys/fs/cgroup/memory.events /sys/fs/cgroup/memory/memory.oom_control; do
-    [[ -r $file ]] || continue
-    while read -r key value; do
-      [[ $key == oom_kill ]] && RCD_KILLS=$value
-    done <"$file"
-  done
-}
-
 # The runtime's worker process is the one listener besides sshd and Docker's DNS.
 runtime_listens() {
   local file address state
@@ -97,7 +86,7 @@ runtime_listens() {
 }
 
 hold_link() { # the address that the master knows us by
-  local signal=USR1 reported=0 RCD_KILLS=0
+  local signal=USR1 reported=0
   # The runtime hangs if a worker cannot resolve the master's name, so that is part of being ready.
   until [[ $(RES_OPTIONS=$RCD_QUICK_DNS getent ahostsv4 master.) == *"${SSH_CLIENT%% *} "* ]]; do
     link_is_open_after 0.1 || exit 1

@@ -7,6 +7,7 @@ use anyhow::{Result, anyhow, bail, ensure};
 
 use crate::error::Mistakes;
 use crate::plan::overrides::Variables;
+use crate::report::Report;
 use crate::text;
 
 const FILE_LIMIT: u64 = 256 * 1024;
@@ -16,9 +17,9 @@ const TOTAL_LIMIT: usize = 256 * 1024;
 
 pub struct Environment<'a> {
     shell: &'a Variables,
-    pub values: BTreeMap<String, String>,
+    values: BTreeMap<String, String>,
     /// Where a name was to come from the shell, which does not have it.
-    pub unset: Vec<String>,
+    unset: Vec<String>,
 }
 
 impl<'a> Environment<'a> {
@@ -66,6 +67,13 @@ impl<'a> Environment<'a> {
             number += before[..before.len() - rest.len()].matches('\n').count();
         }
         mistakes.finish()
+    }
+
+    pub fn finish(self, report: &Report) -> BTreeMap<String, String> {
+        if !self.unset.is_empty() {
+            report.warn(&format!("not set here, and so not in the run: {}", text::some_of(&self.unset)));
+        }
+        self.values
     }
 
     pub fn check_size(&self) -> Result<()> {

@@ -1,6 +1,6 @@
 //! `runcompss-docker`'s flags become one checked value, once.
 
-use std::path::{self, PathBuf};
+use std::path::{self, Path, PathBuf};
 use std::str::FromStr;
 
 use anyhow::{Context, Result, anyhow};
@@ -32,7 +32,7 @@ pub struct Invocation {
 pub fn validate(mut values: Values, report: &Report) -> Result<Invocation> {
     let request = request(&mut values, report);
     let manager = values.read("swarm-manager", Address::from_str);
-    let image = image_source(&mut values);
+    let image = image_source(&mut values, &request);
     let results_dir = values.read("results-dir", local_path);
     if let Some(context) = image.as_ref().and_then(ImageSource::context).filter(|_| results_dir.is_some()) {
         values.mistakes.check(Destination::new(results_dir.as_deref(), context));
@@ -93,16 +93,20 @@ fn request(values: &mut Values, report: &Report) -> Request {
         mistakes.check(environment.add_flag(pair));
     }
     mistakes.check(environment.check_size());
-    if !environment.unset.is_empty() {
-        report.warn(&format!("not set here, and so not in the run: {}", text::some_of(&environment.unset)));
-    }
-    request.env = environment.values;
+    request.env = environment.finish(report);
 
+    let read_env_file = |path: &Path| {
+        if !path.try_exists()? {
+            return Ok(None);
+        }
+        let mut environment = Environment::new(&shell);
+        environment.add_file(path).map(|()| Some(environment.finish(report)))
+    };
     for file in split.all("compose-override") {
         mistakes.check(local_path(file).and_then(|file| {
             let absolute = path::absolute(&file)?;
-            let source =
-                Source { file: &file, dir: absolute.parent().unwrap_or(&absolute), variables: &shell };
+            let dir = absolute.parent().unwrap_or(&absolute);
+            let source = Source { file: &file, dir, variables: &shell, read_env_file: &read_env_file };
             overrides::apply(&mut request, &text::read(&file, OVERRIDE_LIMIT)?, &source)
         }));
     }
@@ -110,7 +114,7 @@ fn request(values: &mut Values, report: &Report) -> Request {
     request
 }
 
-fn image_source(values: &mut Values) -> Option<ImageSource> {
+fn image_source(values: &mut Values, request: &Request) -> Option<ImageSource> {
     let [has_image, build, no_push, dry_run] =
         ["image-name", "build", "no-push", "dry-run"].map(|flag| values.split.has(flag));
     if has_image && !build {
@@ -136,7 +140,11 @@ fn image_source(values: &mut Values) -> Option<ImageSource> {
     if build && !no_push {
         values.require("image-name", "--build pushes the image, so it needs a name, as in --i=USER/NAME");
     }
-    let (name, build) = (values.target(), values.build(!dry_run)?);
+    let (name, mut build) = (values.target(), values.build(!dry_run)?);
+    let services = &request.stack.services;
+    build
+        .private_files
+        .extend(services.master.env_file.iter().chain(&services.worker.env_file).map(PathBuf::from));
     Some(match name {
         Some(name) if !no_push => ImageSource::BuildAndPush { name, build },
         name => ImageSource::BuildHere { name, build },

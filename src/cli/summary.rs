@@ -39,9 +39,9 @@ pub fn print(console: &Console, outcome: &Outcome) {
     }
     for finding in &outcome.findings {
         console.labelled("cause", Style::new().red(), &finding.cause);
-        console.line(&format!("  in {}:", short(&finding.file)));
+        finding.file.iter().for_each(|file| console.line(&format!("  in {}:", short(file))));
         finding.lines.iter().for_each(|line| console.line(&format!("  | {line}")));
-        console.hint(&finding.cure);
+        finding.cure.iter().for_each(|cure| console.hint(cure));
     }
     outcome.error.iter().for_each(|error| console.error(error));
 }

@@ -79,6 +79,7 @@ pub fn mounts(service: &Service, stack: &Stack) -> Vec<Mount> {
             Some(MountKind::Tmpfs) => {
                 let options = MountTmpfsOptions {
                     size_bytes: mount.tmpfs.size.map(|size| size as i64),
+                    mode: mount.tmpfs.mode.map(i64::from),
                     ..Default::default()
                 };
                 Mount { typ: Some(MountType::TMPFS), tmpfs_options: Some(options), ..common }

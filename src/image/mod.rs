@@ -1,5 +1,6 @@
 //! Images: a context directory becomes layers on a base, in a registry or in an engine.
 
+mod application;
 mod base;
 mod config;
 mod context;
@@ -22,7 +23,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use bollard::query_parameters::RemoveImageOptions;
 
-pub use source::ImageSource;
+pub use source::{ImageSource, RunImage};
 
 use crate::engine::Engine;
 use crate::labels;

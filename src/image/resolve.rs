@@ -3,14 +3,13 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use bollard::models::ImageInspect;
+use bollard::models::{ImageConfig, ImageInspect};
 
 use super::base::Described;
 use super::registry::{Access, Repository};
 use super::{credentials, local};
 use crate::engine::Engine;
 use crate::error::hinted;
-use crate::labels;
 use crate::names::{ImageRef, Platform};
 use crate::report::Report;
 
@@ -104,19 +103,20 @@ impl Resolver<'_> {
         tokio::time::timeout(Duration::from_secs(5), fetch).await.ok()?.ok()?
     }
 
-    /// The context path in the image's label. It pulls the image only as a last resort.
-    pub async fn context_label(&self, image: &Resolved) -> Result<Option<String>> {
+    /// From the engine's copy or from the registry, if either will tell.
+    pub async fn settings(&self, image: &Resolved) -> Result<Option<ImageConfig>> {
         if let Some(present) = local::inspect(self.engine, &image.runnable()).await? {
-            return Ok(local::label_of(&present, labels::CONTEXT));
+            return Ok(Some(present.config.unwrap_or_default()));
         }
-        if let Some(described) = self.describe(&image.pinned).await {
-            return Ok(described.variants[0].config["config"]["Labels"][labels::CONTEXT]
-                .as_str()
-                .map(str::to_owned));
-        }
-        // Any platform's image has the label, and the manager's own may not be among them.
+        let described = self.describe(&image.pinned).await;
+        Ok(described
+            .and_then(|image| serde_json::from_value(image.variants[0].config["config"].clone()).ok()))
+    }
+
+    /// The last resort, for a run that cannot do without them.
+    pub async fn pull_settings(&self, image: &Resolved) -> Result<ImageConfig> {
+        // Any platform's image will do, and the manager's own may not be among them.
         let platform = image.platforms.first().filter(|_| image.platforms.len() == 1);
-        let pulled = local::pull(self.engine, &image.pinned, platform, self.report).await?;
-        Ok(local::label_of(&pulled, labels::CONTEXT))
+        Ok(local::pull(self.engine, &image.pinned, platform, self.report).await?.config.unwrap_or_default())
     }
 }

@@ -2,10 +2,13 @@
 
 use anyhow::Result;
 
-use super::Build;
 use super::resolve::{Resolved, Resolver};
+use super::{Build, application};
 use crate::error::{Mistakes, hinted};
+use crate::labels;
 use crate::names::{ContextDir, ImageRef, RunId};
+use crate::report::Report;
+use crate::text::shell_word;
 
 pub enum ImageSource {
     /// Without a context, the image's label gives it.
@@ -22,6 +25,13 @@ pub enum ImageSource {
         name: Option<ImageRef>,
         build: Build,
     },
+}
+
+pub struct RunImage {
+    pub resolved: Resolved,
+    pub context: ContextDir,
+    /// Empty if neither the engine nor the registry would tell.
+    pub env: Vec<String>,
 }
 
 impl ImageSource {
@@ -46,29 +56,55 @@ impl ImageSource {
         }
     }
 
-    /// Builds the image if that was asked for, and pins it.
-    pub async fn obtain(&self, resolver: &Resolver<'_>, run: &RunId) -> Result<(Resolved, ContextDir)> {
+    /// Builds the image if that was asked for, pins it, and reads what it says of itself.
+    pub async fn obtain(&self, resolver: &Resolver<'_>, run: &RunId) -> Result<RunImage> {
+        let resolved = self.resolve(resolver, run).await?;
+        let settings = match (resolver.settings(&resolved).await?, self.context()) {
+            (None, None) => resolver.pull_settings(&resolved).await?,
+            (settings, _) => settings.unwrap_or_default(),
+        };
+        let context = match (self.context(), settings.labels.unwrap_or_default().remove(labels::CONTEXT)) {
+            (Some(context), _) => context.clone(),
+            (None, Some(label)) => label.try_into()?,
+            (None, None) => {
+                return Err(Mistakes::one(hinted(
+                    format!("{} has no label that names its context directory", self.planned_name()?),
+                    "add --c with the application's directory inside the image",
+                )));
+            }
+        };
+        if let Some(entrypoint) = settings.entrypoint.filter(|words| !only_starts_a_command(words)) {
+            resolver.report.note(&format!(
+                "the image's ENTRYPOINT is not run: {}. If it sets up the environment, as conda's does, set \
+                 PATH and the rest with ENV in the image or with --env, or give runcompss an --env_script",
+                entrypoint
+                    .iter()
+                    .map(|word| shell_word(word))
+                    .collect::<Vec<_>>()
+                    .join(" ")
+                    .replace(char::is_control, " ")
+            ));
+        }
+        Ok(RunImage { resolved, context, env: settings.env.unwrap_or_default() })
+    }
+
+    /// Only looks at a context that we build. A Python application is a path, where a Java one is a class.
+    pub fn warn_of_missing(&self, application: &str, report: &Report) {
+        let (Self::BuildAndPush { build, .. } | Self::BuildHere { build, .. }) = self else { return };
+        if let Some(warning) = application::absence(&build.context, application) {
+            report.warn(&warning);
+        }
+    }
+
+    async fn resolve(&self, resolver: &Resolver<'_>, run: &RunId) -> Result<Resolved> {
         match self {
-            Self::Existing { name, context } => {
+            Self::Existing { name, .. } => {
                 resolver.report.status(&format!("looking up {name}"));
-                let image = resolver.resolve(name).await?;
-                let context = match context {
-                    Some(context) => context.clone(),
-                    None => {
-                        ContextDir::try_from(resolver.context_label(&image).await?.ok_or_else(|| {
-                            let hint = "add --c with the application's directory inside the image";
-                            Mistakes::one(hinted(
-                                format!("{name} has no label that names its context directory"),
-                                hint,
-                            ))
-                        })?)?
-                    }
-                };
-                Ok((image, context))
+                resolver.resolve(name).await
             }
             Self::BuildAndPush { name, build } => {
                 let pushed = super::push(build, name, resolver.report).await?;
-                Ok((resolver.resolve(&pushed).await?, build.context.clone()))
+                resolver.resolve(&pushed).await
             }
             Self::BuildHere { .. } if !resolver.single_node => Err(Mistakes::one(hinted(
                 "the nodes of a Swarm get their image from a registry, so it cannot be built in the engine",
@@ -78,10 +114,19 @@ impl ImageSource {
                 let owner = name.is_none().then_some(run);
                 let name = name.clone().map_or_else(|| local_name(&build.context, run.as_str()), Ok)?;
                 super::build_in(resolver.engine, build, &name, owner, resolver.report).await?;
-                Ok((resolver.built(&name).await?, build.context.clone()))
+                resolver.built(&name).await
             }
         }
     }
+}
+
+/// An init or a bare shell sets nothing up, so skipping it changes nothing.
+fn only_starts_a_command(entrypoint: &[String]) -> bool {
+    let is_plain = |word: &str| {
+        let name = word.rsplit('/').next().unwrap_or_default();
+        matches!(name, "" | "tini" | "dumb-init" | "env" | "sh" | "bash" | "-c" | "-g" | "--")
+    };
+    entrypoint.iter().all(|word| is_plain(word))
 }
 
 fn local_name(context: &ContextDir, tag: &str) -> Result<ImageRef> {

@@ -1,11 +1,15 @@
 //! The command line that `runcompss` gets.
 
+use super::compose::Services;
 use super::{FILES_DIR, MASTER_PORT, Notice, Request};
 use crate::names::{ContextDir, Memory};
 
+const MASTER_JVM: &str = "jvm_master_opts";
+pub const WORKER_JVM: &str = "jvm_workers_opts";
+
 impl Request {
     /// The value of the last `--name=value` among runcompss's options.
-    fn option(&self, name: &str) -> Option<&str> {
+    pub(super) fn option(&self, name: &str) -> Option<&str> {
         self.options
             .iter()
             .rev()
@@ -20,8 +24,14 @@ impl Request {
             .map_or_else(|| format!("{}/.COMPSs", base.trim_end_matches('/')), str::to_owned)
     }
 
-    /// Our options first, less any that the user gave, and then the user's words unchanged.
-    pub(super) fn runcompss_arguments(&self, notices: &mut Vec<Notice>) -> Vec<String> {
+    /// Our options first, less any that the user gave, and then the user's words unchanged. Only the
+    /// last list of JVM options counts, so ours is joined to one that the user gave.
+    pub(super) fn runcompss_arguments(
+        &self,
+        services: &Services,
+        image_env: &[String],
+        notices: &mut Vec<Notice>,
+    ) -> Vec<String> {
         let mut words = Vec::new();
         for file in ["project", "resources"] {
             match self.option(file) {
@@ -37,7 +47,17 @@ impl Request {
         {
             words.extend(self.option(name).is_none().then(|| format!("--{name}={value}")));
         }
-        words.into_iter().chain(self.user_arguments()).collect()
+        let mut theirs = self.options.clone();
+        for (service, name) in [(&services.master, MASTER_JVM), (&services.worker, WORKER_JVM)] {
+            let Some(ours) = self.heap(service, name, image_env).jvm_options() else { continue };
+            let prefix = format!("--{name}=");
+            match theirs.iter_mut().rfind(|word| word.starts_with(&prefix)) {
+                Some(word) if *word == prefix => word.push_str(&ours),
+                Some(word) => word.insert_str(prefix.len(), &format!("{ours},")),
+                None => words.push(prefix + &ours),
+            }
+        }
+        [words, theirs, self.application.clone()].concat()
     }
 
     pub(super) fn user_arguments(&self) -> Vec<String> {
@@ -59,8 +79,8 @@ impl Request {
         if context.to_string().contains(char::is_whitespace) {
             warnings.push(format!("COMPSs cannot start workers in a path with a space, such as '{context}'"));
         }
-        let memory = self.stack.services.worker.deploy.resources.limits.memory;
-        if memory.is_some_and(|limit| limit < Memory::gb(1)) && self.option("jvm_workers_opts").is_none() {
+        let is_small = self.stack.services.worker.memory_limit().is_some_and(|limit| limit < Memory::gb(1));
+        if is_small && !self.is_java() && self.option(WORKER_JVM).is_none() {
             warnings.push(
                 "a worker's JVM takes up to 1 GB whatever its limit; --jvm_workers_opts sets its heap".into(),
             );

@@ -44,8 +44,18 @@ part!(Service {
     entrypoint: Vec<String>,
     command: Vec<String>,
     environment: BTreeMap<String, Setting>,
+    env_file: Vec<String>,
+    /// What those files hold. It may be credentials, so only the files' names are saved.
+    #[serde(skip)]
+    env_file_values: Map,
     labels: Map,
     ulimits: BTreeMap<String, Ulimit>,
+    sysctls: Map,
+    cap_add: Vec<String>,
+    dns: Vec<String>,
+    dns_search: Vec<String>,
+    /// Each is `HOST:ADDRESS`.
+    extra_hosts: Vec<String>,
     volumes: Vec<Mount>,
     stop_signal: String,
     stop_grace_period: String,
@@ -89,7 +99,7 @@ part!(Mount {
     shared: bool,
 });
 part!(VolumeOptions { nocopy: bool });
-part!(TmpfsOptions { size: Option<u64>, });
+part!(TmpfsOptions { size: Option<u64>, mode: Option<u32>, });
 part!(Volume {
     name: String,
     external: bool,
@@ -184,7 +194,33 @@ impl Service {
     }
 
     pub fn env_pairs(&self) -> Vec<String> {
-        self.environment.iter().map(|(name, setting)| format!("{name}={}", setting.value)).collect()
+        self.env_values().iter().map(|(name, value)| format!("{name}={value}")).collect()
+    }
+
+    /// As in Compose, `environment` wins over `env_file`.
+    pub fn env_values(&self) -> BTreeMap<&String, &String> {
+        let written = self.environment.iter().map(|(name, setting)| (name, &setting.value));
+        self.env_file_values.iter().chain(written).collect()
+    }
+
+    /// It takes the place of an earlier mount on the same target.
+    pub fn mount(&mut self, mount: Mount) {
+        self.volumes.retain(|earlier| earlier.target != mount.target);
+        self.volumes.push(mount);
+    }
+
+    pub fn memory_limit(&self) -> Option<Memory> {
+        self.deploy.resources.limits.memory
+    }
+}
+
+pub const SHARED_MEMORY: &str = "/dev/shm";
+
+impl Mount {
+    /// Swarm has no `shm_size`, and a mount serves both back ends.
+    pub fn shared_memory(size: Memory) -> Self {
+        let tmpfs = TmpfsOptions { size: Some(size.0), mode: None };
+        Self { kind: Some(MountKind::Tmpfs), target: SHARED_MEMORY.into(), tmpfs, ..Self::default() }
     }
 }
 

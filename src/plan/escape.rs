@@ -16,6 +16,7 @@ impl Stack {
         let mut stack = self.clone();
         for service in stack.both_mut() {
             service.environment.values_mut().for_each(|setting| escape(&mut setting.value));
+            service.env_file_values.values_mut().for_each(escape);
             service
                 .volumes
                 .iter_mut()

@@ -1,9 +1,11 @@
 //! Fits the services to the nodes: default limits shrink, and what no node can give is refused.
 
+use std::path::Path;
+
 use anyhow::{Result, bail};
 
 use super::Notice;
-use super::compose::{Amounts, Cpus, Service};
+use super::compose::{Amounts, Cpus, Mount, Resources, SHARED_MEMORY, Service, Stack};
 use super::constraint::Constraint;
 use super::facts::{Facts, Node};
 use crate::error::hinted;
@@ -12,6 +14,7 @@ use crate::text::{count, some_of};
 
 const DEFAULT_CPUS: Cpus = Cpus::cores(4);
 const DEFAULT_MEMORY: Memory = Memory::gb(8);
+const DOCKERS_SHARED_MEMORY: Memory = Memory(64 << 20);
 
 /// The nodes that can run a service. Swarm's scheduler ignores limits, so the service is also
 /// given a constraint against each node that would take a container and then fail it.
@@ -139,44 +142,47 @@ fn check_generic_support(service: &Service, facts: &Facts) -> Result<()> {
 }
 
 /// Gives the workers the limits that the user left open: the default, or what the smallest node has.
-pub fn default_limits(worker: &mut Service, nodes: &[&Node], notices: &mut Vec<Notice>) {
-    let resources = &mut worker.deploy.resources;
-    if resources.limits.cpus.is_none() {
-        let cpus = nodes.iter().map(|node| node.cpus).fold(DEFAULT_CPUS, Ord::min);
-        if cpus < DEFAULT_CPUS {
-            notices.push(Notice::Note(format!(
-                "each worker gets {cpus}, since a node does not have the default of {DEFAULT_CPUS}"
-            )));
+pub fn default_limits(worker: &mut Service, nodes: &[&Node]) {
+    let Resources { limits, reservations } = &mut worker.deploy.resources;
+    let cpus = nodes.iter().map(|node| node.cpus).fold(DEFAULT_CPUS, Ord::min);
+    let memory = nodes.iter().map(|node| node.memory.rounded_down()).fold(DEFAULT_MEMORY, Ord::min);
+    limits.cpus = limits.cpus.or(reservations.cpus.max(Some(cpus)));
+    limits.memory = limits.memory.or(reservations.memory.max(Some(memory)));
+}
+
+/// Docker's `/dev/shm` has 64 MB. Like a machine's, ours may take half of the memory; a master
+/// without a limit gets what a worker does.
+pub fn default_shared_memory(stack: &mut Stack) {
+    let workers = stack.services.worker.memory_limit();
+    for service in stack.both_mut() {
+        let size = service.memory_limit().or(workers).map(|limit| Memory(limit.0 / 2));
+        if let Some(size) = size.filter(|size| *size > DOCKERS_SHARED_MEMORY)
+            && !service.volumes.iter().any(|mount| Path::new(SHARED_MEMORY).starts_with(&mount.target))
+        {
+            service.mount(Mount::shared_memory(size));
         }
-        resources.limits.cpus = resources.reservations.cpus.max(Some(cpus));
-    }
-    if resources.limits.memory.is_none() {
-        let memory = nodes.iter().map(|node| node.memory.rounded_down()).fold(DEFAULT_MEMORY, Ord::min);
-        if memory < DEFAULT_MEMORY {
-            notices.push(Notice::Note(format!(
-                "each worker gets {memory}, since a node does not have the default of {DEFAULT_MEMORY}"
-            )));
-        }
-        resources.limits.memory = resources.reservations.memory.max(Some(memory));
     }
 }
 
-pub fn oversubscription(worker: &Service, nodes: &[&Node]) -> Option<Notice> {
-    let (limits, workers) = (&worker.deploy.resources.limits, u64::from(worker.deploy.replicas));
-    let (cpus, memory) = (Cpus(limits.cpus?.0 * workers), Memory(limits.memory?.0 * workers));
+/// A limit is only a ceiling, so defaults may add up to more than there is. What counts is the
+/// amounts that the user `asked` for, and the `heap` that each worker's JVM will fill.
+pub fn oversubscription(asked: &Service, heap: Option<Memory>, nodes: &[&Node]) -> Option<Notice> {
+    let (limits, workers) = (&asked.deploy.resources.limits, u64::from(asked.deploy.replicas));
     let has_cpus = Cpus(nodes.iter().map(|node| node.cpus.0).sum());
     let has_memory = Memory(nodes.iter().map(|node| node.memory.0).sum());
-    let excess: Vec<_> = [
-        (cpus > has_cpus).then(|| format!("{cpus} of {has_cpus}")),
-        (memory > has_memory).then(|| format!("{memory} of {has_memory}")),
-    ]
-    .into_iter()
-    .flatten()
-    .collect();
-    (!excess.is_empty()).then(|| {
-        Notice::Warning(format!(
-            "the workers together ask for more than the cluster has: {}",
-            excess.join(", and ")
-        ))
-    })
+    let too_much = |each: Option<Memory>| Some(Memory(each?.0 * workers)).filter(|all| *all > has_memory);
+    let cpus = limits.cpus.map(|each| Cpus(each.0 * workers)).filter(|all| *all > has_cpus);
+    let excess: Vec<_> = (cpus.map(|all| format!("{all} of {has_cpus}")).into_iter())
+        .chain(too_much(limits.memory).map(|all| format!("{all} of {has_memory}")))
+        .collect();
+    let warning = match too_much(heap) {
+        _ if !excess.is_empty() => {
+            format!("the workers together ask for more than the cluster has: {}", excess.join(", and "))
+        }
+        Some(all) if limits.memory.is_none() => format!(
+            "the workers' JVMs may take {all} together, and the cluster has {has_memory}; lower --w or --c-memory"
+        ),
+        _ => return None,
+    };
+    Some(Notice::Warning(warning))
 }

@@ -6,6 +6,7 @@ mod constraint;
 mod escape;
 pub mod facts;
 mod fit;
+mod heap;
 pub mod overrides;
 mod record;
 mod subnet;
@@ -20,7 +21,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 use ipnet::Ipv4Net;
 
-pub use record::{Delivery, Record};
+pub use record::{Delivery, Record, WorkerSize};
 pub use subnet::overlaps;
 pub use xml::worker_names;
 
@@ -104,6 +105,8 @@ impl Request {
 pub struct Subject<'a> {
     /// As an engine is told to run it.
     pub image: &'a str,
+    /// Its `NAME=VALUE` pairs, where they can be known.
+    pub image_env: &'a [String],
     pub context: &'a ContextDir,
     pub manager: &'a str,
 }
@@ -136,10 +139,10 @@ pub struct Plan {
 impl Plan {
     /// A stack to deploy by hand: it has no run labels, and its log is the application's plain output.
     pub fn manual(request: &Request, subject: &Subject<'_>) -> Result<Self> {
-        let (mut stack, mut notices) = (request.stack.clone(), Vec::new());
-        fit::default_limits(&mut stack.services.worker, &[], &mut notices);
+        let mut stack = request.stack.clone();
+        fit::default_limits(&mut stack.services.worker, &[]);
         subnet::settle(&mut stack.networks.default, request.workers(), None, 0)?;
-        Self::complete(stack, notices, request, subject, "manual")
+        Self::complete(stack, Vec::new(), request, subject, "manual")
     }
 
     pub fn live(request: &Request, subject: &Subject<'_>, live: &Live<'_>) -> Result<(Self, Record)> {
@@ -149,8 +152,11 @@ impl Plan {
         }
         let [master, worker] = stack.both_mut();
         let nodes = fit::place("worker", worker, facts, live.platforms)?;
-        fit::default_limits(worker, &nodes, &mut notices);
-        notices.extend(fit::oversubscription(worker, &nodes));
+        fit::default_limits(worker, &nodes);
+        let heap = request.heap(worker, arguments::WORKER_JVM, subject.image_env).size();
+        notices.extend(fit::oversubscription(&request.stack.services.worker, heap, &nodes));
+        let limits = &worker.deploy.resources.limits;
+        let worker_size = limits.cpus.zip(limits.memory).map(|(cpus, memory)| WorkerSize::new(cpus, memory));
         let is_here = fit::place("master", master, facts, live.platforms)?
             .iter()
             .any(|node| node.id == facts.connected);
@@ -179,6 +185,7 @@ impl Plan {
             image: live.pinned.to_owned(),
             context: subject.context.clone(),
             workers: request.workers(),
+            worker_size,
             arguments: request.user_arguments(),
             started: humantime::format_rfc3339_seconds(live.started).to_string(),
             start_timeout: request.start_timeout.as_secs(),
@@ -214,13 +221,15 @@ impl Plan {
         stack.services.master.command = settings
             .map(str::to_owned)
             .into_iter()
-            .chain(request.runcompss_arguments(&mut notices))
+            .chain(request.runcompss_arguments(&stack.services, subject.image_env, &mut notices))
             .collect();
         stack.services.worker.command = vec!["worker".into(), context, start_timeout];
         notices.extend(request.pitfalls(subject.context));
 
+        fit::default_shared_memory(&mut stack);
         for service in stack.both_mut() {
             service.image = subject.image.to_owned();
+            service.entrypoint.extend(service.ulimits.contains_key("nofile").then(|| "--keep-nofile".into()));
         }
         if !request.env.is_empty() {
             stack.secrets.insert(ENV_SECRET.into(), FileSource { file: format!("./{ENV_SECRET}") });

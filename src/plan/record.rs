@@ -1,9 +1,12 @@
 //! What any client needs to take over a run. It is a label on the master.
 
+use std::fmt;
+
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use crate::names::{ContextDir, RunId};
+use super::compose::Cpus;
+use crate::names::{ContextDir, Memory, RunId};
 
 /// How the master's files come back.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -15,6 +18,29 @@ pub enum Delivery {
     Log,
 }
 
+/// Each worker's limits.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct WorkerSize {
+    nano_cpus: u64,
+    pub memory: Memory,
+}
+
+impl WorkerSize {
+    pub fn new(cpus: Cpus, memory: Memory) -> Self {
+        Self { nano_cpus: cpus.0, memory }
+    }
+
+    pub fn cpus(self) -> Cpus {
+        Cpus(self.nano_cpus)
+    }
+}
+
+impl fmt::Display for WorkerSize {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} and {}", self.cpus(), self.memory)
+    }
+}
+
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Record {
     /// Also the version of the lines in the master's log.
@@ -24,6 +50,8 @@ pub struct Record {
     pub image: String,
     pub context: ContextDir,
     pub workers: u32,
+    /// The first release did not store it.
+    pub worker_size: Option<WorkerSize>,
     /// The user's options for runcompss, the application, and its arguments.
     pub arguments: Vec<String>,
     /// RFC 3339, in UTC.

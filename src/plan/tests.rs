@@ -38,11 +38,21 @@ fn cluster(nodes: impl Into<Vec<Node>>) -> Facts {
 
 fn overridden(mut request: Request, files: &[&str]) -> Result<Request> {
     let variables = Variables::from([("TOKEN".into(), "hunter2".into())]);
+    let read_env_file = |path: &Path| {
+        let values =
+            [("A", "from the file"), ("SECRET", "hunter2")].map(|(name, value)| (name.into(), value.into()));
+        Ok((path == Path::new("/site/vars.env")).then(|| values.into()))
+    };
     for text in files {
         overrides::apply(
             &mut request,
             text,
-            &Source { file: Path::new("site.yml"), dir: Path::new("/site"), variables: &variables },
+            &Source {
+                file: Path::new("site.yml"),
+                dir: Path::new("/site"),
+                variables: &variables,
+                read_env_file: &read_env_file,
+            },
         )?;
     }
     overrides::finish(&mut request).map(|()| request)
@@ -51,6 +61,7 @@ fn overridden(mut request: Request, files: &[&str]) -> Result<Request> {
 fn plan(request: &Request, facts: &Facts) -> Result<(Plan, Record)> {
     let subject = Subject {
         image: "john/app",
+        image_env: &[],
         context: &"/home/john/app".to_owned().try_into()?,
         manager: "tcp://m:2376",
     };
@@ -83,7 +94,52 @@ fn defaults_shrink_to_the_smallest_node() {
         plan(&Request::new(1, None, None), &cluster([node("m", 16, 64), node("small", 2, 3)])).unwrap();
     let limits = &plan.stack.services.worker.deploy.resources.limits;
     assert_eq!((limits.cpus, limits.memory), (Some(Cpus::cores(2)), Some(Memory::gb(3))));
-    assert_eq!(plan.notices.len(), 2);
+    assert_eq!(plan.notices, []);
+}
+
+#[test]
+fn oversubscription_is_a_warning_only_if_it_was_asked_for_or_memory_is_at_risk() {
+    let warnings = |workers, cpus, memory, application: &str| {
+        let mut request = Request::new(workers, cpus, memory);
+        request.application = vec![application.into()];
+        format!("{:?}", plan(&request, &cluster([node("m", 4, 8)])).unwrap().0.notices)
+    };
+    assert_eq!(warnings(8, None, None, "app.py"), "[]");
+    assert_eq!(warnings(8, None, Some(Memory::gb(1)), "a.Main"), "[]");
+    assert!(warnings(2, Some(4), None, "app.py").contains("has: 8 CPUs of 4 CPUs\""));
+    assert!(warnings(2, None, Some(Memory::gb(8)), "app.py").contains("has: 16 GB of 8 GB\""));
+    assert!(warnings(9, None, None, "app.py").contains("may take 9 GB together"));
+    assert!(warnings(2, None, None, "a.Main").contains("may take 12 GB together"));
+}
+
+#[test]
+fn a_java_heap_follows_the_limit_unless_the_user_sets_it() {
+    let options = |memory: &str, words: &str, site: &str| {
+        let mut request = overridden(Request::new(1, None, Memory::from_flag(memory).ok()), &[site]).unwrap();
+        request.options = words.split(' ').map(str::to_owned).collect();
+        request.application = request.options.pop().into_iter().collect();
+        let command = plan(&request, &cluster([node("m", 4, 8)])).unwrap().0.stack.services.master.command;
+        command.into_iter().filter(|word| word.starts_with("--jvm")).collect::<Vec<_>>().join(" ")
+    };
+    let small_master = "services: {master: {deploy: {resources: {limits: {memory: 2g}}}}}";
+    let in_environment = "services: {worker: {environment: {JAVA_TOOL_OPTIONS: -Xmx3g}}}";
+    for (memory, words, site, expected) in [
+        ("", "a.Main", "", "--jvm_workers_opts=-Xms256m,-Xmx6144m"),
+        ("256m", "--lang=java a/b", "", "--jvm_workers_opts=-Xms128m,-Xmx128m"),
+        ("1", "--jvm_workers_opts=-Da=b Main", "", "--jvm_workers_opts=-Xms256m,-Xmx768m,-Da=b"),
+        ("1", "--jvm_workers_opts=-Xmx5g Main", "", "--jvm_workers_opts=-Xmx5g"),
+        (
+            "1",
+            "--jvm_workers_opts=-Xms5g Main",
+            small_master,
+            "--jvm_master_opts=-Xms256m,-Xmx1536m --jvm_workers_opts=-Xms5g",
+        ),
+        ("1", "Main", in_environment, "--jvm_workers_opts=-Druncompss-docker.heap=environment"),
+        ("", "app.py", small_master, ""),
+        ("", "--lang=c Matmul", "", ""),
+    ] {
+        assert_eq!(options(memory, words, site), expected);
+    }
 }
 
 #[test]
@@ -185,6 +241,13 @@ services:
     <<: *common
     labels: ["token=$TOKEN"]
     ulimits: {nofile: 4096}
+    env_file: vars.env
+    shm_size: 1gb
+    tmpfs: [/run/a, "/run/b:size=1m,mode=1770,noexec"]
+    extra_hosts: {db: 192.0.2.7, six: "[::1]"}
+    dns: 192.0.2.53
+    cap_add: [sys_ptrace]
+    sysctls: {net.core.somaxconn: 1024}
     deploy:
       resources:
         limits: {cpus: "1.5", memory: 1536m}
@@ -194,6 +257,8 @@ services:
 services:
   worker:
     environment: {A: "{{.second}}"}
+    extra_hosts: [db=192.0.2.8]
+    cap_add: [CAP_SYS_PTRACE, IPC_LOCK]
     volumes: [{type: tmpfs, target: /data, tmpfs: {size: 1m}}]
 volumes:
   cifs: {x-compss-shared: true, driver_opts: {o: "username=me,password=hunter2", device: "//me:${TOKEN}@host"}}
@@ -223,6 +288,8 @@ fn wrong_overrides_are_refused_by_name_and_line() {
         "networks:\n  default:\n    ipam: {config: [{subnet: 10.9.0.0/28}]}",
         "services:\n  worker:\n    volumes:\n    - ~bob/d:/b\n    - /a:/a:nocopy",
         "services:\n  worker:\n    environment:\n      A:\u{a0}1",
+        "services:\n  worker:\n    env_file: no.env\n    dns: dns.site\n    tmpfs: /a:exec\n    shm_size: lots",
+        "services:\n  worker:\n    cap_add: [sys-nice]\n    extra_hosts:\n    - db\n    - db:far\n    - worker1:192.0.2.1",
         "services:\n\tworker: {}",
         "services: {}\nservices: {}",
         "services: {}\n---\nvolumes: {}",

@@ -107,7 +107,13 @@ impl Conclusion<'_> {
         };
         if let Some(path) = &outcome.results {
             outcome.outputs = results::tools::outputs(path).await;
-            outcome.findings = if outcome.code == 0 { Vec::new() } else { diagnosis::diagnose(path) };
+            let run = diagnosis::Run {
+                context: &self.record.context,
+                worker_size: self.record.worker_size,
+                own_code: outcome.error.is_none().then_some(outcome.code),
+                out_of_memory: &watch.roster.out_of_memory,
+            };
+            outcome.findings = if outcome.code == 0 { Vec::new() } else { diagnosis::diagnose(path, &run) };
         }
         outcome
     }

@@ -16,8 +16,8 @@ impl Launch {
         let context = self.image.context().context("--dry-run needs --c")?;
         let image = self.image.planned_name()?;
         let manager = Endpoint::choose(manager)?.to_string();
-        let plan =
-            Plan::manual(&self.request, &Subject { image: &image.to_string(), context, manager: &manager })?;
+        let subject = Subject { image: &image.to_string(), image_env: &[], context, manager: &manager };
+        let plan = Plan::manual(&self.request, &subject)?;
         announce(&plan, report);
         let dir = PathBuf::from(context.compose_name());
         let write = || {

@@ -15,7 +15,7 @@ use super::{Outcome, Session};
 use crate::cluster::Deployment;
 use crate::error::Mistakes;
 use crate::image::resolve::Resolver;
-use crate::image::{ImageSource, credentials, local};
+use crate::image::{ImageSource, RunImage, credentials, local};
 use crate::names::RunId;
 use crate::plan::{ENV_SECRET, Files, KEY_SECRET, Live, Notice, Plan, Record, Request, Subject};
 use crate::report::Report;
@@ -85,11 +85,15 @@ impl Launch {
             }
             session.cluster.backend.facts().await
         };
-        let (facts, (image, context)) = tokio::try_join!(facts, self.image.obtain(&resolver, run))?;
+        if let Some(application) = self.request.application.first() {
+            self.image.warn_of_missing(application, report);
+        }
+        let (facts, RunImage { resolved: image, context, env }) =
+            tokio::try_join!(facts, self.image.obtain(&resolver, run))?;
 
         let (runnable, pinned, manager) =
             (image.runnable(), image.pinned.to_string(), engine.endpoint.to_string());
-        let subject = Subject { image: &runnable, context: &context, manager: &manager };
+        let subject = Subject { image: &runnable, image_env: &env, context: &context, manager: &manager };
         let live = Live {
             run,
             started: SystemTime::now(),

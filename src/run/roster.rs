@@ -29,7 +29,7 @@ pub struct Roster<'a> {
     /// As last seen. A member that is no longer listed stays here as `Removed`.
     members: BTreeMap<String, Member>,
     ready: BTreeSet<String>,
-    out_of_memory: BTreeSet<String>,
+    pub out_of_memory: BTreeSet<String>,
     /// Workers whose link has closed, and whose reason is not known yet.
     suspects: BTreeMap<String, Instant>,
     pub lost: Vec<Loss>,

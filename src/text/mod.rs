@@ -1,7 +1,9 @@
 //! Text that people give us, and text that we give them.
 
 mod file;
+mod nearest;
 mod words;
 
 pub use file::read;
+pub use nearest::{nearest_file, source_files};
 pub use words::{count, shell_word, some_of};

@@ -116,7 +116,7 @@ fn memory_is_read_in_each_of_its_forms() {
 #[test]
 fn the_users_own_options_replace_ours() {
     let case = Case::offline();
-    let words = "--project=/p.xml -dm --master_port=9 --cpu_affinity=automatic --only_in_a_newer_runcompss=1 App --w=9";
+    let words = "--project=/p.xml -dm --master_port=9 --cpu_affinity=automatic --jvm_workers_opts=-Xmx2g --only_in_a_newer_runcompss=1 App --w=9";
     case.rcd("--dry-run --w=1 --i=a/b --c=/app").words(words).ok().says("note: using your --project=/p.xml");
     let services = services(&case, &format!("--w=1 --i=a/b --c=/app {words}"));
     let expected = format!("--resources=/runcompss-docker/resources.xml --master_name=master {words}");
@@ -126,7 +126,7 @@ fn the_users_own_options_replace_ours() {
 #[test]
 fn what_runcompss_will_trip_over_gets_a_warning() {
     let said =
-        Case::offline().rcd("--dry-run --w=1 --i=a/b '--c=/my app' --c-memory=256m App 'two words'").ok();
+        Case::offline().rcd("--dry-run --w=1 --i=a/b '--c=/my app' --c-memory=256m app.py 'two words'").ok();
     said.says("splits arguments").says("a path with a space").says("JVM takes up to 1 GB");
 }
 

@@ -57,13 +57,18 @@ fn workers_whose_process_cannot_start_count_as_lost() {
 
 #[test]
 #[ignore = "needs the lab"]
-fn a_worker_that_runs_out_of_memory_says_so() {
+fn a_task_or_a_main_program_that_runs_out_of_memory_says_so() {
     let case = Case::new();
-    let program = "import time\nfrom pycompss.api.task import task\n@task()\ndef eat():\n    return b'x' * 2**30\n\
-                   if __name__ == '__main__':\n    eat()\n    time.sleep(1000)\n";
+    let program = "import sys\nfrom pycompss.api.task import task\n@task()\ndef eat():\n    return b'x' * 2**30\n\
+                   if __name__ == '__main__':\n    eat().result() if sys.argv[1] == 'task' else eat.__wrapped__()\n";
     case.add("app.py", program).push();
-    case.run(On::Swarm, "--c-memory=96m app.py").exits(125).says("was lost: it ran out of memory");
-    assert_eq!(case.run_json()["lost_workers"][0]["reason"], "it ran out of memory");
+    case.run(On::Swarm, "--c-memory=96m app.py task")
+        .exits(1)
+        .blames(&["app.eat", "worker1 ran out of memory"]);
+    case.write("small.yml", "services: {master: {deploy: {resources: {limits: {memory: 96m}}}}}");
+    case.run(On::Plain, "--compose-override=small.yml app.py main")
+        .exits(137)
+        .blames(&["the master ran out of memory"]);
 }
 
 #[test]

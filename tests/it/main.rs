@@ -3,12 +3,15 @@
 mod support;
 
 mod command_line;
+mod conformance;
 mod connections;
+mod containers;
 mod faults;
 mod images;
 mod lifecycle;
 mod logins;
 mod networks;
+mod real_logs;
 mod runs;
 mod schemas;
 mod security;

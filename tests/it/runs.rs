@@ -14,7 +14,8 @@ fn without_a_manager_or_an_image_it_builds_and_runs_on_the_local_engine() {
     let case = Case::new();
     case.sh(&format!("cp {ROOT}/examples/matmul/matmul.py {}", case.name));
     let said = case.manage(On::Plain, &format!("--w=2 --c={}", case.name)).words("matmul.py 2 4").ok();
-    assert_eq!(said.says("note: each worker gets").stdout(), "the 8x8 product is correct (8 tasks)");
+    let said = said.says("2 of 2 workers ready on n4, each with ").never_said("note:").never_said("warning:");
+    assert_eq!(said.stdout(), "the 8x8 product is correct (8 tasks)");
     assert!(case.result("CTX/Dockerfile").contains(&format!("FROM {BASE}")));
     case.assert_clean();
 }
@@ -301,12 +302,9 @@ fn a_failed_task_is_explained_from_its_log() {
                    @task(returns=1)\ndef fail():\n    raise ValueError('no such sample')\n\
                    if __name__ == '__main__':\n    compss_wait_on(fail())\n";
     case.add("app.py", program).push();
-    let said = case
-        .run(On::Swarm, "app.py")
-        .exits(1)
-        .says("cause: a task failed")
-        .says("| ValueError: no such sample");
-    said.says("jobs/job1_NEW.err").says("hint: ");
+    let texts =
+        ["a task failed: app.fail", "jobs/job1_NEW.err", "line 5, in fail", "| ValueError: no such sample"];
+    case.run(On::Swarm, "app.py").exits(1).blames(&texts);
 }
 
 #[test]

@@ -156,9 +156,9 @@ fn the_gpu_template_reserves_gpus_or_on_docker_20_is_refused() {
 #[test]
 #[ignore = "needs the lab"]
 fn the_placement_template_keeps_workers_off_the_manager() {
-    let case = Case::new();
+    let (case, cpus) = (Case::new(), docker(1, "info -f {{.NCPU}}"));
     case.script("true")
-        .run(On::Swarm, &format!("--w=4 {} ./app", template("placement")))
+        .run(On::Swarm, &format!("--w=4 --c-cpu-units={cpus} {} ./app", template("placement")))
         .ok()
         .says("ask for more than the cluster has");
     let on_the_manager =

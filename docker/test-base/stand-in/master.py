@@ -1,22 +1,19 @@
 """A stand-in for `runcompss`. It is not COMPSs: it checks what a launcher must provide.
 
 Like the runtime it reads both XML files, starts a process on each worker over ssh, has it
-connect back by name, and sends it tasks. Unlike the runtime it fails when a worker does not start.
+connect back by name, and sends it tasks. An application that is not Python takes its place once each
+worker has been tried, and so stands for a runtime that never goes back to a lost worker.
 """
 
 import json
 import os
-import runpy
-import socket
 import sys
 import xml.etree.ElementTree as ET
 from pathlib import Path
-from subprocess import DEVNULL, PIPE, STDOUT, Popen
 
 import pool
 
 NIO = "Adaptors/Adaptor[@Name='es.bsc.compss.nio.master.NIOAdaptor']"
-SSH = ["ssh", "-o", "StrictHostKeyChecking=no", "-o", "BatchMode=yes", "-p", "22"]
 
 
 def need(node: ET.Element, path: str) -> str:
@@ -53,22 +50,6 @@ def make_log_dir(options: dict[str, str], application: str) -> Path:
     return logs
 
 
-def start_workers(master: str, master_port: int, workers: dict[str, tuple[int, str]]) -> None:
-    server = socket.create_server(("", master_port), backlog=len(workers))
-    server.settimeout(60)
-    start = f"/usr/bin/python3 {Path(__file__).with_name('worker.py')} {master} {master_port}"
-    logins = {
-        name: Popen([*SSH, name, f"{start} {port} {where}"], stdin=DEVNULL, stdout=PIPE, stderr=STDOUT)
-        for name, (port, where) in workers.items()
-    }
-    for name, login in logins.items():
-        said = login.communicate()[0].decode()
-        if login.returncode != 0:
-            sys.exit(f"[START_CMD_ERROR]: Could not start the NIO worker in resource {name}\n{said}")
-        server.accept()[0].close()
-        pool.workers.append((name, workers[name][0]))
-
-
 def main(argv: list[str]) -> None:
     if argv[-1] == "--version":
         print("stand-in for runcompss, not COMPSs")
@@ -89,14 +70,14 @@ def main(argv: list[str]) -> None:
     if "g" in letters or "graph" in options:
         (pool.logs / "monitor").mkdir()
         (pool.logs / "monitor/complete_graph.dot").write_text("digraph { main -> tasks }\n")
-    start_workers(options["master_name"], int(options.get("master_port", 43000)), workers)
+    pool.start(options["master_name"], int(options.get("master_port", 43000)), workers)
 
     if not application[0].endswith(".py"):
         os.execv(application[0], application)
     sys.argv = application
     sys.dont_write_bytecode = True
     sys.path.insert(0, str(Path(application[0]).absolute().parent))
-    runpy.run_path(application[0], run_name="__main__")
+    exec(compile(open(application[0]).read(), application[0], "exec"), {"__name__": "__main__"})
 
 
 if __name__ == "__main__":

@@ -95,6 +95,7 @@ fn container(
         secret_id: ids.get(&file.source).cloned(),
         secret_name: Some(spec::name(record, &file.source)),
     };
+    let hosts = service.extra_hosts.iter().filter_map(|pair| pair.split_once(':'));
     TaskSpecContainerSpec {
         image: Some(service.image.clone()),
         hostname: Some(service.hostname.clone()),
@@ -106,6 +107,14 @@ fn container(
         labels: Some(spec::labels(record, None, &service.labels)),
         mounts: Some(spec::mounts(service, stack)),
         ulimits: Some(spec::ulimits(service)),
+        sysctls: Some(spec::hash_map(&service.sysctls)),
+        capability_add: Some(service.cap_add.clone()),
+        dns_config: Some(TaskSpecContainerSpecDnsConfig {
+            nameservers: Some(service.dns.clone()),
+            search: Some(service.dns_search.clone()),
+            options: None,
+        }),
+        hosts: Some(hosts.map(|(host, address)| format!("{address} {host}")).collect()),
         stop_signal: Some(service.stop_signal.clone()),
         stop_grace_period: Some(service.grace_seconds() * 1_000_000_000),
         health_check: spec::healthcheck(service),

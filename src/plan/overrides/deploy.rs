@@ -2,8 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::field::Field;
-use crate::names::Memory;
+use super::field::{Field, add_once};
 use crate::plan::compose::{Amounts, Cpus, Deploy, Discrete, Generic, Placement, Preference, Service};
 use crate::plan::constraint::Constraint;
 
@@ -19,12 +18,6 @@ pub fn merge(deploy: &mut Deploy, field: &Field<'_>, swarm_only: &mut Vec<String
             _ => merge_amounts(&mut deploy.resources.reservations, &field, "generic_resources", swarm_only),
         }),
     })
-}
-
-fn add_once<T: PartialEq>(list: &mut Vec<T>, item: T) {
-    if !list.contains(&item) {
-        list.push(item);
-    }
 }
 
 fn merge_placement(placement: &mut Placement, field: &Field<'_>) -> Result<()> {
@@ -59,10 +52,7 @@ fn merge_amounts(
             }
             _ => Err(field.fault("expected from 0.01 to 100000 CPUs")),
         },
-        "memory" => {
-            let memory = Memory::try_from(field.text()?).and_then(Memory::as_limit);
-            field.blame(memory).map(|memory| amounts.memory = Some(memory))
-        }
+        "memory" => field.blame(field.size()?.as_limit()).map(|memory| amounts.memory = Some(memory)),
         "pids" => field.positive().map(|pids| amounts.pids = Some(pids)),
         _ => field.items(|item| {
             item.keys(&["discrete_resource_spec"], |_, field| {

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::fmt::Display;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use anyhow::{Result, anyhow};
@@ -11,6 +11,7 @@ use super::interpolate::{Variables, expand};
 use super::yaml::{Node, Value};
 use crate::error::{Hinted, Mistakes};
 use crate::labels;
+use crate::names::{Memory, clean_path};
 use crate::plan::compose::{Map, Setting};
 
 pub struct Source<'a> {
@@ -18,6 +19,8 @@ pub struct Source<'a> {
     /// What a relative path in the file starts from.
     pub dir: &'a Path,
     pub variables: &'a Variables,
+    /// The variables in an `env_file`, or `None` if there is no such file.
+    pub read_env_file: &'a dyn Fn(&Path) -> Result<Option<Map>>,
 }
 
 #[derive(Clone)]
@@ -90,6 +93,25 @@ impl<'a> Field<'a> {
             mistakes.check(visit(Field { node, ..self.clone() }));
         }
         mistakes.finish()
+    }
+
+    /// Like `items`, where Compose also takes one value in place of a list.
+    pub fn one_or_more(&self, mut visit: impl FnMut(Field<'a>) -> Result<()>) -> Result<()> {
+        if matches!(self.node.value, Value::Text(_)) { visit(self.clone()) } else { self.items(visit) }
+    }
+
+    /// A path on this machine, which starts from the override's folder or from `~`.
+    pub fn local_path(&self, text: &str) -> Result<PathBuf> {
+        let path = match (Path::new(text).strip_prefix("~"), self.source.variables.get("HOME")) {
+            (Ok(rest), Some(home)) => Path::new(home).join(rest),
+            _ if text.starts_with('~') => return Err(self.fault("write the full path in place of ~")),
+            _ => self.source.dir.join(text),
+        };
+        Ok(clean_path(&path))
+    }
+
+    pub fn size(&self) -> Result<Memory> {
+        self.blame(Memory::try_from(self.text()?))
     }
 
     pub fn is_mapping(&self) -> bool {
@@ -172,5 +194,12 @@ impl<'a> Field<'a> {
             map.insert(name.to_owned(), setting.map(|setting| setting.value).unwrap_or_default());
             Ok(())
         })
+    }
+}
+
+/// Compose adds up the lists of several files, and drops repeats.
+pub fn add_once<T: PartialEq>(list: &mut Vec<T>, item: T) {
+    if !list.contains(&item) {
+        list.push(item);
     }
 }

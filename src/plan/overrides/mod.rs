@@ -3,6 +3,7 @@
 mod deploy;
 mod field;
 mod interpolate;
+mod lookup;
 mod network;
 mod service;
 mod volumes;

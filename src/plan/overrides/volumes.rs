@@ -31,15 +31,38 @@ pub fn mount(field: &Field<'_>) -> Result<Mount> {
     let is_path = mount.source.starts_with(['/', '.', '~']);
     let kind = *mount.kind.get_or_insert(if is_path { MountKind::Bind } else { MountKind::Volume });
     if kind == MountKind::Bind && !mount.source.is_empty() {
-        let source = match (Path::new(&mount.source).strip_prefix("~"), field.source.variables.get("HOME")) {
-            (Ok(rest), Some(home)) => Path::new(home).join(rest),
-            _ if mount.source.starts_with('~') => {
-                return Err(field.fault("write the full path in place of ~"));
-            }
-            _ => field.source.dir.join(&mount.source),
-        };
-        mount.source = clean_path(&source).to_string_lossy().into_owned();
+        mount.source = field.local_path(&mount.source)?.to_string_lossy().into_owned();
     }
+    checked(mount, kind, field)
+}
+
+/// An item of a service's `tmpfs`: `TARGET` or `TARGET:size=1g,mode=700`.
+pub fn tmpfs(field: &Field<'_>) -> Result<Mount> {
+    let text = field.text()?;
+    let (target, options) = text.split_once(':').unwrap_or((&text, ""));
+    let mut mount = Mount { kind: Some(MountKind::Tmpfs), target: target.into(), ..Mount::default() };
+    for option in options.split(',').map(str::trim) {
+        match option.split_once('=').unwrap_or((option, "")) {
+            ("size", size) => mount.tmpfs.size = Some(field.blame(Memory::try_from(size.to_owned()))?.0),
+            ("mode", mode) => mount.tmpfs.mode = Some(octal(mode, field)?),
+            ("ro" | "rw", "") => mount.read_only = option == "ro",
+            ("" | "noexec" | "nosuid" | "nodev", "") => {} // Docker sets these on every tmpfs
+            _ => return Err(unknown_option(option, field)),
+        }
+    }
+    checked(mount, MountKind::Tmpfs, field)
+}
+
+fn octal(text: &str, field: &Field<'_>) -> Result<u32> {
+    let mode = u32::from_str_radix(text.trim_start_matches("0o"), 8).ok().filter(|mode| *mode <= 0o7777);
+    mode.ok_or_else(|| field.fault(format!("expected a mode in octal, such as 1777, not {text:?}")))
+}
+
+fn unknown_option(option: &str, field: &Field<'_>) -> anyhow::Error {
+    field.fault(format!("runcompss-docker does not deploy the mount option '{option}'"))
+}
+
+fn checked(mut mount: Mount, kind: MountKind, field: &Field<'_>) -> Result<Mount> {
     mount.target = clean_path(Path::new(&mount.target)).to_string_lossy().into_owned();
     field.blame(check(&mount, kind))?;
     Ok(mount)
@@ -79,11 +102,7 @@ fn short_form(field: &Field<'_>) -> Result<Mount> {
         match option {
             "ro" | "rw" => mount.read_only = option == "ro",
             "nocopy" => mount.volume.nocopy = true,
-            _ => {
-                return Err(
-                    field.fault(format!("runcompss-docker does not deploy the mount option '{option}'"))
-                );
-            }
+            _ => return Err(unknown_option(option, field)),
         }
     }
     Ok(mount)
@@ -103,9 +122,9 @@ fn long_form(field: &Field<'_>) -> Result<Mount> {
             "volume" => {
                 field.keys(&["nocopy"], |_, field| field.flag().map(|nocopy| mount.volume.nocopy = nocopy))
             }
-            "tmpfs" => field.keys(&["size"], |_, field| {
-                field.blame(Memory::try_from(field.text()?)).map(|size| mount.tmpfs.size = Some(size.0))
-            }),
+            "tmpfs" => {
+                field.keys(&["size"], |_, field| field.size().map(|size| mount.tmpfs.size = Some(size.0)))
+            }
             _ => field.flag().map(|shared| mount.shared = shared),
         },
     )?;

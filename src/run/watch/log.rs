@@ -52,7 +52,13 @@ impl Watch<'_> {
                 (self.started, self.log_dir) = (Some((time, Instant::now())), log_dir);
                 self.deadline = self.deadline.filter(|_| is_ending);
                 self.session.report.clear();
-                self.session.report.step(&format!("Run {}: {}", self.record.run, self.roster.readiness()));
+                let size =
+                    self.record.worker_size.map(|size| format!(", each with {size}")).unwrap_or_default();
+                self.session.report.step(&format!(
+                    "Run {}: {}{size}",
+                    self.record.run,
+                    self.roster.readiness()
+                ));
             }
             Frame::Lost(name) => {
                 self.roster.suspect(name);
@@ -63,9 +69,10 @@ impl Watch<'_> {
             }
             Frame::OutOfMemory(name) if self.roster.set_out_of_memory(&name) => {
                 let who = self.roster.who(&name);
-                self.session.report.warn(&format!(
-                    "{who} ran out of memory, and the kernel killed a process; raise --c-memory"
-                ));
+                let cure = if name == "master" { "" } else { "; raise --c-memory" };
+                self.session
+                    .report
+                    .warn(&format!("{who} ran out of memory, and the kernel killed a process{cure}"));
             }
             Frame::Exit { code, why } => {
                 (self.exit, self.is_current) = (Some((code, time)), true);

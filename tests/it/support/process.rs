@@ -125,6 +125,22 @@ impl Running {
         self
     }
 
+    /// The summary gives one cause, and it holds these texts, in this order.
+    #[track_caller]
+    pub fn blames(self, texts: &[&str]) -> Self {
+        let stderr = self.stderr();
+        let causes: Vec<_> = stderr.split("\ncause: ").skip(1).collect();
+        let is_there = |cause: &str| {
+            texts.iter().try_fold(cause, |rest, text| Some(&rest[rest.find(text)?..])).is_some()
+        };
+        assert!(
+            causes.len() == 1 && is_there(causes[0]),
+            "{texts:?} is not the one cause in {causes:#?}\n{}",
+            self.said()
+        );
+        self
+    }
+
     pub fn signal(self, signal: Signal) -> Self {
         kill(Pid::from_raw(self.child.id() as i32), signal).unwrap();
         self

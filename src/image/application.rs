@@ -1,0 +1,22 @@
+//! Whether the application that a run names will be in the image that we build.
+
+use super::ignore::Ignore;
+use crate::names::{ContextDir, clean_path};
+use crate::text::nearest_file;
+
+/// A warning, and no more: the base or a volume may hold the file.
+pub fn absence(context: &ContextDir, application: &str) -> Option<String> {
+    let path = clean_path(&context.path().join(application));
+    if !application.ends_with(".py") {
+        return None;
+    }
+    let inside = path.strip_prefix(context.path()).ok();
+    if let Some(inside) = inside.filter(|_| path.symlink_metadata().is_ok()) {
+        let is_ignored = Ignore::read(context.path()).ok()?.excludes(&inside.to_string_lossy());
+        return is_ignored.then(|| format!("{application} is not in the image: .dockerignore leaves it out"));
+    }
+    let suggestion = nearest_file(context.path(), application).map(|name| format!("; did you mean {name}?"));
+    // An absolute path elsewhere, with no such file here, is most likely one of the base's.
+    (inside.is_some() || suggestion.is_some() || path.exists())
+        .then(|| format!("{application} is not in the context {context}{}", suggestion.unwrap_or_default()))
+}

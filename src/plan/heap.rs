@@ -1,0 +1,78 @@
+//! A Java application's tasks run in the worker's JVM, whose heap COMPSs fixes at 1 GB. Here it
+//! follows the container's memory limit.
+
+use super::Request;
+use super::compose::Service;
+use crate::names::Memory;
+
+const MB: u64 = 1 << 20;
+/// What a JVM needs beside its heap, at the least.
+const OVERHEAD: u64 = 256 * MB;
+const HEAP_OPTIONS: [&str; 7] =
+    ["-Xmx", "-Xms", "-Xmn", "-XX:MaxHeapSize", "-XX:InitialHeapSize", "-XX:MaxRAM", "-XX:InitialRAM"];
+
+fn sets_heap(options: &str) -> bool {
+    HEAP_OPTIONS.iter().any(|option| options.contains(option))
+}
+
+/// Three quarters of the limit, and less where that would leave the JVM itself too little.
+fn heap_for(Memory(limit): Memory) -> Memory {
+    Memory((limit / 4 * 3).min(limit.saturating_sub(OVERHEAD)).max(limit / 2))
+}
+
+/// Who sizes a JVM's heap.
+pub enum Heap {
+    Runtimes,
+    /// Through an option of runcompss.
+    Users,
+    /// `JAVA_TOOL_OPTIONS`, which counts only if the runtime's own figures are taken away.
+    Environment,
+    Ours(Memory),
+}
+
+impl Heap {
+    /// How far it may grow, where we know. Left alone, the runtime allows 1 GB.
+    pub fn size(&self) -> Option<Memory> {
+        match self {
+            Self::Runtimes => Some(Memory::gb(1)),
+            Self::Users | Self::Environment => None,
+            Self::Ours(heap) => Some(*heap),
+        }
+    }
+
+    /// In forms that Java 8 takes. Any list replaces the runtime's.
+    pub fn jvm_options(&self) -> Option<String> {
+        match self {
+            Self::Runtimes | Self::Users => None,
+            Self::Environment => Some("-Druncompss-docker.heap=environment".into()),
+            Self::Ours(Memory(heap)) => Some(format!("-Xms{}m,-Xmx{}m", (heap / MB).min(256), heap / MB)),
+        }
+    }
+}
+
+impl Request {
+    /// runcompss takes for Java whatever is not a Python file or a program, so a class's name.
+    pub(super) fn is_java(&self) -> bool {
+        let is_class = |name: &String| {
+            name.chars().all(|c| c.is_alphanumeric() || "._$".contains(c))
+                && ![".py", ".pyc", ".sh"].iter().any(|ending| name.ends_with(ending))
+        };
+        self.option("lang")
+            .map_or_else(|| self.application.first().is_some_and(is_class), |lang| lang == "java")
+    }
+
+    /// `option` is the one of runcompss that carries this service's JVM options.
+    pub(super) fn heap(&self, service: &Service, option: &str, image_env: &[String]) -> Heap {
+        const VARIABLE: &str = "JAVA_TOOL_OPTIONS";
+        let in_service = service.env_values().into_iter().find(|(name, _)| *name == VARIABLE);
+        let in_image = || image_env.iter().find_map(|pair| pair.strip_prefix(VARIABLE)?.strip_prefix('='));
+        let variable = self.env.get(VARIABLE).or(in_service.map(|(_, value)| value));
+        match service.memory_limit() {
+            _ if self.option(option).is_some_and(sets_heap) => Heap::Users,
+            _ if !self.is_java() => Heap::Runtimes,
+            None => Heap::Runtimes,
+            _ if variable.map(String::as_str).or_else(in_image).is_some_and(sets_heap) => Heap::Environment,
+            Some(limit) => Heap::Ours(heap_for(limit)),
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! Why a run failed, from its logs and from what the run itself saw. The strongest evidence speaks
+//! alone, and without evidence nothing is said.
+
+mod blocked;
+mod java;
+mod lines;
+mod python;
+mod rules;
+mod tasks;
+#[cfg(test)]
+mod tests;
+mod trace;
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use super::{STDERR_LOG, STDOUT_LOG, context_folder, tools};
+use crate::names::ContextDir;
+use crate::plan::WorkerSize;
+use crate::text::{count, nearest_file, some_of};
+use lines::{lines_of, pattern, quote};
+use rules::{Advice, Matcher};
+use tasks::{FailedTask, Failure};
+
+/// Tasks can fail in several ways at once.
+const MOST_WAYS: usize = 3;
+/// The code of a process that SIGKILL ended, as the kernel does for lack of memory.
+const KILLED: u8 = 137;
+
+/// What is known of a run apart from its logs.
+pub struct Run<'a> {
+    pub context: &'a ContextDir,
+    pub worker_size: Option<WorkerSize>,
+    /// runcompss's exit code, unless the run was ended for it.
+    pub own_code: Option<u8>,
+    /// The containers in which the kernel killed a process for lack of memory.
+    pub out_of_memory: &'a BTreeSet<String>,
+}
+
+#[derive(Debug)]
+pub struct Finding {
+    pub cause: String,
+    /// Where the lines are from.
+    pub file: Option<PathBuf>,
+    pub lines: Vec<String>,
+    pub cure: Option<String>,
+}
+
+pub fn diagnose(results: &Path, run: &Run<'_>) -> Vec<Finding> {
+    let (rules, logs) = (Matcher::new(), tools::log_files(results));
+    let tasks = tasks::failed(&results.join(STDERR_LOG), &logs, run.context.path());
+    let mut findings = of_tasks(&tasks, run, &rules);
+    if findings.is_empty() {
+        // The runtime's own failures exit 1. After any other code, what its logs show was survived.
+        let of_runtime = || {
+            let is_log = |file: &&PathBuf| file.extension().is_some_and(|extension| extension == "log");
+            let output = [STDERR_LOG, STDOUT_LOG].map(|name| results.join(name));
+            let is_deliberate =
+                lines_of(&output[1]).any(|line| line.contains("User program ended with exitcode"));
+            if is_deliberate || run.own_code.is_some_and(|code| code != 1) {
+                return None;
+            }
+            let files = output.into_iter().chain(logs.iter().filter(is_log).cloned());
+            rules.search(files).or_else(|| blocked::find(results, run))
+        };
+        findings.extend(
+            of_main_program(results, run, &rules).or_else(|| of_killed_master(run)).or_else(of_runtime),
+        );
+    }
+    for finding in &mut findings {
+        finding
+            .lines
+            .iter_mut()
+            .chain([&mut finding.cause])
+            .chain(&mut finding.cure)
+            .for_each(|it| *it = quote(it));
+    }
+    findings
+}
+
+/// One finding for each way in which a task failed for good.
+fn of_tasks(tasks: &[FailedTask], run: &Run<'_>, rules: &Matcher) -> Vec<Finding> {
+    let advice = |task: &FailedTask| match &task.failure {
+        Failure::Raised(trace) => rules.explain(trace),
+        Failure::Died => lack_of_memory(run).or_else(|| {
+            Some(Advice {
+                cause: "its process died without an exception".into(),
+                cure: "a crash in native code, a signal or os._exit ends a process that way".into(),
+            })
+        }),
+        Failure::Other(_) => lack_of_memory(run),
+    };
+    let mut ways = Vec::<(String, Vec<&FailedTask>)>::new();
+    for task in tasks {
+        let way = match &task.failure {
+            // A full heap strikes wherever the next allocation is.
+            Failure::Raised(trace) if trace.headlines().any(|line| line.contains("OutOfMemoryError")) => {
+                "heap".into()
+            }
+            Failure::Raised(trace) => trace.signature(),
+            Failure::Died => "died".into(),
+            Failure::Other(lines) => pattern!(r"\d+").replace_all(&lines.concat(), "").into_owned(),
+        };
+        match ways.iter().position(|(known, _)| *known == way) {
+            Some(index) => ways[index].1.push(task),
+            None if task.name.is_some() && ways.len() < MOST_WAYS => ways.push((way, vec![task])),
+            None => {}
+        }
+    }
+    let finding = |(_, tasks): (_, Vec<&FailedTask>)| {
+        let names: BTreeSet<_> = tasks.iter().filter_map(|task| task.name.as_ref()).collect();
+        let what =
+            format!("a task failed: {} ({} failed this way)", some_of(names), count(tasks.len(), "task"));
+        let lines = match &tasks[0].failure {
+            Failure::Raised(trace) => trace.lines(),
+            Failure::Died => Vec::new(),
+            Failure::Other(lines) => lines.clone(),
+        };
+        Finding::new(what, advice(tasks[0]), tasks[0].file.clone(), lines)
+    };
+    ways.into_iter().map(finding).collect()
+}
+
+fn lack_of_memory(run: &Run<'_>) -> Option<Advice> {
+    let workers: Vec<_> = run.out_of_memory.iter().filter(|name| *name != "master").collect();
+    let limit = run.worker_size.map(|size| format!(", which is {}", size.memory)).unwrap_or_default();
+    (!workers.is_empty()).then(|| Advice {
+        cause: format!("{} ran out of memory, and the kernel killed the task's process", some_of(workers)),
+        cure: format!("raise --c-memory{limit}, or lower --c-cpu-units so that fewer tasks share it"),
+    })
+}
+
+fn of_main_program(results: &Path, run: &Run<'_>, rules: &Matcher) -> Option<Finding> {
+    run.own_code?; // a program that is being stopped may raise anything
+    let (file, trace) = [STDERR_LOG, STDOUT_LOG].into_iter().find_map(|name| {
+        let file = results.join(name);
+        let python = python::find(lines_of(&file), run.context.path()).uncaught;
+        python.or_else(|| java::find(lines_of(&file))?.trace()).map(|trace| (file, trace))
+    })?;
+    // With no frame of the user's, it was the runtime that tried to open the application.
+    let missing = pattern!(r"^FileNotFoundError: .*: '(.*)'$").captures(trace.error.headline());
+    if let Some(name) = missing.as_ref().map(|found| &found[1]).filter(|_| trace.error.frames.is_empty()) {
+        let cure = match nearest_file(&results.join(context_folder(run.context)), name) {
+            Some(near) => format!("did you mean {near}?"),
+            None => "name it from the context directory, and build the image again if the file is new".into(),
+        };
+        let cause = format!("the application {name} is not in the context {}", run.context);
+        return Some(Finding { cause, file: None, lines: Vec::new(), cure: Some(cure) });
+    }
+    Some(Finding::new("the main program failed".into(), rules.explain(&trace), file, trace.lines()))
+}
+
+fn of_killed_master(run: &Run<'_>) -> Option<Finding> {
+    (run.out_of_memory.contains("master") && matches!(run.own_code, Some(1 | KILLED))).then(|| Finding {
+        cause: "the master ran out of memory, and the kernel killed a process there".into(),
+        file: None,
+        lines: Vec::new(),
+        cure: Some("raise the master's limit in your override, or keep large data in tasks and files".into()),
+    })
+}
+
+impl Finding {
+    fn new(what: String, advice: Option<Advice>, file: PathBuf, lines: Vec<String>) -> Self {
+        let (cause, cure) = match advice {
+            Some(Advice { cause, cure }) => (format!("{what}, because {cause}"), Some(cure)),
+            None => (what, None),
+        };
+        Self { cause, file: (!lines.is_empty()).then_some(file), lines, cure }
+    }
+}

@@ -1,0 +1,126 @@
+//! Which tasks failed, and what their jobs' output says of it.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::{Path, PathBuf};
+
+use super::lines::{lines_of, pattern};
+use super::trace::Trace;
+use super::{java, python};
+
+/// Of a job that shows no exception, this many of its own last lines are quoted.
+const LAST_WORDS: usize = 4;
+/// The files of more tasks than this are not read, nor counted.
+const MOST_TASKS: usize = 10_000;
+
+pub enum Failure {
+    Raised(Trace),
+    /// Its process went away without a word.
+    Died,
+    /// The job's last lines, and the runtime's reason.
+    Other(Vec<String>),
+}
+
+pub struct FailedTask {
+    /// Known only if it failed for good, which ends the run. Others were ignored, or due for another try.
+    pub name: Option<String>,
+    pub failure: Failure,
+    pub file: PathBuf,
+}
+
+#[derive(Default)]
+struct Attempts {
+    name: Option<String>,
+    jobs: Vec<u64>,
+}
+
+/// `stderr` is the application's, where the runtime reports each failed job. Those that failed for
+/// good come first.
+pub fn failed(stderr: &Path, logs: &[PathBuf], context: &Path) -> Vec<FailedTask> {
+    let mut files = HashMap::<u64, Vec<&PathBuf>>::new();
+    for file in logs.iter().filter(|file| file.parent().is_some_and(|dir| dir.ends_with("jobs"))) {
+        let name = file.file_name().unwrap_or_default().to_string_lossy();
+        if let Some(job) =
+            pattern!(r"^job(\d+)_\w+\.(err|out)$").captures(&name).and_then(|it| it[1].parse().ok())
+        {
+            files.entry(job).or_default().push(file);
+        }
+    }
+    let mut tasks = attempts(stderr);
+    tasks.sort_by_key(|task| task.name.is_none());
+    if tasks.first().is_none_or(|task| task.name.is_none()) {
+        return Vec::new();
+    }
+    let read = |Attempts { name, jobs }| {
+        let files = jobs.iter().flat_map(|job| files.get(job)).flatten();
+        let failures = files.map(|file| (failure_in(file, context), (*file).clone()));
+        let (failure, file) = failures
+            .min_by_key(|(failure, file)| {
+                let rank = match failure {
+                    Failure::Raised(_) => 0,
+                    Failure::Died => 1,
+                    Failure::Other(lines) => 2 + u8::from(lines.is_empty()),
+                };
+                (rank, file.extension().is_some_and(|extension| extension == "out"))
+            })
+            .unwrap_or((Failure::Other(Vec::new()), stderr.to_owned()));
+        FailedTask { name, failure, file }
+    };
+    tasks.into_iter().take(MOST_TASKS).map(read).collect()
+}
+
+fn attempts(stderr: &Path) -> Vec<Attempts> {
+    let (mut tasks, mut task_of_job) = (BTreeMap::<u64, Attempts>::new(), HashMap::new());
+    // The name comes first, and the jobs that tie it to a task some lines later.
+    let (mut last_task, mut unplaced) = (0, None::<String>);
+    for line in lines_of(stderr) {
+        let number = |found: &regex::Captures<'_>, group| found.get(group)?.as_str().parse::<u64>().ok();
+        if let Some(found) = pattern!(r"Job (\d+),? (?:for )?running [Tt]ask (\d+) on worker").captures(&line)
+            && let Some((job, task)) = number(&found, 1).zip(number(&found, 2))
+        {
+            last_task = task;
+            if task_of_job.insert(job, task).is_none() {
+                tasks.entry(task).or_default().jobs.push(job);
+            }
+        } else if let Some(found) = pattern!(r"Task '(.*)' TOTALLY FAILED").captures(&line) {
+            if let Some(earlier) = unplaced.replace(found[1].to_owned()) {
+                tasks.entry(last_task).or_default().name = Some(earlier);
+            }
+        } else if let Some(found) = pattern!(r"Check files '.*/job\[?(\d+)").captures(&line)
+            && let Some((job, name)) = number(&found, 1).zip(unplaced.take())
+        {
+            let task = tasks.entry(task_of_job.get(&job).copied().unwrap_or(u64::MAX - job)).or_default();
+            task.name = Some(name);
+            task.jobs.extend(task.jobs.is_empty().then_some(job));
+        }
+    }
+    if unplaced.is_some() {
+        tasks.entry(last_task).or_default().name = unplaced;
+    }
+    tasks.into_values().collect()
+}
+
+fn failure_in(file: &Path, context: &Path) -> Failure {
+    let (python, java) =
+        (python::find(lines_of(file), context), java::find(lines_of(file)).unwrap_or_default());
+    if let Some(trace) = python.uncaught.or_else(|| java.trace().filter(|_| !has_died(&java))) {
+        return Failure::Raised(trace);
+    }
+    if has_died(&java) {
+        return Failure::Died;
+    }
+    if let Some(trace) = python.last {
+        return Failure::Raised(trace);
+    }
+    let is_runtimes = pattern!(r"^\s*$|^\t|^\[[A-Z][A-Z _-]*\]|^-{5}|^Caused by: |es\.bsc\.compss\.");
+    let mut lines = Vec::new();
+    for line in lines_of(file).filter(|line| !is_runtimes.is_match(line)) {
+        lines.drain(..usize::from(lines.len() == LAST_WORDS));
+        lines.push(line);
+    }
+    lines.extend(java.reason().map(str::to_owned));
+    Failure::Other(lines)
+}
+
+fn has_died(java: &java::Chain) -> bool {
+    java.mentions(pattern!(r"Notification pipe closed|Cannot write in pipe"))
+}

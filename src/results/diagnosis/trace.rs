@@ -1,0 +1,71 @@
+//! An exception as a log shows it, in either language, reduced to the user's part.
+
+/// How many of the user's frames are shown for an exception.
+pub const FRAMES: usize = 3;
+/// How many lines of a message are.
+pub const MESSAGE_LINES: usize = 4;
+
+#[derive(Debug, Clone, Default)]
+pub struct Thrown {
+    /// The type and the message, which may go on for some lines.
+    pub message: Vec<String>,
+    /// The innermost frames in the user's code, the innermost first, each with the lines that show it.
+    pub frames: Vec<Vec<String>>,
+}
+
+impl Thrown {
+    pub fn headline(&self) -> &str {
+        self.message.first().map_or("", String::as_str)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Language {
+    Python,
+    Java,
+}
+
+#[derive(Debug, Clone)]
+pub struct Trace {
+    pub language: Language,
+    pub error: Thrown,
+    /// The first exception in the chain that led to it, if that is another one.
+    pub root: Option<Thrown>,
+}
+
+impl Trace {
+    /// The root's first, since it says the most.
+    pub fn headlines(&self) -> impl Iterator<Item = &str> {
+        self.root.iter().chain([&self.error]).map(Thrown::headline)
+    }
+
+    /// The same for failures that differ only in their message.
+    pub fn signature(&self) -> String {
+        let thrown = self.root.as_ref().unwrap_or(&self.error);
+        let place = thrown.frames.first().or(self.error.frames.first()).and_then(|frame| frame.first());
+        format!("{} {}", thrown.headline().split(':').next().unwrap_or_default(), place.map_or("", |it| it))
+    }
+
+    /// In the order that the language itself prints.
+    pub fn lines(&self) -> Vec<String> {
+        let show = |thrown: &Thrown, frames: usize| {
+            let frames = thrown.frames.iter().take(frames);
+            match self.language {
+                Language::Python => frames.rev().flatten().chain(&thrown.message).cloned().collect(),
+                Language::Java => thrown.message.iter().chain(frames.flatten()).cloned().collect::<Vec<_>>(),
+            }
+        };
+        let mut lines = show(&self.error, FRAMES);
+        if let Some(root) = &self.root {
+            let shown = show(root, 1);
+            match self.language {
+                Language::Python => lines = [shown, vec!["which caused:".into()], lines].concat(),
+                Language::Java => {
+                    lines.push(format!("Caused by: {}", shown[0]));
+                    lines.extend_from_slice(&shown[1..]);
+                }
+            }
+        }
+        lines
+    }
+}

@@ -1,0 +1,42 @@
+//! The file that a mistyped name was meant for.
+
+use std::collections::VecDeque;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+/// A context may hold millions of files, and this is only advice.
+const MOST_ENTRIES: usize = 20_000;
+
+/// Files under `root` with one of these extensions, relative to it, the shallowest first. Hidden
+/// folders are passed over.
+pub fn source_files(root: &Path, extensions: &[&str]) -> Vec<PathBuf> {
+    let (mut files, mut folders, mut budget) = (Vec::new(), VecDeque::from([PathBuf::new()]), MOST_ENTRIES);
+    while let Some(folder) = folders.pop_front() {
+        for entry in fs::read_dir(root.join(&folder)).into_iter().flatten().flatten().take(budget) {
+            budget -= 1;
+            let (name, Ok(kind)) = (entry.file_name(), entry.file_type()) else { continue };
+            let path = folder.join(&name);
+            if kind.is_dir() && !name.as_encoded_bytes().starts_with(b".") {
+                folders.push_back(path);
+            } else if kind.is_file() && extensions.iter().any(|it| path.extension() == Some(it.as_ref())) {
+                files.push(path);
+            }
+        }
+    }
+    files.sort_by_cached_key(|path| (path.components().count(), path.clone()));
+    files
+}
+
+/// The Python file whose name is closest to the typed one, or the only one at the top.
+pub fn nearest_file(root: &Path, typed: &str) -> Option<String> {
+    let stem = |path: &Path| path.file_stem().unwrap_or_default().to_string_lossy().to_lowercase();
+    let (files, wanted) = (source_files(root, &["py"]), stem(Path::new(typed)));
+    let distance = |file: &PathBuf| strsim::damerau_levenshtein(&stem(file), &wanted);
+    let near = files
+        .iter()
+        .min_by_key(|file| distance(file))
+        .filter(|file| distance(file) <= wanted.len().div_ceil(3));
+    let at_top: Vec<_> = files.iter().filter(|file| file.components().count() == 1).collect();
+    let only = at_top.first().copied().filter(|_| at_top.len() == 1 && !typed.starts_with('/'));
+    near.or(only).map(|file| file.display().to_string())
+}

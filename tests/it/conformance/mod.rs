@@ -1,0 +1,174 @@
+//! What depends on the runtime's behaviour, on an image with real COMPSs: `tests/run --real=IMAGE`.
+//! Each case builds with one command and runs with the other, on the three-node Swarm.
+
+use nix::sys::signal::Signal::SIGINT;
+
+use crate::support::*;
+
+const REAL: &str = "10.77.0.1:5000/real";
+
+/// `source` is a folder of the repository.
+fn built_from(source: &str, prepare: impl FnOnce(&Case)) -> Case {
+    let case = Case::new();
+    case.sh(&format!("cp -r {ROOT}/{source}/. {}", case.name));
+    prepare(&case);
+    case.gen_image(&format!("--image-base={REAL}")).ok();
+    case
+}
+
+fn compile(case: &Case) {
+    let build = case.command(&format!("{}/build", case.context().display()), "");
+    build.env("DOCKER_HOST", lab::socket(4)).env("DOCKER_TLS_VERIFY", "").env("COMPSS_IMAGE_BASE", REAL).ok();
+}
+
+fn python() -> Case {
+    built_from("tests/it/conformance", |_| {})
+}
+
+/// The example's script compiles whatever is in src/, into primes.jar.
+fn java() -> Case {
+    built_from("tests/it/conformance", |case| {
+        case.sh(&format!("cd {}; mkdir src; mv probe src; cp {ROOT}/examples/primes/build .", case.name));
+        compile(case);
+    })
+}
+
+fn run_java(case: &Case, words: &str) -> Cmd {
+    case.run(On::Swarm, "--classpath=primes.jar").words(words)
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn the_wordcount_example_runs_quietly_and_gives_its_graph_and_monitor() {
+    let case = built_from("examples/wordcount", |_| {});
+    let said = case.run(On::Swarm, "--w=2 -g -m wordcount.py").ok().says("48 words in 4 files");
+    said.says("complete_graph.svg").never_said("warning:").never_said("note:").never_said("cause:");
+    assert!(case.result("CTX/counts.txt").starts_with("8 the\n"));
+    let monitor = |file| case.result(&format!("debug/.COMPSs/wordcount.py_01/monitor/{file}"));
+    assert_eq!(monitor("complete_graph.dot").matches("shape=circle").count(), 7);
+    assert!(monitor("COMPSs_state.xml").contains("worker2"));
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn the_matmul_example_runs_on_a_plain_engine_too() {
+    let case = built_from("examples/matmul", |_| {});
+    for on in [On::Swarm, On::Plain] {
+        case.run(on, "--w=2 matmul.py 2 4").ok().says("the 8x8 product is correct (8 tasks)");
+    }
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn the_java_example_runs() {
+    let case = built_from("examples/primes", compile);
+    run_java(&case, "--w=2 primes.Primes").ok().says("78498 primes below 1000000").never_said("note:");
+    assert_eq!(case.result("CTX/counts.txt").lines().count(), 8);
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn an_exit_code_comes_back_and_errors_that_were_survived_are_not_blamed() {
+    let case = python();
+    case.run(On::Swarm, "probe.py exit").exits(42).never_said("cause:");
+    assert_eq!(case.result("CTX/made.txt"), "worker1");
+    run_java(&java(), "probe.Main exit").exits(42).never_said("cause:");
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn a_failing_python_task_shows_its_own_error() {
+    let said = python().run(On::Swarm, "probe.py task").exits(1);
+    said.blames(&[
+        "a task failed: probe.analyse (2 tasks",
+        "in analyse",
+        "in check",
+        "ValueError: bad sample 7",
+    ]);
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn a_failing_python_main_program_shows_its_own_error() {
+    let case = python();
+    let said = case.run(On::Swarm, "probe.py main").exits(1);
+    said.blames(&["the main program failed", "in main_main", "in check", "ValueError: bad sample 9"]);
+    case.run(On::Swarm, "prob.py")
+        .exits(1)
+        .blames(&["prob.py is not in the context", "did you mean probe.py?"]);
+    case.add("broken.py", "x = 1\nif x\n    pass\n").gen_image(&format!("--image-base={REAL}")).ok();
+    case.run(On::Swarm, "broken.py").exits(1).blames(&["broken.py\", line 2", "if x", "SyntaxError"]);
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn a_failing_java_task_or_main_program_shows_its_own_error() {
+    let case = java();
+    let error = "java.lang.IllegalStateException: bad sample";
+    run_java(&case, "probe.Main task").exits(1).blames(&[
+        "a task failed: run (1 task",
+        error,
+        "Tasks.check(",
+        "Tasks.run(",
+    ]);
+    run_java(&case, "probe.Main main").exits(1).blames(&[
+        "the main program failed",
+        error,
+        "Tasks.check(",
+        "Main.main(",
+    ]);
+    run_java(&case, "probe.Nope").exits(1).blames(&["the class probe.Nope was not found"]);
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn a_task_that_is_killed_is_blamed_on_memory_only_if_that_was_seen() {
+    let case = python();
+    let evaluate = |code| case.run(On::Swarm, "--c-memory=1 probe.py evaluate").arg(code).exits(1);
+    evaluate("len(bytearray(2<<30).replace(b'\\0',b'x'))")
+        .blames(&["probe.evaluate", "worker1 ran out of memory"]);
+    evaluate("crash()").blames(&["its process died"]).never_said("memory");
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn a_constraint_that_fits_no_worker_is_shown() {
+    let said = python().run(On::Swarm, "--c-cpu-units=1 probe.py blocked").exits(1);
+    said.blames(&["each has 1 CPU and", "computing_units=\"64\""]);
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn a_java_task_gets_the_workers_memory_and_any_file_name() {
+    let case = java();
+    run_java(&case, "--c-memory=4 probe.Main heap name").ok().says("gives 2048 MB").says("gives 3 bytes");
+    run_java(&case, "--c-memory=0.5 probe.Main heap")
+        .exits(1)
+        .blames(&["the Java heap is full", "Tasks.run("]);
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn a_python_task_has_shared_memory() {
+    python().run(On::Swarm, "probe.py evaluate fill_shared_memory()").ok().says("gives 209715200");
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn an_mpi_task_runs_across_nodes() {
+    let case = python();
+    case.run(On::Swarm, "--w=4 --c-cpu-units=1 --timeout=150 probe.py mpi").ok().says("ranks [4, 4, 4, 4]");
+    assert_eq!(case.sh("sort *-results/*/hosts.txt | xargs"), "worker1 worker2 worker3 worker4");
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn sigint_stops_the_runtime_and_brings_back_what_there_is() {
+    let case = python();
+    let running = case.run(On::Swarm, "probe.py forever").spawn().says("working");
+    running.signal(SIGINT).exits(130).never_said("cause:").never_said("was lost");
+    assert_eq!(case.result("CTX/partial.txt"), "worker1");
+    case.assert_clean();
+}

@@ -1,0 +1,114 @@
+"""What the conformance suite runs on real COMPSs: `probe.py NAME [ARGUMENTS]` calls `main_NAME`."""
+
+import os
+import socket
+import sys
+import time
+import traceback
+
+from pycompss.api.api import compss_barrier, compss_wait_on, compss_wait_on_file
+from pycompss.api.constraint import constraint
+from pycompss.api.mpi import mpi
+from pycompss.api.parameter import FILE_OUT_STDOUT
+from pycompss.api.task import task
+
+
+def check(sample):
+    raise ValueError(f"bad sample {sample}")
+
+
+@task(returns=1)
+def analyse(sample):
+    return check(sample)
+
+
+@task(returns=1)
+def evaluate(code):
+    return eval(code)
+
+
+@task(returns=1)
+def nap(seconds):
+    time.sleep(seconds)
+    return socket.gethostname()
+
+
+@task(returns=1, on_failure="IGNORE")
+def optional():
+    raise KeyError("ignored")
+
+
+@constraint(computing_units="64")
+@task(returns=1)
+def wide():
+    return 1
+
+
+@mpi(binary="hostname", runner="mpirun", processes=4)
+@task(out=FILE_OUT_STDOUT)
+def hosts(out):
+    pass
+
+
+@mpi(runner="mpirun", processes=4)
+@task(returns=4)
+def total():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD.allreduce(1)
+
+
+def main_exit():
+    compss_wait_on(optional())
+    try:
+        check(1)
+    except ValueError:
+        traceback.print_exc()
+    with open("made.txt", "w") as made:
+        made.write(compss_wait_on(nap(0)))
+    sys.exit(42)
+
+
+def main_task():
+    compss_wait_on([analyse(7), analyse(7)])
+
+
+def main_main():
+    compss_wait_on(nap(0))
+    check(9)
+
+
+def main_evaluate(*codes):
+    for code in codes:
+        print("gives", compss_wait_on(evaluate(code)))
+
+
+def main_blocked():
+    compss_wait_on(wide())
+
+
+def main_mpi():
+    hosts("hosts.txt")
+    compss_wait_on_file("hosts.txt")
+    print("ranks", compss_wait_on(total()))
+
+
+def main_forever():
+    with open("partial.txt", "w") as partial:
+        partial.write(compss_wait_on(nap(0)))
+    print("working", flush=True)
+    nap(1000)
+    compss_barrier()
+
+
+def fill_shared_memory():
+    with open("/dev/shm/block", "wb") as block:
+        return block.write(bytes(200 << 20))
+
+
+def crash():
+    os.kill(os.getpid(), 11)
+
+
+if __name__ == "__main__":
+    globals()[f"main_{sys.argv[1]}"](*sys.argv[2:])

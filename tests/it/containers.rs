@@ -1,0 +1,93 @@
+//! What an application finds inside its containers.
+
+use crate::support::*;
+
+/// Runs the command in the master and then in a worker.
+fn on_both(command: &str) -> String {
+    format!("cat >/tmp/look <<'END'\n{command}\nEND\nbash /tmp/look; ssh worker1 bash </tmp/look")
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn the_defaults_suit_scientific_programs_and_give_way_to_the_image_and_the_user() {
+    let case = Case::new();
+    case.script(&on_both(
+        "echo $LANG $OMPI_ALLOW_RUN_AS_ROOT $(df -m --output=size /dev/shm | tail -1)",
+    ));
+    for on in [On::Swarm, On::Plain] {
+        assert_eq!(case.run(on, "--c-memory=1 ./app").ok().stdout(), "C.UTF-8 1 512\nC.UTF-8 1 512");
+    }
+    case.gen_image("--image-base").arg(case.base("ENV LANG=C")).ok();
+    case.write("site.yml", "services: {worker: {shm_size: 100m}}");
+    let said = case
+        .run(On::Swarm, "--c-memory=1 --env=OMPI_ALLOW_RUN_AS_ROOT=0 --compose-override=site.yml ./app")
+        .ok();
+    assert_eq!(said.stdout(), "C 0 512\nC 0 100");
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn an_engines_huge_limit_on_open_files_is_lowered_unless_an_override_sets_one() {
+    let case = Case::new();
+    // The machine may allow no such limit, so bash is made to report it, and to note what it is then asked for.
+    case.write(
+        "base/huge",
+        r#"ulimit() { if [[ $# == 1 ]]; then echo 1073741816; else echo "$@" >>/tmp/asked; fi; }"#,
+    );
+    case.add("app", format!("#!/bin/bash\n{}", on_both("echo $(sort -u /tmp/asked 2>/dev/null).")));
+    case.gen_image("--image-base").arg(case.base("COPY huge /huge\nENV BASH_ENV=/huge")).ok();
+    case.write("site.yml", "services: {worker: {ulimits: {nofile: 4096}}}");
+    assert_eq!(case.run(On::Plain, "./app").ok().stdout(), ["-Hn 524288 -Sn 65536."; 2].join("\n"));
+    assert_eq!(
+        case.run(On::Plain, "--compose-override=site.yml ./app").ok().stdout(),
+        "-Hn 524288 -Sn 65536.\n."
+    );
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn the_usual_compose_keys_are_deployed() {
+    let case = Case::new();
+    case.add("vars.env", "TOKEN='hunter2 {{.x}}'\nWINS=file\n").add(
+        "app",
+        "#!/bin/bash\nssh worker1 'getent hosts db.site | xargs; grep -o site.test /etc/resolv.conf
+         cat /proc/sys/net/core/somaxconn; echo $(stat -f -c %T /scratch) $(stat -c %a /scratch)
+         nice -n -1 nice; echo ${#TOKEN} $WINS'; ls vars.env 2>/dev/null",
+    );
+    case.add(
+        "site.yml",
+        format!(
+            "services:
+               worker:
+                 extra_hosts: ['db.site:10.77.0.99']
+                 dns: {HUB}
+                 dns_search: site.test
+                 sysctls: [net.core.somaxconn=777]
+                 cap_add: [SYS_NICE]
+                 tmpfs: /scratch:size=10m,mode=700
+                 env_file: [vars.env, {{path: absent.env, required: false}}]
+                 environment: {{WINS: override}}"
+        ),
+    );
+    for on in [On::Swarm, On::Plain] {
+        let words = format!("--build --c={0} --compose-override={0}/site.yml ./app", case.name);
+        let said = case.run(on, &words).exits(2).says("vars.env may hold credentials");
+        assert_eq!(said.stdout(), "10.77.0.99 db.site\nsite.test\n777\ntmpfs 700\n-1\n14 override");
+        assert_eq!(case.sh("grep -rl hunter2 *-results || true"), "");
+        docker(1, &format!("stack config -c {}", case.result_path("docker-compose.yml").display()));
+    }
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_skipped_entrypoint_and_a_mistyped_application_are_named_before_the_run() {
+    let case = Case::new();
+    let base = case.base("ENTRYPOINT [\"conda\", \"run\"]");
+    case.add("analysis.py", "");
+    let said =
+        case.run(On::Swarm, &format!("--build --c={} --image-base={base} analisys.py", case.name)).exits(1);
+    let stderr = said.blames(&["analisys.py is not in the context", "did you mean analysis.py?"]).stderr();
+    let before = stderr.split_once("workers ready").unwrap().0;
+    assert!(before.contains("note: the image's ENTRYPOINT is not run: conda run"), "{before}");
+    assert!(before.contains("warning: analisys.py is not in the context") && before.contains("analysis.py?"));
+}
