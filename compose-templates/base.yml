@@ -12,12 +12,13 @@ services:
       healthcheck: { disable: true }
       secrets:
         - { source: ssh_key, target: /runcompss-docker/ssh_key, mode: 256 } # 0400
-      deploy:
+    deploy:
+      <<: &service
         replicas: 1
         # Virtual IPs need IPVS in the kernel, and COMPSs needs each worker's own address anyway.
         endpoint_mode: dnsrr
-        # The application runs once, and the runtime would not use a worker that came back.
-        restart_policy: { condition: none }
+      # The application runs once.
+      restart_policy: { condition: none }
     hostname: master
     # Time to send the results through the log when Swarm takes the master away.
     stop_grace_period: 600s
@@ -33,6 +34,10 @@ services:
       - { source: resources.xml, target: /runcompss-docker/resources.xml }
   worker:
     <<: *container
+    deploy:
+      <<: *service
+      # A lost worker comes back under its name. One that follows its master exits 0, and does not.
+      restart_policy: { condition: on-failure, delay: 1s, max_attempts: 3 }
     hostname: "worker{{.Task.Slot}}"
     stop_grace_period: 2s
     logging:

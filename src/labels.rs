@@ -12,7 +12,7 @@ pub const UNPUSHED: &str = "runcompss-docker.unpushed";
 
 /// On everything a run makes: the run's id. Nothing without it is ever removed.
 pub const RUN: &str = "runcompss-docker.run";
-/// `master` or `worker`; `collected` or `stopped` on a mark.
+/// `master`, `worker` or `stopper`; `collected` or `stopped` on a mark.
 pub const ROLE: &str = "runcompss-docker.role";
 /// On the master: the run's record, as JSON.
 pub const RECORD: &str = "runcompss-docker.record";

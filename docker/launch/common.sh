@@ -10,9 +10,9 @@ readonly RCD_LINK_COMMAND=runcompss-docker-link
 readonly RCD_QUICK_DNS='timeout:1 attempts:1'
 readonly RCD_USUAL_FILES=65536 RCD_MOST_FILES=524288
 
-# Exit codes that the client turns into words (src/run/reason.rs).
+# Exit codes that the client turns into words (src/run/machine/reasons.rs).
 readonly RCD_NO_CONTEXT=101 RCD_NO_RUNCOMPSS=102 RCD_NO_SSHD=103 RCD_NO_SSH=104
-readonly RCD_SSHD_FAILED=105 RCD_NO_MASTER=106 RCD_OUT_OF_MEMORY=107
+readonly RCD_SSHD_FAILED=105 RCD_NO_MASTER=106 RCD_LINK_DIED=108
 
 # Our tools are found whatever PATH the image sets; load_env gives the application the image's.
 PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:$PATH

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # What the master tells the client, as lines "NUMBER CHANNEL PAYLOAD" in its container's log.
 # Docker's log holds back unfinished lines, alters binary ones and cannot resume at a byte;
-# numbered base64 lines have none of these faults. src/run/frames.rs reads them.
+# numbered base64 lines have none of these faults. src/run/log/frames.rs reads them.
 
 RCD_EVENTS_SENT=0
 

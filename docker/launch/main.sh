@@ -1,8 +1,14 @@
 # shellcheck shell=bash
 
-# An override's own limit on open files is announced before the role.
-RCD_KEEP_NOFILE=
-[[ ${1-} != --keep-nofile ]] || { RCD_KEEP_NOFILE=$1 && shift; }
+# Settings that most runs leave alone come before the role.
+RCD_KEEP_NOFILE='' RCD_MIN_WORKERS=''
+while [[ ${1-} == --* ]]; do
+  case $1 in
+    --keep-nofile) RCD_KEEP_NOFILE=$1 ;;
+    --min-workers=*) RCD_MIN_WORKERS=${1#*=} ;;
+  esac
+  shift
+done
 [[ -n $RCD_KEEP_NOFILE ]] || settle_open_files
 
 case ${1-} in

@@ -2,7 +2,7 @@
 # The master: waits for the workers, runs runcompss once, and reports how it ended.
 # Whatever happens arrives as a line on descriptor 8. Descriptor 9 never has data.
 
-readonly RCD_GRACE_TENTHS=50 RCD_LINGER_SECONDS=3
+readonly RCD_GRACE_TENTHS=50 RCD_LINGER_SECONDS=3 RCD_LATECOMER_SECONDS=8
 
 # Starts a helper in a process group of its own, to be killed when the run ends.
 helper() {
@@ -38,6 +38,10 @@ resolve_log_dir() {
 run_runcompss() {
   cd "$RCD_CONTEXT" || exit "$RCD_NO_CONTEXT"
   load_env
+  # The runtime tries a worker for 160 s, and one that the start did not wait for may take longer.
+  if [[ -n $RCD_MIN_WORKERS ]] && ((RCD_START_TIMEOUT > 160)); then
+    export COMPSS_SSH_TIMEOUT=${COMPSS_SSH_TIMEOUT-${RCD_START_TIMEOUT}000}
+  fi
   exec /usr/bin/env "${RCD_REST[@]}" "$RCD_RUNCOMPSS" "$@" </dev/null 8>&- 9>&-
 }
 
@@ -95,9 +99,9 @@ drain_output() {
 
 # Containers that exit keep their engine busy, and the client is about to ask that engine for the
 # results. So the links stay open until the client removes the run, or the time is up.
-await_removal() {
+await_removal() { # seconds
   local what
-  helper post_after "$RCD_LINGER_SECONDS" stop
+  helper post_after "$1" stop
   while read -r -u 8 what _ && [[ $what != stop ]]; do :; done
 }
 
@@ -117,11 +121,17 @@ finish() { # exit code, why
     send_archive l "$RCD_LOG_DIR"
   fi
   event end
-  ((lingers)) && await_removal
+  if [[ -n $RCD_APPLICATION ]] && ((${#RCD_NAME_AT[@]} < RCD_WORKERS)); then
+    # A worker on its way can tell that the master has gone only if it has seen it first.
+    await_removal "$RCD_LATECOMER_SECONDS"
+  elif ((lingers)); then
+    await_removal "$RCD_LINGER_SECONDS"
+  fi
   exit "$1"
 }
 
 abort() { # why
+  event ending
   [[ -z $RCD_APPLICATION ]] || stop_application
   case $1 in
     timeout) finish 124 "$1" ;;
@@ -131,8 +141,7 @@ abort() { # why
 }
 
 supervise() { # runcompss's arguments
-  local what subject name RCD_APPLICATION='' RCD_HELPERS=() RCD_RELAYS=()
-  local -A names=()
+  local what subject name task RCD_APPLICATION='' RCD_HELPERS=() RCD_RELAYS=()
   set -m
   check_image "$RCD_CONTEXT" || finish $? image
   prepare_ssh || finish "$RCD_NO_SSH" image
@@ -141,28 +150,24 @@ supervise() { # runcompss's arguments
   helper post_after "$RCD_START_TIMEOUT" late
   resolve_log_dir
   event waiting
-  while read -r -u 8 what subject name; do
+  while read -r -u 8 what subject name task; do
     case $what in
-      ready)
-        names[$subject]=$name
-        ln -sf "$subject" "$RCD_STATE/links/$name"
-        event ready "$name"
-        [[ -z $RCD_APPLICATION ]] && ((${#names[@]} >= RCD_WORKERS)) && start_application "$@"
+      ready | unlinked | unstarted | serving | idle)
+        [[ $name != stop ]] || abort stopped # see src/cluster/swarm/stopper.rs
+        on_worker_event "$what" "$subject" "$name" "$task" || continue
+        if [[ -n $RCD_APPLICATION ]]; then
+          set_desertion_alarm
+        elif ((${#RCD_NAME_AT[@]} >= ${RCD_MIN_WORKERS:-$RCD_WORKERS})); then
+          start_application "$@"
+        fi
         ;;
-      unlinked | unstarted)
-        [[ $what == unlinked ]] || subject=$(readlink "$RCD_STATE/links/$subject") || continue
-        [[ -n ${names[$subject]-} ]] || continue
-        event "$what" "${names[$subject]}"
-        unset "names[$subject]"
-        # With no workers, runcompss would wait for ever.
-        [[ -n $RCD_APPLICATION && ${#names[@]} -gt 0 ]] || abort lost
-        ;;
+      deserted) ((subject != RCD_CHANGES)) || abort lost ;;
       late)
         [[ -z $RCD_APPLICATION ]] || continue
         sort -u "$RCD_STATE"/links/*.err >&2 2>/dev/null
         abort late
         ;;
-      oom) event oom "${names[$subject]-}" ;;
+      oom) event oom "${RCD_NAME_AT[$subject]-}" ;;
       tick) event tick ;;
       stop) abort "$subject" ;;
       ended)
@@ -170,7 +175,7 @@ supervise() { # runcompss's arguments
         # A failure may come from workers that have just died, and their links take a moment to say so.
         helper post_after 0.6 "failed $subject"
         ;;
-      failed) finish "$subject" ended ;;
+      failed) if ((${#RCD_SERVING[@]} > 0)); then finish "$subject" ended; else abort lost; fi ;;
     esac
   done
 }

@@ -31,18 +31,40 @@ sshd_options() {
   done
 }
 
+master_addresses() {
+  RES_OPTIONS=$RCD_QUICK_DNS getent ahostsv4 master.
+}
+
+# Ends a worker that has no link to tell it when to. It exits 0, and so is not replaced, if the
+# master has gone or never was there.
+watch_link() { # start timeout
+  local deadline=$((SECONDS + $1)) misses=''
+  until [[ -s $RCD_STATE/link.pid ]]; do
+    if master_addresses >/dev/null; then misses=0; elif [[ -n $misses ]]; then ((++misses)); fi
+    ((${misses:-0} < 3)) || return 0
+    ((SECONDS < deadline)) || return $((${misses:-1} == 0 ? RCD_NO_MASTER : 0))
+    sleep 2
+  done
+  while kill -0 "$(<"$RCD_STATE/link.pid")" 2>/dev/null; do sleep 2; done
+  return "$RCD_LINK_DIED"
+}
+
 worker() { # context, start timeout
   check_image "$1" || exit
   prepare_ssh || exit "$RCD_SSHD_FAILED"
   sshd_options >"$RCD_STATE/sshd_config"
+  rm -f "$RCD_STATE/link.pid" # a plain engine starts the same container again
   echo $$ >"$RCD_STATE/worker.pid"
   trap 'exit 0' USR1
-  trap 'exit "$RCD_OUT_OF_MEMORY"' USR2
-  trap 'exit "$RCD_NO_MASTER"' HUP
+  trap 'exit "$(<"$RCD_STATE/exit")"' USR2
   trap 'exit 143' TERM INT
   "${BASH_CMDS[sshd]}" -D -e -f "$RCD_STATE/sshd_config" &
   local sshd=$!
-  { sleep "$2" && [[ ! -e $RCD_STATE/linked ]] && kill -HUP $$; } &
+  {
+    watch_link "$2"
+    echo $? >"$RCD_STATE/exit"
+    kill -USR2 $$
+  } &
   wait "$sshd"
   exit "$RCD_SSHD_FAILED"
 }
@@ -85,25 +107,32 @@ runtime_listens() {
   return 1
 }
 
+# Tells the master of kills for lack of memory, and whether the runtime has its process here.
 hold_link() { # the address that the master knows us by
-  local signal=USR1 reported=0
+  local round=0 reported=0 is_serving=0
   # The runtime hangs if a worker cannot resolve the master's name, so that is part of being ready.
-  until [[ $(RES_OPTIONS=$RCD_QUICK_DNS getent ahostsv4 master.) == *"${SSH_CLIENT%% *} "* ]]; do
+  until [[ $(master_addresses) == *"${SSH_CLIENT%% *} "* ]]; do
     link_is_open_after 0.1 || exit 1
   done
-  : >"$RCD_STATE/linked"
+  # One link in a worker's life: one that was cut off must not take its replacement's place.
+  (set -C && echo $$ >"$RCD_STATE/link.pid") 2>/dev/null || exit 1
   trap '' PIPE HUP
-  echo "ready $1 $HOSTNAME"
+  echo "ready $1 $HOSTNAME $(load_env && echo "${RUNCOMPSS_DOCKER_TASK-}")"
   while link_is_open 0.25; do
+    if ((!is_serving && ++round % 4 == 0)) && runtime_listens; then
+      is_serving=1
+      echo "serving $1"
+    fi
     count_memory_kills
     ((RCD_KILLS > reported)) || continue
     reported=$RCD_KILLS
     echo "oom $1"
     link_is_open_after 0.2 || break # a killed process takes a moment to release its port
     runtime_listens && continue
-    signal=USR2
-    break
+    is_serving=0
+    echo "idle $1"
   done
-  kill "-$signal" "$(<"$RCD_STATE/worker.pid")"
+  kill -USR1 "$(<"$RCD_STATE/worker.pid")"
+  sleep 5 # or the link would seem to have died
   exit 0
 }

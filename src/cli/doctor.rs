@@ -9,7 +9,7 @@ use super::{User, print_data};
 use crate::engine::{Address, Endpoint};
 use crate::error::hint_of;
 use crate::names::ImageRef;
-use crate::run::doctor::{self, Check};
+use crate::run::commands::doctor::{self, Check};
 use crate::run::{FAILED, Outcome, Signal};
 
 pub async fn main(

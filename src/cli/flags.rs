@@ -96,6 +96,7 @@ pub fn runcompss_docker() -> Command {
         .arg(valued("env-file", "FILE", "A file of NAME=VALUE lines").value_hint(clap::ValueHint::FilePath))
         .next_help_heading("Where to run")
         .arg(valued("worker-containers", "N", "The number of workers, 1 to 1000").visible_alias("w"))
+        .arg(valued("min-workers", "K", "Start once K workers are ready; the others join later [default: all]"))
         .arg(manager())
         .arg(valued("c-cpu-units", "N", "CPUs for each worker [default: 4, or what the nodes have]"))
         .arg(valued("c-memory", "SIZE", "Memory for each worker, as 8, 0.5 or 512m [default: 8 GB, or what the nodes have]"))

@@ -32,7 +32,7 @@ pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
         let keep = if launch.keep { " --keep" } else { "" };
         user.report.step(&format!(
             "To follow it and get its results:\n  {}",
-            session.command(&format!("attach {run}{keep}"))
+            session.commands.spell(&format!("attach {run}{keep}"))
         ));
     }
     Ok(outcome)

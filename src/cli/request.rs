@@ -15,7 +15,7 @@ use crate::plan::Request;
 use crate::plan::overrides::{self, Source, Variables};
 use crate::report::Report;
 use crate::results::Destination;
-use crate::run::launch::Launch;
+use crate::run::commands::launch::Launch;
 use crate::text;
 
 const OVERRIDE_LIMIT: u64 = 256 * 1024;
@@ -46,11 +46,16 @@ pub fn validate(mut values: Values, report: &Report) -> Result<Invocation> {
 
 fn request(values: &mut Values, report: &Report) -> Request {
     values.require("worker-containers", "say how many workers to start, as in --w=2");
+    let workers = values.read("worker-containers", whole_number(1, 1000));
     let mut request = Request::new(
-        values.read("worker-containers", whole_number(1, 1000)).unwrap_or(1),
+        workers.unwrap_or(1),
         values.read("c-cpu-units", whole_number(1, 100_000)),
         values.read("c-memory", Memory::from_flag),
     );
+    let least = values.read("min-workers", |text| {
+        whole_number(1, workers.unwrap_or(1000))(text).map_err(|why| anyhow!("{why}, the number of workers"))
+    });
+    request.min_workers = least.filter(|least| Some(*least) < workers);
     request.elasticity = values.read("c-elasticity", whole_number(0, 1000)).unwrap_or(request.elasticity);
     request.creation_time =
         values.read("c-creation-time", whole_number(0, 86_400)).unwrap_or(request.creation_time);

@@ -13,7 +13,7 @@ use crate::engine::Address;
 use crate::error::Mistakes;
 use crate::names::ImageRef;
 use crate::run::Outcome;
-use crate::run::manage::Listed;
+use crate::run::commands::ps::Listed;
 use crate::text::count;
 
 pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
@@ -52,9 +52,12 @@ pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
             "ps" if switch("json") => print_data(&serde_json::to_string_pretty(&session.list().await?)?),
             "ps" => print_data(&table(&session.list().await?)?),
             _ => {
-                let removed = session.prune(prefix.as_deref(), switch("force")).await?;
-                user.report.step(&format!("Removed {}", count(removed.len(), "run")));
-                removed.iter().try_for_each(|run| print_data(run.as_str()))
+                let mut pruned = session.prune(prefix.as_deref(), switch("force")).await?;
+                user.report.step(&format!("Removed {}", count(pruned.removed.len(), "run")));
+                pruned.removed.iter().try_for_each(|run| print_data(run.as_str()))?;
+                let last = pruned.failures.pop();
+                pruned.failures.iter().for_each(|failure| user.console.error(failure));
+                last.map_or(Ok(()), Err)
             }
         }
     };

@@ -12,13 +12,15 @@ use anyhow::Result;
 use async_trait::async_trait;
 use bollard::auth::DockerCredentials;
 use bollard::models::LocalNodeState;
-use bollard::query_parameters::{ListImagesOptionsBuilder, RemoveImageOptionsBuilder};
+use bollard::query_parameters::{
+    KillContainerOptionsBuilder, ListImagesOptionsBuilder, RemoveImageOptionsBuilder,
+};
 use tokio::time::{Instant, sleep};
 
 use ipnet::Ipv4Net;
 pub use state::{Handle, Holding, Holdings, Mark, Member, State};
 
-use crate::engine::Engine;
+use crate::engine::{Engine, status_of};
 use crate::error::hinted;
 use crate::names::RunId;
 use crate::plan::facts::Facts;
@@ -48,8 +50,10 @@ pub trait Backend {
     async fn deploy(&self, deployment: &Deployment<'_>) -> Result<()>;
     /// One request, however many workers there are.
     async fn survey(&self, run: &RunId) -> Result<Vec<Member>>;
-    /// Asks a master that is on another node to stop. Nothing can signal it there, but it stops
-    /// when its workers are gone.
+    /// Asks a master that is on another node to stop.
+    async fn send_stopper(&self, _record: &Record) -> Result<()> {
+        Ok(())
+    }
     async fn dismiss_workers(&self, record: &Record) -> Result<()>;
     async fn mark(&self, record: &Record, mark: Mark) -> Result<()>;
     async fn is_marked(&self, record: &Record, mark: Mark) -> Result<bool>;
@@ -105,6 +109,18 @@ impl Cluster {
         objects::clock(&self.engine)
     }
 
+    /// Asks a master on the engine that we talk to to stop.
+    pub async fn signal_master(&self, container: &str) -> Result<()> {
+        let options = KillContainerOptionsBuilder::new().signal("USR1").build();
+        unless_refused(
+            self.engine.call(|| self.engine.docker.kill_container(container, Some(options.clone()))).await,
+        )
+    }
+
+    pub async fn restart_worker(&self, container: &str) -> Result<()> {
+        unless_refused(self.engine.call(|| self.engine.unhurried.start_container(container, None)).await)
+    }
+
     /// Also removes the image, if it was built for this run alone.
     pub async fn remove(&self, run: &RunId) -> Result<()> {
         let docker = &self.engine.unhurried;
@@ -135,4 +151,9 @@ impl Cluster {
         }
         Ok(())
     }
+}
+
+/// A refusal means that the container has ended or gone, which the next survey will show.
+fn unless_refused(answer: Result<()>) -> Result<()> {
+    answer.or_else(|error| if status_of(&error).is_some() { Ok(()) } else { Err(error) })
 }

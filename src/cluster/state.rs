@@ -31,9 +31,34 @@ pub struct Member {
     pub node: Option<String>,
     pub state: State,
     pub handle: Handle,
+    /// Its id as a Swarm task.
+    pub task: Option<String>,
+    /// The containers that had this name before, the oldest first. A worker that is about to be
+    /// replaced is here already, so one that shows as ended is not coming back by itself.
+    pub earlier: Vec<Member>,
+    /// Whether it is a plain container that has failed, and that a client may start again.
+    pub is_restartable: bool,
 }
 
 impl Member {
+    pub fn new(name: String, node: Option<String>, state: State, handle: Handle) -> Self {
+        Self { name, node, state, handle, task: None, earlier: Vec::new(), is_restartable: false }
+    }
+
+    /// Stands for the container that will take this one's place.
+    pub fn being_replaced(mut self) -> Self {
+        let mut next =
+            Self::new(self.name.clone(), None, State::Pending("being replaced"), Handle::NotCreated);
+        next.earlier = std::mem::take(&mut self.earlier);
+        next.earlier.push(self);
+        next
+    }
+
+    /// The one with this task's id, or without an id the present one.
+    pub fn container(&self, task: Option<&str>) -> Option<&Self> {
+        [self].into_iter().chain(&self.earlier).find(|it| task.is_none() || it.task.as_deref() == task)
+    }
+
     pub fn is_master(&self) -> bool {
         self.name == "master"
     }

@@ -79,7 +79,7 @@ part!(Deploy {
     placement: Placement,
     resources: Resources,
 });
-part!(RestartPolicy { condition: String });
+part!(RestartPolicy { condition: String, delay: String, max_attempts: Option<u32>, });
 part!(Placement { constraints: Vec<String>, preferences: Vec<Preference>, max_replicas_per_node: Option<u32>, });
 part!(Preference { spread: String });
 part!(Resources { limits: Amounts, reservations: Amounts });
@@ -182,15 +182,16 @@ impl std::fmt::Display for Cpus {
     }
 }
 
+/// The template writes its times as whole seconds: `2s`.
+pub fn seconds(time: &str) -> i64 {
+    time.trim_end_matches('s').parse().unwrap_or_default()
+}
+
 impl Service {
     pub fn gpus(&self) -> u32 {
         let all =
             self.deploy.resources.reservations.generic_resources.iter().map(|g| &g.discrete_resource_spec);
         all.filter(|resource| resource.is_gpu()).map(|resource| resource.value).sum()
-    }
-
-    pub fn grace_seconds(&self) -> i64 {
-        self.stop_grace_period.trim_end_matches('s').parse().unwrap_or_default()
     }
 
     pub fn env_pairs(&self) -> Vec<String> {

@@ -21,6 +21,7 @@ const DOCKERS_SHARED_MEMORY: Memory = Memory(64 << 20);
 pub fn place<'a>(
     role: &str,
     service: &mut Service,
+    least: Option<u32>,
     facts: &'a Facts,
     platforms: &[Platform],
 ) -> Result<Vec<&'a Node>> {
@@ -55,7 +56,7 @@ pub fn place<'a>(
     }
     keep_large_enough(role, service, &mut able)?;
     if facts.is_swarm {
-        check_room(role, service, &able)?;
+        check_room(role, service, least.unwrap_or(service.deploy.replicas), &able)?;
         check_generic_support(service, facts)?;
     }
 
@@ -93,8 +94,8 @@ fn keep_large_enough(role: &str, service: &Service, nodes: &mut Vec<&Node>) -> R
     Ok(())
 }
 
-/// Reservations and `max_replicas_per_node` must leave room for every replica on empty nodes.
-fn check_room(role: &str, service: &Service, nodes: &[&Node]) -> Result<()> {
+/// Reservations and `max_replicas_per_node` must leave room for the replicas that the start needs, on empty nodes.
+fn check_room(role: &str, service: &Service, needed: u32, nodes: &[&Node]) -> Result<()> {
     let Amounts { cpus, memory, generic_resources, .. } = &service.deploy.resources.reservations;
     let room_on = |node: &Node| {
         let generic = generic_resources.iter().map(|wanted| {
@@ -114,7 +115,7 @@ fn check_room(role: &str, service: &Service, nodes: &[&Node]) -> Result<()> {
         return Ok(());
     };
     let room: u64 = rooms.iter().map(|(room, _)| room).sum();
-    if room < service.deploy.replicas.into() {
+    if room < needed.into() {
         bail!(hinted(
             format!(
                 "no suitable node: the cluster has room for {}, since each reserves {}",

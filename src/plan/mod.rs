@@ -48,6 +48,7 @@ const LAUNCH_SCRIPT: &str = concat!(
     include_str!("../../docker/launch/worker.sh"),
     include_str!("../../docker/launch/frames.sh"),
     include_str!("../../docker/launch/links.sh"),
+    include_str!("../../docker/launch/presence.sh"),
     include_str!("../../docker/launch/master.sh"),
     include_str!("../../docker/launch/main.sh"),
 );
@@ -60,6 +61,8 @@ pub struct Request {
     pub stack: Stack,
     /// Where the overrides use what only a Swarm has.
     pub swarm_only: Vec<String>,
+    /// How many workers the start waits for, if not for all.
+    pub min_workers: Option<u32>,
     pub elasticity: u32,
     pub creation_time: u32,
     pub start_timeout: Duration,
@@ -81,6 +84,7 @@ impl Request {
         Self {
             stack,
             swarm_only: Vec::new(),
+            min_workers: None,
             elasticity: 0,
             creation_time: 60,
             start_timeout: Duration::from_secs(600),
@@ -129,6 +133,30 @@ pub enum Notice {
     Warning(String),
 }
 
+/// What the master does with its files at the end.
+#[derive(Clone, Copy, PartialEq)]
+enum Handover {
+    /// Leaves them for the engine's archive API.
+    Archive,
+    /// The same, and waits a moment for a client that will then remove the run.
+    Awaited,
+    /// Sends them through its log.
+    Log,
+    /// Leaves them, with no client at all.
+    Manual,
+}
+
+impl Handover {
+    fn word(self) -> &'static str {
+        match self {
+            Self::Archive => "archive",
+            Self::Awaited => "awaited",
+            Self::Log => "log",
+            Self::Manual => "manual",
+        }
+    }
+}
+
 pub struct Plan {
     pub stack: Stack,
     /// One for each of the stack's configs, and docker-compose.yml.
@@ -142,7 +170,7 @@ impl Plan {
         let mut stack = request.stack.clone();
         fit::default_limits(&mut stack.services.worker, &[]);
         subnet::settle(&mut stack.networks.default, request.workers(), None, 0)?;
-        Self::complete(stack, Vec::new(), request, subject, "manual")
+        Self::complete(stack, Vec::new(), request, subject, Handover::Manual)
     }
 
     pub fn live(request: &Request, subject: &Subject<'_>, live: &Live<'_>) -> Result<(Self, Record)> {
@@ -151,13 +179,13 @@ impl Plan {
             overrides::refuse_swarm_only(request)?;
         }
         let [master, worker] = stack.both_mut();
-        let nodes = fit::place("worker", worker, facts, live.platforms)?;
+        let nodes = fit::place("worker", worker, request.min_workers, facts, live.platforms)?;
         fit::default_limits(worker, &nodes);
         let heap = request.heap(worker, arguments::WORKER_JVM, subject.image_env).size();
         notices.extend(fit::oversubscription(&request.stack.services.worker, heap, &nodes));
         let limits = &worker.deploy.resources.limits;
         let worker_size = limits.cpus.zip(limits.memory).map(|(cpus, memory)| WorkerSize::new(cpus, memory));
-        let is_here = fit::place("master", master, facts, live.platforms)?
+        let is_here = fit::place("master", master, None, facts, live.platforms)?
             .iter()
             .any(|node| node.id == facts.connected);
         // Which node has a generic resource free is for the scheduler to say.
@@ -172,12 +200,12 @@ impl Plan {
                 .both_mut()
                 .iter()
                 .all(|service| service.deploy.resources.reservations == Amounts::default());
-        let (delivery, word) = match (facts.is_swarm, pin) {
-            (true, false) => (Delivery::Log, "log"),
+        let handover = match (facts.is_swarm, pin) {
+            (true, false) => Handover::Log,
             // Swarm takes containers down after we have left, so that can wait for the results. On a
             // plain engine we wait for it, and the sooner it begins the better.
-            (true, true) if may_linger => (Delivery::Archive, "awaited"),
-            _ => (Delivery::Archive, "archive"),
+            (true, true) if may_linger => Handover::Awaited,
+            _ => Handover::Archive,
         };
         let record = Record {
             format: Record::FORMAT,
@@ -186,17 +214,19 @@ impl Plan {
             context: subject.context.clone(),
             workers: request.workers(),
             worker_size,
+            min_workers: request.min_workers,
+            replacements: stack.services.worker.deploy.restart_policy.max_attempts.unwrap_or(0),
             arguments: request.user_arguments(),
             started: humantime::format_rfc3339_seconds(live.started).to_string(),
             start_timeout: request.start_timeout.as_secs(),
-            delivery,
+            delivery: if handover == Handover::Log { Delivery::Log } else { Delivery::Archive },
         };
         for (service, role) in stack.both_mut().into_iter().zip(["master", "worker"]) {
             service
                 .labels
                 .extend([(labels::RUN.into(), live.run.to_string()), (labels::ROLE.into(), role.into())]);
         }
-        Ok((Self::complete(stack, notices, request, subject, word)?, record))
+        Ok((Self::complete(stack, notices, request, subject, handover)?, record))
     }
 
     fn complete(
@@ -204,7 +234,7 @@ impl Plan {
         mut notices: Vec<Notice>,
         request: &Request,
         subject: &Subject<'_>,
-        delivery: &str,
+        handover: Handover,
     ) -> Result<Self> {
         let context = subject.context.to_string();
         let start_timeout = request.start_timeout.as_secs().to_string();
@@ -215,7 +245,7 @@ impl Plan {
             &request.workers().to_string(),
             &start_timeout,
             &timeout,
-            delivery,
+            handover.word(),
             &request.log_dir(),
         ];
         stack.services.master.command = settings
@@ -226,6 +256,11 @@ impl Plan {
         stack.services.worker.command = vec!["worker".into(), context, start_timeout];
         notices.extend(request.pitfalls(subject.context));
 
+        stack
+            .services
+            .master
+            .entrypoint
+            .extend(request.min_workers.map(|least| format!("--min-workers={least}")));
         fit::default_shared_memory(&mut stack);
         for service in stack.both_mut() {
             service.image = subject.image.to_owned();

@@ -50,8 +50,12 @@ pub struct Record {
     pub image: String,
     pub context: ContextDir,
     pub workers: u32,
-    /// The first release did not store it.
+    /// Format 1 has none of these three.
     pub worker_size: Option<WorkerSize>,
+    pub min_workers: Option<u32>,
+    /// How many times a lost worker is replaced.
+    #[serde(default)]
+    pub replacements: u32,
     /// The user's options for runcompss, the application, and its arguments.
     pub arguments: Vec<String>,
     /// RFC 3339, in UTC.
@@ -62,12 +66,24 @@ pub struct Record {
 }
 
 impl Record {
-    pub const FORMAT: u32 = 1;
+    pub const FORMAT: u32 = 2;
 
     pub fn parse(label: &str) -> Result<Self> {
         let json: serde_json::Value = serde_json::from_str(label).context("its record is damaged")?;
-        ensure!(json["format"] == Self::FORMAT, "a newer runcompss-docker started it; upgrade this one");
+        ensure!(
+            (1..=Self::FORMAT).any(|known| json["format"] == known),
+            "a newer runcompss-docker started it; upgrade this one"
+        );
         serde_json::from_value(json).context("its record is damaged")
+    }
+
+    pub fn workers_to_start(&self) -> u32 {
+        self.min_workers.unwrap_or(self.workers).min(self.workers)
+    }
+
+    /// In format 1, a master on another node stops only when its workers are gone.
+    pub fn knows_stoppers(&self) -> bool {
+        self.format >= 2
     }
 
     /// The image as the user named it.

@@ -7,7 +7,7 @@ mod unpack;
 
 use std::path::Path;
 
-pub use folder::{Destination, Staging, write_file};
+pub use folder::{Destination, write_file};
 pub use unpack::unpack;
 
 use crate::names::ContextDir;

@@ -1,24 +1,13 @@
 //! The life of a run, the same on both back ends: deploy, watch, collect, remove.
 
-mod collect;
-mod conclude;
-pub mod doctor;
-mod download;
-mod dry_run;
-mod echo;
-mod follow;
-mod frames;
+mod collection;
+pub mod commands;
+mod driver;
 mod interrupt;
-pub mod launch;
-mod logs;
-pub mod manage;
+mod log;
+mod machine;
 mod outcome;
-mod reason;
-mod roster;
-mod run_file;
 mod session;
-mod spools;
-mod watch;
 
 pub use interrupt::{Interrupt, Signal};
 pub use outcome::{FAILED, Outcome, TIMED_OUT};

@@ -21,8 +21,6 @@ pub struct Outcome {
     pub error: Option<Error>,
     pub run: Option<RunId>,
     pub results: Option<PathBuf>,
-    /// Whether the results hold the master's files, and not only its output.
-    pub(super) is_complete: bool,
     /// Where an earlier results folder went.
     pub earlier: Option<PathBuf>,
     pub phases: Vec<(&'static str, f64)>,
@@ -33,10 +31,6 @@ pub struct Outcome {
 impl Outcome {
     pub fn ended(code: u8, error: Option<Error>) -> Self {
         Self { code, error, ..Self::default() }
-    }
-
-    pub(super) fn fail(&mut self, error: Error) {
-        (self.code, self.error) = (FAILED, Some(error));
     }
 }
 

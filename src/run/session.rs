@@ -1,13 +1,14 @@
 //! What every command on a cluster works with.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
 use bollard::models::ContainerStateStatusEnum;
 
 use super::Interrupt;
-use crate::cluster::Cluster;
+use super::machine::{Remains, Source};
+use crate::cluster::{Cluster, Mark};
 use crate::engine::{Address, Endpoint, Engine};
 use crate::names::RunId;
 use crate::plan::Record;
@@ -21,6 +22,31 @@ pub struct Session {
     pub interrupt: Interrupt,
     /// Where results go, if the user said.
     pub results_dir: Option<PathBuf>,
+    pub commands: Commands,
+}
+
+/// Spells a subcommand as the user must type it to reach this cluster and the same results folder.
+#[derive(Default)]
+pub struct Commands {
+    manager: String,
+    results_dir: String,
+}
+
+impl Commands {
+    fn new(endpoint: &Endpoint, results_dir: Option<&Path>) -> Self {
+        let address = shell_word(endpoint.to_string().trim_start_matches("tcp://"));
+        let results_dir =
+            results_dir.map(|dir| format!(" --results-dir={}", shell_word(&dir.to_string_lossy())));
+        Self {
+            manager: if endpoint.explicit { format!(" --s={address}") } else { String::new() },
+            results_dir: results_dir.unwrap_or_default(),
+        }
+    }
+
+    pub fn spell(&self, words: &str) -> String {
+        let collects = words.starts_with("attach") || words.starts_with("stop");
+        format!("runcompss-docker {words}{}{}", self.manager, if collects { &self.results_dir } else { "" })
+    }
 }
 
 impl Session {
@@ -36,26 +62,12 @@ impl Session {
         report.clear();
         engine.endpoint.warning().inspect(|warning| report.warn(warning));
         Ok(Self {
+            commands: Commands::new(&engine.endpoint, results_dir.as_deref()),
             cluster: Cluster::on(engine)?,
             report: report.clone(),
             interrupt: interrupt.clone(),
             results_dir,
         })
-    }
-
-    /// A subcommand as the user must type it to reach this cluster and the same results folder.
-    pub fn command(&self, words: &str) -> String {
-        let endpoint = &self.cluster.engine.endpoint;
-        let mut command = format!("runcompss-docker {words}");
-        if endpoint.explicit {
-            command += &format!(" --s={}", shell_word(endpoint.to_string().trim_start_matches("tcp://")));
-        }
-        if let Some(dir) =
-            self.results_dir.as_ref().filter(|_| words.starts_with("attach") || words.starts_with("stop"))
-        {
-            command += &format!(" --results-dir={}", shell_word(&dir.to_string_lossy()));
-        }
-        command
     }
 
     pub(super) async fn lacks_container(&self, id: &str) -> bool {
@@ -66,15 +78,30 @@ impl Session {
         })
     }
 
-    pub(super) async fn is_gone(&self, record: &Record) -> bool {
-        let found =
-            tokio::time::timeout(Duration::from_secs(5), self.cluster.backend.has_master(record)).await;
-        matches!(found, Ok(Ok(false)))
+    /// Why a collection may have failed.
+    pub(super) async fn remains(&self, record: &Record, source: &Source) -> Remains {
+        let look = async {
+            match (self.cluster.backend.has_master(record).await, source) {
+                (Ok(false), _) => Remains::NoRun,
+                (_, Source::Container { id, .. }) if self.lacks_container(id).await => Remains::NoContainer,
+                _ => Remains::Everything,
+            }
+        };
+        tokio::time::timeout(Duration::from_secs(5), look).await.unwrap_or(Remains::Everything)
+    }
+
+    /// For `--keep`: notes that the run may be removed.
+    pub(super) async fn keep(&self, record: &Record) {
+        let (run, prune) = (&record.run, self.commands.spell(&format!("prune {}", record.run)));
+        match self.cluster.backend.mark(record, Mark::Collected).await {
+            Ok(()) => self.report.note(&format!("run {run} stays on the cluster until `{prune}`")),
+            Err(error) => self.report.warn(&format!("run {run} could not be marked as collected: {error:#}")),
+        }
     }
 
     /// The results are safe by now, so a failure here is a warning and the exit code stands.
     pub(super) async fn remove(&self, run: &RunId) {
-        let command = self.command(&format!("prune --force {run}"));
+        let command = self.commands.spell(&format!("prune --force {run}"));
         self.report.set_unfinished(Some(command.clone()));
         self.report.status("removing the run");
         let removed = self.cluster.remove(run).await;

@@ -136,6 +136,7 @@ fn input_past_a_limit_is_refused() {
     case.write("big", "#".repeat(300_000)).write("deep.yml", format!("x-a: {}", "[".repeat(200_000)));
     let dry_run = |words: &str| case.rcd("--dry-run --w=1 --i=a/b --c=/app").words(words).arg("App").exits(2);
     dry_run("--w=1001").says("from 1 to 1000");
+    dry_run("--min-workers=2").says("from 1 to 1, the number of workers");
     dry_run("--env-file=big").says("limit of 256 KiB");
     dry_run("--env-file=/dev/zero").says("limit of 256 KiB");
     dry_run("--compose-override=big").says("limit of 256 KiB");

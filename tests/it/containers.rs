@@ -11,9 +11,7 @@ fn on_both(command: &str) -> String {
 #[ignore = "needs the lab"]
 fn the_defaults_suit_scientific_programs_and_give_way_to_the_image_and_the_user() {
     let case = Case::new();
-    case.script(&on_both(
-        "echo $LANG $OMPI_ALLOW_RUN_AS_ROOT $(df -m --output=size /dev/shm | tail -1)",
-    ));
+    case.script(&on_both("echo $LANG $OMPI_ALLOW_RUN_AS_ROOT $(df -m --output=size /dev/shm | tail -1)"));
     for on in [On::Swarm, On::Plain] {
         assert_eq!(case.run(on, "--c-memory=1 ./app").ok().stdout(), "C.UTF-8 1 512\nC.UTF-8 1 512");
     }

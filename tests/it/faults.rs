@@ -5,58 +5,6 @@ use crate::support::*;
 
 #[test]
 #[ignore = "needs the lab"]
-fn a_lost_worker_is_a_warning_and_stands_in_run_json() {
-    let case = Case::new();
-    case.script(&format!("echo working; {GATE}"));
-    for on in [On::Swarm, On::Plain] {
-        let running = case.run(on, "--w=2 ./app").spawn().says("working");
-        let node = format!("n{}", case.container("worker2").0);
-        case.kill("worker2");
-        let running = running.says(&format!("warning: worker2 on {node} was lost: it was killed"));
-        case.open_gate();
-        running.exits(0);
-        let lost = case.run_json()["lost_workers"].clone();
-        assert_eq!(
-            (&lost[0]["worker"], &lost[0]["node"], &lost[1]),
-            (&"worker2".into(), &node.into(), &().into())
-        );
-    }
-}
-
-#[test]
-#[ignore = "needs the lab"]
-fn losing_every_worker_ends_the_run_with_its_partial_results() {
-    let case = Case::new();
-    // The second application fails by itself as its last worker goes.
-    case.script(
-        "echo working | tee partial; if [ $1 = hangs ]; then sleep 1000; else ssh worker2 sleep 1000; fi",
-    );
-    for (on, kind) in [(On::FarSwarm, "hangs"), (On::Plain, "fails")] {
-        let running = case.run(on, "--w=2 ./app").arg(kind).spawn().says("working");
-        case.kill("worker1");
-        case.kill("worker2");
-        running.exits(125).says("error: all workers were lost");
-        assert_eq!(case.result("CTX/partial"), "working\n");
-    }
-    case.assert_clean();
-}
-
-#[test]
-#[ignore = "needs the lab"]
-fn workers_whose_process_cannot_start_count_as_lost() {
-    let case = Case::new();
-    case.script("for w in 1 2; do echo \"[START_CMD_ERROR]: Could not start the NIO worker in resource worker$w\" >&2; done; sleep 1000");
-    let id = case.run(On::Swarm, "--w=2 --detach ./app").ok().stdout();
-    eventually("the run to end with no client", || case.running_containers() == 0);
-    case.manage(On::Swarm, &format!("attach {id}"))
-        .exits(125)
-        .says("all workers were lost")
-        .says("cause: COMPSs could not start");
-    case.assert_clean();
-}
-
-#[test]
-#[ignore = "needs the lab"]
 fn a_task_or_a_main_program_that_runs_out_of_memory_says_so() {
     let case = Case::new();
     let program = "import sys\nfrom pycompss.api.task import task\n@task()\ndef eat():\n    return b'x' * 2**30\n\
@@ -102,30 +50,6 @@ fn a_master_that_is_removed_gives_125_and_the_output_so_far() {
         running.exits(125).says("was lost");
         assert_eq!(case.result("application_log.out"), "working\n");
     }
-    case.assert_clean();
-}
-
-#[test]
-#[ignore = "needs the lab"]
-fn a_late_worker_is_waited_for_and_one_that_never_comes_is_named() {
-    let case = Case::new();
-    case.write(
-        "base/sshd",
-        "#!/bin/sh\n[ $(hostname) = worker2 ] && sleep $DELAY\nexec /usr/sbin/sshd \"$@\"",
-    );
-    case.add("app", "#!/bin/sh\necho ran")
-        .gen_image("--image-base")
-        .arg(case.base("COPY sshd /usr/local/sbin/"))
-        .ok();
-    case.write("late.yml", "services: {worker: {environment: {DELAY: $DELAY}}}");
-    let run = |delay, words| {
-        case.run(On::Swarm, "--w=2 --compose-override=late.yml").words(words).env("DELAY", delay).spawn()
-    };
-    let late = run("20", "./app").says("(no login yet)");
-    let never = run("1000", "--start-timeout=30 --results-dir=never ./app").exits(125).stderr();
-    assert!(never.split_once("did not start within 30s").unwrap().1.contains("worker2 on n"), "{never}");
-    assert_eq!(late.exits(0).says("worker2 on n").stdout(), "ran");
-    assert!(!case.path("never").exists());
     case.assert_clean();
 }
 

@@ -18,3 +18,4 @@ mod security;
 mod settings;
 mod stored;
 mod whole_cluster;
+mod workers;

@@ -74,7 +74,7 @@ fn results_come_through_a_drained_manager() {
 
 #[test]
 #[ignore = "needs the lab"]
-fn draining_the_masters_node_ends_the_run_with_its_results() {
+fn draining_the_masters_node_ends_the_run_with_its_results_and_a_workers_moves_it() {
     let case = Case::alone();
     case.script("echo working | tee partial; sleep 1000");
     case.write("n3.yml", "services: {worker: {deploy: {placement: {constraints: [node.hostname == n3]}}}}");
@@ -84,6 +84,14 @@ fn draining_the_masters_node_ends_the_run_with_its_results() {
         running.exits(125).says(&format!("master on {node} was lost: its node was drained"));
         assert_eq!(case.result("CTX/partial"), "working\n");
     }
+    case.add("app.py", crate::workers::USES_WORKERS).push();
+    let running = case.run(On::Swarm, "app.py worker1").spawn().says("working");
+    let node = format!("n{}", case.container("worker1").0);
+    let _drained = Change::node(&node, "--availability drain", "--availability active");
+    let running =
+        running.says(&format!("worker1 on {node} was lost: its node was drained")).says("worker1 is back");
+    case.open_gate();
+    running.exits(0);
     case.assert_clean();
 }
 
@@ -178,7 +186,7 @@ fn a_node_that_goes_down_costs_its_worker_or_its_master_and_never_hangs() {
     let down = Change::firewall("n2", "oif eth0 drop");
     loses_its_master.exits(125).says("master on n2 was lost: its node is down");
     assert_eq!(case.read("b/application_log.out"), "working\n");
-    let running = keeps_a_worker.says("on n2 was lost: its node is down");
+    let running = keeps_a_worker.says("on n2 was lost: its node is down").says("is back on n3");
     case.open_gate();
     running.exits(0);
     case.manage(On::Swarm, "prune --force").ok();

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use bollard::models::*;
 
 use crate::cluster::spec;
-use crate::plan::compose::{Service, Stack};
+use crate::plan::compose::{Service, Stack, seconds};
 use crate::plan::{FILES_DIR, Record};
 
 /// The volume that stands in for Swarm's configs and secrets.
@@ -41,6 +41,10 @@ pub fn translate(
         network_mode: Some(network.clone()),
         mounts: Some(mounts),
         ulimits: Some(spec::ulimits(service)),
+        restart_policy: service.deploy.restart_policy.max_attempts.map(|most| RestartPolicy {
+            name: Some(RestartPolicyNameEnum::ON_FAILURE),
+            maximum_retry_count: Some(most.into()),
+        }),
         sysctls: Some(spec::hash_map(&service.sysctls)),
         cap_add: Some(service.cap_add.clone()),
         dns: Some(service.dns.clone()),
@@ -71,7 +75,7 @@ pub fn translate(
         env: Some(service.env_pairs()),
         labels: Some(spec::labels(record, Some(role), &theirs)),
         stop_signal: Some(service.stop_signal.clone()),
-        stop_timeout: Some(service.grace_seconds()),
+        stop_timeout: Some(seconds(&service.stop_grace_period)),
         healthcheck: spec::healthcheck(service),
         host_config: Some(host),
         networking_config: Some(NetworkingConfig {

@@ -78,16 +78,20 @@ impl Plain {
         // The list has the exit code only in a phrase: "Exited (137) 2 seconds ago".
         let code =
             container.status.as_deref().and_then(|status| status.split(['(', ')']).nth(1)?.parse().ok());
-        Member {
-            name: name.to_owned(),
-            node: self.engine.info.name.clone(),
-            state: match container.state {
-                Some(Status::EXITED | Status::DEAD) => State::Ended { code, error: String::new() },
-                Some(Status::REMOVING) => State::Removed,
-                Some(Status::CREATED) => State::Pending("starting"),
-                _ => State::Running,
-            },
-            handle: Handle::Container(container.id.clone().unwrap_or_default()),
+        let state = match container.state {
+            Some(Status::EXITED | Status::DEAD | Status::RESTARTING) => {
+                State::Ended { code, error: String::new() }
+            }
+            Some(Status::REMOVING) => State::Removed,
+            Some(Status::CREATED) => State::Pending("starting"),
+            _ => State::Running,
+        };
+        let handle = Handle::Container(container.id.clone().unwrap_or_default());
+        let member = Member::new(name.to_owned(), self.engine.info.name.clone(), state, handle);
+        match container.state {
+            Some(Status::RESTARTING) => Member { node: member.node.clone(), ..member.being_replaced() },
+            Some(Status::EXITED) => Member { is_restartable: code != Some(0), ..member },
+            _ => member,
         }
     }
 }

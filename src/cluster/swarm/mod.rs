@@ -3,6 +3,7 @@
 mod deploy;
 mod read;
 mod service;
+mod stopper;
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
@@ -25,6 +26,9 @@ use crate::engine::Engine;
 use crate::names::RunId;
 use crate::plan::facts::{Facts, Node};
 use crate::plan::{Files, Record, SAVED_FILES, overlaps};
+
+/// The role of the service that asks a master on another node to stop.
+const STOPPER: &str = "stopper";
 
 pub struct Swarm {
     engine: Engine,
@@ -133,6 +137,10 @@ impl Backend for Swarm {
         Ok(read::members(tasks, &self.nodes.borrow(), &self.connected))
     }
 
+    async fn send_stopper(&self, record: &Record) -> Result<()> {
+        self.create_stopper(record).await
+    }
+
     async fn dismiss_workers(&self, record: &Record) -> Result<()> {
         let (services, ..) = self.objects(Some(&record.run)).await?;
         let name = Some(spec::name(record, "worker"));
@@ -204,12 +212,12 @@ impl Backend for Swarm {
         let (engine, docker) = (&self.engine, &self.engine.docker);
         let (services, configs, secrets, networks) = self.objects(Some(run)).await?;
         try_join_all(services.iter().map(|it| delete(engine, || docker.delete_service(id(&it.id))))).await?;
-        tokio::try_join!(
+        let (configs, secrets, networks) = tokio::join!(
             try_join_all(configs.iter().map(|it| delete(engine, || docker.delete_config(id(&it.id))))),
             try_join_all(secrets.iter().map(|it| delete(engine, || docker.delete_secret(id(&it.id))))),
             try_join_all(networks.iter().map(|it| remove_network(engine, id(&it.id)))),
-        )?;
-        Ok(())
+        );
+        configs.and(secrets).and(networks).map(drop)
     }
 }
 

@@ -58,34 +58,42 @@ pub fn is_evicted(task: &Task) -> bool {
         && !matches!(task.status.as_ref().and_then(|s| s.state), Some(COMPLETE | FAILED | REJECTED))
 }
 
-/// One member for each slot. A slot has a second task only if somebody updated the service, and
-/// then the first is the one that took part in the run.
+/// One member for each slot. A worker's newest task stands for it. The master has a second task only
+/// if somebody updated its service, and then the first is the one that took part in the run.
 pub fn members(mut tasks: Vec<Task>, nodes: &[Node], connected: &str) -> Vec<Member> {
-    tasks.sort_by_cached_key(|task| std::cmp::Reverse(task.created_at.as_deref().and_then(time_of)));
-    let role = |task: &Task| {
-        labels_of(task).and_then(|all| all.get(labels::ROLE)).is_some_and(|role| role == "worker")
-    };
-    let slots: BTreeMap<_, _> =
-        tasks.into_iter().map(|task| (if role(&task) { task.slot } else { None }, task)).collect();
-    let member = |(slot, task): (Option<i64>, Task)| {
-        let node = nodes.iter().find(|node| Some(&node.id) == task.node_id.as_ref());
-        let container = task
-            .status
-            .as_ref()
-            .and_then(|s| s.container_status.as_ref()?.container_id.clone())
-            .filter(|id| !id.is_empty());
-        Member {
-            name: slot.map_or("master".into(), |slot| format!("worker{slot}")),
-            node: node.map(|node| node.hostname.clone()),
-            state: state(&task, node),
-            handle: match container {
-                Some(id) if task.node_id.as_deref() == Some(connected) => Handle::Container(id),
-                Some(_) => Handle::Task(task.id.unwrap_or_default()),
-                None => Handle::NotCreated,
-            },
+    tasks.sort_by_cached_key(|task| task.created_at.as_deref().and_then(time_of));
+    let mut slots = BTreeMap::<_, Vec<_>>::new();
+    for task in tasks {
+        match labels_of(&task).and_then(|all| all.get(labels::ROLE)).map(String::as_str) {
+            Some("worker") => slots.entry(task.slot).or_default().push(task),
+            Some(super::STOPPER) => {}
+            _ => _ = slots.entry(None).or_insert(vec![task]),
         }
+    }
+    let of_slot = |(slot, tasks): (Option<i64>, Vec<Task>)| {
+        let name = slot.map_or("master".into(), |slot| format!("worker{slot}"));
+        let mut earlier: Vec<_> = tasks.iter().map(|task| member(&name, task, nodes, connected)).collect();
+        let newest = earlier.pop()?;
+        // Swarm marks a failed task for shutdown in the same step in which it adds its replacement, if any.
+        let is_undecided = slot.is_some()
+            && matches!(tasks.last()?.desired_state, Some(TaskState::READY | TaskState::RUNNING))
+            && matches!(newest.state, State::Ended { code, .. } if code != Some(0));
+        let newest = Member { earlier, ..newest };
+        Some(if is_undecided { newest.being_replaced() } else { newest })
     };
-    slots.into_iter().map(member).collect()
+    slots.into_iter().filter_map(of_slot).collect()
+}
+
+fn member(name: &str, task: &Task, nodes: &[Node], connected: &str) -> Member {
+    let node = nodes.iter().find(|node| Some(&node.id) == task.node_id.as_ref());
+    let container = task.status.as_ref().and_then(|s| s.container_status.as_ref()?.container_id.clone());
+    let handle = match container.filter(|id| !id.is_empty()) {
+        Some(id) if task.node_id.as_deref() == Some(connected) => Handle::Container(id),
+        Some(_) => Handle::Task(task.id.clone().unwrap_or_default()),
+        None => Handle::NotCreated,
+    };
+    let hostname = node.map(|node| node.hostname.clone());
+    Member { task: task.id.clone(), ..Member::new(name.to_owned(), hostname, state(task, node), handle) }
 }
 
 fn state(task: &Task, node: Option<&Node>) -> State {

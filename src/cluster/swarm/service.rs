@@ -7,7 +7,7 @@ use bollard::models::*;
 
 use crate::cluster::spec;
 use crate::plan::Record;
-use crate::plan::compose::{Amounts, FileMount, Service, Stack};
+use crate::plan::compose::{Amounts, FileMount, Service, Stack, seconds};
 
 /// `ids` has the id of each config and secret, by its key in the stack.
 pub fn translate(
@@ -29,7 +29,9 @@ pub fn translate(
         resources: Some(resources(&deploy.resources.limits, &deploy.resources.reservations)),
         restart_policy: Some(TaskSpecRestartPolicy {
             condition: Some(deploy.restart_policy.condition.parse().map_err(|why: String| anyhow!(why))?),
-            ..Default::default()
+            max_attempts: deploy.restart_policy.max_attempts.map(i64::from),
+            delay: Some(seconds(&deploy.restart_policy.delay) * 1_000_000_000),
+            window: None,
         }),
         placement: Some(TaskSpecPlacement {
             constraints: Some(deploy.placement.constraints.clone()),
@@ -103,7 +105,8 @@ fn container(
         init: Some(service.init),
         command: Some(service.entrypoint.clone()),
         args: Some(service.command.clone()),
-        env: Some(service.env_pairs()),
+        // A worker tells the master which task it is, so that a loss can be matched with its reason.
+        env: Some([service.env_pairs(), vec!["RUNCOMPSS_DOCKER_TASK={{.Task.ID}}".into()]].concat()),
         labels: Some(spec::labels(record, None, &service.labels)),
         mounts: Some(spec::mounts(service, stack)),
         ulimits: Some(spec::ulimits(service)),
@@ -116,7 +119,7 @@ fn container(
         }),
         hosts: Some(hosts.map(|(host, address)| format!("{address} {host}")).collect()),
         stop_signal: Some(service.stop_signal.clone()),
-        stop_grace_period: Some(service.grace_seconds() * 1_000_000_000),
+        stop_grace_period: Some(seconds(&service.stop_grace_period) * 1_000_000_000),
         health_check: spec::healthcheck(service),
         configs: Some(service.configs.iter().map(config).collect()),
         secrets: Some(service.secrets.iter().map(secret).collect()),

@@ -172,3 +172,45 @@ fn sigint_stops_the_runtime_and_brings_back_what_there_is() {
     assert_eq!(case.result("CTX/partial.txt"), "worker1");
     case.assert_clean();
 }
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn a_killed_worker_is_replaced_and_the_runtime_gives_it_tasks() {
+    let case = python();
+    for (on, workers) in [(On::Swarm, 2), (On::Plain, 1)] {
+        let words = format!("--w={workers} --c-cpu-units=1 probe.py until worker1");
+        let running = case.run(on, &words).spawn().says("working");
+        case.kill("worker1");
+        let running = running.says("worker1 is back");
+        case.open_gate();
+        running.exits(0);
+        assert_eq!(case.run_json()["lost_workers"][0]["returned"], true);
+    }
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn a_jvm_that_is_killed_for_memory_is_started_again_in_the_same_worker() {
+    let case = python();
+    let running = case.run(On::Swarm, "--c-memory=1 probe.py until worker1").spawn().says("working");
+    let (node, id) = case.container("worker1");
+    let starve = "for p in /proc/[0-9]*; do [ $(cat $p/comm) != java ] || echo 1000 >$p/oom_score_adj; done; tail /dev/zero";
+    lab::docker_on(node, &format!("exec {id} bash -c")).arg(starve).exits(137);
+    let running = running.says("ran out of memory");
+    case.open_gate();
+    running.exits(0).never_said("was lost");
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn a_worker_that_the_start_did_not_wait_for_is_given_tasks() {
+    let case = python();
+    case.write("sshd", format!("#!/bin/sh\n[ $(hostname) = worker1 ] || {GATE}\nexec /usr/sbin/sshd \"$@\""));
+    case.write("late.yml", "services: {worker: {volumes: ['./sshd:/usr/local/sbin/sshd']}}");
+    let words = "--w=2 --min-workers=1 --c-cpu-units=1 --compose-override=late.yml probe.py until worker2";
+    let running = case.run(On::Swarm, words).spawn().says("first on ['worker1']");
+    let (node, id) = case.container("worker2");
+    docker(node, &format!("exec {id} touch /tmp/go"));
+    case.open_gate();
+    running.exits(0).says("has joined");
+}

@@ -101,6 +101,15 @@ def main_forever():
     compss_barrier()
 
 
+def main_until(worker):
+    print("first on", sorted(set(compss_wait_on([nap(1) for _ in range(8)]))), flush=True)
+    print("working", flush=True)
+    while not os.path.exists("/tmp/go"):
+        compss_wait_on([nap(1), nap(1)])
+    while worker not in compss_wait_on([nap(1) for _ in range(4)]):
+        pass
+
+
 def fill_shared_memory():
     with open("/dev/shm/block", "wb") as block:
         return block.write(bytes(200 << 20))

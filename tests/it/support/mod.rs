@@ -204,6 +204,12 @@ impl Case {
         docker(node, &format!("kill {id}"));
     }
 
+    /// Kills it behind Docker's back. A plain engine takes `docker kill` as a wish that it stay down.
+    pub fn crash(&self, hostname: &str) {
+        let (node, id) = self.container(hostname);
+        self.sh(&format!("kill -KILL {}", docker(node, &format!("inspect -f {{{{.State.Pid}}}} {id}"))));
+    }
+
     /// Lets an application that waits with `GATE` go on.
     pub fn open_gate(&self) {
         for (node, id) in self.containers("master") {

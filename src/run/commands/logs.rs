@@ -4,12 +4,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
 
-use super::echo::Echo;
-use super::follow::{DAMAGED, Follower, Item};
-use super::frames::{Channel, Frame};
-use super::{Session, if_any, reason};
 use crate::cluster::{Handle, State};
 use crate::engine::PATIENCE;
+use crate::run::log::{Channel, DAMAGED, Echo, Follower, Frame, Item};
+use crate::run::machine::reasons;
+use crate::run::{Session, if_any};
 
 impl Session {
     pub async fn logs(&self, prefix: &str, follow: bool) -> Result<()> {
@@ -36,7 +35,7 @@ impl Session {
                 ensure!(
                     !is_last_read || quiet_since.elapsed() < PATIENCE,
                     "the log of {} cannot be read",
-                    reason::who(master)
+                    reasons::who(master)
                 );
             } else if !(follow && is_alive) {
                 return Ok(());

@@ -28,21 +28,63 @@ impl Channel {
     }
 }
 
+/// Why the master ended.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Why {
+    /// runcompss did, and the code is its own.
+    Ended,
+    Timeout,
+    /// A client asked.
+    Stopped,
+    /// Docker is taking the master away.
+    Evicted,
+    /// The workers were not ready in time.
+    Late,
+    /// No worker was left.
+    Lost,
+    /// The image lacks something, and the code says what.
+    Image,
+}
+
+impl Why {
+    fn parse(word: &str) -> Self {
+        match word {
+            "ended" => Self::Ended,
+            "timeout" => Self::Timeout,
+            "stopped" => Self::Stopped,
+            "evicted" => Self::Evicted,
+            "late" => Self::Late,
+            "lost" => Self::Lost,
+            _ => Self::Image,
+        }
+    }
+}
+
 #[derive(Debug, Clone, PartialEq)]
 pub enum Frame {
     Data(Channel, Vec<u8>),
-    Ready(String),
+    /// On a Swarm, the task's id tells a worker from its replacements.
+    Ready {
+        worker: String,
+        task: Option<String>,
+    },
     /// The link to a worker has closed.
     Lost(String),
     /// The runtime could not start its process on a worker.
     Unstarted(String),
     OutOfMemory(String),
+    /// A kill for lack of memory took the runtime's process, and left the worker.
+    Idle(String),
+    /// The runtime has started its process on a worker that was idle, or came after the start.
+    Serving(String),
     Started {
         log_dir: String,
     },
+    /// The master has begun to end the run.
+    Ending,
     Exit {
         code: u8,
-        why: String,
+        why: Why,
     },
     ArchiveEnd {
         channel: Channel,
@@ -95,12 +137,16 @@ fn parse(line: &str) -> Option<(u64, &str, Frame)> {
 fn event(payload: &str) -> Option<Frame> {
     let (kind, rest) = payload.split_once(' ').unwrap_or((payload, ""));
     Some(match (kind, rest.split_once(' ')) {
-        ("ready", _) => Frame::Ready(rest.into()),
+        ("ready", Some((worker, task))) => Frame::Ready { worker: worker.into(), task: Some(task.into()) },
+        ("ready", None) => Frame::Ready { worker: rest.into(), task: None },
+        ("idle", _) => Frame::Idle(rest.into()),
+        ("serving", _) => Frame::Serving(rest.into()),
+        ("ending", _) => Frame::Ending,
         ("unlinked", _) => Frame::Lost(rest.into()),
         ("unstarted", _) => Frame::Unstarted(rest.into()),
         ("oom", _) => Frame::OutOfMemory(rest.into()),
         ("start", _) => Frame::Started { log_dir: rest.into() },
-        ("exit", Some((code, why))) => Frame::Exit { code: code.parse().ok()?, why: why.into() },
+        ("exit", Some((code, why))) => Frame::Exit { code: code.parse().ok()?, why: Why::parse(why) },
         ("archive", Some((channel, sum))) => {
             Frame::ArchiveEnd { channel: Channel::parse(channel)?, sha256: sum.into() }
         }
@@ -150,7 +196,7 @@ mod tests {
     #[test]
     fn a_missing_line_is_noticed() {
         let mut decoder = Decoder::default();
-        assert_eq!(decoder.decode(b"1 x ready worker1\n"), Ok(Some(Frame::Ready("worker1".into()))));
+        assert_eq!(decoder.decode(b"1 x unlinked worker1\n"), Ok(Some(Frame::Lost("worker1".into()))));
         assert_eq!(decoder.decode(b"3 x end\n"), Err(Gap));
         decoder.accepts_gaps = true;
         assert_eq!(decoder.decode(b"3 x end\n"), Ok(Some(Frame::End)));

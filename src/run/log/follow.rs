@@ -34,6 +34,7 @@ enum Mode {
 pub const DAMAGED: &str =
     "some of the output is missing from the master's log; its node's disk may have been full";
 
+#[derive(Debug)]
 pub enum Item {
     Frame(Timestamp, Frame),
     /// A line that the master's own script, or a tool under it, wrote to stderr.
@@ -114,9 +115,9 @@ impl<'a> Follower<'a> {
                     }
                 }
                 Some(Ok(LogOutput::StdErr { message })) => {
-                    return Item::Remark(
-                        String::from_utf8_lossy(split_time(&message).1).trim_end().to_owned(),
-                    );
+                    let line = String::from_utf8_lossy(split_time(&message).1).trim_end().to_owned();
+                    tracing::debug!(line, "the master's stderr");
+                    return Item::Remark(line);
                 }
                 None | Some(Err(Error::DockerResponseServerError { status_code: 404 | 409, .. }))
                     if self.mode != Mode::Following =>

@@ -1,19 +1,20 @@
 //! `doctor`: is this cluster fit to run on?
 
+use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 
-use super::conclude::verdict;
 use super::launch::Launch;
-use super::watch::{Until, Watch};
-use super::{Session, reason};
 use crate::engine::{Endpoint, pem};
 use crate::error::{Hinted, hinted};
 use crate::image::ImageSource;
 use crate::names::{ContextDir, ImageRef, Memory, RunId};
 use crate::plan::Request;
 use crate::plan::facts::{Facts, Node};
+use crate::run::driver::Driver;
+use crate::run::machine::{Event, Goal, reasons};
+use crate::run::{Outcome, Session};
 use crate::text::count;
 
 const RENEW_BEFORE: Duration = Duration::from_secs(14 * 24 * 3600);
@@ -101,29 +102,19 @@ impl Session {
 
         let prepared = launch.prepare(self, &RunId::new()?).await?;
         launch.deploy(self, &prepared).await?;
-        let mut watch = Watch::new(self, &prepared.record, None, false, true);
-        watch.run(Until::Ended, None).await;
-        watch.learn_nodes().await;
-        self.remove(&prepared.record.run).await;
-        match verdict(&mut watch) {
-            (_, Some(error)) => Err(error),
-            (0, _) => {
-                let nodes = watch
-                    .roster
-                    .nodes()
-                    .into_iter()
-                    .filter(|(member, _)| member != "master")
-                    .map(|(_, node)| node);
-                let mut nodes: Vec<_> = nodes.collect();
-                nodes.sort();
-                Ok(nodes
-                    .iter()
-                    .map(|node| {
-                        Check::Good(format!("node {node} runs {name}, and the master can log in to it"))
-                    })
-                    .collect())
+        let mut driver = Driver::new(self, &prepared.record, Goal::Verdict, None);
+        match driver.run(Event::Timer).await.0 {
+            Outcome { error: Some(error), .. } => Err(error),
+            Outcome { code: 0, .. } => {
+                let mut nodes = driver.machine.workers().nodes();
+                nodes.remove("master");
+                let good =
+                    |node| Check::Good(format!("node {node} runs {name}, and the master can log in to it"));
+                Ok(nodes.into_values().collect::<BTreeSet<_>>().into_iter().map(good).collect())
             }
-            (code, _) => Err(hinted(format!("`runcompss --version` exits {code} in {name}"), reason::BASE)),
+            Outcome { code, .. } => {
+                Err(hinted(format!("`runcompss --version` exits {code} in {name}"), reasons::BASE))
+            }
         }
     }
 }

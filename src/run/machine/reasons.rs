@@ -1,17 +1,16 @@
 //! Words for the ways in which a container fails.
 
+use super::Problem;
 use crate::cluster::{Member, State};
-use crate::error::hinted;
 use crate::image::credentials;
 use crate::plan::Record;
 
 /// The exit codes of `docker/launch/common.sh`, and what else a code can tell.
-pub fn of_exit_code(code: i64, record: &Record) -> (String, &'static str) {
+pub fn of_exit_code(code: i64, record: &Record) -> Problem {
     let (words, hint) = match code {
         101 => {
             let words = format!("the image has no context directory {}", record.context);
-            return (
-                words,
+            return Problem::new(words).with_hint(
                 "give --c the path that the image was built from, or leave it out for an image of ours",
             );
         }
@@ -21,6 +20,7 @@ pub fn of_exit_code(code: i64, record: &Record) -> (String, &'static str) {
         105 => ("its sshd stopped", BASE),
         106 => ("the master never logged in to it", OVERLAY),
         107 => ("it ran out of memory", "raise --c-memory"),
+        108 => ("its end of the link to the master died", DOCTOR),
         126 | 127 => ("the image has no bash that runs on this node", BASE),
         137 => (
             "it was killed (exit code 137), by hand or for lack of memory",
@@ -28,9 +28,9 @@ pub fn of_exit_code(code: i64, record: &Record) -> (String, &'static str) {
         ),
         143 => ("it was stopped", DOCTOR),
         0 => ("its link to the master closed", OVERLAY),
-        _ => return (format!("it exited with code {code}"), DOCTOR),
+        _ => return Problem::new(format!("it exited with code {code}")).with_hint(DOCTOR),
     };
-    (words.to_owned(), hint)
+    Problem::new(words).with_hint(hint)
 }
 
 pub const BASE: &str = "build the image on compss/compss, or on a base with COMPSs, bash and OpenSSH";
@@ -38,19 +38,19 @@ pub const DOCTOR: &str = "`runcompss-docker doctor --i=IMAGE` tests each node";
 pub const OVERLAY: &str = "the nodes must reach each other on 4789/udp and 7946/tcp+udp, with the right MTU";
 
 /// Why a member takes no part any more, or `None` if it does or still may.
-pub fn of_state(state: &State, record: &Record) -> Option<(String, String)> {
+pub fn of_state(state: &State, record: &Record) -> Option<Problem> {
     let (words, hint) = match state {
         State::Pending(_) | State::Unplaceable(_) | State::Running => return None,
         State::Leaving(why) => ((*why).to_owned(), "see `docker node ls`"),
         State::NodeDown => ("its node is down".to_owned(), "see `docker node ls`"),
         State::Removed => ("it was removed".to_owned(), "somebody removed a part of the run by hand"),
-        State::Ended { code: Some(code), .. } => of_exit_code(*code, record),
+        State::Ended { code: Some(code), .. } => return Some(of_exit_code(*code, record)),
         State::Ended { error, .. } if error.contains("No such image") => {
             let image = record.image.parse().ok();
             let login = image.and_then(|image| credentials::login_hint("denied", &image)).unwrap_or_default();
             let hint =
                 format!("the node must reach and trust the registry; its dockerd log says more. If {login}");
-            return Some((format!("its node cannot pull {}", record.image), hint));
+            return Some(Problem::new(format!("its node cannot pull {}", record.image)).with_hint(hint));
         }
         State::Ended { error, .. } if error.contains("Pool overlaps") => (
             "its node has another network in the run's subnet".to_owned(),
@@ -58,7 +58,7 @@ pub fn of_state(state: &State, record: &Record) -> Option<(String, String)> {
         ),
         State::Ended { error, .. } => (error.clone(), DOCTOR),
     };
-    Some((words, hint.to_owned()))
+    Some(Problem::new(words).with_hint(hint))
 }
 
 /// "worker2 on n3".
@@ -67,7 +67,7 @@ pub fn who(member: &Member) -> String {
 }
 
 /// The error for a member that failed, if it has.
-pub fn failure(member: &Member, doing: &str, record: &Record) -> Option<anyhow::Error> {
-    let (words, hint) = of_state(&member.state, record)?;
-    Some(hinted(format!("{} {doing}: {words}", who(member)), hint))
+pub fn failure(member: &Member, doing: &str, record: &Record) -> Option<Problem> {
+    let reason = of_state(&member.state, record)?;
+    Some(Problem { message: format!("{} {doing}: {}", who(member), reason.message), ..reason })
 }

@@ -8,8 +8,8 @@ use tokio::fs::File;
 use tokio::io::AsyncWriteExt;
 
 use super::frames::Channel;
-use super::interrupt::Interrupt;
 use crate::report::Report;
+use crate::run::Interrupt;
 
 /// A reader that goes away does not end the run.
 pub struct Echo {

@@ -7,11 +7,10 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::Serialize;
 
-use super::Outcome;
-use super::roster::{Loss, Roster};
 use crate::names::{ContextDir, RunId};
 use crate::plan::Record;
 use crate::results::{RUN_FILE, write_file};
+use crate::run::machine::{Loss, Verdict, Workers};
 
 /// Seconds by phase, in order.
 #[derive(Default, Clone)]
@@ -35,7 +34,7 @@ struct RunFile<'a> {
     arguments: &'a [String],
     workers: u32,
     nodes: BTreeMap<String, String>,
-    lost_workers: &'a [Loss],
+    lost_workers: Vec<&'a Loss>,
     started: &'a str,
     phases: serde_json::Map<String, serde_json::Value>,
 }
@@ -43,21 +42,21 @@ struct RunFile<'a> {
 pub fn write(
     dir: &Path,
     record: &Record,
-    outcome: &Outcome,
-    roster: &Roster<'_>,
+    verdict: Verdict,
+    workers: &Workers<'_>,
     phases: &Phases,
 ) -> Result<()> {
     let file = RunFile {
         format: 1,
         run: &record.run,
-        exit_code: outcome.code,
-        reason: outcome.error.as_ref().map(|error| format!("{error:#}")),
+        exit_code: verdict.code,
+        reason: verdict.problem.map(|problem| format!("{:#}", anyhow::Error::from(problem))),
         image: &record.image,
         context: &record.context,
         arguments: &record.arguments,
         workers: record.workers,
-        nodes: roster.nodes(),
-        lost_workers: &roster.lost,
+        nodes: workers.nodes(),
+        lost_workers: workers.losses().collect(),
         started: &record.started,
         phases: phases.0.iter().map(|(name, seconds)| ((*name).to_owned(), (*seconds).into())).collect(),
     };

@@ -7,19 +7,16 @@ use ssh_key::rand_core::OsRng;
 use ssh_key::{Algorithm, LineEnding, PrivateKey};
 use tokio::time::Instant;
 
-use super::conclude::Conclusion;
-use super::run_file::Phases;
-use super::spools::Spools;
-use super::watch::{Master, Until, Watch};
-use super::{Outcome, Session};
 use crate::cluster::Deployment;
-use crate::error::Mistakes;
 use crate::image::resolve::Resolver;
 use crate::image::{ImageSource, RunImage, credentials, local};
 use crate::names::RunId;
 use crate::plan::{ENV_SECRET, Files, KEY_SECRET, Live, Notice, Plan, Record, Request, Subject};
 use crate::report::Report;
-use crate::results::Destination;
+use crate::run::collection::{Collection, Phases};
+use crate::run::driver::Driver;
+use crate::run::machine::{Event, Goal};
+use crate::run::{Outcome, Session};
 
 pub struct Launch {
     pub request: Request,
@@ -44,33 +41,26 @@ impl Launch {
         let run = RunId::new()?;
         let ready = async {
             let prepared = self.prepare(session, &run).await?;
-            let destination = Destination::new(session.results_dir.as_deref(), &prepared.record.context)
-                .map_err(Mistakes::one)?;
-            let spools = Spools::new(&destination)?;
-            anyhow::Ok((prepared, destination, spools))
+            let collection = Collection::new(session, &prepared.record.context)?;
+            anyhow::Ok((prepared, collection))
         };
         let ready = session.interrupt.unless(ready).await;
         if ready.is_err() && self.image.is_for_one_run() {
             session.remove(&run).await;
         }
-        let (prepared, destination, spools) = ready?;
+        let (prepared, mut collection) = ready?;
         let mut phases = Phases::default();
         phases.add("prepare", began.elapsed());
         let deploying = Instant::now();
         self.deploy(session, &prepared).await?;
         phases.add("deploy", deploying.elapsed());
 
-        let (record, starting) = (&prepared.record, Instant::now());
-        let mut watch = Watch::new(session, record, Some(spools), !self.detach, true);
-        let master = watch.run(if self.detach { Until::Started } else { Until::Ended }, None).await;
-        if self.detach && master == Master::Running && watch.cause.is_none() {
-            session.report.set_unfinished(None);
-            return Ok(Outcome { run: Some(run), ..Outcome::default() });
-        }
-        watch.started.inspect(|(_, seen)| phases.add("start", *seen - starting));
-        let files = Some(prepared.plan.files.clone());
-        let conclusion = Conclusion { session, record, destination, files, keep: self.keep, phases };
-        Ok(conclusion.conclude(watch, master).await)
+        collection.deployed = Some((prepared.plan.files, phases));
+        let goal =
+            if self.detach { Goal::Start { keep: self.keep } } else { Goal::Results { keep: self.keep } };
+        let mut driver =
+            Driver::new(session, &prepared.record, goal, Some(collection)).with_echo(!self.detach);
+        Ok(driver.run(Event::Timer).await.0)
     }
 
     /// Everything that can be checked or built before the run has an object on the cluster.
@@ -116,7 +106,7 @@ impl Launch {
     /// After a failure or a signal, whatever was made has been removed again.
     pub(super) async fn deploy(&self, session: &Session, prepared: &Prepared) -> Result<()> {
         let (record, abandoned) = (&prepared.record, || session.interrupt.received().is_some());
-        session.report.set_unfinished(Some(session.command(&format!("stop {}", record.run))));
+        session.report.set_unfinished(Some(session.commands.spell(&format!("stop {}", record.run))));
         session.report.status(&format!("deploying run {}", record.run));
         let deploy = async {
             let (plan, secrets, login) = (&prepared.plan, self.secrets()?, prepared.login.clone());

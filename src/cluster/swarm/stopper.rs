@@ -1,0 +1,56 @@
+//! Nothing can signal a container on another node. So a client starts one more worker there, called
+//! `stop`, and the master takes its login for the request.
+
+use anyhow::Result;
+use bollard::models::{ServiceSpec, TaskSpecPlacement};
+
+use super::{STOPPER, Swarm, read};
+use crate::cluster::objects::create;
+use crate::cluster::spec;
+use crate::engine::status_of;
+use crate::labels;
+use crate::plan::Record;
+use crate::plan::compose::{Map, Stack};
+
+impl Swarm {
+    /// A master that is gone needs none.
+    pub(super) async fn create_stopper(&self, record: &Record) -> Result<()> {
+        let (engine, name) = (&self.engine, spec::name(record, "master"));
+        let (master, tasks) = tokio::try_join!(
+            engine.find(|| engine.docker.inspect_service(&name, None)),
+            self.tasks(Some(&record.run))
+        )?;
+        let is_master = |role: &String| role == "master";
+        let task = tasks
+            .iter()
+            .find(|it| read::labels_of(it).and_then(|all| all.get(labels::ROLE)).is_some_and(is_master));
+        let node = task.and_then(|task| task.node_id.as_deref());
+        let Some(stopper) = master.and_then(|master| like_master(master.spec?, node?, record)) else {
+            return Ok(());
+        };
+        match create(engine, || engine.docker.create_service(stopper.clone(), None)).await {
+            // Another client is removing the run. Whatever the refusal, the watch has other means.
+            Err(error) if status_of(&error).is_some() => Ok(()),
+            other => other.map(drop),
+        }
+    }
+}
+
+/// The master's node has the image, and its service has the script, the key and the network.
+fn like_master(mut service: ServiceSpec, node: &str, record: &Record) -> Option<ServiceSpec> {
+    let labels = Some(spec::labels(record, Some(STOPPER), &Map::new()));
+    (service.name, service.labels) = (Some(spec::name(record, STOPPER)), labels.clone());
+    let task = service.task_template.as_mut()?;
+    task.resources = None;
+    task.placement = Some(TaskSpecPlacement {
+        constraints: Some(vec![format!("node.id == {node}")]),
+        ..Default::default()
+    });
+    task.networks.as_mut()?.first_mut()?.aliases =
+        Some(Stack::template().services.worker.networks.default.aliases);
+    let container = task.container_spec.as_mut()?;
+    (container.hostname, container.labels) = (Some("stop".into()), labels);
+    container.args = Some(["worker", "/", "60"].map(str::to_owned).into());
+    (container.mounts, container.stop_grace_period) = (None, Some(0));
+    Some(service)
+}

@@ -1,0 +1,48 @@
+//! `prune`.
+
+use anyhow::{Context, Result};
+
+use super::ps::RunState;
+use crate::error::hinted;
+use crate::names::RunId;
+use crate::run::Session;
+
+#[derive(Default)]
+pub struct Pruned {
+    pub removed: Vec<RunId>,
+    /// One for each run that would not go. None of them holds up the others.
+    pub failures: Vec<anyhow::Error>,
+}
+
+impl Session {
+    /// Removes the runs that have ended, or one of them.
+    pub async fn prune(&self, prefix: Option<&str>, force: bool) -> Result<Pruned> {
+        let holdings = match prefix {
+            Some(prefix) => [self.find(prefix).await?].into(),
+            None => self.cluster.backend.holdings().await?,
+        };
+        let mut pruned = Pruned::default();
+        for (run, holding) in holdings {
+            let state = if prefix.is_some() && holding.record.is_none() {
+                RunState::Leftover
+            } else {
+                self.state_of(&holding)
+            };
+            match state {
+                RunState::Starting | RunState::Running if prefix.is_some() => {
+                    return Err(hinted(format!("run {run} is live"), format!("`{}` ends it", self.commands.spell(&format!("stop {run}")))));
+                }
+                RunState::Starting | RunState::Running => {}
+                RunState::Ended | RunState::Unreachable if !force => self.report.note(&format!(
+                    "run {run} holds results that nobody has collected; `{}` collects them, and --force drops them",
+                    self.commands.spell(&format!("attach {run}"))
+                )),
+                _ => match self.cluster.remove(&run).await.with_context(|| format!("cannot remove run {run}")) {
+                    Ok(()) => pruned.removed.push(run),
+                    Err(error) => pruned.failures.push(error),
+                },
+            }
+        }
+        Ok(pruned)
+    }
+}

@@ -1,0 +1,37 @@
+//! `attach` and `stop`.
+
+use anyhow::Result;
+
+use crate::run::collection::Collection;
+use crate::run::driver::Driver;
+use crate::run::machine::{Event, Goal, Results};
+use crate::run::{FAILED, Outcome, Session};
+
+impl Session {
+    /// Follows a run to its end, or with `stop` ends it; then collects and removes it.
+    pub async fn take_over(&self, prefix: &str, stop: bool, keep: bool) -> Result<Outcome> {
+        let (run, holding) = self.find(prefix).await?;
+        if stop && holding.record.is_none() {
+            self.cluster.remove(&run).await?;
+            self.report.step(&format!("Removed what was left of run {run}"));
+            return Ok(Outcome::default());
+        }
+        let record = self.record_of(&run, &holding)?;
+        let collection = Collection::new(self, &record.context)?;
+        self.report.set_unfinished(Some(self.commands.spell(&format!("stop {run}"))));
+        let mut driver =
+            Driver::new(self, &record, Goal::Results { keep }, Some(collection)).with_echo(!stop);
+        let (mut outcome, results) = driver.run(if stop { Event::Stop } else { Event::Timer }).await;
+        // `stop` did what it was asked; how the run ended is in run.json.
+        if stop
+            && (outcome.code != FAILED || matches!(results, Results::Whole | Results::None | Results::Taken))
+        {
+            let why = outcome.error.take();
+            self.report.step(
+                &why.map_or(format!("Run {run} had already ended"), |why| format!("Run {run}: {why:#}")),
+            );
+            (outcome.run, outcome.code) = (None, 0);
+        }
+        Ok(outcome)
+    }
+}

@@ -1,0 +1,189 @@
+//! The end of a run: the verdict, then the results, and only then removal.
+
+use super::{
+    Action, Cause, Disposal, Ending, Goal, Machine, Message, Problem, Remains, Results, Source, State,
+    Verdict, reasons,
+};
+use crate::cluster::Handle;
+use crate::plan::Delivery;
+use crate::run::log::Why;
+use crate::run::{FAILED, Signal, TIMED_OUT};
+
+/// What became of the master.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Fate {
+    /// It may be alive, and has not started the application.
+    Unstarted,
+    /// It reported its end, and sent all that it had to.
+    Finished,
+    /// Its container ended without that.
+    Dead,
+    Removed,
+    NodeDown,
+}
+
+impl Machine<'_> {
+    pub(super) fn conclude(&mut self, fate: Fate) {
+        self.say(Message::ClearStatus);
+        self.cause = self.final_cause(fate);
+        let (verdict, source) = (self.verdict(), self.source(fate));
+        // Only a log that was read to its end shows that nothing ran, and a dead node's cannot be.
+        let may_have_run =
+            self.start.is_some() || (fate == Fate::NodeDown && self.workers.master_was_placed());
+        match fate {
+            _ if self.goal == Goal::Verdict => self.end(verdict, Results::None, Disposal::Remove),
+            // If it were kept, a master that is still starting would go on to run the application.
+            Fate::Unstarted => self.end(verdict, Results::None, Disposal::Remove),
+            Fate::Removed | Fate::NodeDown if !may_have_run => {
+                self.end(verdict, Results::None, Disposal::Remove)
+            }
+            _ if !may_have_run => self.end(verdict, Results::None, self.tidy()),
+            Fate::Removed if self.cause == Some(Cause::Stopped) => self.yield_to_another_client(),
+            Fate::Finished if source == Source::Nowhere => {
+                let master = self.workers.who("master");
+                self.give_up(Problem::new(format!(
+                    "the results are with {master}, another manager; give its address as --s"
+                )));
+            }
+            _ => self.collect(fate),
+        }
+    }
+
+    fn final_cause(&mut self, fate: Fate) -> Option<Cause> {
+        let logged = self.exit.as_ref().map(|exit| (exit.code, exit.why)).filter(|_| fate == Fate::Finished);
+        let Some((code, why)) = logged else {
+            let has_priority = fate == Fate::NodeDown || self.cause.is_none();
+            return if has_priority { Some(Cause::Failed(self.master_lost())) } else { self.cause.take() };
+        };
+        match (self.cause.take(), why) {
+            (Some(cause @ Cause::Signal(_)), _) | (Some(cause), Why::Stopped | Why::Lost) => Some(cause),
+            // Our own request came too late to matter, as it does for a run that ended long ago.
+            (_, Why::Ended) => None,
+            (_, Why::Timeout) => Some(Cause::Timeout),
+            (_, Why::Stopped) => Some(Cause::Stopped),
+            (_, Why::Late) => {
+                let problem = self.workers.start_failure().unwrap_or_else(|| self.too_late());
+                Some(Cause::Failed(self.with_remarks(problem)))
+            }
+            (_, Why::Lost) => {
+                let failure = self.workers.start_failure().filter(|_| self.start.is_none());
+                Some(Cause::Failed(failure.unwrap_or_else(|| self.all_lost())))
+            }
+            (_, Why::Evicted) => Some(Cause::Failed(self.evicted())),
+            (_, Why::Image) => {
+                Some(Cause::Failed(self.with_remarks(reasons::of_exit_code(code.into(), self.record))))
+            }
+        }
+    }
+
+    fn verdict(&self) -> Verdict {
+        let (code, problem) = match (&self.cause, &self.exit) {
+            (None, Some(exit)) => return Verdict { code: exit.code, problem: None },
+            (None, None) => (FAILED, Problem::new("the master ended without a word")),
+            (Some(Cause::Signal(signal)), _) => (signal.exit_code(), Problem::new("the run was interrupted")),
+            (Some(Cause::Stopped), _) => (Signal::Terminate.exit_code(), Problem::new("the run was stopped")),
+            (Some(Cause::Timeout), _) => {
+                (TIMED_OUT, Problem::new("the application ran longer than --timeout, and was stopped"))
+            }
+            (Some(Cause::Failed(problem)), _) => (FAILED, problem.clone()),
+        };
+        Verdict { code, problem: Some(problem) }
+    }
+
+    fn source(&self, fate: Fate) -> Source {
+        match (fate, &self.followed, &self.start) {
+            (Fate::Finished | Fate::Dead, Some(Handle::Container(id)), Some(start)) => Source::Container {
+                id: id.clone(),
+                log_dir: start.log_dir.clone(),
+                may_be_gone: fate == Fate::Dead,
+            },
+            (Fate::Finished, ..) if self.record.delivery == Delivery::Log => Source::Log,
+            _ => Source::Nowhere,
+        }
+    }
+
+    /// Without the master's files it is a failure, whatever else was the case.
+    fn verdict_with(&self, source: &Source) -> Verdict {
+        let verdict = self.verdict();
+        if *source == Source::Nowhere { Verdict { code: FAILED, ..verdict } } else { verdict }
+    }
+
+    fn collect(&mut self, fate: Fate) {
+        let source = self.source(fate);
+        self.enter(State::Collecting(fate));
+        self.actions.push(Action::Collect(source.clone(), self.verdict_with(&source)));
+    }
+
+    pub(super) fn on_collected(&mut self, fate: Fate) {
+        let source = self.source(fate);
+        let verdict = self.verdict_with(&source);
+        match (fate, source) {
+            (Fate::Removed, _) => self.end(verdict, Results::OutputOnly, self.tidy()),
+            (_, Source::Nowhere) => {
+                let hint = format!(
+                    "only the output came back. The files are in the container of {}, where `docker cp` can read \
+                     them. If that node was only away, try `{}`. To remove the run: {}",
+                    self.workers.who("master"),
+                    self.commands.spell(&format!("attach {}", self.record.run)),
+                    self.commands.spell(&format!("prune --force {}", self.record.run)),
+                );
+                let problem = verdict.problem.map(|problem| problem.with_hint(hint));
+                self.end(Verdict { problem, ..verdict }, Results::OutputOnly, Disposal::KeepOnlyMaster);
+            }
+            _ => self.end(verdict, Results::Whole, self.tidy()),
+        }
+    }
+
+    pub(super) fn on_not_collected(&mut self, fate: Fate, problem: Problem, remains: Remains) {
+        let has_lost_files = fate == Fate::Dead && self.source(fate) != Source::Nowhere;
+        match remains {
+            Remains::NoContainer | Remains::NoRun if has_lost_files => self.conclude(Fate::Removed),
+            Remains::NoRun => self.yield_to_another_client(),
+            _ => {
+                let Verdict { code, problem: why } = self.verdict();
+                let ended = why.map_or(format!("the application exited {code}"), |why| why.message);
+                self.give_up(problem.context(format!("the results could not be collected ({ended})")));
+            }
+        }
+    }
+
+    fn tidy(&self) -> Disposal {
+        match self.goal {
+            Goal::Start { keep: true } | Goal::Results { keep: true } => Disposal::MarkCollected,
+            _ => Disposal::Remove,
+        }
+    }
+
+    /// Two clients followed the run, and the other was quicker.
+    fn yield_to_another_client(&mut self) {
+        let problem = Problem::new("the run has ended, and another client has collected or removed it");
+        let code = if self.cause.is_some() { self.verdict().code } else { FAILED };
+        self.end(Verdict { code, problem: Some(problem) }, Results::Taken, Disposal::Leave);
+    }
+
+    /// Leaves the run on the cluster, and says how to finish it.
+    pub(super) fn give_up(&mut self, problem: Problem) {
+        self.say(Message::ClearStatus);
+        if self.goal == Goal::Verdict {
+            return self.end(
+                Verdict { code: FAILED, problem: Some(problem) },
+                Results::None,
+                Disposal::Remove,
+            );
+        }
+        let command = self.commands.spell(&format!("attach {}", self.record.run));
+        let cure = problem.hint.as_ref().map(|cure| format!("{cure}. ")).unwrap_or_default();
+        let problem =
+            problem.with_hint(format!("{cure}The run is still on the cluster; finish it with: {command}"));
+        self.end(Verdict { code: FAILED, problem: Some(problem) }, Results::OnCluster, Disposal::Leave);
+    }
+
+    pub(super) fn detach(&mut self) {
+        self.end(Verdict { code: 0, problem: None }, Results::Detached, Disposal::Leave);
+    }
+
+    fn end(&mut self, verdict: Verdict, results: Results, disposal: Disposal) {
+        self.enter(State::Over);
+        self.actions.push(Action::End(Ending { verdict, results, disposal }));
+    }
+}

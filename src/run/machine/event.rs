@@ -1,0 +1,128 @@
+//! What goes into the machine, and what comes out.
+
+use std::time::Duration;
+
+use super::Problem;
+use crate::cluster::{Handle, Member};
+use crate::run::Signal;
+use crate::run::log::{Channel, Item};
+
+/// Since the machine was made.
+pub type Time = Duration;
+
+#[derive(Debug)]
+pub enum Event {
+    Log(Item),
+    Survey(Survey),
+    Signal(Signal),
+    /// `runcompss-docker stop`.
+    Stop,
+    /// The time of `Machine::wake_at` has come.
+    Timer,
+    /// The cluster did not answer a request, for as long as it was tried.
+    Failed(Problem),
+    Collected,
+    NotCollected(Problem, Remains),
+}
+
+/// It may be out of date when it arrives, and may arrive after a later one.
+#[derive(Debug)]
+pub struct Survey {
+    pub asked: Time,
+    pub members: Vec<Member>,
+    /// Whether a client has removed the workers in order to stop the run.
+    pub is_marked_stopped: bool,
+}
+
+/// What the cluster still has after a collection that failed.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Remains {
+    /// As far as can be told.
+    Everything,
+    NoContainer,
+    NoRun,
+}
+
+#[derive(Debug)]
+pub enum Action {
+    /// Answered by `Event::Survey`. Looking for the mark costs a request.
+    Survey {
+        with_mark: bool,
+    },
+    /// Answered by `Event::Log`, again and again.
+    Follow(Handle),
+    /// Answered by `Item::CaughtUp`.
+    CatchUp,
+    Output(Channel, Vec<u8>),
+    ExpectArchive(Channel, String),
+    Say(Message),
+    /// Stops a master on the engine that we talk to.
+    SignalMaster(String),
+    /// Stops a master on any node, by starting a container that it takes for that request.
+    SendStopper,
+    /// Stops any master in the end, since it cannot go on without them.
+    DismissWorkers,
+    /// Starts a plain container that the engine will not start again by itself.
+    RestartWorker(String),
+    /// Answered by `Event::Collected` or `Event::NotCollected`.
+    Collect(Source, Verdict),
+    /// The last action.
+    End(Ending),
+}
+
+#[derive(Debug)]
+pub enum Message {
+    Status(String),
+    ClearStatus,
+    Step(String),
+    Warning(String),
+}
+
+/// Where the context directory and the runtime's logs can be had.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Source {
+    /// `may_be_gone` if it died, since removing a container looks the same at first.
+    Container { id: String, log_dir: String, may_be_gone: bool },
+    /// They came through the log.
+    Log,
+    /// Only the output is left.
+    Nowhere,
+}
+
+#[derive(Debug, Clone)]
+pub struct Verdict {
+    pub code: u8,
+    /// Present unless the code is the application's own.
+    pub problem: Option<Problem>,
+}
+
+#[derive(Debug)]
+pub struct Ending {
+    pub verdict: Verdict,
+    pub results: Results,
+    pub disposal: Disposal,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Results {
+    Whole,
+    OutputOnly,
+    /// The application never started, or nobody wants what it made.
+    None,
+    /// Another client has them.
+    Taken,
+    OnCluster,
+    /// The run goes on, as the user asked.
+    Detached,
+}
+
+/// What becomes of the run's objects.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Disposal {
+    Remove,
+    /// For `--keep`: marks them as free to be removed.
+    MarkCollected,
+    /// The master's container has files that we cannot read.
+    KeepOnlyMaster,
+    Leave,
+}

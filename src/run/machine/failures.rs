@@ -1,0 +1,56 @@
+//! The problems that end a run, put together from what the machine has seen.
+
+use std::time::Duration;
+
+use super::{Machine, Problem, reasons};
+use crate::cluster::State;
+use crate::text::some_of;
+
+impl Machine<'_> {
+    pub(super) fn too_late(&self) -> Problem {
+        let limit = humantime::format_duration(Duration::from_secs(self.record.start_timeout));
+        let waiting = self.workers.waiting_for();
+        let hint = match waiting.contains("no login yet") {
+            true => reasons::OVERLAY,
+            false => "a first pull can be slow: raise --start-timeout",
+        };
+        Problem::new(format!("the run did not start within {limit}; it was waiting for {waiting}"))
+            .with_hint(hint)
+    }
+
+    pub(super) fn all_lost(&mut self) -> Problem {
+        let is_any_back = self.workers.give_up_on_idle(self.now);
+        let problem = Problem::new(some_of(self.workers.last_reasons())).context("all workers were lost");
+        if is_any_back {
+            return problem.with_hint(
+                "a worker was there again, and COMPSs did not use it; before 3.3 it may never do so",
+            );
+        }
+        problem
+    }
+
+    pub(super) fn master_lost(&self) -> Problem {
+        let doing = if self.start.is_some() { "was lost" } else { "did not start" };
+        let failure = self.workers.master().and_then(|master| reasons::failure(master, doing, self.record));
+        self.with_remarks(failure.unwrap_or_else(|| Problem::new("the master was removed")))
+    }
+
+    pub(super) fn evicted(&self) -> Problem {
+        let master = self
+            .workers
+            .master()
+            .filter(|master| !matches!(master.state, State::Ended { code: Some(_), .. }));
+        master
+            .and_then(|master| reasons::failure(master, "was lost", self.record))
+            .unwrap_or_else(|| Problem::new(format!("{} was stopped by Docker", self.workers.who("master"))))
+    }
+
+    /// What the master's script complained of may be the cause of a run that did not start.
+    pub(super) fn with_remarks(&self, mut problem: Problem) -> Problem {
+        if !self.remarks.is_empty() && self.start.is_none() {
+            problem.causes.push(self.remarks.join("; "));
+            problem.hint.get_or_insert_with(|| reasons::DOCTOR.into());
+        }
+        problem
+    }
+}

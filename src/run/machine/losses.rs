@@ -1,0 +1,96 @@
+//! Each time that a worker was lost. The log says when, and a later survey says where and why.
+
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::{Message, Time, reasons};
+use crate::cluster::{Member, State};
+use crate::plan::Record;
+
+/// Swarm reports a container's end up to 3 s after the master has seen its link close.
+pub const REASON_TIME: Duration = Duration::from_secs(4);
+
+/// As `run.json` has it.
+#[derive(Debug, Clone, Serialize)]
+pub struct Loss {
+    pub worker: String,
+    pub node: Option<String>,
+    pub reason: String,
+    pub returned: bool,
+    pub returned_on: Option<String>,
+}
+
+/// One container's turn under a worker's name, as the log knows it.
+#[derive(Debug, Clone)]
+pub struct Turn {
+    pub task: Option<String>,
+    /// When we learned of its end, or of its beginning if it is a replacement.
+    pub seen: Time,
+}
+
+/// A loss, on its way to being told.
+pub struct Absence {
+    pub worker: String,
+    lost: Turn,
+    /// Where the log itself gives the reason.
+    logged_reason: Option<&'static str>,
+    pub replacement: Option<Turn>,
+    /// What the user has been told.
+    pub told: Option<Loss>,
+}
+
+impl Absence {
+    pub fn new(worker: &str, lost: Turn, logged_reason: Option<&'static str>) -> Self {
+        Self { worker: worker.to_owned(), lost, logged_reason, replacement: None, told: None }
+    }
+
+    pub fn has_news(&self) -> bool {
+        self.told.as_ref().is_none_or(|loss| loss.returned != self.replacement.is_some())
+    }
+
+    /// What a survey of that time lets us tell.
+    pub fn take_news(&mut self, member: Option<&Member>, asked: Time, record: &Record) -> Vec<Message> {
+        let mut news = Vec::new();
+        let place =
+            |node: &Option<String>| node.as_ref().map(|node| format!(" on {node}")).unwrap_or_default();
+        if self.told.is_none() {
+            self.told = self.explain(member, asked, record);
+            news.extend(self.told.iter().map(|Loss { worker, node, reason, .. }| {
+                Message::Warning(format!("{worker}{} was lost: {reason}", place(node)))
+            }));
+        }
+        if let (Some(loss), Some(turn)) = (&mut self.told, &self.replacement)
+            && !loss.returned
+            && asked >= turn.seen
+        {
+            let container = member.map(|member| member.container(turn.task.as_deref()).unwrap_or(member));
+            (loss.returned, loss.returned_on) = (true, container.and_then(|it| it.node.clone()));
+            news.push(Message::Step(format!("{} is back{}", loss.worker, place(&loss.returned_on))));
+        }
+        news
+    }
+
+    fn explain(&self, member: Option<&Member>, asked: Time, record: &Record) -> Option<Loss> {
+        let waited = asked.checked_sub(self.lost.seen)?;
+        let container = member.and_then(|member| match &self.lost.task {
+            Some(task) => member.container(Some(task)),
+            None => member.earlier.last().or(Some(member)),
+        });
+        let state = container
+            .map(|it| &it.state)
+            .or(member.is_none_or(|it| it.state == State::Removed).then_some(&State::Removed));
+        let reason = match (self.logged_reason, state.and_then(|state| reasons::of_state(state, record))) {
+            (Some(reason), _) => reason.to_owned(),
+            (_, Some(problem)) => problem.message,
+            // A plain engine forgets how a container ended as soon as it has started it again.
+            _ if self.replacement.is_some() && (self.lost.task.is_none() || state.is_none()) => {
+                "it was killed or crashed".into()
+            }
+            _ if waited > REASON_TIME => "it stopped answering the master".into(),
+            _ => return None,
+        };
+        let node = container.and_then(|it| it.node.clone());
+        Some(Loss { worker: self.worker.clone(), node, reason, returned: false, returned_on: None })
+    }
+}

@@ -1,0 +1,228 @@
+//! The watch over a deployed run, as a deterministic machine: events and the time go in, and actions
+//! come out. It makes no request, reads no clock and prints nothing; `driver.rs` does that.
+//!
+//! The master's log says what the application does. Surveys of the cluster say what the log cannot:
+//! that a container never started, or that the master itself is gone. A survey can be ahead of the
+//! log, so before one ends the run, the log is read to its end.
+
+mod conclusion;
+mod event;
+mod failures;
+mod losses;
+mod on_log;
+mod on_survey;
+mod problem;
+pub mod reasons;
+#[cfg(test)]
+mod simulation;
+mod stop;
+mod workers;
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+pub use event::*;
+pub use losses::Loss;
+pub use problem::Problem;
+pub use workers::Workers;
+
+use super::Signal;
+use super::log::Why;
+use super::session::Commands;
+use crate::cluster::Handle;
+use crate::plan::Record;
+use conclusion::Fate;
+
+/// How long a master that should be ending may stay silent. It outlasts the links' keep-alive.
+const ENDING_TIME: Duration = Duration::from_secs(100);
+
+/// docs/architecture.md draws these.
+#[derive(Debug, Clone, PartialEq)]
+enum State {
+    /// The log has not shown the application's start.
+    Starting,
+    /// The start timeout has passed. The client may have slept, so only a later survey can say why.
+    Overdue {
+        since: Time,
+    },
+    /// A survey says that the run cannot start, and the log is read to its end in case it has.
+    Doubting(Problem),
+    Running,
+    /// The run is to be stopped, once a later survey has shown whether its master has a container.
+    Locating {
+        since: Time,
+    },
+    /// A request to stop is on its way, and may not arrive.
+    Asking,
+    /// It has not arrived, and the log is read to its end to see if there is anything to save.
+    Insisting,
+    /// The master will end, and its `exit` line is awaited.
+    Stopping,
+    /// After that line, the files are coming through the log.
+    Receiving,
+    /// The master's container has ended, and its log is read to the end.
+    Draining,
+    /// The master has said everything. Surveys have yet to say where and why workers were lost.
+    Explaining {
+        since: Time,
+    },
+    Collecting(Fate),
+    Over,
+}
+
+/// How far to follow the run.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Goal {
+    /// To the application's start. A run that fails before it is treated as for `Results`.
+    Start {
+        keep: bool,
+    },
+    Results {
+        keep: bool,
+    },
+    /// To its end, for the exit code alone.
+    Verdict,
+}
+
+/// Why a run is ending, other than that its application did.
+#[derive(Debug, Clone, PartialEq)]
+enum Cause {
+    Signal(Signal),
+    /// By `runcompss-docker stop`, here or elsewhere.
+    Stopped,
+    Timeout,
+    Failed(Problem),
+}
+
+pub struct Start {
+    /// By the clock of the master's node.
+    logged: Timestamp,
+    pub seen: Time,
+    log_dir: String,
+}
+
+struct Exit {
+    logged: Timestamp,
+    code: u8,
+    why: Why,
+}
+
+pub struct Machine<'a> {
+    record: &'a Record,
+    commands: &'a Commands,
+    goal: Goal,
+    state: State,
+    /// When the state gives up waiting.
+    deadline: Option<Time>,
+    /// `None` while one is under way.
+    next_survey: Option<Time>,
+    /// The master's container, once it has one.
+    followed: Option<Handle>,
+    workers: Workers<'a>,
+    /// What the master's script complained of before the start.
+    remarks: Vec<String>,
+    start: Option<Start>,
+    exit: Option<Exit>,
+    cause: Option<Cause>,
+    /// These two belong to the event that is being handled.
+    now: Time,
+    actions: Vec<Action>,
+}
+
+impl<'a> Machine<'a> {
+    pub fn new(record: &'a Record, commands: &'a Commands, goal: Goal) -> Self {
+        Self {
+            record,
+            commands,
+            goal,
+            state: State::Starting,
+            deadline: Some(Duration::from_secs(record.start_timeout)),
+            next_survey: Some(Time::ZERO),
+            followed: None,
+            workers: Workers::new(record),
+            remarks: Vec::new(),
+            start: None,
+            exit: None,
+            cause: None,
+            now: Time::ZERO,
+            actions: Vec::new(),
+        }
+    }
+
+    pub fn handle(&mut self, now: Time, event: Event) -> Vec<Action> {
+        self.now = now;
+        match (&self.state, event) {
+            (State::Collecting(fate), Event::Collected) => self.on_collected(*fate),
+            (State::Collecting(fate), Event::NotCollected(problem, remains)) => {
+                self.on_not_collected(*fate, problem, remains);
+            }
+            (State::Collecting(_) | State::Over, _) | (_, Event::Collected | Event::NotCollected(..)) => {}
+            (_, Event::Log(item)) => self.on_log(item),
+            (_, Event::Survey(survey)) => self.on_survey(survey),
+            (_, Event::Signal(signal)) => self.want_stop(Cause::Signal(signal)),
+            (_, Event::Stop) => self.want_stop(Cause::Stopped),
+            (_, Event::Failed(problem)) => self.give_up(problem),
+            (_, Event::Timer) if self.deadline.is_some_and(|deadline| deadline <= now) => self.on_deadline(),
+            (_, Event::Timer) => {}
+        }
+        // Not left to the timer, which a flood of output would starve.
+        if self.next_survey.is_some_and(|due| due <= now) {
+            self.survey_now();
+        }
+        std::mem::take(&mut self.actions)
+    }
+
+    /// When to send `Event::Timer`, if nothing else happens first.
+    pub fn wake_at(&self) -> Option<Time> {
+        self.deadline.into_iter().chain(self.next_survey).min()
+    }
+
+    pub fn workers(&self) -> &Workers<'a> {
+        &self.workers
+    }
+
+    pub fn start(&self) -> Option<&Start> {
+        self.start.as_ref()
+    }
+
+    pub fn application_time(&self) -> Option<Duration> {
+        Some(self.exit.as_ref()?.logged.duration_since(self.start.as_ref()?.logged).unsigned_abs())
+    }
+
+    /// Each state's first action and its patience.
+    fn enter(&mut self, state: State) {
+        match state {
+            State::Overdue { .. } | State::Locating { .. } => self.survey_now(),
+            State::Doubting(_) | State::Insisting | State::Draining => self.actions.push(Action::CatchUp),
+            State::Collecting(_) | State::Over => self.next_survey = None,
+            _ => {}
+        }
+        let patience = match state {
+            State::Asking => Some(self.asking_time()),
+            State::Doubting(_) | State::Insisting | State::Stopping | State::Receiving | State::Draining => {
+                Some(ENDING_TIME)
+            }
+            _ => None,
+        };
+        (self.state, self.deadline) = (state, patience.map(|patience| self.now + patience));
+    }
+
+    fn on_deadline(&mut self) {
+        match self.state {
+            State::Starting => self.enter(State::Overdue { since: self.now }),
+            State::Asking => self.enter(State::Insisting),
+            _ => {
+                let who = self.workers.who("master");
+                self.give_up(Problem::new(format!(
+                    "{who} has not been heard from for {} s",
+                    ENDING_TIME.as_secs()
+                )));
+            }
+        }
+    }
+
+    fn say(&mut self, message: Message) {
+        self.actions.push(Action::Say(message));
+    }
+}

@@ -1,0 +1,112 @@
+//! What the machine makes of each line of the master's log.
+
+use jiff::Timestamp;
+
+use super::conclusion::Fate;
+use super::{Action, Cause, ENDING_TIME, Exit, Goal, Machine, Message, Start, State};
+use crate::plan::Delivery;
+use crate::run::log::{DAMAGED, Frame, Item};
+
+const MOST_REMARKS: usize = 5;
+
+impl Machine<'_> {
+    pub(super) fn on_log(&mut self, item: Item) {
+        match item {
+            Item::Frame(logged, frame) => self.on_frame(logged, frame),
+            Item::Remark(line) => {
+                if self.start.is_none() && self.remarks.len() < MOST_REMARKS && !self.remarks.contains(&line)
+                {
+                    self.remarks.push(line);
+                }
+            }
+            Item::Damaged => self.say(Message::Warning(DAMAGED.into())),
+            Item::CaughtUp => match &self.state {
+                State::Doubting(problem) => self.stop(Cause::Failed(self.with_remarks(problem.clone()))),
+                State::Insisting if self.start.is_some() => self.dismiss_workers(),
+                State::Insisting => self.conclude(Fate::Unstarted),
+                State::Draining => self.conclude(Fate::Dead),
+                _ => {}
+            },
+        }
+    }
+
+    fn on_frame(&mut self, logged: Timestamp, frame: Frame) {
+        // A long log takes its time. Ticks do not count, since a master that hangs goes on sending them.
+        if frame != Frame::Tick && !matches!(self.state, State::Starting | State::Asking) {
+            self.deadline = self.deadline.map(|deadline| deadline.max(self.now + ENDING_TIME));
+        }
+        match frame {
+            Frame::Data(channel, bytes) => self.actions.push(Action::Output(channel, bytes)),
+            Frame::ArchiveEnd { channel, sha256 } => {
+                self.actions.push(Action::ExpectArchive(channel, sha256))
+            }
+            Frame::Ready { worker, task } => {
+                if self.workers.set_linked(&worker, task, self.now) && self.start.is_some() {
+                    self.say(Message::Step(format!("{} has joined", self.workers.who(&worker))));
+                }
+                self.on_workers_changed();
+            }
+            Frame::Lost(worker) => {
+                self.workers.set_lost(&worker, self.now);
+                self.on_workers_changed();
+            }
+            Frame::Unstarted(worker) => {
+                self.workers.set_refused(&worker, self.now);
+                self.on_workers_changed();
+            }
+            Frame::Idle(worker) => self.workers.set_idle(worker, true),
+            Frame::Serving(worker) => self.workers.set_idle(worker, false),
+            Frame::OutOfMemory(name) if self.workers.set_out_of_memory(&name) => {
+                let (who, cure) =
+                    (self.workers.who(&name), if name == "master" { "" } else { "; raise --c-memory" });
+                self.say(Message::Warning(format!(
+                    "{who} ran out of memory, and the kernel killed a process{cure}"
+                )));
+            }
+            Frame::Started { log_dir } => self.on_start(Start { logged, seen: self.now, log_dir }),
+            Frame::Ending if self.state != State::Draining => self.enter(State::Stopping),
+            Frame::Exit { code, why } => {
+                self.exit = Some(Exit { logged, code, why });
+                let has_archives = self.record.delivery == Delivery::Log && self.start.is_some();
+                if !has_archives || self.goal == Goal::Verdict {
+                    self.explain();
+                } else if self.state != State::Draining {
+                    self.enter(State::Receiving);
+                }
+            }
+            Frame::End if !matches!(self.state, State::Explaining { .. }) => self.explain(),
+            Frame::OutOfMemory(_) | Frame::Ending | Frame::End | Frame::Tick => {}
+        }
+    }
+
+    fn on_workers_changed(&mut self) {
+        self.show_progress();
+        if self.workers.has_news() {
+            self.survey_soon();
+        }
+    }
+
+    fn on_start(&mut self, start: Start) {
+        self.start = Some(start);
+        let size = self.record.worker_size.map(|size| format!(", each with {size}")).unwrap_or_default();
+        self.say(Message::ClearStatus);
+        self.say(Message::Step(format!("Run {}: {}{size}", self.record.run, self.workers.readiness())));
+        match self.state {
+            _ if matches!(self.goal, Goal::Start { .. }) && self.cause.is_none() => self.detach(),
+            State::Starting | State::Overdue { .. } | State::Doubting(_) => self.enter(State::Running),
+            // The first request may have come before the master could hear it.
+            State::Locating { .. } | State::Asking | State::Insisting => self.ask_master(),
+            _ => {}
+        }
+    }
+
+    pub(super) fn show_progress(&mut self) {
+        if self.start.is_none() {
+            let (image, run) = (self.record.image_name(), &self.record.run);
+            let (readiness, waiting) = (self.workers.readiness(), self.workers.waiting_for());
+            self.say(Message::Status(format!(
+                "starting run {run}\nimage {image}\n{readiness}\nwaiting for {waiting}"
+            )));
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! When the machine surveys the cluster, and what it makes of each survey.
+
+use std::time::Duration;
+
+use super::conclusion::Fate;
+use super::losses::REASON_TIME;
+use super::{Action, Cause, Machine, State, Survey, Time};
+use crate::cluster::{self, Handle};
+use crate::run::log::Why;
+
+/// A master that has not been listed for this long is not about to be.
+const LISTING_TIME: Duration = Duration::from_secs(10);
+/// An older survey has waited for a client that slept, and the run may have started since.
+const FRESH_TIME: Duration = Duration::from_secs(15);
+const QUICK: Duration = Duration::from_millis(250);
+const SLOW: Duration = Duration::from_secs(2);
+
+impl Machine<'_> {
+    pub(super) fn survey_now(&mut self) {
+        self.next_survey = None;
+        self.actions.push(Action::Survey { with_mark: self.workers.has_news() });
+    }
+
+    /// Lets one that is under way finish.
+    pub(super) fn survey_soon(&mut self) {
+        self.next_survey = self.next_survey.map(|_| self.now);
+    }
+
+    /// Surveys come quickly while they can speed something up.
+    fn survey_pause(&self) -> Duration {
+        match (&self.followed, &self.start) {
+            _ if self.workers.has_news() || matches!(self.state, State::Explaining { .. }) => QUICK,
+            (None, _) => (self.now / 8).clamp(Duration::from_millis(100), SLOW),
+            (_, None) => (self.now / 4).clamp(SLOW / 2, SLOW),
+            _ => SLOW,
+        }
+    }
+
+    pub(super) fn on_survey(&mut self, Survey { asked, members, is_marked_stopped }: Survey) {
+        if self.workers.update(asked, members) {
+            if is_marked_stopped {
+                self.workers.excuse_removals();
+                self.cause.get_or_insert(Cause::Stopped);
+            }
+            self.note_losses();
+            match self.state {
+                State::Explaining { since } => self.conclude_if_explained(since),
+                _ => self.judge(asked),
+            }
+        }
+        if !matches!(self.state, State::Collecting(_) | State::Over) {
+            self.next_survey = Some(self.now + self.survey_pause());
+        }
+    }
+
+    fn note_losses(&mut self) {
+        if self.state == State::Running {
+            self.workers.note_dead_nodes();
+        }
+        self.actions.extend(self.workers.take_news().into_iter().map(Action::Say));
+    }
+
+    fn judge(&mut self, asked: Time) {
+        let Some(master) = self.workers.master() else {
+            return if asked > LISTING_TIME { self.conclude(Fate::Removed) } else { self.judge_start(asked) };
+        };
+        let has_run =
+            master.handle != Handle::NotCreated && !matches!(master.state, cluster::State::Pending(_));
+        if has_run && self.followed.is_none() {
+            self.followed = Some(master.handle.clone());
+            self.actions.push(Action::Follow(master.handle.clone()));
+        }
+        match master.state {
+            cluster::State::Removed => self.conclude(Fate::Removed),
+            // It may have started since its node last reported.
+            cluster::State::NodeDown => self.conclude(Fate::NodeDown),
+            cluster::State::Ended { .. } if self.followed.is_none() => self.conclude(Fate::Dead),
+            cluster::State::Ended { .. } if self.state != State::Draining => self.enter(State::Draining),
+            _ if self.state == State::Running => self.judge_workers(),
+            _ => self.judge_start(asked),
+        }
+    }
+
+    fn judge_workers(&mut self) {
+        self.actions.extend(self.workers.take_restarts().into_iter().map(Action::RestartWorker));
+        // The master waits some time for workers to come back, and we know sooner that none will.
+        if self.workers.are_all_gone() {
+            let cause = self.cause.take().unwrap_or_else(|| Cause::Failed(self.all_lost()));
+            self.stop(cause);
+        }
+    }
+
+    fn judge_start(&mut self, asked: Time) {
+        let is_fresh = |since| asked >= since && self.now < asked + FRESH_TIME;
+        let failure = match self.state {
+            State::Locating { since } if is_fresh(since) => return self.ask_master(),
+            State::Overdue { since } if is_fresh(since) => {
+                Some(self.workers.start_failure().unwrap_or_else(|| self.too_late()))
+            }
+            State::Starting => {
+                self.actions.extend(self.workers.take_restarts().into_iter().map(Action::RestartWorker));
+                self.show_progress();
+                self.workers.start_failure()
+            }
+            _ => None,
+        };
+        match failure {
+            Some(problem) if self.followed.is_some() => self.enter(State::Doubting(problem)),
+            Some(problem) if self.state == State::Starting => self.want_stop(Cause::Failed(problem)),
+            Some(problem) => self.stop(Cause::Failed(problem)),
+            None => {}
+        }
+    }
+
+    /// The master has said all that it will.
+    pub(super) fn explain(&mut self) {
+        self.enter(State::Explaining { since: self.now });
+        self.conclude_if_explained(self.now);
+        if matches!(self.state, State::Explaining { .. }) {
+            self.survey_now();
+        }
+    }
+
+    fn conclude_if_explained(&mut self, since: Time) {
+        let waited = self.workers.surveyed().checked_sub(since);
+        let is_evicted = self.exit.as_ref().is_some_and(|exit| exit.why == Why::Evicted);
+        let seems_to_run =
+            self.workers.master().is_some_and(|master| master.state == cluster::State::Running);
+        // A short run can end before any survey has seen where each member is.
+        let lacks_nodes = waited.is_none() && !self.workers.knows_every_node();
+        if !(self.workers.has_news()
+            || lacks_nodes
+            || is_evicted && seems_to_run && waited < Some(REASON_TIME))
+        {
+            self.conclude(Fate::Finished);
+        }
+    }
+}

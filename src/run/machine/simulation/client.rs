@@ -1,0 +1,185 @@
+//! A client: the machine, with a driver that talks to the model.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use super::cluster::{Cluster, Step};
+use super::schedule::Fault;
+use crate::cluster::Member;
+use crate::run::Signal;
+use crate::run::log::{Decoder, Item};
+use crate::run::machine::{Action, Ending, Event, Machine, Problem, Remains, Source, Survey};
+
+enum Due {
+    Event(Event),
+    Collection(Source),
+}
+
+pub struct Client<'a> {
+    machine: Machine<'a>,
+    began: u64,
+    inbox: Vec<(u64, Due)>,
+    /// The next line of the log, once it is followed.
+    cursor: Option<usize>,
+    decoder: Decoder,
+    /// Where the log ended when it was asked for to its end.
+    catching_up_to: Option<usize>,
+    asleep_until: u64,
+    stalled_until: u64,
+    /// What a lagging manager shows, and until when.
+    stale: Option<(Vec<Member>, u64)>,
+    next_latency: Option<u64>,
+    is_cut_off: bool,
+    is_disk_full: bool,
+    /// When the user, or the client itself, called the run off.
+    pub called_off: Option<u64>,
+    pub output: Vec<u8>,
+    has_archive: bool,
+    pub has_files: bool,
+    pub ending: Option<Ending>,
+}
+
+impl<'a> Client<'a> {
+    pub fn new(machine: Machine<'a>, began: u64, first: Event) -> Self {
+        Self {
+            machine,
+            began,
+            called_off: matches!(first, Event::Stop).then_some(began),
+            inbox: vec![(began, Due::Event(first))],
+            cursor: None,
+            decoder: Decoder::default(),
+            catching_up_to: None,
+            asleep_until: 0,
+            stalled_until: 0,
+            stale: None,
+            next_latency: None,
+            is_cut_off: false,
+            is_disk_full: false,
+            output: Vec::new(),
+            has_archive: false,
+            has_files: false,
+            ending: None,
+        }
+    }
+
+    pub fn suffer(&mut self, fault: Fault, cluster: &Cluster<'_>) {
+        let now = cluster.now;
+        match fault {
+            Fault::StaleSurveys => self.stale = Some((cluster.survey(), now + 5_000)),
+            Fault::SlowSurvey(time) => self.next_latency = Some(time.min(14_000)),
+            Fault::StallLog(time) => self.stalled_until = now + time,
+            Fault::ReplayLog => self.cursor = self.cursor.map(|cursor| cursor / 3),
+            Fault::Sleep(time) => self.asleep_until = self.asleep_until.max(now + time),
+            Fault::ManagerAway => self.is_cut_off = true,
+            Fault::DiskFull => self.is_disk_full = true,
+            Fault::Signal => {
+                self.called_off.get_or_insert(now);
+                self.inbox.push((now, Due::Event(Event::Signal(Signal::Interrupt))));
+            }
+            _ => {}
+        }
+    }
+
+    fn log_time(&self, cluster: &Cluster<'_>) -> Option<u64> {
+        let has_more = self.cursor? < cluster.log.len() && cluster.has_master();
+        let is_readable = !self.is_cut_off && !cluster.is_masters_node_down();
+        (is_readable && (has_more || self.catching_up_to.is_some())).then_some(self.stalled_until)
+    }
+
+    fn timer(&self) -> Option<u64> {
+        self.machine.wake_at().map(|time| self.began + time.as_micros().div_ceil(1000) as u64)
+    }
+
+    /// When it next has something to do.
+    pub fn due(&self, cluster: &Cluster<'_>) -> Option<u64> {
+        let times =
+            self.inbox.iter().map(|(time, _)| *time).chain(self.log_time(cluster)).chain(self.timer());
+        times.min().filter(|_| self.ending.is_none()).map(|time| time.max(self.asleep_until).max(cluster.now))
+    }
+
+    /// Handles one event of those that are due. As in the driver, the timer comes last.
+    pub fn step(&mut self, cluster: &mut Cluster<'_>, dice: u64) {
+        let now = cluster.now;
+        let has_log = self.log_time(cluster).is_some_and(|time| time <= now);
+        let event = match self.inbox.iter().position(|(time, _)| *time <= now) {
+            Some(index) if !has_log || dice.is_multiple_of(2) => match self.inbox.remove(index).1 {
+                Due::Event(event) => event,
+                Due::Collection(source) => self.collect(&source, cluster),
+            },
+            _ if has_log => match self.read_log(cluster) {
+                Some(item) => Event::Log(item),
+                None => return,
+            },
+            _ => Event::Timer,
+        };
+        for action in self.machine.handle(Duration::from_millis(now - self.began), event) {
+            assert!(self.ending.is_none(), "{action:?} comes after the end");
+            self.perform(action, cluster, 5 + dice % 60);
+        }
+    }
+
+    fn read_log(&mut self, cluster: &Cluster<'_>) -> Option<Item> {
+        let cursor = self.cursor.as_mut()?;
+        if self.catching_up_to.take_if(|end| *cursor >= *end || !cluster.has_master()).is_some() {
+            return Some(Item::CaughtUp);
+        }
+        *cursor += 1;
+        let frame =
+            self.decoder.decode(cluster.log[*cursor - 1].as_bytes()).expect("the model leaves no gap")?;
+        Some(Item::Frame(Timestamp::UNIX_EPOCH, frame))
+    }
+
+    fn collect(&mut self, source: &Source, cluster: &Cluster<'_>) -> Event {
+        let failed = |remains| Event::NotCollected(Problem::new("it failed"), remains);
+        match source {
+            _ if self.is_disk_full || self.is_cut_off => return failed(Remains::Everything),
+            Source::Container { .. } if !cluster.has_master() => return failed(Remains::NoRun),
+            Source::Container { .. } => self.has_files = true,
+            Source::Log => self.has_files = self.has_archive,
+            Source::Nowhere => {}
+        }
+        Event::Collected
+    }
+
+    fn perform(&mut self, action: Action, cluster: &mut Cluster<'_>, latency: u64) {
+        let now = cluster.now;
+        if matches!(action, Action::SignalMaster(_) | Action::SendStopper | Action::DismissWorkers) {
+            self.called_off.get_or_insert(now);
+        }
+        match action {
+            Action::Follow(_) => self.cursor = Some(0),
+            Action::CatchUp => self.catching_up_to = Some(cluster.log.len()),
+            Action::Output(_, bytes) => self.output.extend(bytes),
+            Action::ExpectArchive(..) => self.has_archive = true,
+            Action::Say(_) => {}
+            Action::Collect(source, _) => self.inbox.push((now + 10 * latency, Due::Collection(source))),
+            Action::End(ending) => self.ending = Some(ending),
+            _ if self.is_cut_off => {
+                self.inbox.push((now + 60_000, Due::Event(Event::Failed(Problem::new("no answer")))))
+            }
+            Action::Survey { with_mark } => {
+                let survey = Survey {
+                    asked: Duration::from_millis(now - self.began),
+                    members: self
+                        .stale
+                        .clone()
+                        .filter(|it| now < it.1)
+                        .map_or_else(|| cluster.survey(), |it| it.0),
+                    is_marked_stopped: with_mark && cluster.is_marked_stopped,
+                };
+                self.inbox.push((
+                    now + self.next_latency.take().unwrap_or(latency),
+                    Due::Event(Event::Survey(survey)),
+                ));
+            }
+            Action::SignalMaster(_) => cluster.step(Step::Abort("stopped")),
+            Action::SendStopper => cluster.send_stopper(),
+            Action::DismissWorkers => {
+                cluster.is_marked_stopped = true;
+                cluster.dismiss_workers();
+            }
+            Action::RestartWorker(id) => cluster.step(Step::StartWorker(id.parse().expect("the model's id"))),
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! What a simulated run is like, and what goes wrong in it. Times are in milliseconds.
+
+use proptest::prelude::*;
+use proptest::sample::select;
+
+pub const START_TIMEOUT: u64 = 20;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Place {
+    /// A Swarm, with the master on the manager.
+    Pinned,
+    /// A Swarm, with the master on another node.
+    Far,
+    Plain,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Fault {
+    KillWorker(usize),
+    /// It stays without a process until the runtime starts one.
+    StarveWorker(usize),
+    WorkersNodeDown(usize),
+    /// From now on no container can be placed.
+    ClusterFull,
+    KillMaster,
+    DrainMaster,
+    MastersNodeDown,
+    RemoveMaster,
+    /// For 5 s, surveys show the cluster as it is now.
+    StaleSurveys,
+    /// A survey's answer takes this long, so that later ones overtake it.
+    SlowSurvey(u64),
+    StallLog(u64),
+    ReplayLog,
+    Sleep(u64),
+    ManagerAway,
+    DiskFull,
+    Signal,
+    Attach,
+    Stop,
+}
+
+impl Fault {
+    /// Whether the run must end as if it had not happened, however long that takes.
+    pub fn is_harmless(self) -> bool {
+        matches!(self, Self::StaleSurveys | Self::SlowSurvey(_) | Self::ReplayLog)
+            || matches!(self, Self::StallLog(time) | Self::Sleep(time) if time < 90_000)
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Schedule {
+    pub place: Place,
+    /// Format 1 replaces no worker, and knows no stopper.
+    pub format: u32,
+    pub workers: usize,
+    pub spare_workers: usize,
+    pub detach: bool,
+    pub keep: bool,
+    /// When the master's container starts.
+    pub pull_time: u64,
+    /// The application prints one byte a second.
+    pub length: u8,
+    pub code: u8,
+    /// Whether the runtime goes back to a worker that it has lost.
+    pub takes_up: bool,
+    pub faults: Vec<(u64, Fault)>,
+    /// For latencies, and for the order of things that happen at once.
+    pub seed: u64,
+}
+
+fn fault() -> impl Strategy<Value = Fault> {
+    (0..19, 0..3_usize, select(&[300, 3_000, 25_000, 120_000][..])).prop_map(|(kind, worker, time)| {
+        use Fault::*;
+        [
+            KillWorker(worker),
+            KillWorker(0),
+            StarveWorker(worker),
+            WorkersNodeDown(worker),
+            ClusterFull,
+            KillMaster,
+            DrainMaster,
+            MastersNodeDown,
+            RemoveMaster,
+            StaleSurveys,
+            SlowSurvey(time),
+            StallLog(time),
+            ReplayLog,
+            Sleep(time),
+            ManagerAway,
+            DiskFull,
+            Signal,
+            Attach,
+            Stop,
+        ][kind as usize]
+    })
+}
+
+pub fn schedule() -> impl Strategy<Value = Schedule> {
+    let rarely = || prop::bool::weighted(0.15);
+    let run = (
+        select(&[Place::Pinned, Place::Far, Place::Plain][..]),
+        rarely(),
+        1..=3_usize,
+        rarely(),
+        rarely(),
+        rarely(),
+    );
+    let application =
+        (select(&[300, 300, 300, 2_000, 20_100][..]), 0..6_u8, select(&[0, 1, 42][..]), rarely());
+    (run, application, prop::collection::vec((0..8_000_u64, fault()), 0..5), any::<u64>()).prop_map(
+        |(
+            (place, is_old, workers, has_spare, detach, keep),
+            (pull_time, length, code, is_stubborn),
+            faults,
+            seed,
+        )| {
+            Schedule {
+                place,
+                format: if is_old { 1 } else { 2 },
+                workers,
+                spare_workers: usize::from(has_spare && workers > 1 && !is_old),
+                detach,
+                keep,
+                pull_time,
+                length,
+                code,
+                takes_up: !is_stubborn,
+                faults,
+                seed,
+            }
+        },
+    )
+}

@@ -1,0 +1,57 @@
+//! Ending a run before its application does.
+
+use std::time::Duration;
+
+use super::conclusion::Fate;
+use super::{Action, Cause, ENDING_TIME, Machine, State};
+use crate::cluster::Handle;
+
+/// How long the master waits for workers to come back (docker/launch/presence.sh).
+const RETURN_TIME: Duration = Duration::from_secs(150);
+
+impl Machine<'_> {
+    /// A run that is ending already is left to it.
+    pub(super) fn want_stop(&mut self, cause: Cause) {
+        match self.state {
+            State::Starting | State::Overdue { .. } if self.followed.is_none() => {
+                self.cause = Some(cause);
+                self.enter(State::Locating { since: self.now });
+            }
+            State::Starting | State::Overdue { .. } | State::Doubting(_) | State::Running => self.stop(cause),
+            _ => {}
+        }
+    }
+
+    pub(super) fn stop(&mut self, cause: Cause) {
+        self.cause = Some(cause);
+        self.ask_master();
+    }
+
+    pub(super) fn ask_master(&mut self) {
+        match &self.followed {
+            Some(Handle::Container(id)) => {
+                self.actions.push(Action::SignalMaster(id.clone()));
+                self.enter(if self.start.is_some() { State::Stopping } else { State::Asking });
+            }
+            Some(_) if self.record.knows_stoppers() => {
+                self.actions.push(Action::SendStopper);
+                self.enter(State::Asking);
+            }
+            Some(_) if self.start.is_some() => self.dismiss_workers(),
+            Some(_) => self.enter(State::Insisting),
+            None => self.conclude(Fate::Unstarted),
+        }
+    }
+
+    /// Before the start there is nothing to save, and so no need to wait long.
+    pub(super) fn asking_time(&self) -> Duration {
+        Duration::from_secs(if self.start.is_some() { 30 } else { 5 })
+    }
+
+    /// The last resort, as on a node that takes no new containers.
+    pub(super) fn dismiss_workers(&mut self) {
+        self.actions.push(Action::DismissWorkers);
+        self.enter(State::Stopping);
+        self.deadline = Some(self.now + RETURN_TIME + ENDING_TIME);
+    }
+}

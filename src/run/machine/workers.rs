@@ -1,0 +1,270 @@
+//! What the log and the surveys together say of a run's containers.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::losses::{Absence, Loss, Turn};
+use super::{Message, Problem, Time, reasons};
+use crate::cluster::{Handle, Member, State};
+use crate::plan::{Record, worker_names};
+use crate::text::some_of;
+
+/// The scheduler's "no suitable node" may be about tasks that are just being removed.
+const PLACEMENT_TIME: Duration = Duration::from_secs(4);
+
+/// A worker as the master sees it. One that has never been ready has none.
+#[derive(Debug, PartialEq)]
+enum Link {
+    Up {
+        task: Option<String>,
+    },
+    Down,
+    /// Down, and we have started its container again.
+    Restarted {
+        at: Time,
+    },
+    /// The runtime has given up on it.
+    Refused,
+}
+
+pub struct Workers<'a> {
+    record: &'a Record,
+    /// As last seen, with the master. One that is no longer listed stays here as `Removed`.
+    members: BTreeMap<String, Member>,
+    /// When that survey was asked for.
+    surveyed: Time,
+    unplaceable_since: Option<Time>,
+    links: BTreeMap<String, Link>,
+    /// Those whose runtime process was killed for lack of memory, and is not back.
+    idle: BTreeSet<String>,
+    out_of_memory: BTreeSet<String>,
+    absences: Vec<Absence>,
+}
+
+impl<'a> Workers<'a> {
+    pub fn new(record: &'a Record) -> Self {
+        Self {
+            record,
+            members: BTreeMap::new(),
+            surveyed: Time::ZERO,
+            unplaceable_since: None,
+            links: BTreeMap::new(),
+            idle: BTreeSet::new(),
+            out_of_memory: BTreeSet::new(),
+            absences: Vec::new(),
+        }
+    }
+
+    /// False for a survey that a later one has overtaken.
+    pub(super) fn update(&mut self, asked: Time, survey: Vec<Member>) -> bool {
+        if asked < self.surveyed {
+            return false;
+        }
+        self.surveyed = asked;
+        self.members.values_mut().for_each(|member| member.state = State::Removed);
+        self.members.extend(survey.into_iter().map(|member| (member.name.clone(), member)));
+        let is_unplaceable =
+            self.members.values().any(|member| matches!(member.state, State::Unplaceable(_)));
+        self.unplaceable_since = is_unplaceable.then(|| self.unplaceable_since.unwrap_or(asked));
+        true
+    }
+
+    pub(super) fn surveyed(&self) -> Time {
+        self.surveyed
+    }
+
+    pub(super) fn master(&self) -> Option<&Member> {
+        self.members.get("master")
+    }
+
+    pub(super) fn master_was_placed(&self) -> bool {
+        self.master().is_some_and(|master| master.node.is_some() || master.handle != Handle::NotCreated)
+    }
+
+    pub fn nodes(&self) -> BTreeMap<String, String> {
+        self.members.values().filter_map(|member| Some((member.name.clone(), member.node.clone()?))).collect()
+    }
+
+    pub(super) fn knows_every_node(&self) -> bool {
+        self.members.values().filter(|member| member.node.is_some()).count() > self.record.workers as usize
+    }
+
+    pub(super) fn who(&self, name: &str) -> String {
+        self.members.get(name).map_or(name.to_owned(), reasons::who)
+    }
+
+    pub fn out_of_memory(&self) -> &BTreeSet<String> {
+        &self.out_of_memory
+    }
+
+    pub fn losses(&self) -> impl Iterator<Item = &Loss> {
+        self.absences.iter().filter_map(|absence| absence.told.as_ref())
+    }
+
+    /// Whether this is the worker's first time.
+    pub(super) fn set_linked(&mut self, worker: &str, task: Option<String>, now: Time) -> bool {
+        if let Some(absence) = self.absences.iter_mut().rfind(|absence| absence.worker == worker) {
+            absence.replacement.get_or_insert(Turn { task: task.clone(), seen: now });
+        }
+        self.links.insert(worker.to_owned(), Link::Up { task }).is_none()
+    }
+
+    pub(super) fn set_lost(&mut self, worker: &str, now: Time) {
+        self.lose(worker, now, None);
+    }
+
+    pub(super) fn set_refused(&mut self, worker: &str, now: Time) {
+        self.lose(worker, now, Some("COMPSs could not start its process there"));
+        self.links.insert(worker.to_owned(), Link::Refused);
+    }
+
+    fn lose(&mut self, worker: &str, seen: Time, reason: Option<&'static str>) {
+        if let Some(Link::Up { task }) = self.links.get(worker) {
+            self.absences.push(Absence::new(worker, Turn { task: task.clone(), seen }, reason));
+            self.links.insert(worker.to_owned(), Link::Down);
+            self.idle.remove(worker);
+        }
+    }
+
+    pub(super) fn set_idle(&mut self, worker: String, is_idle: bool) {
+        if is_idle {
+            self.idle.insert(worker)
+        } else {
+            self.idle.remove(&worker)
+        };
+    }
+
+    /// Whether this is the first time for that container.
+    pub(super) fn set_out_of_memory(&mut self, name: &str) -> bool {
+        self.out_of_memory.insert(name.to_owned())
+    }
+
+    /// Swarm notices a dead node sooner than the master's links do.
+    pub(super) fn note_dead_nodes(&mut self) {
+        let is_down = |(name, link): &(&String, &Link)| {
+            let (Link::Up { task }, Some(member)) = (link, self.members.get(*name)) else { return false };
+            member.container(task.as_deref()).is_some_and(|container| container.state == State::NodeDown)
+        };
+        let dead: Vec<_> = self.links.iter().filter(is_down).map(|(name, _)| name.clone()).collect();
+        dead.iter().for_each(|name| self.lose(name, self.surveyed, None));
+    }
+
+    /// Workers that were removed in order to stop the run are not lost.
+    pub(super) fn excuse_removals(&mut self) {
+        self.absences.retain(|absence| absence.told.is_some());
+    }
+
+    /// Whether a loss or a return waits for a survey.
+    pub(super) fn has_news(&self) -> bool {
+        self.absences.iter().any(Absence::has_news)
+    }
+
+    pub(super) fn take_news(&mut self) -> Vec<Message> {
+        let tell = |it: &mut Absence| it.take_news(self.members.get(&it.worker), self.surveyed, self.record);
+        self.absences.iter_mut().flat_map(tell).collect()
+    }
+
+    /// The plain containers that are ours to start again. An engine does not, after `docker kill`.
+    pub(super) fn take_restarts(&mut self) -> Vec<String> {
+        let due = |name: &&String| self.links[*name] == Link::Down && !self.has_news_of(name);
+        let restart = |name: &String| {
+            let member = self.members.get(name).filter(|member| member.is_restartable)?;
+            let Handle::Container(id) = &member.handle else { return None };
+            let losses = self.absences.iter().filter(|absence| absence.worker == *name).count();
+            (losses <= self.record.replacements as usize).then(|| (name.clone(), id.clone()))
+        };
+        let (names, ids): (Vec<_>, _) = self.links.keys().filter(due).filter_map(restart).unzip();
+        self.links.extend(names.into_iter().map(|name| (name, Link::Restarted { at: self.surveyed })));
+        ids
+    }
+
+    fn has_news_of(&self, worker: &str) -> bool {
+        self.absences.iter().any(|absence| absence.worker == worker && absence.has_news())
+    }
+
+    /// Whether the worker takes no part, and nothing will bring it back.
+    fn is_gone(&self, name: &str) -> bool {
+        let has_ended = || {
+            let state = self.members.get(name).map(|member| &member.state);
+            matches!(state, Some(State::Ended { .. } | State::NodeDown | State::Removed))
+        };
+        match self.links.get(name) {
+            _ if self.has_news_of(name) => false,
+            Some(Link::Up { .. }) => false,
+            Some(Link::Refused) => true,
+            Some(Link::Restarted { at }) => self.surveyed > *at && has_ended(),
+            Some(Link::Down) | None => has_ended(),
+        }
+    }
+
+    pub(super) fn are_all_gone(&self) -> bool {
+        worker_names(self.record.workers).all(|name| self.is_gone(&name))
+    }
+
+    /// Counts as lost the workers that the runtime left without a process. Says whether any worker is there.
+    pub(super) fn give_up_on_idle(&mut self, now: Time) -> bool {
+        let is_any_there = self.links.values().any(|link| matches!(link, Link::Up { .. }));
+        for worker in self.idle.clone() {
+            self.lose(&worker, now.min(self.surveyed), Some("it ran out of memory"));
+        }
+        self.take_news();
+        is_any_there
+    }
+
+    /// For each worker that was lost, why it was the last time.
+    pub(super) fn last_reasons(&self) -> impl Iterator<Item = String> {
+        let last: BTreeMap<_, _> = self.losses().map(|loss| (&loss.worker, loss)).collect();
+        last.into_values().map(|Loss { worker, node, reason, .. }| match node {
+            Some(node) => format!("{worker} on {node}: {reason}"),
+            None => format!("{worker}: {reason}"),
+        })
+    }
+
+    /// Why the run cannot start, if that is certain: more workers have failed than it can do without.
+    pub(super) fn start_failure(&self) -> Option<Problem> {
+        let is_stuck = self.unplaceable_since.is_some_and(|since| self.surveyed > since + PLACEMENT_TIME);
+        let failure = |member: &Member| match &member.state {
+            State::Unplaceable(why) if is_stuck => {
+                Some(Problem::new(format!("Swarm has no place for {}: {why}", member.name)).with_hint(
+                    "reserve less in the override, or wait for other runs to end (`runcompss-docker ps`)",
+                ))
+            }
+            // A worker that exits 0 is following its master, whose own reason is the one to give.
+            State::Ended { code: Some(0), .. } => None,
+            _ if member.is_master() || !self.is_gone(&member.name) => None,
+            _ => reasons::failure(member, "did not start", self.record),
+        };
+        let spare = (self.record.workers - self.record.workers_to_start()) as usize;
+        let of_workers = || self.members.values().filter_map(failure).nth(spare);
+        self.master().and_then(failure).or_else(of_workers)
+    }
+
+    fn is_ready(&self, name: &str) -> bool {
+        matches!(self.links.get(name), Some(Link::Up { .. }))
+    }
+
+    /// Who the start is waiting for, and what each is doing.
+    pub(super) fn waiting_for(&self) -> String {
+        let describe = |name: String| match self.members.get(&name).map(|member| &member.state) {
+            Some(State::Pending(what)) => format!("{} ({what})", self.who(&name)),
+            Some(State::Unplaceable(why)) => format!("{name} ({why})"),
+            Some(State::Running) => format!("{} (no login yet)", self.who(&name)),
+            _ => self.who(&name),
+        };
+        match self.master() {
+            Some(Member { state: State::Pending(_) | State::Unplaceable(_), .. }) | None => {
+                describe("master".into())
+            }
+            _ => some_of(worker_names(self.record.workers).filter(|name| !self.is_ready(name)).map(describe)),
+        }
+    }
+
+    /// "2 of 3 workers ready on n2, n3".
+    pub(super) fn readiness(&self) -> String {
+        let ready: Vec<_> = self.links.keys().filter(|name| self.is_ready(name)).collect();
+        let nodes: BTreeSet<_> =
+            ready.iter().filter_map(|name| self.members.get(*name)?.node.as_ref()).collect();
+        let on = if nodes.is_empty() { String::new() } else { format!(" on {}", some_of(nodes)) };
+        format!("{} of {} workers ready{on}", ready.len(), self.record.workers)
+    }
+}
