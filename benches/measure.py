@@ -47,20 +47,23 @@ class Measured:
     stderr: str
 
 
-def ours(*words: str, host: str = "") -> Measured:
-    """Runs one of our commands, with its requests traced and its stdout dropped."""
-    environment = os.environ | {
+def environment(host: str) -> dict[str, str]:
+    return os.environ | {
         "DOCKER_HOST": host,
         "DOCKER_TLS_VERIFY": "1",
         "DOCKER_CERT_PATH": str(LAB / "certs"),
         "COMPSS_IMAGE_BASE": BASE,
         "COMPSS_INSECURE_REGISTRIES": REGISTRY,
-        "RUST_LOG": "debug",
     }
+
+
+def ours(*words: str, host: str = "") -> Measured:
+    """Runs one of our commands, with its requests traced and its stdout dropped."""
+    traced = environment(host) | {"RUST_LOG": "debug"}
     began = time.monotonic()
     command = ["/usr/bin/time", "-f", "%M", *words]
     done = subprocess.run(
-        command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+        command, env=traced, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
     )
     took = time.monotonic() - began
     if done.returncode:

@@ -48,3 +48,14 @@ link_to_workers() {
     if [[ -e $RCD_STATE/started ]]; then sleep 1; else back_off $((++round / 2)); fi
   done
 }
+
+# Containers that leave a network at once can make a plain engine miscount them, and then that
+# network cannot be removed. So each worker goes when the one before it has lost its address.
+close_links_one_by_one() { # addresses
+  local address deadline
+  for address; do
+    close_link "$address"
+    deadline=$((SECONDS + 3))
+    while [[ $'\n'$(worker_addresses) == *$'\n'"$address "* ]] && ((SECONDS < deadline)); do sleep 0.05; done
+  done
+}

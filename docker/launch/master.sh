@@ -11,6 +11,10 @@ helper() {
   disown
 }
 
+kill_helpers() {
+  ((${#RCD_HELPERS[@]} == 0)) || kill -KILL -- "${RCD_HELPERS[@]}" 2>/dev/null
+}
+
 # Unlike sleep, this is safe from an application's pkill. It is only for long waits: before
 # bash 5.2, a `read -t` whose time runs out before it has begun to read waits for ever.
 post_after() {
@@ -109,7 +113,7 @@ finish() { # exit code, why
   local lingers=0
   # After a failure the workers may still be at work, and must stop at once.
   [[ $RCD_DELIVERY == awaited && $1 == 0 ]] && lingers=1
-  ((lingers || ${#RCD_HELPERS[@]} == 0)) || kill -KILL -- "${RCD_HELPERS[@]}" 2>/dev/null
+  [[ $lingers == 1 || -n $RCD_ONE_BY_ONE ]] || kill_helpers
   drain_output
   count_memory_kills
   ((RCD_KILLS == 0)) || event oom master
@@ -121,6 +125,7 @@ finish() { # exit code, why
     send_archive l "$RCD_LOG_DIR"
   fi
   event end
+  [[ -z $RCD_ONE_BY_ONE ]] || { close_links_one_by_one "${!RCD_NAME_AT[@]}" && kill_helpers; }
   if [[ -n $RCD_APPLICATION ]] && ((${#RCD_NAME_AT[@]} < RCD_WORKERS)); then
     # A worker on its way can tell that the master has gone only if it has seen it first.
     await_removal "$RCD_LATECOMER_SECONDS"

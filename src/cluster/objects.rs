@@ -89,7 +89,18 @@ where
 }
 
 /// Removes an object. Docker refuses for a moment while what used it is still being taken away.
-pub async fn delete<T, F>(engine: &Engine, mut request: impl FnMut() -> F) -> Result<()>
+pub async fn delete<T, F>(engine: &Engine, request: impl FnMut() -> F) -> Result<()>
+where
+    F: Future<Output = Result<T, Error>>,
+{
+    delete_within(REMOVAL_TIME, engine, request).await
+}
+
+pub async fn delete_within<T, F>(
+    patience: Duration,
+    engine: &Engine,
+    mut request: impl FnMut() -> F,
+) -> Result<()>
 where
     F: Future<Output = Result<T, Error>>,
 {
@@ -97,7 +108,7 @@ where
     loop {
         match engine.find(&mut request).await {
             Err(error) if error.to_string().contains("not found") => return Ok(()),
-            Err(error) if status_of(&error).is_some() && began.elapsed() < REMOVAL_TIME => {
+            Err(error) if status_of(&error).is_some() && began.elapsed() < patience => {
                 tracing::debug!(%error, "not removed yet");
             }
             other => return other.map(drop),

@@ -179,6 +179,7 @@ impl Plan {
             overrides::refuse_swarm_only(request)?;
         }
         let [master, worker] = stack.both_mut();
+        master.entrypoint.extend((!facts.is_swarm).then(|| "--one-by-one".into()));
         let nodes = fit::place("worker", worker, request.min_workers, facts, live.platforms)?;
         fit::default_limits(worker, &nodes);
         let heap = request.heap(worker, arguments::WORKER_JVM, subject.image_env).size();

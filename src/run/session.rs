@@ -10,6 +10,7 @@ use super::Interrupt;
 use super::machine::{Remains, Source};
 use crate::cluster::{Cluster, Mark};
 use crate::engine::{Address, Endpoint, Engine};
+use crate::error::hint_of;
 use crate::names::RunId;
 use crate::plan::Record;
 use crate::report::Report;
@@ -108,7 +109,9 @@ impl Session {
         self.report.clear();
         self.report.set_unfinished(None);
         if let Err(error) = removed {
-            self.report.warn(&format!("a part of run {run} is left: {error:#}. Remove it with: {command}"));
+            let cure = hint_of(&error)
+                .map_or(format!("Remove it with: {command}"), |cure| format!("To remove it: {cure}"));
+            self.report.warn(&format!("a part of run {run} is left: {error:#}. {cure}"));
         }
     }
 }

@@ -54,3 +54,45 @@ fn a_named_subnet_is_awaited_from_an_ended_run_and_refused_from_a_live_one() {
     on("n2", "10.99.9.0/24").arg("./app").exits(125).says("its node has another network in the run's subnet");
     case.assert_clean();
 }
+
+#[test]
+#[ignore = "needs the lab"]
+fn containers_are_taken_off_a_plain_engines_network_before_any_is_removed() {
+    let case = Case::new();
+    case.write("base/sshd", "#!/bin/sh\nexec sleep 1000");
+    case.gen_image("--image-base").arg(case.base("COPY sshd /usr/local/sbin/")).ok();
+    // Workers that have no link do not follow their master at once, so all of them are ours to take off.
+    let starting = case.run(On::Plain, "--w=3 ./app").env("RUST_LOG", "debug").spawn().says("/logs");
+    let trace = starting.signal(nix::sys::signal::SIGINT).exits(130).stderr();
+    let (before, after) = trace.split_once("method=DELETE").unwrap();
+    assert!(before.matches("/disconnect").count() >= 3 && !after.contains("/disconnect"), "{trace}");
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_network_that_docker_has_miscounted_is_explained_and_holds_up_nothing_else() {
+    let case = Case::alone();
+    case.script("true");
+    let mut runs = [(); 2].map(|()| {
+        case.run(On::Plain, "--keep ./app").ok();
+        case.run_json()["run"].as_str().unwrap().to_owned()
+    });
+    runs.sort();
+    let stuck = docker(4, &format!("network ls -q --filter name={}", runs[0]));
+    let engine = servers::serve("127.0.0.1", move |client| match servers::read_head(&client)? {
+        head if head.starts_with("DELETE") && head.contains(&stuck) => {
+            servers::respond(&client, "403 Forbidden", r#"{"message": "network has active endpoints"}"#)
+        }
+        head => servers::pass_on(client, &head, &lab::socket(4)),
+    });
+    let said = case.rcd(&format!("prune --s={engine}")).env("DOCKER_TLS_VERIFY", "").exits(125);
+    assert!(
+        said.says(&format!("cannot remove run {}", runs[0]))
+            .says("restart dockerd")
+            .stdout()
+            .contains(&runs[1])
+    );
+    case.manage(On::Plain, &format!("prune {}", runs[0])).ok();
+    case.assert_clean();
+}

@@ -2,6 +2,7 @@
 
 mod container;
 mod deploy;
+mod remove;
 
 use std::io::Read;
 use std::time::{Duration, SystemTime};
@@ -9,13 +10,10 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 use async_trait::async_trait;
 use bollard::models::{ContainerSummary, ContainerSummaryStateEnum as Status, Network, Volume};
-use bollard::query_parameters::{
-    DownloadFromContainerOptions, ListVolumesOptions, RemoveContainerOptionsBuilder, RemoveVolumeOptions,
-};
-use futures::future::try_join_all;
+use bollard::query_parameters::{DownloadFromContainerOptions, ListVolumesOptions};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::objects::{self, delete, labelled, note, run_of, time_of};
+use super::objects::{self, labelled, note, run_of, time_of};
 use super::{Backend, Deployment, Handle, Holdings, Mark, Member, State, spec};
 use crate::engine::Engine;
 use crate::labels;
@@ -161,7 +159,7 @@ impl Backend for Plain {
         workers.retain(|container| {
             container.labels.iter().flatten().any(|(name, role)| name == labels::ROLE && role == "worker")
         });
-        remove_containers(&self.engine, &workers).await
+        self.remove_containers(workers).await
     }
 
     async fn mark(&self, record: &Record, mark: Mark) -> Result<()> {
@@ -218,31 +216,6 @@ impl Backend for Plain {
     }
 
     async fn remove(&self, run: &RunId) -> Result<()> {
-        let (engine, docker) = (&self.engine, &self.engine.unhurried);
-        let (containers, volumes, networks) = self.objects(Some(run)).await?;
-        remove_containers(engine, &containers).await?;
-        tokio::try_join!(
-            try_join_all(
-                volumes
-                    .iter()
-                    .map(|it| delete(engine, || docker.remove_volume(&it.name, None::<RemoveVolumeOptions>)))
-            ),
-            try_join_all(
-                networks
-                    .iter()
-                    .filter_map(|it| it.id.as_ref())
-                    .map(|id| delete(engine, || docker.remove_network(id)))
-            ),
-        )?;
-        Ok(())
+        self.remove_all(run).await
     }
-}
-
-async fn remove_containers(engine: &Engine, containers: &[ContainerSummary]) -> Result<()> {
-    let ids: Vec<_> = containers.iter().filter_map(|container| container.id.clone()).collect();
-    let options = RemoveContainerOptionsBuilder::new().force(true).v(true).build();
-    for_each(&ids, &|| false, async |id| {
-        delete(engine, || engine.unhurried.remove_container(id, Some(options.clone()))).await
-    })
-    .await
 }

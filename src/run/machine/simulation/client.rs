@@ -11,6 +11,8 @@ use crate::run::Signal;
 use crate::run::log::{Decoder, Item};
 use crate::run::machine::{Action, Ending, Event, Machine, Problem, Remains, Source, Survey};
 
+const LAG: u64 = 5_000;
+
 enum Due {
     Event(Event),
     Collection(Source),
@@ -33,7 +35,7 @@ pub struct Client<'a> {
     is_cut_off: bool,
     is_disk_full: bool,
     /// When the user, or the client itself, called the run off.
-    pub called_off: Option<u64>,
+    called_off: Option<u64>,
     pub output: Vec<u8>,
     has_archive: bool,
     pub has_files: bool,
@@ -66,7 +68,7 @@ impl<'a> Client<'a> {
     pub fn suffer(&mut self, fault: Fault, cluster: &Cluster<'_>) {
         let now = cluster.now;
         match fault {
-            Fault::StaleSurveys => self.stale = Some((cluster.survey(), now + 5_000)),
+            Fault::StaleSurveys => self.stale = Some((cluster.survey(), now + LAG)),
             Fault::SlowSurvey(time) => self.next_latency = Some(time.min(14_000)),
             Fault::StallLog(time) => self.stalled_until = now + time,
             Fault::ReplayLog => self.cursor = self.cursor.map(|cursor| cursor / 3),
@@ -79,6 +81,14 @@ impl<'a> Client<'a> {
             }
             _ => {}
         }
+    }
+
+    /// The time up to which the client could know the cluster when the run was called off.
+    pub fn knew_until(&self) -> Option<u64> {
+        let called_off = self.called_off?;
+        let lagging =
+            self.stale.as_ref().map(|(_, until)| until - LAG).filter(|since| called_off < since + LAG);
+        Some(lagging.map_or(called_off, |since| since.min(called_off)))
     }
 
     fn log_time(&self, cluster: &Cluster<'_>) -> Option<u64> {

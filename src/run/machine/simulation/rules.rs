@@ -23,7 +23,7 @@ pub fn check(
     rule(verdict.problem.is_none() || verdict.code >= 124, "any other ending has a code of ours")?;
 
     // A run that starts as it is being called off, by the user or by the start timeout, is not wanted.
-    let called_off = client.called_off.unwrap_or(u64::MAX).min(START_TIMEOUT * 1000);
+    let called_off = client.knew_until().unwrap_or(u64::MAX).min(START_TIMEOUT * 1000);
     let has_only_copy =
         cluster.has_master() && !is_collected && cluster.started.is_some_and(|time| time < called_off);
     rule(

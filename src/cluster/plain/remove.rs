@@ -1,0 +1,71 @@
+//! Takes a run off a plain engine.
+//!
+//! Docker keeps a count of each network's endpoints, and before 28.1 loses a step when several leave
+//! at once while anybody lists networks (moby/moby#42119). The network then stays until dockerd
+//! restarts. So the containers leave it one at a time, and only then go all together.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use bollard::models::{ContainerSummary, NetworkDisconnectRequest};
+use bollard::query_parameters::{RemoveContainerOptionsBuilder, RemoveVolumeOptions};
+use futures::future::try_join_all;
+
+use super::{Plain, for_each};
+use crate::cluster::objects::{delete, delete_within};
+use crate::cluster::{State, unless_refused};
+use crate::error::Hinted;
+use crate::names::RunId;
+
+/// Its containers have gone by then, so there is little to wait for.
+const NETWORK_TIME: Duration = Duration::from_secs(5);
+
+impl Plain {
+    pub(super) async fn remove_all(&self, run: &RunId) -> Result<()> {
+        let (engine, docker) = (&self.engine, &self.engine.unhurried);
+        let (containers, volumes, networks) = self.objects(Some(run)).await?;
+        self.remove_containers(containers).await?;
+        let volumes = volumes
+            .iter()
+            .map(|it| delete(engine, || docker.remove_volume(&it.name, None::<RemoveVolumeOptions>)));
+        let networks = networks.iter().filter_map(|it| it.id.as_ref()).map(|id| self.remove_network(id));
+        let (volumes, networks) = tokio::join!(try_join_all(volumes), try_join_all(networks));
+        volumes.and(networks).map(drop)
+    }
+
+    pub(super) async fn remove_containers(&self, mut containers: Vec<ContainerSummary>) -> Result<()> {
+        let (engine, docker) = (&self.engine, &self.engine.unhurried);
+        // Once the master has left the network, no worker hears of its end and exits out of turn.
+        containers.sort_by_key(|container| !self.member(container).is_master());
+        for container in containers.iter().filter(|it| self.member(it).state == State::Running) {
+            let Some(network) = container.host_config.as_ref().and_then(|host| host.network_mode.as_ref())
+            else {
+                continue;
+            };
+            let request =
+                NetworkDisconnectRequest { container: container.id.clone().unwrap_or_default(), force: None };
+            unless_refused(engine.call(|| docker.disconnect_network(network, request.clone())).await)?;
+        }
+        let ids: Vec<_> = containers.into_iter().filter_map(|container| container.id).collect();
+        let options = RemoveContainerOptionsBuilder::new().force(true).v(true).build();
+        for_each(&ids, &|| false, async |id| {
+            delete(engine, || docker.remove_container(id, Some(options.clone()))).await
+        })
+        .await
+    }
+
+    async fn remove_network(&self, id: &str) -> Result<()> {
+        let removed =
+            delete_within(NETWORK_TIME, &self.engine, || self.engine.unhurried.remove_network(id)).await;
+        removed.map_err(|error| match error.to_string().contains("active endpoints") {
+            true => error.context(Hinted::new(
+                "Docker holds the run's network to be in use",
+                format!(
+                    "if `docker network inspect {id:.12}` shows a container, disconnect it. If it shows none, Docker \
+                     has miscounted: restart dockerd, and then run prune"
+                ),
+            )),
+            false => error,
+        })
+    }
+}
