@@ -40,6 +40,8 @@ load_env() {
   # Open MPI refuses root, and the containers have no other user.
   export OMPI_ALLOW_RUN_AS_ROOT=${OMPI_ALLOW_RUN_AS_ROOT-1}
   export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=${OMPI_ALLOW_RUN_AS_ROOT_CONFIRM-1}
+  # On a Swarm eth1 leads outside, with the same addresses on every node, and ranks that try it hang.
+  [[ -v OMPI_MCA_btl_tcp_if_exclude ]] || export OMPI_MCA_btl_tcp_if_include=${OMPI_MCA_btl_tcp_if_include-eth0}
 }
 
 # Some engines allow 2^30 open files, and Java 8 aborts as it makes a table for them all. Others

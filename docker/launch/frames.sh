@@ -45,12 +45,13 @@ relay_backlog() { # channel, first number
   read_backlog | base64 -w 3900 | tee /dev/fd/4 | nl -ba -w1 -v "$2" -s " $1 " | grep --line-buffered ''
 }
 
-send_archive() { # channel, directory
+send_archive() { # channel, directory, what to pack if not all of it
   [[ -d $2 ]] || return 0
-  local sum statuses
+  local sum statuses members=("${@:3}")
+  (($# > 2)) || members=(.)
   rm -f "$RCD_STATE/archive" && mkfifo "$RCD_STATE/archive"
   sha256sum <"$RCD_STATE/archive" >"$RCD_STATE/archive.sum" &
-  (cd "$2" && env -u TAR_OPTIONS tar -cf - .) | gzip -1 | tee "$RCD_STATE/archive" |
+  (cd "$2" && env -u TAR_OPTIONS tar -c --sparse "${members[@]}") | gzip -1 | tee "$RCD_STATE/archive" |
     base64 -w 12000 | nl -ba -w1 -s " $1 "
   statuses=${PIPESTATUS[*]}
   wait $!
@@ -58,4 +59,26 @@ send_archive() { # channel, directory
   # tar exits 1 when a file changed as it was read, and the archive is whole all the same.
   [[ $statuses == [01]' 0 0 0 0' ]] || sum=failed
   event archive "$1" "$sum"
+}
+
+# For a master that the client cannot read. The files that did not change go last, since a client that
+# has them too stops at the `offer`, and removes the run.
+send_results() {
+  local what why
+  send_archive l "$RCD_LOG_DIR"
+  send_archive g "$RCD_OUT"
+  [[ -e $RCD_OUT/list ]] || { send_archive c "$RCD_CONTEXT" && return; }
+  # What could not be linked is on a volume.
+  (cd "$RCD_OUT/changed" && while IFS= read -r -d '' what; do [[ -e $what ]] || printf '%s\0' "$what"; done) \
+    <"$RCD_STATE/changed" >>"$RCD_STATE/unchanged"
+  event offer
+  {
+    (($(cd "$RCD_CONTEXT" && du -cbD --files0-from="$RCD_STATE/unchanged" | tail -1 | cut -f1) < 1 << 20)) || sleep 2
+    send_archive c "$RCD_CONTEXT" --no-recursion --null -T "$RCD_STATE/unchanged"
+    echo sent >&8
+  } &
+  while read -r -u 8 what why _ && [[ $what != sent ]]; do
+    [[ $what == stop && $why == evicted ]] && exit 143
+  done
+  ((++RCD_EVENTS_SENT)) # the archive's own
 }

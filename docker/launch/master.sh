@@ -111,19 +111,16 @@ await_removal() { # seconds
 
 finish() { # exit code, why
   local lingers=0
-  # After a failure the workers may still be at work, and must stop at once.
   [[ $RCD_DELIVERY == awaited && $1 == 0 ]] && lingers=1
-  [[ $lingers == 1 || -n $RCD_ONE_BY_ONE ]] || kill_helpers
   drain_output
   count_memory_kills
   ((RCD_KILLS == 0)) || event oom master
+  [[ -z $RCD_APPLICATION ]] || await_gathering
+  [[ $lingers == 1 || -n $RCD_ONE_BY_ONE ]] || kill_helpers
   # Freezes all but this script and init, so that no stray process changes a result as it is read.
   ((lingers)) && { kill -STOP -1; kill -CONT $$; }
   event exit "$1" "$2"
-  if [[ $RCD_DELIVERY == log && -n $RCD_APPLICATION ]]; then
-    send_archive c "$RCD_CONTEXT"
-    send_archive l "$RCD_LOG_DIR"
-  fi
+  [[ $RCD_DELIVERY != log || -z $RCD_APPLICATION ]] || send_results
   event end
   [[ -z $RCD_ONE_BY_ONE ]] || { close_links_one_by_one "${!RCD_NAME_AT[@]}" && kill_helpers; }
   if [[ -n $RCD_APPLICATION ]] && ((${#RCD_NAME_AT[@]} < RCD_WORKERS)); then
@@ -150,6 +147,7 @@ supervise() { # runcompss's arguments
   set -m
   check_image "$RCD_CONTEXT" || finish $? image
   prepare_ssh || finish "$RCD_NO_SSH" image
+  set_mark
   helper link_to_workers
   helper post_ticks
   helper post_after "$RCD_START_TIMEOUT" late
@@ -176,6 +174,7 @@ supervise() { # runcompss's arguments
       tick) event tick ;;
       stop) abort "$subject" ;;
       ended)
+        event ending
         ((subject != 0)) || finish 0 ended
         # A failure may come from workers that have just died, and their links take a moment to say so.
         helper post_after 0.6 "failed $subject"

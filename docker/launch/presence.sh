@@ -6,7 +6,7 @@
 readonly RCD_TAKE_UP_SECONDS=60 RCD_RETURN_SECONDS=150
 
 declare -A RCD_NAME_AT=() RCD_ADDRESS_OF=() RCD_SERVING=() RCD_REFUSED=()
-RCD_CHANGES=0
+RCD_ARRIVALS=() RCD_CHANGES=0
 
 add_worker() { # address, name, task
   [[ -z ${RCD_REFUSED[$2]-} ]] || return 0
@@ -16,6 +16,7 @@ add_worker() { # address, name, task
     helper close_link "$earlier"
   fi
   RCD_NAME_AT[$1]=$2 RCD_ADDRESS_OF[$2]=$1
+  RCD_ARRIVALS+=("$2")
   ln -sf "$1" "$RCD_STATE/links/$2"
   event ready "$2${3:+ $3}"
   # Those that are here at the start count as in use until the runtime says otherwise.
@@ -23,10 +24,11 @@ add_worker() { # address, name, task
 }
 
 drop_worker() { # address, event
-  local name=${RCD_NAME_AT[$1]-}
+  local index name=${RCD_NAME_AT[$1]-}
   [[ -n $name ]] || return 1
   rm -f "$RCD_STATE/links/$name" # another worker may be given this address
   unset "RCD_NAME_AT[$1]" "RCD_ADDRESS_OF[$name]" "RCD_SERVING[$name]"
+  for index in "${!RCD_ARRIVALS[@]}"; do [[ ${RCD_ARRIVALS[index]} != "$name" ]] || unset "RCD_ARRIVALS[index]"; done
   event "$2" "$name"
 }
 

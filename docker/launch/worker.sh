@@ -49,12 +49,21 @@ watch_link() { # start timeout
   return "$RCD_LINK_DIED"
 }
 
+# A killed runtime process leaves its pipes in the working directory, and with commons-io 2.11 the
+# next one hangs on them as it deletes that directory at the end.
+remove_dead_pipes() {
+  find "/tmp/$HOSTNAME" -type p -delete 2>/dev/null
+}
+
 worker() { # context, start timeout
   check_image "$1" || exit
   prepare_ssh || exit "$RCD_SSHD_FAILED"
   sshd_options >"$RCD_STATE/sshd_config"
-  rm -f "$RCD_STATE/link.pid" # a plain engine starts the same container again
+  # A plain engine starts the same container again.
+  [[ ! -e $RCD_STATE/link.pid ]] || { rm "$RCD_STATE/link.pid" && remove_dead_pipes; }
   echo $$ >"$RCD_STATE/worker.pid"
+  printf %s "$1" >"$RCD_STATE/context"
+  set_mark
   trap 'exit 0' USR1
   trap 'exit "$(<"$RCD_STATE/exit")"' USR2
   trap 'exit 143' TERM INT
@@ -72,6 +81,8 @@ worker() { # context, start timeout
 # Every login passes through here, so that tasks see the environment that the main program sees.
 login() {
   [[ ${SSH_ORIGINAL_COMMAND-} == "$RCD_LINK_COMMAND "* ]] && hold_link "${SSH_ORIGINAL_COMMAND#* }"
+  # shellcheck disable=SC2086 # plain words
+  [[ ${SSH_ORIGINAL_COMMAND-} == "$RCD_FILES_COMMAND "* ]] && worker_files ${SSH_ORIGINAL_COMMAND#* }
   local RCD_LINE
   if [[ -r /etc/environment ]]; then # PAM would have read it
     while IFS= read -r RCD_LINE; do
@@ -130,6 +141,8 @@ hold_link() { # the address that the master knows us by
     link_is_open_after 0.2 || break # a killed process takes a moment to release its port
     runtime_listens && continue
     is_serving=0
+    kill_tasks
+    remove_dead_pipes
     echo "idle $1"
   done
   kill -USR1 "$(<"$RCD_STATE/worker.pid")"

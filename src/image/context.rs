@@ -1,16 +1,17 @@
 //! The list of what is in a context directory. The directory is only ever read.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
 use std::fs::{self, DirEntry};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
 
-use super::Build;
 use super::ignore::Ignore;
+use super::{Build, hazards};
 use crate::error::hinted;
 use crate::names::{ContextDir, Memory};
 use crate::report::Report;
@@ -32,7 +33,10 @@ pub struct Entry {
     pub path: Box<Path>,
     pub kind: Kind,
     pub mode: u32,
+    /// Zero for a file's further names.
     pub size: u64,
+    /// For a further name of a file, the index of its first one.
+    pub first_name: Option<u32>,
 }
 
 pub struct Context {
@@ -54,22 +58,16 @@ impl Context {
                 dir: &dir,
                 entries: Vec::new(),
                 special: Vec::new(),
+                private: &private,
+                report: &report,
+                inodes: HashMap::new(),
             };
             scan.visit(Path::new(""))?;
             if !scan.special.is_empty() {
                 report.warn(&format!("sockets, pipes and devices are left out: {}", some_of(&scan.special)));
             }
-            scan.entries.retain(|entry| {
-                let is_private = private.iter().any(|file| *file == *entry.path);
-                if is_private {
-                    report.note(&format!(
-                        "{} may hold credentials, and stays out of the image",
-                        entry.path.display()
-                    ));
-                }
-                !is_private
-            });
             let context = Self { entries: scan.entries, dir };
+            hazards::dangling_links(&context).inspect(|warning| report.warn(warning));
             context.describe(&report);
             Ok(context)
         })
@@ -80,9 +78,11 @@ impl Context {
         self.entries.iter().map(|entry| entry.size).sum()
     }
 
-    pub fn mode_of(&self, path: &Path) -> u32 {
-        let found = self.entries.binary_search_by(|entry| entry.path.as_ref().cmp(path));
-        found.map_or(0o755, |index| self.entries[index].mode)
+    pub fn find(&self, path: &Path) -> Option<&Entry> {
+        self.entries
+            .binary_search_by(|entry| entry.path.as_ref().cmp(path))
+            .ok()
+            .map(|index| &self.entries[index])
     }
 
     fn describe(&self, report: &Report) {
@@ -114,6 +114,10 @@ struct Scan<'a> {
     ignore: Ignore,
     entries: Vec<Entry>,
     special: Vec<String>,
+    private: &'a [PathBuf],
+    report: &'a Report,
+    /// The first entry of each file that has several names.
+    inodes: HashMap<(u64, u64), u32>,
 }
 
 impl Scan<'_> {
@@ -121,7 +125,9 @@ impl Scan<'_> {
         let absolute = self.dir.path().join(directory);
         let unreadable = |path: &Path| format!("cannot read {}", path.display());
         let listing = fs::read_dir(&absolute).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-        let mut listing = listing.with_context(|| unreadable(&absolute))?;
+        let Some(mut listing) = unless_gone(listing).with_context(|| unreadable(&absolute))? else {
+            return Ok(());
+        };
         listing.sort_by_cached_key(DirEntry::file_name);
         for item in listing {
             let path = directory.join(item.file_name());
@@ -133,7 +139,15 @@ impl Scan<'_> {
             if is_directory && results::is_our_output(&item.path(), self.dir) {
                 continue;
             }
-            let metadata = item.metadata().with_context(|| unreadable(&item.path()))?;
+            if self.private.contains(&path) {
+                self.report
+                    .note(&format!("{} may hold credentials, and stays out of the image", path.display()));
+                continue;
+            }
+            let Some(metadata) = unless_gone(item.metadata()).with_context(|| unreadable(&item.path()))?
+            else {
+                continue;
+            };
             let (kind, size) = match metadata.file_type() {
                 kind if kind.is_dir() => (Kind::Directory, 0),
                 kind if kind.is_file() => (Kind::File, metadata.len()),
@@ -147,7 +161,13 @@ impl Scan<'_> {
                 return Err(whiteout(item.path()));
             }
             let mode = metadata.permissions().mode() & 0o7777;
-            self.entries.push(Entry { path: path.as_path().into(), kind, mode, size });
+            let index = self.entries.len() as u32;
+            let inode =
+                (kind == Kind::File && metadata.nlink() > 1).then(|| (metadata.dev(), metadata.ino()));
+            let first_name =
+                inode.map(|inode| *self.inodes.entry(inode).or_insert(index)).filter(|first| *first != index);
+            let size = if first_name.is_some() { 0 } else { size };
+            self.entries.push(Entry { path: path.as_path().into(), kind, mode, size, first_name });
             if is_directory {
                 let before = self.entries.len();
                 self.visit(&path)?;
@@ -157,6 +177,16 @@ impl Scan<'_> {
             }
         }
         Ok(())
+    }
+}
+
+/// A context is a directory that people work in, and what goes while we read it is just not there.
+pub fn unless_gone<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
+            Ok(None)
+        }
+        other => other.map(Some),
     }
 }
 

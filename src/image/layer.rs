@@ -1,21 +1,25 @@
 //! A layer: some of the context's files as a tar whose bytes depend on content alone.
 
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Read, Write};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result};
+use nix::fcntl::OFlag;
 use tar::{Builder, EntryType, Header};
 
-use super::context::{Context, Entry, Kind};
+use super::context::{Context, Entry, Kind, unless_gone};
 use super::gzip::{Blob, Effort, Packer};
 use crate::report::Report;
 
 /// 2000-01-01. Zero would do for Docker, but zip refuses dates before 1980.
 const FILE_TIME: u64 = 946_684_800;
 const BUFFER: usize = 128 << 10;
+const LARGEST_SOURCE: u64 = 4 << 20;
 
 /// The modes that Linux distributions give directories above a context. Docker's overlay driver
 /// shows a directory as the top layer has it, and makes one that the layer leaves out 0755.
@@ -46,7 +50,7 @@ impl Layer {
         let layer = self.clone();
         tokio::task::spawn_blocking(move || {
             let mut hasher = blake3::Hasher::new();
-            layer.write(&mut hasher, |_| {})?;
+            layer.write(&mut hasher, None)?;
             Ok(hasher.finalize().to_string())
         })
         .await?
@@ -57,13 +61,13 @@ impl Layer {
         let (layer, report) = (self.clone(), report.clone());
         tokio::task::spawn_blocking(move || {
             let mut packer = Packer::new(effort)?;
-            layer.write(&mut packer, |bytes| report.advance(bytes))?;
+            layer.write(&mut packer, Some(&report))?;
             Ok(packer.finish()?)
         })
         .await?
     }
 
-    fn write(&self, out: impl Write, progress: impl Fn(u64)) -> Result<()> {
+    fn write(&self, out: impl Write, report: Option<&Report>) -> Result<()> {
         let root = self.context.dir.path();
         let mut tar = Builder::new(BufWriter::with_capacity(BUFFER, out));
         let mut buffer = vec![0; BUFFER];
@@ -75,22 +79,34 @@ impl Layer {
             }
         }
         let mut previous = Path::new("");
-        for entry in self.entries() {
+        // The name under which each file with several was written, by the index of its first.
+        let mut written = HashMap::<usize, &Path>::new();
+        let has_more_names: HashSet<_> =
+            self.entries().filter_map(|it| Some(it.first_name? as usize)).collect();
+        for (index, entry) in self.members.iter().zip(self.entries()) {
             let parents: Vec<_> =
                 entry.path.ancestors().skip(1).take_while(|up| !previous.starts_with(up)).collect();
             for parent in parents.into_iter().rev() {
                 append(
                     &mut tar,
-                    header(EntryType::Directory, self.context.mode_of(parent)),
+                    header(EntryType::Directory, self.context.find(parent).map_or(0o755, |it| it.mode)),
                     &root.join(parent),
                 )?;
             }
             previous = &entry.path;
             let path = root.join(&entry.path);
-            match entry.kind {
-                Kind::Directory => append(&mut tar, header(EntryType::Directory, entry.mode), &path),
-                Kind::Link => append_link(&mut tar, &path),
-                Kind::File => append_file(&mut tar, entry, &path, &mut buffer, &progress),
+            let file = entry.first_name.map_or(*index, |first| first as usize);
+            match (entry.kind, written.get(&file)) {
+                (Kind::Directory, _) => append(&mut tar, header(EntryType::Directory, entry.mode), &path),
+                (Kind::Link, _) => append_link(&mut tar, &path),
+                (Kind::File, Some(first)) => append_hard_link(&mut tar, entry, &path, &root.join(first)),
+                (Kind::File, None) => {
+                    append_file(&mut tar, entry, &path, &mut buffer, report).map(|is_there| {
+                        written.extend(
+                            (is_there && has_more_names.contains(&file)).then_some((file, &*entry.path)),
+                        );
+                    })
+                }
             }
             .with_context(|| format!("cannot add {} to the image", path.display()))?;
         }
@@ -114,7 +130,7 @@ fn append(tar: &mut Builder<impl Write>, mut header: Header, path: &Path) -> Res
 }
 
 fn append_link(tar: &mut Builder<impl Write>, path: &Path) -> Result<()> {
-    let target = fs::read_link(path)?;
+    let Ok(target) = fs::read_link(path) else { return Ok(()) }; // it has gone, or is a link no more
     let mut header = header(EntryType::Symlink, 0o777);
     // The literal form keeps a target such as `a//b/.` as it is, but holds only 100 bytes.
     match header.set_link_name_literal(target.as_os_str().as_bytes()) {
@@ -123,35 +139,72 @@ fn append_link(tar: &mut Builder<impl Write>, path: &Path) -> Result<()> {
     }
 }
 
+fn append_hard_link(tar: &mut Builder<impl Write>, entry: &Entry, path: &Path, first: &Path) -> Result<()> {
+    // Docker gives the file this header's mode and time.
+    let mut header = header(EntryType::Link, entry.mode);
+    if let Some(mut file) = open_file(first)?.filter(|_| is_python(first) || is_python(path)) {
+        header.set_mtime(python_source_time(blake3::Hasher::new().update_reader(&mut file)?.finalize()));
+    }
+    Ok(tar.append_link(&mut header, path.strip_prefix("/")?, first.strip_prefix("/")?)?)
+}
+
+/// `None` if it has gone since the scan, or something else has its name. A pipe must not block us.
+fn open_file(path: &Path) -> io::Result<Option<File>> {
+    let file = unless_gone(File::options().read(true).custom_flags(OFlag::O_NONBLOCK.bits()).open(path))?;
+    Ok(file.filter(|file| file.metadata().is_ok_and(|metadata| metadata.is_file())))
+}
+
+/// A file may change as it is read, as our own log does. A small one, or Python source, is read before its
+/// header is written. Of a large one, as much is taken as it had when it was opened.
 fn append_file(
     tar: &mut Builder<impl Write>,
     entry: &Entry,
     path: &Path,
     buffer: &mut [u8],
-    progress: impl Fn(u64),
-) -> Result<()> {
-    let mut header = header(EntryType::Regular, entry.mode);
-    header.set_size(entry.size);
-    if path.extension().is_some_and(|extension| extension == "py") {
-        header.set_mtime(python_source_time(path)?);
+    report: Option<&Report>,
+) -> Result<bool> {
+    let Some(file) = open_file(path)? else { return Ok(false) };
+    let (mut header, mut size) = (header(EntryType::Regular, entry.mode), file.metadata()?.len());
+    let (mut file, mut whole) = (file.take(size), Vec::new());
+    if size <= BUFFER as u64 || is_python(path) && size <= LARGEST_SOURCE {
+        whole.reserve(size as usize);
+        size = file.read_to_end(&mut whole)? as u64;
+        file.set_limit(0);
     }
+    if is_python(path) {
+        let mut hasher = blake3::Hasher::new();
+        match file.limit() {
+            0 => hasher.update(&whole),
+            _ => hasher.update_reader(File::open(path)?)?,
+        };
+        header.set_mtime(python_source_time(hasher.finalize()));
+    }
+    header.set_size(size);
     append(tar, header, path)?;
-    let (mut file, mut copied) = (File::open(path)?, 0);
-    while copied <= entry.size
-        && let read @ 1.. = file.read(buffer)?
-    {
+    let (mut content, mut copied) = (whole.chain(file), 0);
+    while let read @ 1.. = content.read(buffer)? {
         tar.get_mut().write_all(&buffer[..read])?;
         copied += read as u64;
-        progress(read as u64);
+        report.inspect(|report| report.advance(read as u64));
     }
-    ensure!(copied == entry.size, "it changed while it was being read");
-    Ok(tar.get_mut().write_all(&[0; 512][..(copied.next_multiple_of(512) - copied) as usize])?)
+    if let Some(report) = report.filter(|_| copied < size) {
+        report.warn(&format!("{} shrank as it was read, and ends in zeros in the image", path.display()));
+    }
+    let padding = size.next_multiple_of(512) - copied;
+    buffer[..padding.min(BUFFER as u64) as usize].fill(0);
+    for start in (0..padding).step_by(BUFFER) {
+        tar.get_mut().write_all(&buffer[..(padding - start).min(BUFFER as u64) as usize])?;
+    }
+    Ok(true)
+}
+
+fn is_python(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension == "py")
 }
 
 /// Python trusts a .pyc whose source has the recorded time and size. With one fixed time, an edit
 /// that keeps the size would run stale code, so the time comes from the content: 2000 to 2016.
-fn python_source_time(path: &Path) -> Result<u64> {
-    let hash = blake3::Hasher::new().update_reader(File::open(path)?)?.finalize();
-    let [a, b, c, d, ..] = *hash.as_bytes();
-    Ok(FILE_TIME + u64::from(u32::from_le_bytes([a, b, c, d]) >> 3))
+fn python_source_time(content: blake3::Hash) -> u64 {
+    let [a, b, c, d, ..] = *content.as_bytes();
+    FILE_TIME + u64::from(u32::from_le_bytes([a, b, c, d]) >> 3)
 }

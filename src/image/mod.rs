@@ -6,6 +6,7 @@ mod config;
 mod context;
 pub mod credentials;
 mod gzip;
+mod hazards;
 mod ignore;
 mod layer;
 mod load;
@@ -48,6 +49,7 @@ pub async fn push(build: &Build, name: &ImageRef, report: &Report) -> Result<Ima
     let (target, base, context) =
         tokio::join!(push::Target::open(build, name), base::Base::fetch(build), Context::scan(build, report));
     let context = Arc::new(context?);
+    hazards::private_things(&context).inspect(|warning| report.warn(warning));
     let digest = match base {
         Ok(base) => {
             let base = base.narrowed(build)?;

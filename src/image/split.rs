@@ -77,7 +77,9 @@ fn group(entry: &Entry) -> Group {
 pub fn into_layers(context: Arc<Context>) -> Vec<Layer> {
     let mut groups = BTreeMap::from([(Group::TopCode, Vec::new())]);
     for (index, entry) in context.entries.iter().enumerate() {
-        groups.entry(group(entry)).or_default().push(index);
+        // A hard link must be in the layer of the file that it names.
+        let file = entry.first_name.map_or(entry, |first| &context.entries[first as usize]);
+        groups.entry(group(file)).or_default().push(index);
     }
     groups.into_values().map(|members| Layer::new(context.clone(), members)).collect()
 }

@@ -7,6 +7,7 @@ mod escape;
 pub mod facts;
 mod fit;
 mod heap;
+mod mounts;
 pub mod overrides;
 mod record;
 mod subnet;
@@ -33,6 +34,8 @@ use facts::Facts;
 /// Where the containers find the run's files.
 pub const FILES_DIR: &str = "/runcompss-docker";
 pub const COMPOSE_FILE: &str = "docker-compose.yml";
+/// Where the master leaves what it has gathered (docker/launch/gather.sh).
+pub const GATHERED_DIR: &str = "/runcompss-docker-results";
 /// The generated files that go into the results.
 pub const SAVED_FILES: [&str; 3] = [COMPOSE_FILE, "project.xml", "resources.xml"];
 pub const KEY_SECRET: &str = "ssh_key";
@@ -45,10 +48,12 @@ const WORKER_PORTS: RangeInclusive<u16> = 23001..=23002;
 
 const LAUNCH_SCRIPT: &str = concat!(
     include_str!("../../docker/launch/common.sh"),
+    include_str!("../../docker/launch/files.sh"),
     include_str!("../../docker/launch/worker.sh"),
     include_str!("../../docker/launch/frames.sh"),
     include_str!("../../docker/launch/links.sh"),
     include_str!("../../docker/launch/presence.sh"),
+    include_str!("../../docker/launch/gather.sh"),
     include_str!("../../docker/launch/master.sh"),
     include_str!("../../docker/launch/main.sh"),
 );
@@ -169,6 +174,7 @@ impl Plan {
     pub fn manual(request: &Request, subject: &Subject<'_>) -> Result<Self> {
         let mut stack = request.stack.clone();
         fit::default_limits(&mut stack.services.worker, &[]);
+        mounts::name_shared(&mut stack.services, subject.context, false);
         subnet::settle(&mut stack.networks.default, request.workers(), None, 0)?;
         Self::complete(stack, Vec::new(), request, subject, Handover::Manual)
     }
@@ -194,6 +200,8 @@ impl Plan {
             is_here && facts.is_swarm && master.deploy.resources.reservations.generic_resources.is_empty();
         master.deploy.placement.constraints.extend(pin.then(|| format!("node.id == {}", facts.connected)));
         subnet::settle(&mut stack.networks.default, request.workers(), Some(facts), live.run.seed())?;
+
+        mounts::name_shared(&mut stack.services, subject.context, facts.nodes.len() == 1);
 
         // The next run may need what this one has reserved.
         let may_linger = live.leaves_at_once
@@ -256,6 +264,7 @@ impl Plan {
             .collect();
         stack.services.worker.command = vec!["worker".into(), context, start_timeout];
         notices.extend(request.pitfalls(subject.context));
+        notices.extend(mounts::left_out(&stack.services, subject.context));
 
         stack
             .services

@@ -86,6 +86,11 @@ impl Record {
         self.format >= 2
     }
 
+    /// In format 1 the master gathers nothing, and its context is all there is.
+    pub fn gathers(&self) -> bool {
+        self.format >= 2
+    }
+
     /// The image as the user named it.
     pub fn image_name(&self) -> &str {
         self.image.split_once('@').map_or(&self.image, |(name, _)| name)

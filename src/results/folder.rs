@@ -9,7 +9,7 @@ use std::{env, path};
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
-use super::STAGING_PREFIX;
+use super::{STAGING_PREFIX, durable};
 use crate::error::{Hinted, hinted};
 use crate::names::{ContextDir, clean_path};
 
@@ -85,6 +85,7 @@ impl Staging {
 
     /// Returns the folder's path, and where an earlier folder went.
     pub fn publish(self) -> Result<(PathBuf, Option<PathBuf>)> {
+        durable::sync_tree(self.path()).context("cannot write the results to the disk")?;
         let mut earlier = None;
         // Another run may publish between any two of these steps, so each rename is the test.
         while let Err(error) = fs::rename(self.path(), &self.target) {
@@ -104,6 +105,11 @@ impl Staging {
             }
         }
         _ = self.dir.keep();
+        // A folder that we may write in and not read cannot be flushed.
+        match durable::sync_directory(self.target.parent().unwrap_or(&self.target)) {
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {}
+            synced => synced.context("cannot write the results to the disk")?,
+        }
         Ok((self.target, earlier))
     }
 }

@@ -1,14 +1,23 @@
 //! The results folder: built beside its place, renamed into it, and then read for what went wrong.
 
+mod archive;
+mod assembly;
 pub mod diagnosis;
+mod durable;
 mod folder;
+mod listing;
+mod local_copy;
+mod merge;
 pub mod tools;
-mod unpack;
+mod tree;
+mod wanted;
 
 use std::path::Path;
 
+pub use archive::unpack;
+pub use assembly::{Assembly, Remarks, renaming};
 pub use folder::{Destination, write_file};
-pub use unpack::unpack;
+pub use wanted::Request;
 
 use crate::names::ContextDir;
 
@@ -16,6 +25,7 @@ pub const STDOUT_LOG: &str = "application_log.out";
 pub const STDERR_LOG: &str = "application_log.err";
 pub const RUN_FILE: &str = "run.json";
 pub const LOGS_DIR: &str = "debug/.COMPSs";
+const WORKERS_DIR: &str = "debug/workers";
 const STAGING_PREFIX: &str = ".runcompss-docker-";
 
 /// Whether a directory is one that we wrote, which must stay out of images. Under a name or in

@@ -7,9 +7,9 @@ use futures::FutureExt;
 use futures::future::LocalBoxFuture;
 use tokio::time::{Instant, sleep_until};
 
-use super::collection::{Collection, Saved};
+use super::collection::{Collection, NeedsRestOfLog, Saved};
 use super::log::{Channel, Echo, Follower};
-use super::machine::{Action, Disposal, Ending, Event, Goal, Machine, Message, Results, Survey};
+use super::machine::{Action, Disposal, Ending, Event, Goal, Machine, Message, Results, Source, Survey};
 use super::{Outcome, Session, if_any};
 use crate::cluster::Mark;
 use crate::names::Memory;
@@ -124,23 +124,24 @@ impl<'a> Driver<'a> {
                 cluster.backend.dismiss_workers(record).await?;
             }
             Action::RestartWorker(id) => cluster.restart_worker(&id).await?,
-            Action::Collect(source, verdict) => {
-                let collection = self.collection.as_mut().context("the output was not kept")?;
-                return Ok(Some(
-                    match collection.save(self.session, record, &self.machine, &source, verdict).await {
-                        Ok(saved) => {
-                            self.saved = Some(saved);
-                            Event::Collected
-                        }
-                        Err(error) => {
-                            Event::NotCollected(error.into(), self.session.remains(record, &source).await)
-                        }
-                    },
-                ));
-            }
+            Action::Collect(source) => return self.collect(source).await.map(Some),
             Action::End(_) => {}
         }
         Ok(None)
+    }
+
+    async fn collect(&mut self, source: Source) -> Result<Event> {
+        self.follower.iter_mut().for_each(Follower::pause);
+        self.survey = None;
+        let collection = self.collection.as_mut().context("the output was not kept")?;
+        Ok(match collection.save(self.session, self.record, &self.machine, &source).await {
+            Ok((saved, refused)) => {
+                self.saved = Some(saved);
+                Event::Collected { refused }
+            }
+            Err(error) if error.is::<NeedsRestOfLog>() => Event::NeedsRestOfLog,
+            Err(error) => Event::NotCollected(error.into(), self.session.remains(self.record, &source).await),
+        })
     }
 
     async fn end(&mut self, Ending { verdict, results, disposal }: Ending) -> (Outcome, Results) {

@@ -7,8 +7,8 @@ use anyhow::{Result, ensure};
 use super::field::Field;
 use crate::error::{Mistakes, hinted};
 use crate::names::{Memory, clean_path};
-use crate::plan::FILES_DIR;
 use crate::plan::compose::{Mount, MountKind, Stack, Volume};
+use crate::plan::{FILES_DIR, GATHERED_DIR};
 
 const SHARED: &str = "x-compss-shared";
 
@@ -71,7 +71,8 @@ fn checked(mut mount: Mount, kind: MountKind, field: &Field<'_>) -> Result<Mount
 fn check(mount: &Mount, kind: MountKind) -> Result<()> {
     ensure!(mount.target.starts_with('/'), "the target must be an absolute path");
     ensure!(
-        mount.target != "/" && !Path::new(&mount.target).starts_with(FILES_DIR),
+        mount.target != "/"
+            && ![FILES_DIR, GATHERED_DIR].iter().any(|ours| Path::new(&mount.target).starts_with(ours)),
         "nothing can be mounted on {}",
         mount.target
     );

@@ -1,7 +1,7 @@
-//! One directory of a container, through the engine's archive API.
+//! One path of a container, through the engine's archive API.
 
 use std::io;
-use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -10,27 +10,35 @@ use bollard::models::ContainerStateStatusEnum as Status;
 use bollard::query_parameters::DownloadFromContainerOptions;
 use bytes::Bytes;
 use futures::StreamExt;
-use tokio::sync::mpsc;
+use tokio::sync::{Mutex, mpsc};
 use tokio::task::spawn_blocking;
 
 use crate::engine::{Engine, is_passing};
-use crate::results::unpack;
 
 const STALL: Duration = Duration::from_secs(30);
 /// A transfer that breaks after it began is started again this many times.
 const RESTARTS: u32 = 3;
 
-/// A directory that the container does not have counts as empty.
-pub async fn download(engine: &Engine, container: &str, path: &str, into: &Path) -> Result<()> {
-    // "/." asks for the directory's content, also where the path is a link to it.
-    let options = DownloadFromContainerOptions { path: format!("{path}/.") };
+/// What a download fills. It goes to a thread that may block, and to the next if the transfer restarts.
+pub type Shared<T> = Arc<Mutex<T>>;
+
+/// Gives the path's archive to `read`, which must bear being given it again. A path that the container
+/// does not have counts as empty. One that ends in "/." gives a directory's content, also through a link.
+pub async fn download<T: Send + 'static>(
+    engine: &Engine,
+    container: &str,
+    path: &str,
+    target: &Shared<T>,
+    read: impl Fn(&mut T, Received) -> Result<()> + Clone + Send + 'static,
+) -> Result<()> {
+    let options = DownloadFromContainerOptions { path: path.to_owned() };
     let restarts = std::cell::Cell::new(0);
     let attempt = || async {
-        _ = std::fs::remove_dir_all(into);
         let mut stream = engine.unhurried.download_from_container(container, Some(options.clone()));
         let (sender, receiver) = mpsc::channel(8);
-        let root = into.to_owned();
-        let unpacking = spawn_blocking(move || unpack(Received { receiver, chunk: Bytes::new() }, &root));
+        let (target, read, received) =
+            (target.clone(), read.clone(), Received { receiver, chunk: Bytes::new() });
+        let unpacking = spawn_blocking(move || read(&mut target.blocking_lock(), received));
         let (mut began, mut broken) = (false, None);
         while broken.is_none() {
             // The engine sends one archive of a container at a time, so the first byte may be a while.
@@ -64,7 +72,7 @@ pub async fn download(engine: &Engine, container: &str, path: &str, into: &Path)
         Ok(Some(unpacked)) => unpacked,
         Err(error) => Err(error),
     };
-    result.with_context(|| format!("cannot bring back {path}"))
+    result.with_context(|| format!("cannot bring back {}", path.trim_end_matches("/.")))
 }
 
 /// A container that has gone, or whose files are going, gives a 404 just as a missing directory does.
@@ -76,7 +84,7 @@ async fn ensure_whole(engine: &Engine, container: &str) -> Result<()> {
 }
 
 /// The blocking end of a download.
-struct Received {
+pub struct Received {
     receiver: mpsc::Receiver<Bytes>,
     chunk: Bytes,
 }

@@ -1,27 +1,25 @@
 //! Brings a run's files into a results folder.
 
 mod download;
+mod fetch;
 mod generated;
 mod run_file;
 
-use std::io::BufReader;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
-use flate2::read::GzDecoder;
-use tokio::task::spawn_blocking;
+use anyhow::Result;
 use tokio::time::Instant;
 
+pub use fetch::NeedsRestOfLog;
 pub use run_file::Phases;
 
 use super::log::{Channel, Spools};
-use super::machine::{Machine, Source, Verdict};
+use super::machine::{Machine, Source};
 use super::{Outcome, Session};
 use crate::error::Mistakes;
 use crate::names::ContextDir;
 use crate::plan::{Files, Record};
-use crate::results::{self, Destination, LOGS_DIR, STDERR_LOG, STDOUT_LOG, diagnosis, unpack, write_file};
-use download::download;
+use crate::results::{self, Destination, Remarks, STDERR_LOG, STDOUT_LOG, diagnosis, write_file};
 
 pub struct Collection {
     destination: Destination,
@@ -44,66 +42,41 @@ impl Collection {
         Ok(Self { spools: Spools::new(&destination)?, destination, deployed: None })
     }
 
+    /// Also returns the workers whose archives were refused, each with the reason.
     pub async fn save(
         &mut self,
         session: &Session,
         record: &Record,
         machine: &Machine<'_>,
         source: &Source,
-        verdict: Verdict,
-    ) -> Result<Saved> {
+    ) -> Result<(Saved, Vec<(String, String)>)> {
         session.report.status("collecting the results");
         let (began, staging) = (Instant::now(), self.destination.stage()?);
         for (channel, name) in [(Channel::Stdout, STDOUT_LOG), (Channel::Stderr, STDERR_LOG)] {
             write_file(&staging.path().join(name), self.spools.read(channel)?)?;
         }
-        let context = staging.path().join(results::context_folder(&record.context));
-        let logs = staging.path().join(LOGS_DIR);
-        let (fetched, files) = tokio::join!(
-            fetch(session, record, source, &mut self.spools, &context, &logs),
+        let (remarks, files) = tokio::join!(
+            fetch::fetch(session, record, source, &mut self.spools, staging.path()),
             generated::gather(session, record, self.deployed.as_ref().map(|(files, _)| files)),
         );
-        let files = fetched.and(files)?;
-        [&context, &logs].into_iter().try_for_each(std::fs::create_dir_all)?;
-        generated::write(&files, staging.path(), &context)?;
+        let Remarks { warnings, refused } = remarks?;
+        generated::write(
+            &files?,
+            staging.path(),
+            &staging.path().join(results::context_folder(&record.context)),
+        )?;
 
         let mut phases = self.deployed.as_ref().map(|(_, phases)| phases.clone()).unwrap_or_default();
         machine.start().filter(|_| self.deployed.is_some()).inspect(|start| phases.add("start", start.seen));
-        machine.application_time().inspect(|time| phases.add("application", *time));
-        phases.add("collect", began.elapsed());
+        let (application, gathering) = machine.logged_times().unzip();
+        application.inspect(|time| phases.add("application", *time));
+        phases.add("collect", began.elapsed() + gathering.unwrap_or_default());
+        let verdict = machine.verdict_with(source, &refused);
         run_file::write(staging.path(), record, verdict, machine.workers(), &phases)?;
         let (path, earlier) = staging.publish()?;
         session.report.clear();
-        Ok(Saved { path, earlier, phases })
-    }
-}
-
-async fn fetch(
-    session: &Session,
-    record: &Record,
-    source: &Source,
-    spools: &mut Spools,
-    context: &Path,
-    logs: &Path,
-) -> Result<()> {
-    match source {
-        Source::Container { id, log_dir, may_be_gone } => {
-            ensure!(!(*may_be_gone && session.lacks_container(id).await), "the master is being removed");
-            let (engine, path) = (&session.cluster.engine, record.context.to_string());
-            let (first, second) =
-                tokio::join!(download(engine, id, &path, context), download(engine, id, log_dir, logs));
-            first.and(second)
-        }
-        Source::Log => {
-            for (channel, into) in [(Channel::Context, context.to_owned()), (Channel::Logs, logs.to_owned())]
-            {
-                if let Some(archive) = spools.archive(channel)? {
-                    spawn_blocking(move || unpack(BufReader::new(GzDecoder::new(archive)), &into)).await??;
-                }
-            }
-            Ok(())
-        }
-        Source::Nowhere => Ok(()),
+        warnings.iter().for_each(|warning| session.report.warn(warning));
+        Ok((Saved { path, earlier, phases }, refused))
     }
 }
 

@@ -85,6 +85,11 @@ impl<'a> Follower<'a> {
         (self.mode, self.stream, self.deadline) = (Mode::CatchingUp, None, Instant::now());
     }
 
+    /// Lets go of the connection, so that the engine sends nothing until more is asked for.
+    pub fn pause(&mut self) {
+        (self.stream, self.deadline) = (None, Instant::now());
+    }
+
     /// Safe to cancel. It tries for ever: whether the run is alive is for the caller to find out.
     pub async fn next(&mut self) -> Item {
         loop {

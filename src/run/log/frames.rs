@@ -7,13 +7,16 @@ use std::collections::HashMap;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 
+use crate::names::Memory;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Channel {
     Stdout,
     Stderr,
-    /// The context directory and the runtime's logs, each as a tar.gz.
+    /// The context directory, the runtime's logs, and what the master has gathered, each as a tar.gz.
     Context,
     Logs,
+    Gathered,
 }
 
 impl Channel {
@@ -23,6 +26,7 @@ impl Channel {
             "e" => Self::Stderr,
             "c" => Self::Context,
             "l" => Self::Logs,
+            "g" => Self::Gathered,
             _ => return None,
         })
     }
@@ -82,6 +86,19 @@ pub enum Frame {
     },
     /// The master has begun to end the run.
     Ending,
+    /// It is still fetching the workers' files.
+    Gathering,
+    /// Its disk has no room for them. It will try again.
+    DiskFull {
+        needed: Memory,
+        free: Memory,
+    },
+    /// That container's files are not among what it has gathered.
+    Uncollected(String),
+    /// The image lacks the tools for gathering.
+    Untooled,
+    /// All that follows is files that did not change.
+    Offer,
     Exit {
         code: u8,
         why: Why,
@@ -134,6 +151,10 @@ fn parse(line: &str) -> Option<(u64, &str, Frame)> {
     Some((number.parse().ok()?, channel, frame))
 }
 
+fn kibibytes(number: &str) -> Option<Memory> {
+    number.parse::<u64>().ok()?.checked_mul(1024).map(Memory)
+}
+
 fn event(payload: &str) -> Option<Frame> {
     let (kind, rest) = payload.split_once(' ').unwrap_or((payload, ""));
     Some(match (kind, rest.split_once(' ')) {
@@ -141,6 +162,13 @@ fn event(payload: &str) -> Option<Frame> {
         ("ready", None) => Frame::Ready { worker: rest.into(), task: None },
         ("idle", _) => Frame::Idle(rest.into()),
         ("serving", _) => Frame::Serving(rest.into()),
+        ("gathering", _) => Frame::Gathering,
+        ("full", Some((needed, free))) => {
+            Frame::DiskFull { needed: kibibytes(needed)?, free: kibibytes(free)? }
+        }
+        ("uncollected", _) => Frame::Uncollected(rest.into()),
+        ("untooled", _) => Frame::Untooled,
+        ("offer", _) => Frame::Offer,
         ("ending", _) => Frame::Ending,
         ("unlinked", _) => Frame::Lost(rest.into()),
         ("unstarted", _) => Frame::Unstarted(rest.into()),

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::io::{self, Seek, Write};
+use std::io::{self, Seek};
+use std::os::unix::fs::FileExt;
 
 use anyhow::{Context, Result, ensure};
 use ring::digest::{self, SHA256};
@@ -31,7 +32,7 @@ impl Spools {
                 Spool { file: destination.spool()?, hash, failure: None, length: 0, expected: None },
             ))
         };
-        [Channel::Stdout, Channel::Stderr, Channel::Context, Channel::Logs]
+        [Channel::Stdout, Channel::Stderr, Channel::Context, Channel::Logs, Channel::Gathered]
             .into_iter()
             .map(spool)
             .collect::<Result<_>>()
@@ -45,11 +46,12 @@ impl Spools {
     /// Returns the channel's length so far.
     pub fn write(&mut self, channel: Channel, bytes: &[u8]) -> u64 {
         let spool = self.get(channel);
-        if matches!(channel, Channel::Context | Channel::Logs) {
+        if !matches!(channel, Channel::Stdout | Channel::Stderr) {
             spool.hash.update(bytes);
         }
         if spool.failure.is_none() {
-            spool.failure = spool.file.write_all(bytes).err();
+            // A reader may have moved the file's position.
+            spool.failure = spool.file.write_all_at(bytes, spool.length).err();
         }
         spool.length += bytes.len() as u64;
         spool.length

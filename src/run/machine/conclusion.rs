@@ -8,6 +8,7 @@ use crate::cluster::Handle;
 use crate::plan::Delivery;
 use crate::run::log::Why;
 use crate::run::{FAILED, Signal, TIMED_OUT};
+use crate::text::some_of;
 
 /// What became of the master.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -97,40 +98,75 @@ impl Machine<'_> {
                 log_dir: start.log_dir.clone(),
                 may_be_gone: fate == Fate::Dead,
             },
-            (Fate::Finished, ..) if self.record.delivery == Delivery::Log => Source::Log,
+            (Fate::Finished, ..) if self.record.delivery == Delivery::Log => {
+                Source::Log { is_whole: self.exit.as_ref().is_none_or(|exit| exit.is_log_whole) }
+            }
             _ => Source::Nowhere,
         }
     }
 
-    /// Without the master's files it is a failure, whatever else was the case.
-    fn verdict_with(&self, source: &Source) -> Verdict {
-        let verdict = self.verdict();
-        if *source == Source::Nowhere { Verdict { code: FAILED, ..verdict } } else { verdict }
+    /// The verdict on results from that source. Without all of the files it is a failure, whatever
+    /// else was the case.
+    pub fn verdict_with(&self, source: &Source, refused: &[(String, String)]) -> Verdict {
+        let problem = match (source, self.left_behind(refused)) {
+            (Source::Nowhere, _) => self.verdict().problem,
+            (_, Some(why)) => {
+                Some(why.context(format!("some files could not be collected ({})", self.how_it_ended())))
+            }
+            (_, None) => return self.verdict(),
+        };
+        Verdict { code: FAILED, problem }
+    }
+
+    fn how_it_ended(&self) -> String {
+        let Verdict { code, problem } = self.verdict();
+        problem.map_or(format!("the application exited {code}"), |why| why.message)
     }
 
     fn collect(&mut self, fate: Fate) {
-        let source = self.source(fate);
         self.enter(State::Collecting(fate));
-        self.actions.push(Action::Collect(source.clone(), self.verdict_with(&source)));
+        self.actions.push(Action::Collect(self.source(fate)));
     }
 
-    pub(super) fn on_collected(&mut self, fate: Fate) {
+    pub(super) fn on_collected(&mut self, fate: Fate, refused: &[(String, String)]) {
         let source = self.source(fate);
-        let verdict = self.verdict_with(&source);
+        let verdict = self.verdict_with(&source, refused);
+        let removal = format!(
+            "To remove the run: {}",
+            self.commands.spell(&format!("prune --force {}", self.record.run))
+        );
+        let hinted = |hint: String| Verdict {
+            problem: verdict.problem.clone().map(|it| it.with_hint(hint)),
+            ..verdict
+        };
         match (fate, source) {
             (Fate::Removed, _) => self.end(verdict, Results::OutputOnly, self.tidy()),
             (_, Source::Nowhere) => {
                 let hint = format!(
                     "only the output came back. The files are in the container of {}, where `docker cp` can read \
-                     them. If that node was only away, try `{}`. To remove the run: {}",
+                     them. If that node was only away, try `{}`. {removal}",
                     self.workers.who("master"),
                     self.commands.spell(&format!("attach {}", self.record.run)),
-                    self.commands.spell(&format!("prune --force {}", self.record.run)),
                 );
-                let problem = verdict.problem.map(|problem| problem.with_hint(hint));
-                self.end(Verdict { problem, ..verdict }, Results::OutputOnly, Disposal::KeepOnlyMaster);
+                self.end(hinted(hint), Results::OutputOnly, Disposal::KeepOnlyMaster);
             }
-            _ => self.end(verdict, Results::Whole, self.tidy()),
+            _ if self.left_behind(refused).is_some() => {
+                let hint = format!(
+                    "all else is in the results. Those files are still in that container, where `docker cp` on its \
+                     node can read them. {removal}"
+                );
+                self.end(hinted(hint), Results::Partial, Disposal::Leave);
+            }
+            _ => {
+                let ungathered =
+                    if self.exit.is_some() { some_of(&self.uncollected) } else { "the workers".into() };
+                if !ungathered.is_empty() {
+                    self.say(Message::Warning(format!(
+                        "any files that tasks wrote in the context on {ungathered} are gone"
+                    )));
+                }
+                self.end(verdict, Results::Whole, self.tidy());
+            }
         }
     }
 
@@ -139,11 +175,9 @@ impl Machine<'_> {
         match remains {
             Remains::NoContainer | Remains::NoRun if has_lost_files => self.conclude(Fate::Removed),
             Remains::NoRun => self.yield_to_another_client(),
-            _ => {
-                let Verdict { code, problem: why } = self.verdict();
-                let ended = why.map_or(format!("the application exited {code}"), |why| why.message);
-                self.give_up(problem.context(format!("the results could not be collected ({ended})")));
-            }
+            _ => self.give_up(
+                problem.context(format!("the results could not be collected ({})", self.how_it_ended())),
+            ),
         }
     }
 

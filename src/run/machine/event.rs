@@ -21,7 +21,12 @@ pub enum Event {
     Timer,
     /// The cluster did not answer a request, for as long as it was tried.
     Failed(Problem),
-    Collected,
+    /// With the workers whose archives were refused, and why.
+    Collected {
+        refused: Vec<(String, String)>,
+    },
+    /// The unchanged files that the master offered are needed after all.
+    NeedsRestOfLog,
     NotCollected(Problem, Remains),
 }
 
@@ -64,8 +69,8 @@ pub enum Action {
     DismissWorkers,
     /// Starts a plain container that the engine will not start again by itself.
     RestartWorker(String),
-    /// Answered by `Event::Collected` or `Event::NotCollected`.
-    Collect(Source, Verdict),
+    /// Answered by `Event::Collected`, `Event::NeedsRestOfLog` or `Event::NotCollected`.
+    Collect(Source),
     /// The last action.
     End(Ending),
 }
@@ -83,8 +88,8 @@ pub enum Message {
 pub enum Source {
     /// `may_be_gone` if it died, since removing a container looks the same at first.
     Container { id: String, log_dir: String, may_be_gone: bool },
-    /// They came through the log.
-    Log,
+    /// They came through the log: all of them, or all that changed.
+    Log { is_whole: bool },
     /// Only the output is left.
     Nowhere,
 }
@@ -106,6 +111,8 @@ pub struct Ending {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Results {
     Whole,
+    /// Some container still has files that are not in them.
+    Partial,
     OutputOnly,
     /// The application never started, or nobody wants what it made.
     None,

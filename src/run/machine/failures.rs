@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use super::{Machine, Problem, reasons};
 use crate::cluster::State;
+use crate::names::Memory;
+use crate::run::log::Why;
 use crate::text::some_of;
 
 impl Machine<'_> {
@@ -27,6 +29,29 @@ impl Machine<'_> {
             );
         }
         problem
+    }
+
+    pub(super) fn disk_full(&self, needed: Memory, free: Memory) -> Problem {
+        let master = self.workers.who("master");
+        Problem::new(format!(
+            "the disk of {master} has {free} free, and needs {needed} for the workers' files"
+        ))
+        .with_hint("make room on that node; the workers wait with their files")
+    }
+
+    /// `refused` adds the workers whose archives the client would not take.
+    pub(super) fn left_behind(&self, refused: &[(String, String)]) -> Option<Problem> {
+        // A master that is being taken away, or has lost its workers, cannot count on any.
+        let expects_all =
+            self.exit.as_ref().is_some_and(|exit| !matches!(exit.why, Why::Evicted | Why::Lost));
+        let silent = self
+            .uncollected
+            .iter()
+            .filter(|_| expects_all)
+            .map(|name| (name, "it died or stalled, or the master's disk was full"));
+        let all = silent.chain(refused.iter().map(|(name, why)| (name, why.as_str())));
+        let reasons: Vec<_> = all.map(|(name, why)| format!("{}: {why}", self.workers.who(name))).collect();
+        (!reasons.is_empty()).then(|| Problem::new(some_of(reasons)))
     }
 
     pub(super) fn master_lost(&self) -> Problem {

@@ -57,7 +57,14 @@ impl Absence {
         if self.told.is_none() {
             self.told = self.explain(member, asked, record);
             news.extend(self.told.iter().map(|Loss { worker, node, reason, .. }| {
-                Message::Warning(format!("{worker}{} was lost: {reason}", place(node)))
+                // A plain engine starts the same container again.
+                let unless = if self.lost.task.is_none() && record.replacements > 0 {
+                    ", unless it comes back"
+                } else {
+                    ""
+                };
+                let files = format!("any files that its tasks wrote in the context are gone{unless}");
+                Message::Warning(format!("{worker}{} was lost: {reason}; {files}", place(node)))
             }));
         }
         if let (Some(loss), Some(turn)) = (&mut self.told, &self.replacement)

@@ -59,7 +59,12 @@ enum State {
     Insisting,
     /// The master will end, and its `exit` line is awaited.
     Stopping,
-    /// After that line, the files are coming through the log.
+    /// The master's disk has had no room for the workers' files. The log is read to its end, since
+    /// that may be long ago.
+    Rechecking,
+    /// The master's next try decides whether the run is left for the user to make room.
+    Held,
+    /// After the `exit` line, the files are coming through the log.
     Receiving,
     /// The master's container has ended, and its log is read to the end.
     Draining,
@@ -106,6 +111,8 @@ struct Exit {
     logged: Timestamp,
     code: u8,
     why: Why,
+    /// Whether the master's last line has been read too.
+    is_log_whole: bool,
 }
 
 pub struct Machine<'a> {
@@ -123,6 +130,10 @@ pub struct Machine<'a> {
     /// What the master's script complained of before the start.
     remarks: Vec<String>,
     start: Option<Start>,
+    /// When the application was over, by the master's clock.
+    ending: Option<Timestamp>,
+    /// The containers whose files the master could not gather.
+    uncollected: Vec<String>,
     exit: Option<Exit>,
     cause: Option<Cause>,
     /// These two belong to the event that is being handled.
@@ -143,6 +154,8 @@ impl<'a> Machine<'a> {
             workers: Workers::new(record),
             remarks: Vec::new(),
             start: None,
+            ending: None,
+            uncollected: Vec::new(),
             exit: None,
             cause: None,
             now: Time::ZERO,
@@ -153,11 +166,16 @@ impl<'a> Machine<'a> {
     pub fn handle(&mut self, now: Time, event: Event) -> Vec<Action> {
         self.now = now;
         match (&self.state, event) {
-            (State::Collecting(fate), Event::Collected) => self.on_collected(*fate),
+            (State::Collecting(fate), Event::Collected { refused }) => self.on_collected(*fate, &refused),
+            (State::Collecting(_), Event::NeedsRestOfLog) => {
+                self.enter(State::Receiving);
+                self.survey_now();
+            }
             (State::Collecting(fate), Event::NotCollected(problem, remains)) => {
                 self.on_not_collected(*fate, problem, remains);
             }
-            (State::Collecting(_) | State::Over, _) | (_, Event::Collected | Event::NotCollected(..)) => {}
+            (State::Collecting(_) | State::Over, _)
+            | (_, Event::Collected { .. } | Event::NeedsRestOfLog | Event::NotCollected(..)) => {}
             (_, Event::Log(item)) => self.on_log(item),
             (_, Event::Survey(survey)) => self.on_survey(survey),
             (_, Event::Signal(signal)) => self.want_stop(Cause::Signal(signal)),
@@ -186,24 +204,28 @@ impl<'a> Machine<'a> {
         self.start.as_ref()
     }
 
-    pub fn application_time(&self) -> Option<Duration> {
-        Some(self.exit.as_ref()?.logged.duration_since(self.start.as_ref()?.logged).unsigned_abs())
+    /// How long the application took, and then the master to gather the files.
+    pub fn logged_times(&self) -> Option<(Duration, Duration)> {
+        let (start, exit) = (self.start.as_ref()?.logged, self.exit.as_ref()?.logged);
+        let ending = self.ending.unwrap_or(exit);
+        Some((ending.duration_since(start).unsigned_abs(), exit.duration_since(ending).unsigned_abs()))
     }
 
     /// Each state's first action and its patience.
     fn enter(&mut self, state: State) {
         match state {
             State::Overdue { .. } | State::Locating { .. } => self.survey_now(),
-            State::Doubting(_) | State::Insisting | State::Draining => self.actions.push(Action::CatchUp),
+            State::Doubting(_) | State::Insisting | State::Rechecking | State::Draining => {
+                self.actions.push(Action::CatchUp)
+            }
             State::Collecting(_) | State::Over => self.next_survey = None,
             _ => {}
         }
         let patience = match state {
             State::Asking => Some(self.asking_time()),
-            State::Doubting(_) | State::Insisting | State::Stopping | State::Receiving | State::Draining => {
-                Some(ENDING_TIME)
-            }
-            _ => None,
+            State::Starting | State::Overdue { .. } | State::Running | State::Locating { .. } => None,
+            State::Explaining { .. } | State::Collecting(_) | State::Over => None,
+            _ => Some(ENDING_TIME),
         };
         (self.state, self.deadline) = (state, patience.map(|patience| self.now + patience));
     }

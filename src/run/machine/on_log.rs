@@ -8,6 +8,8 @@ use crate::plan::Delivery;
 use crate::run::log::{DAMAGED, Frame, Item};
 
 const MOST_REMARKS: usize = 5;
+const UNTOOLED: &str = "the image lacks GNU find, xargs or tar, so files that tasks wrote in the context on their \
+                        workers, or that lie in a tmpfs, do not come back";
 
 impl Machine<'_> {
     pub(super) fn on_log(&mut self, item: Item) {
@@ -24,6 +26,7 @@ impl Machine<'_> {
                 State::Doubting(problem) => self.stop(Cause::Failed(self.with_remarks(problem.clone()))),
                 State::Insisting if self.start.is_some() => self.dismiss_workers(),
                 State::Insisting => self.conclude(Fate::Unstarted),
+                State::Rechecking => self.enter(State::Held),
                 State::Draining => self.conclude(Fate::Dead),
                 _ => {}
             },
@@ -64,9 +67,23 @@ impl Machine<'_> {
                 )));
             }
             Frame::Started { log_dir } => self.on_start(Start { logged, seen: self.now, log_dir }),
-            Frame::Ending if self.state != State::Draining => self.enter(State::Stopping),
+            Frame::Ending => {
+                self.ending.get_or_insert(logged);
+                if self.state != State::Draining {
+                    self.enter(State::Stopping);
+                }
+            }
+            Frame::Gathering => self.say(Message::Status("collecting the workers' files".into())),
+            Frame::DiskFull { needed, free } => match self.state {
+                State::Held => self.give_up(self.disk_full(needed, free)),
+                State::Stopping => self.enter(State::Rechecking),
+                _ => {}
+            },
+            Frame::Uncollected(name) => self.uncollected.push(name),
+            Frame::Untooled => self.say(Message::Warning(UNTOOLED.into())),
+            Frame::Offer if self.state == State::Receiving || self.state == State::Draining => self.explain(),
             Frame::Exit { code, why } => {
-                self.exit = Some(Exit { logged, code, why });
+                self.exit = Some(Exit { logged, code, why, is_log_whole: false });
                 let has_archives = self.record.delivery == Delivery::Log && self.start.is_some();
                 if !has_archives || self.goal == Goal::Verdict {
                     self.explain();
@@ -74,8 +91,13 @@ impl Machine<'_> {
                     self.enter(State::Receiving);
                 }
             }
-            Frame::End if !matches!(self.state, State::Explaining { .. }) => self.explain(),
-            Frame::OutOfMemory(_) | Frame::Ending | Frame::End | Frame::Tick => {}
+            Frame::End => {
+                self.exit.iter_mut().for_each(|exit| exit.is_log_whole = true);
+                if !matches!(self.state, State::Explaining { .. }) {
+                    self.explain();
+                }
+            }
+            Frame::OutOfMemory(_) | Frame::Offer | Frame::Tick => {}
         }
     }
 

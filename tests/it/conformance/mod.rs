@@ -157,10 +157,11 @@ fn a_python_task_has_shared_memory() {
 
 #[test]
 #[ignore = "needs real COMPSs"]
-fn an_mpi_task_runs_across_nodes() {
+fn mpi_tasks_run_on_one_worker_and_across_nodes() {
     let case = python();
-    case.run(On::Swarm, "--w=4 --c-cpu-units=1 --timeout=150 probe.py mpi").ok().says("ranks [4, 4, 4, 4]");
-    assert_eq!(case.sh("sort *-results/*/hosts.txt | xargs"), "worker1 worker2 worker3 worker4");
+    case.run(On::Swarm, "--c-cpu-units=2 --timeout=150 probe.py mpi_function").ok().says("ranks [2, 2]");
+    case.run(On::Swarm, "--w=4 --c-cpu-units=1 --timeout=150 probe.py mpi_program").ok();
+    assert_eq!(case.result("CTX/hosts.txt"), "worker1 worker2 worker3 worker4\n");
 }
 
 #[test]
@@ -213,4 +214,15 @@ fn a_worker_that_the_start_did_not_wait_for_is_given_tasks() {
     docker(node, &format!("exec {id} touch /tmp/go"));
     case.open_gate();
     running.exits(0).says("has joined");
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn files_that_tasks_write_in_the_context_come_back() {
+    let case = python();
+    case.run(On::Swarm, "--w=2 --c-cpu-units=1 probe.py parts").ok().never_said("warning:");
+    assert_eq!(
+        case.sh("cd *-results/t*; ls part*.txt | wc -l; grep -h . part*.txt | sort -u"),
+        "12\nworker1\nworker2"
+    );
 }

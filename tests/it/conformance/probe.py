@@ -44,14 +44,14 @@ def wide():
     return 1
 
 
-@mpi(binary="hostname", runner="mpirun", processes=4)
+@mpi(binary="python3", runner="mpirun", processes=4)
 @task(out=FILE_OUT_STDOUT)
-def hosts(out):
+def program(script, out):
     pass
 
 
-@mpi(runner="mpirun", processes=4)
-@task(returns=4)
+@mpi(runner="mpirun", processes=2)
+@task(returns=2)
 def total():
     from mpi4py import MPI
 
@@ -73,6 +73,17 @@ def main_task():
     compss_wait_on([analyse(7), analyse(7)])
 
 
+@task(returns=1)
+def write_part(folder, number):
+    time.sleep(1)
+    with open(os.path.join(folder, f"part{number}.txt"), "w") as part:
+        part.write(socket.gethostname())
+
+
+def main_parts():
+    compss_wait_on([write_part(os.getcwd(), number) for number in range(12)])
+
+
 def main_main():
     compss_wait_on(nap(0))
     check(9)
@@ -87,9 +98,12 @@ def main_blocked():
     compss_wait_on(wide())
 
 
-def main_mpi():
-    hosts("hosts.txt")
+def main_mpi_program():
+    program(os.path.abspath("ranks.py"), "hosts.txt")
     compss_wait_on_file("hosts.txt")
+
+
+def main_mpi_function():
     print("ranks", compss_wait_on(total()))
 
 

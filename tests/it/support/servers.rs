@@ -6,6 +6,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread;
 
 use socket2::Socket;
@@ -40,6 +41,26 @@ pub fn splice(client: impl Into<OwnedFd>, first: &[u8], target: &str) -> io::Res
 pub fn forward(host: &str, target: &str) -> SocketAddr {
     let target = target.to_owned();
     serve(host, move |client| splice(client, b"", &target))
+}
+
+/// Forwards to an engine's socket, and tells how many bytes have come back from it.
+pub fn counting(socket: &str) -> (SocketAddr, impl Fn() -> u64 + use<>) {
+    let (path, total) = (socket.trim_start_matches("unix://").to_owned(), Arc::new(AtomicU64::new(0)));
+    let count = total.clone();
+    let address = serve("127.0.0.1", move |client| {
+        let (server, mut buffer) = (UnixStream::connect(&path)?, vec![0; 1 << 16]);
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                io::copy(&mut &client, &mut &server).and(server.shutdown(std::net::Shutdown::Both))
+            });
+            while let read @ 1.. = (&server).read(&mut buffer)? {
+                count.fetch_add(read as u64, Ordering::Relaxed);
+                (&client).write_all(&buffer[..read])?;
+            }
+            client.shutdown(std::net::Shutdown::Both)
+        })
+    });
+    (address, move || total.load(Ordering::Relaxed))
 }
 
 /// Serves `target` on a Unix socket whose connections each take two seconds to be accepted.

@@ -8,7 +8,7 @@ use super::cluster::{Cluster, Step};
 use super::schedule::Fault;
 use crate::cluster::Member;
 use crate::run::Signal;
-use crate::run::log::{Decoder, Item};
+use crate::run::log::{Channel, Decoder, Item};
 use crate::run::machine::{Action, Ending, Event, Machine, Problem, Remains, Source, Survey};
 
 const LAG: u64 = 5_000;
@@ -37,7 +37,7 @@ pub struct Client<'a> {
     /// When the user, or the client itself, called the run off.
     called_off: Option<u64>,
     pub output: Vec<u8>,
-    has_archive: bool,
+    archives: Vec<Channel>,
     pub has_files: bool,
     pub ending: Option<Ending>,
 }
@@ -59,7 +59,7 @@ impl<'a> Client<'a> {
             is_cut_off: false,
             is_disk_full: false,
             output: Vec::new(),
-            has_archive: false,
+            archives: Vec::new(),
             has_files: false,
             ending: None,
         }
@@ -93,7 +93,8 @@ impl<'a> Client<'a> {
 
     fn log_time(&self, cluster: &Cluster<'_>) -> Option<u64> {
         let has_more = self.cursor? < cluster.log.len() && cluster.has_master();
-        let is_readable = !self.is_cut_off && !cluster.is_masters_node_down();
+        let is_collecting = self.inbox.iter().any(|(_, due)| matches!(due, Due::Collection(_)));
+        let is_readable = !is_collecting && !self.is_cut_off && !cluster.is_masters_node_down();
         (is_readable && (has_more || self.catching_up_to.is_some())).then_some(self.stalled_until)
     }
 
@@ -146,10 +147,17 @@ impl<'a> Client<'a> {
             _ if self.is_disk_full || self.is_cut_off => return failed(Remains::Everything),
             Source::Container { .. } if !cluster.has_master() => return failed(Remains::NoRun),
             Source::Container { .. } => self.has_files = true,
-            Source::Log => self.has_files = self.has_archive,
+            Source::Log { is_whole: false } if !cluster.is_input_at_the_client() => {
+                return Event::NeedsRestOfLog;
+            }
+            Source::Log { .. } => {
+                let has_changes =
+                    self.archives.contains(&Channel::Gathered) && cluster.is_input_at_the_client();
+                self.has_files = has_changes || self.archives.contains(&Channel::Context);
+            }
             Source::Nowhere => {}
         }
-        Event::Collected
+        Event::Collected { refused: Vec::new() }
     }
 
     fn perform(&mut self, action: Action, cluster: &mut Cluster<'_>, latency: u64) {
@@ -161,9 +169,9 @@ impl<'a> Client<'a> {
             Action::Follow(_) => self.cursor = Some(0),
             Action::CatchUp => self.catching_up_to = Some(cluster.log.len()),
             Action::Output(_, bytes) => self.output.extend(bytes),
-            Action::ExpectArchive(..) => self.has_archive = true,
+            Action::ExpectArchive(channel, _) => self.archives.push(channel),
             Action::Say(_) => {}
-            Action::Collect(source, _) => self.inbox.push((now + 10 * latency, Due::Collection(source))),
+            Action::Collect(source) => self.inbox.push((now + 10 * latency, Due::Collection(source))),
             Action::End(ending) => self.ending = Some(ending),
             _ if self.is_cut_off => {
                 self.inbox.push((now + 60_000, Due::Event(Event::Failed(Problem::new("no answer")))))

@@ -19,8 +19,10 @@ pub enum Step {
     Late,
     Deserted(u32),
     Abort(&'static str),
+    Gather(u8, &'static str),
     Exit(u8, &'static str),
     Archive,
+    Input,
     /// Swarm learns of the master's end.
     Report(i64),
 }
@@ -30,6 +32,7 @@ enum Script {
     NotRunning,
     Waiting,
     Running,
+    Held,
     Ending,
 }
 
@@ -51,6 +54,9 @@ pub struct Cluster<'a> {
     changes: u32,
     events: usize,
     is_full: bool,
+    disk_full_until: u64,
+    /// Whether a worker has files that the master tried to gather, and could not.
+    pub has_stranded_files: bool,
     pub log: Vec<String>,
     pub output: Vec<u8>,
     pub started: Option<u64>,
@@ -76,6 +82,8 @@ impl<'a> Cluster<'a> {
             changes: 0,
             events: 0,
             is_full: false,
+            disk_full_until: 0,
+            has_stranded_files: false,
             log: Vec::new(),
             output: Vec::new(),
             started: None,
@@ -88,6 +96,10 @@ impl<'a> Cluster<'a> {
     pub fn survey(&self) -> Vec<Member> {
         let workers = self.workers.iter().filter(|_| !self.are_workers_removed);
         workers.chain(self.has_master().then_some(&self.master)).cloned().collect()
+    }
+
+    pub fn is_input_at_the_client(&self) -> bool {
+        self.schedule.has_input
     }
 
     pub fn has_master(&self) -> bool {
@@ -139,14 +151,29 @@ impl<'a> Cluster<'a> {
                     self.event("ending");
                 }
                 self.script = Script::Ending;
-                self.after(500, Step::Exit(if why == "stopped" { 143 } else { 125 }, why));
+                self.after(500, Step::Gather(if why == "stopped" { 143 } else { 125 }, why));
+            }
+            // A stop ends the wait for room.
+            Step::Abort(_) if self.script == Script::Held => {
+                (self.script, self.disk_full_until) = (Script::Ending, u64::MAX)
+            }
+            Step::Gather(code, why) if matches!(self.script, Script::Ending | Script::Held) => {
+                self.gather(code, why)
             }
             Step::Exit(code, why) if self.script == Script::Ending => {
                 self.event(&format!("exit {code} {why}"));
                 self.after(if self.schedule.place == Place::Far { 800 } else { 0 }, Step::Archive);
             }
             Step::Archive if self.script == Script::Ending => {
-                if self.schedule.place == Place::Far && self.started.is_some() {
+                let is_offered = self.is_sending() && self.schedule.format > 1;
+                if is_offered {
+                    self.event("archive g sum");
+                    self.event("offer");
+                }
+                self.after(if is_offered { 2_000 } else { 0 }, Step::Input);
+            }
+            Step::Input if self.script == Script::Ending => {
+                if self.is_sending() {
                     self.event("archive c sum");
                 }
                 self.event("end");
@@ -157,6 +184,31 @@ impl<'a> Cluster<'a> {
             }
             _ => {}
         }
+    }
+
+    fn is_sending(&self) -> bool {
+        self.schedule.place == Place::Far && self.started.is_some()
+    }
+
+    fn gather(&mut self, code: u8, why: &'static str) {
+        let gathers = self.schedule.format > 1 && self.started.is_some();
+        let has_given_up = self.disk_full_until == u64::MAX;
+        if gathers && self.now < self.disk_full_until && !has_given_up {
+            self.script = Script::Held;
+            self.event("full 2 1");
+            return self.after(3_000, Step::Gather(code, why));
+        }
+        for index in (0..self.links.len()).filter(|_| gathers) {
+            let worker = &self.workers[index];
+            let answers =
+                worker.state == State::Running && self.links[index].to == Some(worker.earlier.len());
+            if self.links[index].to.is_some() && (has_given_up || !answers) {
+                self.has_stranded_files |= !matches!(why, "evicted" | "lost");
+                self.event(&format!("uncollected worker{}", index + 1));
+            }
+        }
+        self.script = Script::Ending;
+        self.step(Step::Exit(code, why));
     }
 
     fn start_worker(&mut self, index: usize) {
@@ -234,7 +286,10 @@ impl<'a> Cluster<'a> {
             self.after(1_000, Step::Work);
         } else {
             (self.script, self.own_code) = (Script::Ending, Some(self.schedule.code));
-            self.step(Step::Exit(self.schedule.code, "ended"));
+            if self.schedule.format > 1 {
+                self.event("ending");
+            }
+            self.after(300, Step::Gather(self.schedule.code, "ended"));
         }
     }
 
@@ -286,6 +341,7 @@ impl<'a> Cluster<'a> {
                 }
             }
             Fault::ClusterFull => self.is_full = true,
+            Fault::MastersDiskFull(time) => self.disk_full_until = self.disk_full_until.max(self.now + time),
             Fault::KillMaster if is_alive => self.end_master(137),
             Fault::DrainMaster if is_alive && is_swarm => {
                 self.master.state = State::Leaving("its node was drained");

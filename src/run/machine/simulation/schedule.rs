@@ -22,6 +22,8 @@ pub enum Fault {
     WorkersNodeDown(usize),
     /// From now on no container can be placed.
     ClusterFull,
+    /// For this long, the master's disk has no room for the workers' files.
+    MastersDiskFull(u64),
     KillMaster,
     DrainMaster,
     MastersNodeDown,
@@ -64,13 +66,15 @@ pub struct Schedule {
     pub code: u8,
     /// Whether the runtime goes back to a worker that it has lost.
     pub takes_up: bool,
+    /// Whether the client's machine has the input that did not change.
+    pub has_input: bool,
     pub faults: Vec<(u64, Fault)>,
     /// For latencies, and for the order of things that happen at once.
     pub seed: u64,
 }
 
 fn fault() -> impl Strategy<Value = Fault> {
-    (0..19, 0..3_usize, select(&[300, 3_000, 25_000, 120_000][..])).prop_map(|(kind, worker, time)| {
+    (0..20, 0..3_usize, select(&[300, 3_000, 25_000, 120_000][..])).prop_map(|(kind, worker, time)| {
         use Fault::*;
         [
             KillWorker(worker),
@@ -78,6 +82,7 @@ fn fault() -> impl Strategy<Value = Fault> {
             StarveWorker(worker),
             WorkersNodeDown(worker),
             ClusterFull,
+            MastersDiskFull(time),
             KillMaster,
             DrainMaster,
             MastersNodeDown,
@@ -126,6 +131,7 @@ pub fn schedule() -> impl Strategy<Value = Schedule> {
                 length,
                 code,
                 takes_up: !is_stubborn,
+                has_input: seed % 2 == 0,
                 faults,
                 seed,
             }

@@ -1,0 +1,104 @@
+# shellcheck shell=bash
+# Finds what has changed in the context, in the master and in each worker. The client does the
+# comparing and merging (src/results/).
+
+readonly RCD_MARK=$RCD_STATE/mark
+readonly RCD_FILES_COMMAND=runcompss-docker-files
+
+# Whatever changes after this has a later ctime, which no program can set back.
+set_mark() {
+  [[ -e $RCD_MARK ]] || : >"$RCD_MARK" # a plain engine starts the same container again
+}
+
+has_file_tools() {
+  hash xargs tar 2>/dev/null && find / -maxdepth 0 -printf '' 2>/dev/null
+}
+
+# For the working directory. Sets RCD_SKIP to find's words that leave out read-only mounts and the
+# given paths, RCD_IN_MEMORY to its tmpfs mounts, and RCD_IS_LAYERED if it is all on the image's overlay.
+read_mounts() { # paths to leave out
+  local target options rest root='' within=''
+  RCD_SKIP=(-false) RCD_IN_MEMORY=() RCD_IS_LAYERED=''
+  for target; do skip_path "$target"; done
+  while read -r _ _ _ _ target options rest; do
+    printf -v target %b "${target//\\/\\0}"
+    rest=${rest#*- }
+    if [[ $target == / ]]; then
+      root=${rest%% *}
+    elif [[ $target/ == "$PWD"/* || $PWD/ == "$target"/* ]]; then
+      within=1
+      if [[ $options == ro* ]]; then
+        skip_path "$target"
+      elif [[ $rest == 'tmpfs '* && $target/ == "$PWD"/* ]]; then
+        RCD_IN_MEMORY+=(".${target#"$PWD"}/")
+      fi
+    fi
+  done </proc/self/mountinfo
+  [[ -n $within || $root != overlay ]] || RCD_IS_LAYERED=1
+}
+
+skip_path() {
+  if [[ $PWD/ == "$1"/* ]]; then RCD_SKIP+=(-o -true); elif [[ -e $1 ]]; then RCD_SKIP+=(-o -samefile "$1"); fi
+}
+
+# Ends the tasks, so that their files hold still.
+kill_tasks() {
+  local process words
+  for process in /proc/[0-9]*; do
+    words=()
+    mapfile -d '' -n 3 words 2>/dev/null <"$process/cmdline"
+    [[ ${words[*]} == *sshd* || ${words[*]} == *"$RCD_FILES/launch.sh"* ]] || kill -KILL "${process#/proc/}" 2>/dev/null
+  done
+}
+
+# A worker's side. `list` prints how many KiB have changed, and `send` then gives them as a tar. A
+# volume that containers share is read once: by the master if it has it, or else by one `reader`.
+worker_files() { # list or send, reader or other
+  local size option options total=0 layered=() shared=()
+  cd -P "$(<"$RCD_STATE/context")" 2>/dev/null || { echo 0 && exit; }
+  if [[ $1 == send ]]; then
+    TAR_OPTIONS='' tar -c --sparse --no-recursion --null -T "$RCD_STATE/changed"
+    exit $(($? > 1)) # 1 is for a file that changed as it was read
+  fi
+  kill_tasks
+  # The worker's own options name them.
+  mapfile -d '' options </proc/"$(<"$RCD_STATE/worker.pid")"/cmdline
+  for option in "${options[@]}"; do
+    [[ $option == --masters-volume=* || ($option == --shared-volume=* && $2 != reader) ]] && shared+=("${option#*=}")
+  done
+  read_mounts "${shared[@]}"
+  # An overlay copies up each directory above a change, so one with an old ctime need not be opened.
+  [[ -z $RCD_IS_LAYERED ]] || layered=(-o -type d ! -cnewer "$RCD_MARK")
+  find . \( "${RCD_SKIP[@]}" -o -name __pycache__ "${layered[@]}" \) -prune -o -cnewer "$RCD_MARK" \
+    \( -type f -o -type l -o -type d -empty \) -fprint0 "$RCD_STATE/changed" -printf '%k\n' >"$RCD_STATE/sizes" || exit
+  while read -r size; do ((total += size + 1)); done <"$RCD_STATE/sizes"
+  echo "$total"
+  exit
+}
+
+# The master's side. Changed files get a second name under changed/, which costs no room, and the
+# list names everything. src/results/listing.rs reads it.
+list_context() (
+  local entry='%m %Ts %s %n %D:%i %P\0%l\0'
+  cd -P "$RCD_CONTEXT" || exit
+  read_mounts
+  find . \( "${RCD_SKIP[@]}" \) -prune -printf "x $entry" \
+    -o -type f -cnewer "$RCD_MARK" -fprint0 "$RCD_STATE/changed" -printf "c $entry" \
+    -o -type f -fprint0 "$RCD_STATE/unchanged" -printf "f $entry" \
+    -o \( -type d -o -type l \) -printf "%y $entry" >"$RCD_OUT/list.part" || exit
+  # A file on a volume cannot be linked, and the client fetches it from where it is.
+  xargs -0r cp -l --parents -t "$RCD_OUT/changed" <"$RCD_STATE/changed" 2>/dev/null
+  xargs -0r sha256sum <"$RCD_STATE/unchanged" | cut -c -33 >"$RCD_OUT/sums"
+  mv "$RCD_OUT/list.part" "$RCD_OUT/list"
+)
+
+# The same for tmpfs mounts, which end with the container. `size` prints their KiB.
+master_memory() ( # size or copy
+  local size total=0
+  cd -P "$RCD_CONTEXT" 2>/dev/null || { echo 0 && exit; } # the application may have removed it
+  read_mounts
+  ((${#RCD_IN_MEMORY[@]} > 0)) || { echo 0 && exit; }
+  [[ $1 == size ]] || exec cp -ax --parents -t "$RCD_OUT/changed" "${RCD_IN_MEMORY[@]}"
+  while read -r size _; do ((total += size)); done < <(du -0skx "${RCD_IN_MEMORY[@]}" | tr '\n\0' ' \n')
+  echo "$total"
+)

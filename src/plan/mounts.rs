@@ -1,0 +1,35 @@
+//! What the mounts in and around the context mean for the results.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use super::Notice;
+use super::compose::{Mount, Service, Services};
+use crate::names::ContextDir;
+use crate::text::some_of;
+
+fn touching<'a>(service: &'a Service, context: &'a ContextDir) -> impl Iterator<Item = &'a Mount> {
+    let touches = |target: &Path| target.starts_with(context.path()) || context.path().starts_with(target);
+    service.volumes.iter().filter(move |mount| touches(Path::new(&mount.target)))
+}
+
+/// Tells the workers which volumes another container reads for them. On one node, all that have a
+/// source are shared.
+pub fn name_shared(services: &mut Services, context: &ContextDir, is_one_node: bool) {
+    let option = |mount: &Mount| {
+        let is_same = |theirs: &Mount| (&theirs.source, &theirs.target) == (&mount.source, &mount.target);
+        let is_masters = services.master.volumes.iter().any(|theirs| is_same(theirs) && !theirs.read_only);
+        format!("--{}-volume={}", if is_masters { "masters" } else { "shared" }, mount.target)
+    };
+    let is_shared = |mount: &&Mount| mount.shared || (is_one_node && !mount.source.is_empty());
+    let options: Vec<_> = touching(&services.worker, context).filter(is_shared).map(option).collect();
+    services.worker.entrypoint.extend(options);
+}
+
+/// Nothing can have been written there.
+pub fn left_out(services: &Services, context: &ContextDir) -> Option<Notice> {
+    let targets: BTreeSet<_> =
+        touching(&services.master, context).filter(|it| it.read_only).map(|it| &it.target).collect();
+    (!targets.is_empty())
+        .then(|| Notice::Note(format!("read-only mounts are left out of the results: {}", some_of(targets))))
+}

@@ -1,0 +1,51 @@
+//! Forces results to the disk, before the only other copy is removed.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+
+/// Beyond this many, one flush of the whole disk is quicker than one for each.
+#[cfg(target_os = "linux")]
+const FEW: usize = 256;
+/// Flushes that wait together share the disk's work.
+const THREADS: usize = 16;
+
+pub fn sync_tree(root: &Path) -> io::Result<()> {
+    let (mut paths, mut directories) = (Vec::<PathBuf>::new(), vec![root.to_owned()]);
+    while let Some(directory) = directories.pop() {
+        for entry in fs::read_dir(&directory)? {
+            let entry = entry?;
+            match entry.file_type()? {
+                kind if kind.is_dir() => directories.push(entry.path()),
+                kind if kind.is_file() => paths.push(entry.path()),
+                _ => {}
+            }
+            #[cfg(target_os = "linux")]
+            if paths.len() + directories.len() > FEW {
+                return Ok(nix::unistd::syncfs(File::open(root)?)?);
+            }
+        }
+        paths.push(directory);
+    }
+    std::thread::scope(|scope| {
+        let shares = paths.chunks(paths.len().div_ceil(THREADS));
+        let threads: Vec<_> =
+            shares.map(|share| scope.spawn(|| share.iter().try_for_each(|path| flush(path)))).collect();
+        threads.into_iter().try_for_each(|thread| thread.join().expect("a flush does not panic"))
+    })
+}
+
+/// Some disks cannot flush a directory.
+fn flush(path: &Path) -> io::Result<()> {
+    match nix::unistd::fsync(File::open(path)?) {
+        Err(Errno::EINVAL | Errno::ENOTSUP) => Ok(()),
+        flushed => Ok(flushed?),
+    }
+}
+
+/// After a rename into it. On macOS this also empties the drive's own cache, which `fsync` does not.
+pub fn sync_directory(directory: &Path) -> io::Result<()> {
+    File::open(directory)?.sync_all().or_else(|_| flush(directory))
+}

@@ -1,0 +1,74 @@
+//! The master's list of its context, as `docker/launch/files.sh` writes it.
+//!
+//! An entry is `KIND MODE TIME SIZE LINKS INODE PATH`, a NUL, a link's target and a NUL. A second file
+//! has a line for each unchanged file, in the same order, with the start of its SHA-256.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+use super::archive::{inside, time_at};
+use super::tree::Attributes;
+
+/// Half of a SHA-256.
+pub type Sum = [u8; 16];
+
+pub enum Kind {
+    Directory,
+    Symlink(PathBuf),
+    /// The application made it or changed it.
+    Changed,
+    Unchanged(Option<Sum>),
+    /// A read-only mount.
+    LeftOut,
+}
+
+pub struct Entry {
+    pub path: PathBuf,
+    pub kind: Kind,
+    pub attributes: Attributes,
+    pub size: u64,
+    /// Present if the file has other names.
+    pub inode: Option<String>,
+}
+
+/// Reads from the disk as it goes, since the list may be long.
+pub fn read(list: &Path, sums: &Path) -> Result<impl Iterator<Item = Result<Entry>> + use<>> {
+    let mut fields = BufReader::new(File::open(list)?).split(0);
+    let mut sums =
+        File::open(sums).into_iter().flat_map(|file| BufReader::new(file).lines().map_while(Result::ok));
+    Ok(std::iter::from_fn(move || {
+        let (line, target) = (fields.next()?, fields.next());
+        let entry = || parse(&line.ok()?, &target?.ok()?, &mut sums);
+        Some(entry().context("the master's list of its files is damaged"))
+    }))
+}
+
+fn parse(line: &[u8], target: &[u8], sums: &mut impl Iterator<Item = String>) -> Option<Entry> {
+    let mut words = line.splitn(7, |byte| *byte == b' ');
+    let mut word = || str::from_utf8(words.next()?).ok();
+    let (kind, mode, time, size, links, inode) = (word()?, word()?, word()?, word()?, word()?, word()?);
+    let kind = match kind {
+        "d" => Kind::Directory,
+        "l" => Kind::Symlink(OsStr::from_bytes(target).into()),
+        "c" => Kind::Changed,
+        // sha256sum begins the line with a backslash where it has escaped the name.
+        "f" => Kind::Unchanged(
+            sums.next()
+                .and_then(|line| hex::FromHex::from_hex(line.trim_start_matches('\\').get(..32)?).ok()),
+        ),
+        "x" => Kind::LeftOut,
+        _ => return None,
+    };
+    Some(Entry {
+        kind,
+        attributes: Attributes::new(u32::from_str_radix(mode, 8).ok()?, time_at(time.parse().unwrap_or(0))),
+        size: size.parse().ok()?,
+        inode: (links != "1").then(|| inode.to_owned()),
+        path: inside(Path::new(OsStr::from_bytes(words.next()?))).ok()?,
+    })
+}

@@ -1,0 +1,70 @@
+//! Lays each worker's files over the master's context, as if all had shared one disk.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use super::archive;
+use super::tree::{Item, PathSet, Tree};
+
+pub struct Merge<'a> {
+    pub context: &'a mut Tree,
+    /// What is still as the image had it, and so gives way to a worker's version.
+    pub unchanged: PathSet,
+    pub disputed: BTreeSet<PathBuf>,
+}
+
+impl Merge<'_> {
+    /// The first worker's version takes a place, so the lowest must come first. What is left in `aside`
+    /// is this worker's side of each disagreement. An archive that is refused changes nothing.
+    pub fn add(&mut self, archive: impl Read, aside: &mut Tree) -> Result<()> {
+        let (mut paths, mut directories) = (Vec::new(), Vec::new());
+        archive::read(archive, |path, item| {
+            match item {
+                Item::Directory(attributes) => directories.push((path.to_owned(), attributes)),
+                _ if aside.has(path) => {}
+                _ => paths.push(path.to_owned()),
+            }
+            aside.add(path, item)
+        })?;
+        for (path, attributes) in directories {
+            if self.context.is_free(&path) {
+                self.context.add(&path, Item::Directory(attributes))?;
+            }
+        }
+        for path in paths {
+            if self.context.has(&path) && are_equal(&self.context.locate(&path), &aside.locate(&path))? {
+                aside.remove(&path)?;
+            } else if self.context.is_free(&path) || self.unchanged.remove(&path) {
+                self.context.take(&path, aside)?;
+            } else {
+                self.disputed.insert(path);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn are_equal(one: &Path, other: &Path) -> io::Result<bool> {
+    let (first, second) = (one.symlink_metadata()?, other.symlink_metadata()?);
+    if first.is_symlink() && second.is_symlink() {
+        return Ok(fs::read_link(one)? == fs::read_link(other)?);
+    }
+    if !(first.is_file() && second.is_file() && first.len() == second.len()) {
+        return Ok(false);
+    }
+    let (mut one, mut other) = (BufReader::with_capacity(1 << 16, File::open(one)?), File::open(other)?);
+    let mut theirs = Vec::new();
+    while let ours @ [_, ..] = one.fill_buf()? {
+        theirs.resize(ours.len(), 0);
+        other.read_exact(&mut theirs)?;
+        if ours != theirs {
+            return Ok(false);
+        }
+        one.consume(theirs.len());
+    }
+    Ok(true)
+}

@@ -1,0 +1,268 @@
+//! A folder of the results, as it is filled.
+//!
+//! Every entry is created anew, under directories that this code made itself. No path is ever
+//! followed through a link, so nothing can be written outside the folder.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::ffi::OsString;
+use std::fs::{self, File, Permissions};
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use anyhow::{Result, bail, ensure};
+
+use super::archive::Malformed;
+use super::folder::close;
+
+/// Zeros are left as a hole where they fill a piece of this size.
+const PIECE: usize = 64 << 10;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Attributes {
+    mode: u32,
+    pub time: SystemTime,
+}
+
+impl Attributes {
+    /// Set-id bits are dropped.
+    pub fn new(mode: u32, time: SystemTime) -> Self {
+        Self { mode: mode & 0o777, time }
+    }
+
+    /// The owner can always read a result and delete it. Some disks, such as FAT and SMB, keep no
+    /// modes or times; the content is what counts.
+    pub fn apply(self, file: &File, least: u32) {
+        _ = file.set_permissions(Permissions::from_mode(self.mode | least));
+        _ = file.set_modified(self.time);
+    }
+}
+
+pub enum Item<'a> {
+    Directory(Attributes),
+    /// With its size.
+    File(Attributes, u64, &'a mut dyn Read),
+    Symlink(PathBuf),
+    /// Another name for that path of the same tree.
+    HardLink(PathBuf),
+}
+
+/// Paths by their hash, which is a tenth of their size.
+#[derive(Default)]
+pub struct PathSet(HashSet<[u8; 16]>);
+
+impl PathSet {
+    fn key(path: &Path) -> [u8; 16] {
+        *blake3::hash(path.as_os_str().as_bytes()).as_bytes().first_chunk().expect("a hash is longer")
+    }
+
+    pub fn insert(&mut self, path: &Path) {
+        self.0.insert(Self::key(path));
+    }
+
+    pub fn remove(&mut self, path: &Path) -> bool {
+        self.0.remove(&Self::key(path))
+    }
+
+    pub fn contains(&self, path: &Path) -> bool {
+        self.0.contains(&Self::key(path))
+    }
+}
+
+/// Its methods take a path as the containers had it.
+pub struct Tree {
+    root: PathBuf,
+    /// With the attributes to give them at the end.
+    directories: HashMap<PathBuf, Option<Attributes>>,
+    others: PathSet,
+    /// The last part of each path that the disk took for another, as one that ignores case does.
+    renamed: BTreeMap<PathBuf, OsString>,
+    buffer: Vec<u8>,
+}
+
+impl Tree {
+    /// `root` must be empty or not exist.
+    pub fn new(root: PathBuf) -> io::Result<Self> {
+        fs::create_dir_all(&root)?;
+        let directories = HashMap::from([(PathBuf::new(), None)]);
+        Ok(Self {
+            root,
+            directories,
+            others: PathSet::default(),
+            renamed: BTreeMap::new(),
+            buffer: vec![0; 4 * PIECE],
+        })
+    }
+
+    pub fn has_directory(&self, path: &Path) -> bool {
+        self.directories.contains_key(path)
+    }
+
+    pub fn has(&self, path: &Path) -> bool {
+        self.has_directory(path) || self.others.contains(path)
+    }
+
+    /// Whether nothing is there, and nothing but directories is above it.
+    pub fn is_free(&self, path: &Path) -> bool {
+        !self.has(path) && !path.ancestors().any(|above| self.others.contains(above))
+    }
+
+    /// Where it is on the disk.
+    pub fn locate(&self, path: &Path) -> PathBuf {
+        if self.renamed.is_empty() {
+            return self.root.join(path);
+        }
+        let (mut theirs, mut ours) = (PathBuf::new(), self.root.clone());
+        for name in path {
+            theirs.push(name);
+            ours.push(self.renamed.get(&theirs).map_or(name, |renamed| renamed));
+        }
+        ours
+    }
+
+    /// The first item for a path stands, so a transfer that broke can be begun again.
+    pub fn add(&mut self, path: &Path, item: Item<'_>) -> Result<()> {
+        match item {
+            Item::Directory(attributes) => {
+                self.make_directories(path)?;
+                self.directories.insert(path.to_owned(), Some(attributes));
+            }
+            _ if self.has(path) => {}
+            Item::File(attributes, size, content) => {
+                let file = self.create(path, |place| File::create_new(place))?;
+                let written = self.fill(&file, size, content).and_then(|()| {
+                    attributes.apply(&file, 0o400);
+                    Ok(close(file)?)
+                });
+                return written.inspect_err(|_| _ = self.remove(path));
+            }
+            Item::Symlink(target) => self.create(path, |place| symlink(&target, place))?,
+            Item::HardLink(original) => {
+                let missing =
+                    || Malformed(format!("it is a hard link to {original:?}, which is not in the archive"));
+                ensure!(self.others.contains(&original), missing());
+                let original = self.locate(&original);
+                self.create(path, |place| link_or_copy(&original, place))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Has `make` put something other than a directory there. It must fail if the place is taken.
+    pub fn create<T>(&mut self, path: &Path, make: impl FnMut(&Path) -> io::Result<T>) -> Result<T> {
+        self.make_directories(path.parent().unwrap_or(path))?;
+        let made = self.claim(path, make)?;
+        self.others.insert(path);
+        Ok(made)
+    }
+
+    pub fn remove(&mut self, path: &Path) -> io::Result<()> {
+        if self.others.remove(path) {
+            fs::remove_file(self.locate(path))?;
+            self.renamed.remove(path);
+        }
+        Ok(())
+    }
+
+    /// Takes a file or a link out of another tree on the same disk.
+    pub fn take(&mut self, path: &Path, from: &mut Self) -> Result<()> {
+        self.remove(path)?;
+        self.create(path, |place| File::create_new(place))?;
+        fs::rename(from.locate(path), self.locate(path))?;
+        from.others.remove(path);
+        from.renamed.remove(path);
+        Ok(())
+    }
+
+    /// Removes the directories that are empty, this tree's own too.
+    pub fn prune(&mut self) {
+        let mut all: Vec<_> = self.directories.keys().cloned().collect();
+        all.sort();
+        for directory in all.iter().rev() {
+            if fs::remove_dir(self.locate(directory)).is_ok() {
+                self.directories.remove(directory);
+            }
+        }
+    }
+
+    /// Returns each path that had to be given another name, with that name.
+    pub fn finish(self) -> BTreeMap<PathBuf, OsString> {
+        for (path, attributes) in &self.directories {
+            if let Some((attributes, directory)) =
+                attributes.and_then(|it| Some((it, File::open(self.locate(path)).ok()?)))
+            {
+                attributes.apply(&directory, 0o700);
+            }
+        }
+        self.renamed
+    }
+
+    fn make_directories(&mut self, path: &Path) -> Result<()> {
+        let missing: Vec<_> = path.ancestors().take_while(|above| !self.has_directory(above)).collect();
+        for directory in missing.into_iter().rev() {
+            if self.others.contains(directory) {
+                bail!(Malformed(format!("it lies under {directory:?}, which is not a directory")));
+            }
+            self.claim(directory, |place| fs::create_dir(place))?;
+            self.directories.insert(directory.to_owned(), None);
+        }
+        Ok(())
+    }
+
+    /// The path is new to this tree, so if its place is taken, the disk sees two names as one.
+    fn claim<T>(&mut self, path: &Path, mut make: impl FnMut(&Path) -> io::Result<T>) -> io::Result<T> {
+        let mut number = 1;
+        loop {
+            match make(&self.locate(path)) {
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists && number < 10_000 => number += 1,
+                Err(error) => {
+                    self.renamed.remove(path);
+                    return Err(error);
+                }
+                made => return made,
+            }
+            let mut name = path.file_stem().unwrap_or_default().to_owned();
+            name.push(format!("~{number}"));
+            path.extension().inspect(|extension| name.extend([".".as_ref(), *extension]));
+            self.renamed.insert(path.to_owned(), name);
+        }
+    }
+
+    fn fill(&mut self, file: &File, size: u64, content: &mut dyn Read) -> Result<()> {
+        let (mut offset, mut end) = (0, 0);
+        while offset < size {
+            let length = (size - offset).min(self.buffer.len() as u64) as usize;
+            let chunk = &mut self.buffer[..length];
+            content
+                .read_exact(chunk)
+                .map_err(|error| Malformed(format!("the archive ends early: {error}")))?;
+            for piece in chunk.chunks(PIECE) {
+                if piece != [0; PIECE] {
+                    file.write_all_at(piece, offset)?;
+                    end = offset + piece.len() as u64;
+                }
+                offset += piece.len() as u64;
+            }
+        }
+        if end < size {
+            file.set_len(size)?;
+        }
+        Ok(())
+    }
+}
+
+/// A symbolic link is linked itself, and not followed. Some disks have no hard links.
+fn link_or_copy(original: &Path, place: &Path) -> io::Result<()> {
+    match fs::hard_link(original, place) {
+        Err(error)
+            if error.kind() != io::ErrorKind::AlreadyExists && original.symlink_metadata()?.is_file() =>
+        {
+            let mut copy = File::create_new(place)?;
+            io::copy(&mut File::open(original)?, &mut copy)?;
+            close(copy)
+        }
+        linked => linked,
+    }
+}

@@ -1,0 +1,133 @@
+//! The files that must be downloaded, and the fewest bytes and requests that bring them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use super::tree::PathSet;
+
+/// What a request costs, and an entry of an archive, in bytes that could be sent in that time.
+const REQUEST: u64 = 2 << 20;
+const ENTRY: u64 = 1024;
+const NEVER: u64 = u64::MAX / 4;
+
+#[derive(Default)]
+struct Costs {
+    /// Of the whole directory in one request.
+    whole: u64,
+    /// Of its wanted parts, each in its own best way.
+    in_parts: u64,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Request {
+    File(PathBuf),
+    Directory(PathBuf),
+}
+
+#[derive(Default)]
+pub struct Wanted {
+    paths: PathSet,
+    files: Vec<Box<Path>>,
+    directories: BTreeMap<PathBuf, Costs>,
+}
+
+impl Wanted {
+    fn costs_above(&mut self, path: &Path) -> &mut Costs {
+        self.directories.entry(path.parent().unwrap_or(path).to_owned()).or_default()
+    }
+
+    /// A file that is here already, and would only add to its directory's download.
+    pub fn pass(&mut self, path: &Path, size: u64) {
+        let costs = self.costs_above(path);
+        costs.whole = (costs.whole + size.min(NEVER) + ENTRY).min(NEVER);
+    }
+
+    /// A mount that must not be downloaded.
+    pub fn avoid(&mut self, path: &Path) {
+        self.pass(path, NEVER);
+    }
+
+    pub fn want(&mut self, path: &Path, size: u64) {
+        self.pass(path, size);
+        let cost = alone(path, size);
+        let costs = self.costs_above(path);
+        costs.in_parts = (costs.in_parts + cost).min(NEVER);
+        self.paths.insert(path);
+        self.files.push(path.into());
+    }
+
+    pub fn contains(&self, path: &Path) -> bool {
+        self.paths.contains(path)
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = &Path> {
+        self.files.iter().map(AsRef::as_ref)
+    }
+
+    pub fn requests(&mut self) -> Vec<Request> {
+        let mut whole = BTreeSet::new();
+        // The last one has nothing under it that is still to be counted.
+        while let Some((directory, costs)) = self.directories.pop_last() {
+            let as_one = alone(&directory, costs.whole);
+            if !directory.as_os_str().is_empty() {
+                self.pass(&directory, costs.whole);
+                let above = self.costs_above(&directory);
+                above.in_parts = (above.in_parts + costs.in_parts.min(as_one)).min(NEVER);
+            }
+            if as_one <= costs.in_parts && as_one < NEVER
+                || costs.in_parts == NEVER && directory.to_str().is_some()
+            {
+                whole.insert(directory);
+            }
+        }
+        let is_covered = |path: &Path| path.ancestors().skip(1).any(|above| whole.contains(above));
+        let files = self.files().filter(|file| !is_covered(file)).map(|file| Request::File(file.to_owned()));
+        files.chain(whole.iter().filter(|it| !is_covered(it)).cloned().map(Request::Directory)).collect()
+    }
+}
+
+/// The engine can only be asked for a path that is UTF-8.
+fn alone(path: &Path, size: u64) -> u64 {
+    if path.to_str().is_some() { (REQUEST + size.min(NEVER)).min(NEVER) } else { NEVER }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::ffi::OsStrExt;
+
+    use super::*;
+
+    fn requests(build: impl FnOnce(&mut Wanted)) -> String {
+        let mut wanted = Wanted::default();
+        build(&mut wanted);
+        format!("{:?}", wanted.requests())
+    }
+
+    #[test]
+    fn few_files_come_alone_and_many_with_their_directory() {
+        let small = |wanted: &mut Wanted| {
+            ["a.py", "src/x/b.py", "src/c.py"].into_iter().for_each(|it| wanted.want(it.as_ref(), 9))
+        };
+        assert_eq!(requests(|wanted| wanted.pass("a".as_ref(), 9)), "[]");
+        assert_eq!(requests(small), r#"[Directory("")]"#);
+        for beside in [
+            |it: &mut Wanted| it.pass("data/big".as_ref(), 1 << 30),
+            |it: &mut Wanted| it.avoid("data".as_ref()),
+        ] {
+            let both = |wanted: &mut Wanted| {
+                small(wanted);
+                beside(wanted);
+            };
+            assert_eq!(requests(both), r#"[File("a.py"), Directory("src")]"#);
+        }
+    }
+
+    #[test]
+    fn a_name_that_is_not_utf_8_comes_with_the_directory_above_it() {
+        let odd = |wanted: &mut Wanted| {
+            wanted.pass("in/big".as_ref(), 1 << 30);
+            wanted.want(std::ffi::OsStr::from_bytes(b"in/caf\xe9/x").as_ref(), 9);
+        };
+        assert_eq!(requests(odd), r#"[Directory("in")]"#);
+    }
+}

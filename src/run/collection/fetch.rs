@@ -1,0 +1,115 @@
+//! The master's files and the workers', from the engine or from the log, into an assembly.
+
+use std::fmt;
+use std::io::BufReader;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use flate2::read::GzDecoder;
+use tokio::sync::Mutex;
+use tokio::task::spawn_blocking;
+
+use super::download::{Shared, download};
+use crate::plan::{GATHERED_DIR, Record, worker_names};
+use crate::results::{Assembly, Remarks, Request, renaming, unpack};
+use crate::run::Session;
+use crate::run::log::{Channel, Spools};
+use crate::run::machine::Source;
+
+/// Some unchanged files are not on this machine, and the log has not been read that far.
+#[derive(Debug)]
+pub struct NeedsRestOfLog;
+
+impl fmt::Display for NeedsRestOfLog {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the master has more to send")
+    }
+}
+
+impl std::error::Error for NeedsRestOfLog {}
+
+async fn on_thread<T: Send + 'static, R: Send + 'static>(
+    target: &Shared<T>,
+    work: impl FnOnce(&mut T) -> Result<R> + Send + 'static,
+) -> Result<R> {
+    let target = target.clone();
+    spawn_blocking(move || work(&mut target.blocking_lock())).await?
+}
+
+fn unshared<T>(shared: Shared<T>) -> Result<T> {
+    Arc::into_inner(shared).map(Mutex::into_inner).context("a download is still under way")
+}
+
+pub async fn fetch(
+    session: &Session,
+    record: &Record,
+    source: &Source,
+    spools: &mut Spools,
+    results: &Path,
+) -> Result<Remarks> {
+    let assembly = Assembly::new(results, &record.context)?;
+    let (logs, assembly) = (Arc::new(Mutex::new(assembly.logs()?)), Arc::new(Mutex::new(assembly)));
+    match source {
+        Source::Container { id, log_dir, may_be_gone } => {
+            ensure!(!(*may_be_gone && session.lacks_container(id).await), "the master is being removed");
+            let log_dir = format!("{log_dir}/.");
+            let (context, logs) = tokio::join!(
+                context_from_engine(session, record, id, &assembly),
+                download(&session.cluster.engine, id, &log_dir, &logs, |tree, archive| unpack(archive, tree)),
+            );
+            context.and(logs)?;
+        }
+        Source::Log { is_whole } => {
+            let mut archive = |channel| {
+                anyhow::Ok(spools.archive(channel)?.map(|file| BufReader::new(GzDecoder::new(file))))
+            };
+            if let Some(archive) = archive(Channel::Gathered)? {
+                on_thread(&assembly, |it| it.add_gathered(archive)).await?;
+            }
+            match on_thread(&assembly, Assembly::add_listed).await?.is_empty() {
+                true => {}
+                false if !is_whole => bail!(NeedsRestOfLog),
+                false => {
+                    if let Some(archive) = archive(Channel::Context)? {
+                        on_thread(&assembly, |it| it.add_requested(archive, Path::new(""))).await?;
+                    }
+                }
+            }
+            if let Some(archive) = archive(Channel::Logs)? {
+                on_thread(&logs, |tree| unpack(archive, tree)).await?;
+            }
+        }
+        Source::Nowhere => {}
+    }
+    let (assembly, workers) = (unshared(assembly)?, worker_names(record.workers));
+    let mut remarks = spawn_blocking(move || assembly.finish(workers)).await??;
+    remarks.warnings.extend(renaming(unshared(logs)?));
+    Ok(remarks)
+}
+
+async fn context_from_engine(
+    session: &Session,
+    record: &Record,
+    id: &str,
+    assembly: &Shared<Assembly>,
+) -> Result<()> {
+    let engine = &session.cluster.engine;
+    if record.gathers() {
+        download(engine, id, &format!("{GATHERED_DIR}/."), assembly, |it, archive| it.add_gathered(archive))
+            .await?;
+    }
+    for request in on_thread(assembly, Assembly::add_listed).await? {
+        let (path, base) = match request {
+            Request::File(file) => {
+                (record.context.path().join(&file), file.parent().map(PathBuf::from).unwrap_or_default())
+            }
+            Request::Directory(directory) => (record.context.path().join(&directory).join("."), directory),
+        };
+        download(engine, id, &path.to_string_lossy(), assembly, move |it, archive| {
+            it.add_requested(archive, &base)
+        })
+        .await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,273 @@
+//! Every file comes back, as if the application had run on one machine.
+
+use std::os::unix::fs::MetadataExt;
+
+use nix::sys::signal::Signal::SIGINT;
+
+use crate::support::lab::Change;
+use crate::support::*;
+
+/// In a script: `on N COMMAND` runs in the context of a worker.
+const ON: &str = r#"on() { ssh worker$1 "cd $PWD; $2"; }"#;
+
+fn files(case: &Case, folder: &str) -> String {
+    let path = case.result_path(folder);
+    case.sh(&format!(
+        "cd {}; grep -r '' --exclude=app --exclude=Dockerfile --exclude=*.xml | sort | xargs",
+        path.display()
+    ))
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn the_workers_files_are_merged_and_disagreements_are_kept_aside() {
+    let case = Case::new();
+    case.add("in/deep/edited", "old\n").add("in/deleted", "old\n").add("in/kept", "old\n").script(&format!(
+        "{ON}; rm in/deleted; echo master >both; echo master >kind
+         on 1 'echo 1 >in/deep/edited; mkdir -p out/empty; echo 1 >out/part1; touch -d 1990-01-01 out/part1; ln -s part1 out/link'
+         on 2 'mkdir out kind; echo 2 >out/part2; echo 2 >kind/file'
+         for w in 1 2; do on $w \"echo $w | tee both >theirs; echo same >same; mkdir __pycache__; echo $w >__pycache__/m\"; done
+         exit 3"
+    ));
+    for on in [On::Swarm, On::FarSwarm, On::Plain] {
+        let said = case
+            .run(on, "--w=2 ./app")
+            .exits(3)
+            .says("disagree on 3 files: both, kind/file, theirs")
+            .stderr();
+        assert_eq!(said.matches("warning").count(), 1, "{said}");
+        assert_eq!(
+            files(&case, "CTX"),
+            "both:master in/deep/edited:1 in/kept:old kind:master out/part1:1 out/part2:2 same:same theirs:1"
+        );
+        assert_eq!(
+            files(&case, "debug/workers"),
+            "worker1/both:1 worker2/both:2 worker2/kind/file:2 worker2/theirs:2"
+        );
+        assert!(case.result_path("CTX/out/empty").is_dir() && case.result("CTX/out/link") == "1\n");
+    }
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn the_workers_files_come_back_after_a_stop_a_timeout_and_with_no_client() {
+    let case = Case::new();
+    case.script(&format!("{ON}; on 1 'echo made >made; while :; do echo >>busy; done >/dev/null 2>&1 &'; echo working; sleep 1000"));
+    case.run(On::FarSwarm, "./app").spawn().says("working").signal(SIGINT).exits(130).never_said("warning");
+    assert_eq!(case.result("CTX/made"), "made\n");
+    let id = case.run(On::Plain, "--detach --timeout=8 ./app").ok().stdout();
+    eventually("the run to end", || case.running_containers() == 0);
+    case.manage(On::Plain, &format!("attach {id} --results-dir=later")).exits(124);
+    assert_eq!(case.sh("cat later/*/made"), "made");
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn each_kind_of_mount_in_the_context_gives_what_was_written_there() {
+    let case = Case::new();
+    case.write("input/big", noise("big", 8 << 20))
+        .write("shared/old", "old\n")
+        .write("theirs/old", "old\n")
+        .script(&format!(
+        "{ON}; echo master >'in memory/m'; echo master >shared/m; truncate -s 1G sparse; echo end >>sparse
+         for w in 1 2; do on $w \"echo $w | tee 'in memory/w$w' shared/w$w >theirs/w$w\"; done
+         on 1 'truncate -s 1G holes; head -c 3M /dev/urandom >theirs/once'"
+    ));
+    let (context, shared) = (case.context().display().to_string(), "type: bind, x-compss-shared: true");
+    let both = format!(
+        "tmpfs: '{context}/in memory', volumes: ['./input:{context}/data:ro', {{{shared}, source: ./shared, target: {context}/shared}}"
+    );
+    case.write("site.yml", format!("services:\n master: {{{both}]}}\n worker: {{{both}, {{{shared}, source: ./theirs, target: {context}/theirs}}]}}"));
+    for on in [On::Swarm, On::FarSwarm] {
+        let (proxy, received) = servers::counting(&lab::socket(1));
+        let run = case
+            .run(on, &format!("--w=2 --compose-override=site.yml --s={proxy} ./app"))
+            .env("DOCKER_TLS_VERIFY", "");
+        run.ok()
+            .says(&format!("note: read-only mounts are left out of the results: {context}/data"))
+            .never_said("warning");
+        let size = |name: &str| {
+            std::fs::metadata(case.result_path(name)).map(|it| (it.len() >> 30, it.blocks() >> 11)).ok()
+        };
+        assert_eq!(
+            ["sparse", "holes", "data/big"].map(|name| size(&format!("CTX/{name}"))),
+            [Some((1, 0)), Some((1, 0)), None]
+        );
+        // The engine's archives do not know holes, and a log is read again from its last second.
+        let is_once = on == On::FarSwarm || received() - (1 << 30) < 6 << 20;
+        assert!(is_once, "the shared volume was read twice, or the input once: {}", received());
+        case.sh("cd *-results/t*; rm sparse holes theirs/once");
+        assert_eq!(
+            files(&case, "CTX"),
+            "in memory/m:master in memory/w1:1 in memory/w2:2 shared/m:master shared/old:old shared/w1:1 shared/w2:2 \
+             theirs/w1:1 theirs/w2:2"
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn input_that_did_not_change_is_copied_from_here_where_it_is_provably_the_same() {
+    let case = Case::new();
+    case.add("data/big", noise("big", 8 << 20)).add("edited here", "as it ran").add("edited there", "12345");
+    case.sh("cd t*; touch -d 2020-02-02 data/big; for n in 1 2 3 4 5; do ln data/big data/name$n; done");
+    case.add("app", "#!/bin/sh\nprintf 54321 >'edited there'; stat -c %h data/big")
+        .gen_image("")
+        .ok()
+        .says(", 8 MB sent");
+    let inode = |path: std::path::PathBuf| std::fs::metadata(path).unwrap().ino();
+    let is_whole = || {
+        assert!(std::fs::read(case.result_path("CTX/data/name5")).unwrap() == noise("big", 8 << 20));
+        assert_eq!(inode(case.result_path("CTX/data/big")), inode(case.result_path("CTX/data/name5")));
+        assert_eq!([case.result("CTX/edited here"), case.result("CTX/edited there")], ["as it ran", "54321"]);
+    };
+    let received_by = |on| {
+        let (proxy, received) = servers::counting(&lab::socket(1));
+        assert_eq!(
+            case.run(on, &format!("--s={proxy} ./app")).env("DOCKER_TLS_VERIFY", "").ok().stdout(),
+            "6"
+        );
+        is_whole();
+        received() >> 20
+    };
+    assert_eq!(received_by(On::FarSwarm), 0);
+    case.add("edited here", "edited on");
+    assert_eq!(received_by(On::Swarm), 0);
+    assert_eq!(case.sh("date -I -r *-results/t*/data/big"), "2020-02-02");
+    assert_ne!(inode(case.result_path("CTX/data/big")), inode(case.context().join("data/big")));
+
+    case.sh(&format!("rm -r {}/data", case.name));
+    assert!(matches!([On::Swarm, On::FarSwarm].map(received_by), [8..16, 8..16]));
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn names_that_a_disk_cannot_tell_apart_both_come_back() {
+    let case = Case::new();
+    case.script(&format!("{ON}; echo A >A.npy; echo a >a.npy; mkdir D d; echo D >D/x; echo d >d/x; ln d/x d/y; on 1 'echo w >a.NPY'"));
+    case.sh("truncate -s 32M image; mkfs.exfat image; mkdir disk");
+    let (image, disk) = (case.path("image").display().to_string(), case.path("disk").display().to_string());
+    let _mounted =
+        Change::new(&format!("mount -t exfat-fuse -o loop {image} {disk}"), &format!("umount {disk}"));
+    case.run(On::Plain, "--results-dir=disk/results ./app")
+        .ok()
+        .says("warning: this disk ignores the case")
+        .says("a~2.npy");
+    assert_eq!(
+        case.sh("cd disk/results/t*; grep '' [aA][.~]* [dD]*/* | sort | xargs"),
+        "A.npy:A D/x:D a~2.npy:a a~3.NPY:w d~2/x:d d~2/y:d"
+    );
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn the_results_are_on_the_disk_before_the_run_is_removed() {
+    let case = Case::new();
+    case.script("for n in $(seq $1); do echo >made$n; done");
+    for (files, call) in [(1, "/made1>"), (1000, "syncfs(")] {
+        let strace =
+            "-f -y -s 30 -o trace -e trace=fsync,syncfs,rename,renameat,renameat2,write,writev,sendto";
+        let run = case.command(
+            "strace",
+            &format!("{strace} runcompss-docker --w=1 --i={} ./app {files}", case.image()),
+        );
+        run.env("DOCKER_HOST", lab::socket(4)).ok();
+        let trace = case.read("trace");
+        let flushes: Vec<_> =
+            trace.split("DELETE /").next().unwrap().lines().filter(|it| it.contains("sync")).collect();
+        assert!(flushes.iter().any(|line| line.contains(call)), "{flushes:#?}");
+        assert!(
+            flushes.last().unwrap().contains(&format!("{}>", case.path("").components().as_path().display()))
+        );
+    }
+}
+
+/// An image whose `tar`, when a worker is asked for its files, first runs these lines.
+fn with_tar(case: &Case, lines: &str) {
+    case.write(
+        "base/tar",
+        format!("#!/bin/bash\nif [[ $HOSTNAME == worker* ]]; then\n{lines}\nfi\nexec /usr/bin/tar \"$@\""),
+    );
+    case.add(
+        "app",
+        format!("#!/bin/bash\n{ON}; echo master >m; for w in 1 2 3; do on $w \"echo $w >w$w\"; done"),
+    );
+    case.gen_image("--image-base").arg(case.base("COPY tar /usr/local/bin/")).ok();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_worker_that_dies_stalls_or_sends_a_hostile_archive_costs_nothing_else_and_is_kept() {
+    let case = Case::new();
+    with_tar(
+        &case,
+        "case $HOSTNAME.$(cat /proc/1/environ | tr '\\0' '\\n' | sed -n s/^HOW=//p) in
+           worker1.dies) kill -KILL -1 ;;
+           worker1.stalls) sleep 1000 ;;
+           worker2.dies) exec /usr/bin/tar -cP --transform 's|.*|../../../../escaped|' w2 ;;
+         esac",
+    );
+    case.write("how.yml", "services: {worker: {environment: {HOW: $HOW}}}");
+    let run = |on, how| {
+        case.run(on, &format!("--w=3 --compose-override=how.yml --results-dir={how} ./app"))
+            .env("HOW", how)
+            .spawn()
+    };
+    let (stalls, dies) = (run(On::Plain, "stalls"), run(On::Swarm, "dies"));
+    let dies = dies.exits(125).says("leads out of the results folder").says("worker1 on n");
+    assert_eq!(case.sh("cd dies/t*; cat m w*; find ../.. -name escaped"), "master\n3");
+
+    let stalls = stalls
+        .exits(125)
+        .says("some files could not be collected (the application exited 0)")
+        .says("worker1 on n4");
+    assert_eq!(case.sh("cd stalls/t*; cat m w*"), "master\n2\n3");
+    let worker = docker(4, &format!("ps -aq --filter name=compss-{}-.*_worker1", case.name));
+    docker(4, &format!("cp {worker}:{}/w1 {}", case.context().display(), case.path("rescued").display()));
+    assert_eq!(case.read("rescued"), "1\n");
+    eventually("both runs to end", || {
+        [On::Swarm, On::Plain].iter().all(|on| crate::lifecycle::listed(&case, *on)[0]["state"] == "ended")
+    });
+    for (said, host) in [(dies, "unix:///no/engine".into()), (stalls, lab::socket(4))] {
+        let cure = said.stderr().split("To remove the run: ").nth(1).unwrap().to_owned();
+        case.command("bash", "-c").arg(cure).env("DOCKER_HOST", host).ok();
+    }
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_master_with_no_room_for_the_workers_files_holds_them_until_there_is() {
+    let case = Case::new();
+    // The lab's nodes share the machine's disk, so the master's `stat` says that it is full.
+    case.write(
+        "base/stat",
+        "#!/bin/sh\n[ $1 = -f ] && [ ! -e /tmp/go ] && exec echo 100\nexec /usr/bin/stat \"$@\"",
+    );
+    case.add("app", format!("#!/bin/bash\n{ON}; on 1 'echo made >made'"));
+    case.gen_image("--image-base").arg(case.base("COPY stat /usr/local/bin/")).ok();
+    let said = case
+        .run(On::Swarm, "./app")
+        .exits(125)
+        .says("the disk of master on n1 has 100 KB free")
+        .says("make room")
+        .stderr();
+    case.open_gate();
+    case.sh(said.split("finish it with: ").nth(1).unwrap());
+    assert_eq!(case.result("CTX/made"), "made\n");
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn an_image_without_find_still_runs_and_says_what_it_lacks() {
+    let case = Case::new();
+    case.add("app", "#!/bin/sh\necho made >made")
+        .gen_image("--image-base")
+        .arg(case.base("RUN rm /usr/bin/find"))
+        .ok();
+    case.run(On::FarSwarm, "./app").ok().says("warning: the image lacks GNU find");
+    assert_eq!(case.result("CTX/made"), "made\n");
+}
