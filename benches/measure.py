@@ -62,9 +62,7 @@ def ours(*words: str, host: str = "") -> Measured:
     traced = environment(host) | {"RUST_LOG": "debug"}
     began = time.monotonic()
     command = ["/usr/bin/time", "-f", "%M", *words]
-    done = subprocess.run(
-        command, env=traced, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
-    )
+    done = subprocess.run(command, env=traced, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
     took = time.monotonic() - began
     if done.returncode:
         sys.exit(done.stderr[-3000:])

@@ -160,7 +160,10 @@ def sleep(run: Run) -> None:
 def cut_connection(run: Run) -> None:
     rule = f"meta skgid {run.group} reject with tcp reset"
     name = f"inet soak{run.number}"
-    subprocess.run(["nft", f"table {name} {{ chain out {{ type filter hook output priority 0; {rule}; }}; }}"], check=True)
+    subprocess.run(
+        ["nft", f"table {name} {{ chain out {{ type filter hook output priority 0; {rule}; }}; }}"],
+        check=True,
+    )
     time.sleep(run.dice.uniform(1, 5))
     subprocess.run(["nft", f"delete table {name}"], check=True)
 
@@ -199,19 +202,27 @@ def judge(client: Client) -> None:
     check(OUTPUT.startswith(shown) and OUTPUT.startswith(kept or ""), "no output is doubled")
     check(kept is None or not client.echoes or kept == shown, "no output is lost")
     if code == CODE:
-        check(shown == OUTPUT == client.text("*-results/app/made"), "the application's code comes with its results")
+        check(
+            shown == OUTPUT == client.text("*-results/app/made"),
+            "the application's code comes with its results",
+        )
 
 
 def one_run(number: int) -> tuple[str, str]:
     """The fault, and how the run ended."""
     dice = random.Random(f"{SEED}.{number}")
     run, fault = Run(number, dice.choice(PLACES), dice), dice.choice(list(FAULTS))
-    marked = {"labels": {"soak": str(number)}, "deploy": {"labels": {"soak": str(number)}}}
-    far = {"placement": {"constraints": ["node.hostname == n2"]}} if run.place == "far" else {}
-    services = {"master": marked | {"deploy": marked["deploy"] | far}, "worker": marked}
+    labels = {"labels": {"soak": str(number)}}
+    placement = {"placement": {"constraints": ["node.hostname == n2"]}} if run.place == "far" else {}
+    services = {
+        "master": {**labels, "deploy": {**labels, **placement}},
+        "worker": {**labels, "deploy": labels},
+    }
     override = Path(f"{number}.yml").absolute()
     override.write_text(json.dumps({"services": services}))
-    first = Client(run, f"--w={dice.choice([1, 1, 2])}", f"--i={IMAGE}", f"--compose-override={override}", "app.py")
+    first = Client(
+        run, f"--w={dice.choice([1, 1, 2])}", f"--i={IMAGE}", f"--compose-override={override}", "app.py"
+    )
     # Half of the faults are timed from the application's start, which takes long on a busy machine.
     if dice.random() < 0.5:
         wait_until(lambda: "workers ready" in first.said() or first.process.poll() is not None)
@@ -220,7 +231,12 @@ def one_run(number: int) -> tuple[str, str]:
     try:
         return fault, conclude(run, fault)
     except Broken as rule:
-        print(f"run {number}, {run.place}, {fault}: {rule}", *(c.said() for c in run.clients), sep="\n", file=sys.stderr)
+        print(
+            f"run {number}, {run.place}, {fault}: {rule}",
+            *(c.said() for c in run.clients),
+            sep="\n",
+            file=sys.stderr,
+        )
         return fault, f"BROKEN: {rule}"
 
 
@@ -254,7 +270,9 @@ def soak() -> None:
     ours("compss_docker_gen_image", "--c=app", f"--i={IMAGE}")
     began = time.monotonic()
     with ThreadPoolExecutor(AT_ONCE) as threads:
-        in_time = threads.map(lambda n: one_run(n) if time.monotonic() < began + MINUTES * 60 else None, range(RUNS))
+        in_time = threads.map(
+            lambda n: one_run(n) if time.monotonic() < began + MINUTES * 60 else None, range(RUNS)
+        )
         ends = Counter(filter(None, in_time))
     kinds = sorted({end for _, end in ends})
     table(f"{ends.total()} runs in {(time.monotonic() - began) / 60:.0f} min, seed {SEED}", "fault", *kinds)

@@ -5,34 +5,53 @@ use crate::support::*;
 const RECORD_1: &str = r#"{"format":1,"run":"bda10bdd5871","image":"john/old@sha256:9eb71bf4c66407b7fcbece6624e72eb5ac3c60d43d21a7c8de711895e6f1789e","context":"/work/old","workers":1,"arguments":["./app"],"started":"2026-12-20T05:39:12Z","start_timeout":600,"delivery":"archive"}"#;
 const LOG_1: &str = "1 x waiting\n2 x ready worker1\n3 x start /root/.COMPSs\n1 o b3V0Cg==\n1 e ZXJyCg==\n4 x exit 7 ended\n5 x end";
 
-#[test]
-#[ignore = "needs the lab"]
-fn a_run_in_format_1_is_listed_and_collected() {
+const RECORD_2: &str = r#"{"format":2,"run":"c2a07be5d113","image":"john/old@sha256:9eb71bf4c66407b7fcbece6624e72eb5ac3c60d43d21a7c8de711895e6f1789e","context":"/work/old","workers":1,"worker_size":{"nano_cpus":2000000000,"memory":"8G"},"min_workers":null,"replacements":3,"arguments":["./app"],"started":"2026-12-20T05:39:12Z","start_timeout":600,"delivery":"archive"}"#;
+const LOG_2: &str = "1 x waiting\n2 x ready worker1\n3 x start /root/.COMPSs\n1 o b3V0Cg==\n4 x unlinked worker1\n5 x ready worker1\n6 x serving worker1\n1 e ZXJyCg==\n7 x ending\n8 x gathering\n9 x exit 7 ended\n10 x end";
+const GATHERED_2: &str = r#"echo input >in; out=/runcompss-docker-results; mkdir -p $out/{changed,workers}; ln made $out/changed
+    echo theirs >part; tar -cf $out/workers/worker1.tar part; rm part; echo 0123456789abcdef0123456789abcdef0 >$out/sums
+    printf '%s\0\0' 'd 755 946684800 4096 2 50:1 ' 'f 644 946684800 6 1 50:2 in' 'c 644 1797800000 5 1 50:3 made' >$out/list"#;
+
+/// Leaves an ended master on the plain engine, and then lists it, reads it and collects it.
+fn list_read_and_collect(run: &str, record: &str, log: &str, more: &str) -> Case {
     let case = Case::new();
-    let labels = ["run=bda10bdd5871", "role=master", &format!("record={RECORD_1}")];
-    lab::docker_on(4, "run --name compss-old-bda10bdd5871_master --network none --workdir /work/old")
+    let labels = [&format!("run={run}"), "role=master", &format!("record={record}")];
+    let script =
+        format!("mkdir ~/.COMPSs; echo kept | tee made > ~/.COMPSs/log; {more}\necho \"$0\"; exit 7");
+    lab::docker_on(4, &format!("run --name compss-old-{run}_master --network none --workdir /work/old"))
         .args(labels.map(|label| format!("--label=runcompss-docker.{label}")))
-        .args([
-            BASE,
-            "bash",
-            "-c",
-            r#"mkdir ~/.COMPSs; echo kept | tee made > ~/.COMPSs/log; echo "$0"; exit 7"#,
-            LOG_1,
-        ])
+        .args([BASE, "bash", "-c", &script, log])
         .exits(7);
     // `docker run` can return before the engine's list has the end.
     eventually("the master to be listed as ended", || {
-        docker(4, "ps -q --filter name=bda10bdd5871").is_empty()
+        docker(4, &format!("ps -q --filter name={run}")).is_empty()
     });
     let table = case.manage(On::Plain, "ps").ok().stdout();
-    let row = table.lines().find(|row| row.starts_with("bda10bdd5871")).unwrap();
+    let row = table.lines().find(|row| row.starts_with(run)).unwrap();
     assert_eq!(
         row.split_whitespace().collect::<Vec<_>>()[1..],
         ["ended", "(7)", "1", "2026-12-20T05:39:12Z", "john/old"]
     );
 
-    assert_eq!(case.manage(On::Plain, "attach bda10bdd5871").exits(7).stdout(), "out");
+    assert_eq!(case.manage(On::Plain, &format!("logs {run}")).ok().stdout(), "out");
+    assert_eq!(case.manage(On::Plain, &format!("attach {run}")).exits(7).stdout(), "out");
     let files = ["old/made", "debug/.COMPSs/log", "application_log.err"];
     assert_eq!(files.map(|name| case.read(format!("old-results/{name}"))), ["kept\n", "kept\n", "err\n"]);
-    assert_eq!(docker(4, "ps -aq --filter name=bda10bdd5871"), "");
+    assert_eq!(docker(4, &format!("ps -aq --filter name={run}")), "");
+    case
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_run_in_format_1_is_listed_and_collected() {
+    list_read_and_collect("bda10bdd5871", RECORD_1, LOG_1, "");
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_run_in_format_2_is_listed_and_collected() {
+    let case = list_read_and_collect("c2a07be5d113", RECORD_2, LOG_2, GATHERED_2);
+    assert_eq!(
+        case.sh("cat old-results/old/{in,part}; grep -c 'returned.: true' old-results/run.json"),
+        "input\ntheirs\n1"
+    );
 }

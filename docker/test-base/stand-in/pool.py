@@ -84,7 +84,8 @@ def _send(job: int, request: bytes) -> tuple[str, str, Any]:
             with socket.create_connection((name, port), timeout=10) as connection:
                 connection.settimeout(None)
                 connection.sendall(request)
-                return name, *pickle.load(connection.makefile("rb"))
+                trace, value = pickle.load(connection.makefile("rb"))
+                return name, trace, value
         except (OSError, EOFError, ZeroDivisionError):
             time.sleep(0.2)
     raise AssertionError

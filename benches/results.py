@@ -1,0 +1,76 @@
+"""What gathering the workers' files costs, beside the last release that did not, and what comes back."""
+
+import json
+import os
+import shutil
+import subprocess
+from pathlib import Path
+from statistics import median
+
+from baselines import MANAGER
+from launch import image, settle
+from measure import REGISTRY, Measured, docker, main, ours, ratio, row, table
+
+# Workers, and rounds at that size.
+SIZES = {3: 5, 30: 3}
+_built: set[str] = set()
+
+
+def context(name: str, files: int, size: int) -> str:
+    """A directory of random files, as an image on every node."""
+    if name not in _built:
+        for number in range(files):
+            file = Path(name, str(number // 1000), f"{number}.dat")
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_bytes(os.urandom(size))
+        ours("compss_docker_gen_image", f"--c={name}", f"--i={REGISTRY}/{name}", f"--image-base={image()}")
+        for node in 1, 2, 3:
+            docker(node, "pull", "-q", f"{REGISTRY}/{name}")
+        _built.add(name)
+    return name
+
+
+def run(name: str, workers: int, command: str = "runcompss-docker") -> tuple[Measured, float]:
+    """Also the seconds that collecting took. The master writes 1 KB, and the workers nothing."""
+    shutil.rmtree(f"{name}-results", ignore_errors=True)
+    os.sync()
+    flags = f"--w={workers}", f"--i={REGISTRY}/{name}", "--c-cpu-units=1"
+    measured = ours(command, *flags, "dd", "if=/dev/urandom", "of=made", "count=2", host=MANAGER)
+    settle()
+    return measured, json.loads(Path(f"{name}-results/run.json").read_text())["phases"]["collect"]
+
+
+def idle_workers() -> None:
+    columns = "files", "workers", "rounds", "ours, s", "earlier, s", "ours / earlier", "collect, s", "earlier"
+    table("Whole runs whose workers write nothing, medians", *columns)
+    for files in 10, 100_000:
+        name = context(f"files{files}", files, 1024)
+        for workers, rounds in SIZES.items():
+            pairs = [(run(name, workers), run(name, workers, os.environ["EARLIER"])) for _ in range(rounds)]
+            mine, theirs = ([measured.seconds for measured, _ in runs] for runs in zip(*pairs, strict=True))
+            collecting = [median(took for _, took in runs) for runs in zip(*pairs, strict=True)]
+            row(files, workers, rounds, median(mine), median(theirs), ratio(mine, theirs), *collecting)
+
+
+def many_files() -> None:
+    table("Collecting unchanged files of 1 KB, medians of 3", "files", "s", "ms a file", "peak, MB")
+    for files in 25_000, 100_000:
+        runs = [run(context(f"files{files}", files, 1024), 1) for _ in range(3)]
+        took = median(collecting for _, collecting in runs)
+        row(files, took, took * 1000 / files, max(measured.peak_mb for measured, _ in runs))
+
+
+def large_input() -> None:
+    table("1 GB of unchanged input and 1 KB of output", "", "received, MB", "collect, s", "peak, MB")
+    name, rule = context("large", 64, 16 << 20), f"tcp sport {MANAGER.split(':')[1]} counter"
+    for label, command in ("ours", "runcompss-docker"), ("earlier", os.environ["EARLIER"]):
+        chain = f"chain in {{ type filter hook input priority 0; {rule}; }};"
+        subprocess.run(["nft", f"table inet count {{ {chain} }}"], check=True)
+        measured, collecting = run(name, 3, command)
+        listed = subprocess.run(["nft", "list table inet count"], check=True, capture_output=True, text=True)
+        subprocess.run(["nft", "delete table inet count"], check=True)
+        row(label, int(listed.stdout.split("bytes ")[1].split()[0]) / 1e6, collecting, measured.peak_mb)
+
+
+if __name__ == "__main__":
+    main([large_input, many_files, idle_workers])
