@@ -14,31 +14,31 @@ has_file_tools() {
   hash xargs tar 2>/dev/null && find / -maxdepth 0 -printf '' 2>/dev/null
 }
 
-# For the working directory. Sets RCD_SKIP to find's words that leave out read-only mounts and the
-# given paths, RCD_IN_MEMORY to its tmpfs mounts, and RCD_IS_LAYERED if it is all on the image's overlay.
-read_mounts() { # paths to leave out
-  local target options rest root='' within=''
-  RCD_SKIP=(-false) RCD_IN_MEMORY=() RCD_IS_LAYERED=''
-  for target; do skip_path "$target"; done
+# For the working directory. Sets RCD_FIND to the start of a search that leaves out read-only mounts and
+# the given ones, RCD_IN_MEMORY to the tmpfs mounts, and RCD_IS_LAYERED if all is on the image's overlay.
+read_mounts() { # mounts to leave out
+  local target options rest place is_skipped other roots=(.) skipped=() tests=(-false)
+  RCD_IN_MEMORY=() RCD_IS_LAYERED=''
+  # A mount comes after the one that it lies in.
   while read -r _ _ _ _ target options rest; do
     printf -v target %b "${target//\\/\\0}"
-    rest=${rest#*- }
-    if [[ $target == / ]]; then
-      root=${rest%% *}
-    elif [[ $target/ == "$PWD"/* || $PWD/ == "$target"/* ]]; then
-      within=1
-      if [[ $options == ro* ]]; then
-        skip_path "$target"
-      elif [[ $rest == 'tmpfs '* && $target/ == "$PWD"/* ]]; then
-        RCD_IN_MEMORY+=(".${target#"$PWD"}/")
-      fi
+    [[ $target != / || ${rest#*- } != 'overlay '* ]] || RCD_IS_LAYERED=1
+    if [[ $PWD/ == "$target"/* ]]; then place=.; elif [[ $target == "$PWD"/* ]]; then place=.${target#"$PWD"}; else continue; fi
+    RCD_IS_LAYERED='' is_skipped=''
+    [[ $place != . ]] || skipped=()
+    for other; do [[ $other != "$target" ]] || is_skipped=1; done
+    if [[ -n $is_skipped || $options == ro* ]]; then
+      skipped+=("$place")
+      continue
     fi
+    [[ ${rest#*- } != 'tmpfs '* || $target/ != "$PWD"/* ]] || RCD_IN_MEMORY+=("$place/")
+    for other in "${skipped[@]}"; do [[ $place != "$other"/* ]] || { roots+=("$place") && break; }; done
   done </proc/self/mountinfo
-  [[ -n $within || $root != overlay ]] || RCD_IS_LAYERED=1
-}
-
-skip_path() {
-  if [[ $PWD/ == "$1"/* ]]; then RCD_SKIP+=(-o -true); elif [[ -e $1 ]]; then RCD_SKIP+=(-o -samefile "$1"); fi
+  for place in "${skipped[@]}"; do
+    for other in \\ \* \? \[; do place=${place//"$other"/\\"$other"}; done
+    tests+=(-o -path "$place")
+  done
+  RCD_FIND=(find "${roots[@]}" -ignore_readdir_race \( "${tests[@]}" \))
 }
 
 # Ends the tasks, so that their files hold still.
@@ -55,9 +55,10 @@ kill_tasks() {
 # volume that containers share is read once: by the master if it has it, or else by one `reader`.
 worker_files() { # list or send, reader or other
   local size option options total=0 layered=() shared=()
-  cd -P "$(<"$RCD_STATE/context")" 2>/dev/null || { echo 0 && exit; }
+  cd -P "$(<"$RCD_STATE/context")" 2>/dev/null || { printf '\n0\n' && exit; }
   if [[ $1 == send ]]; then
-    TAR_OPTIONS='' tar -c --sparse --no-recursion --null -T "$RCD_STATE/changed"
+    printf '\n%s\n' "$RCD_FILES_COMMAND" # the image's .bashrc may have printed something
+    TAR_OPTIONS='' tar -c --format=gnu --sparse --ignore-failed-read --no-recursion --null -T "$RCD_STATE/changed"
     exit $(($? > 1)) # 1 is for a file that changed as it was read
   fi
   kill_tasks
@@ -69,22 +70,23 @@ worker_files() { # list or send, reader or other
   read_mounts "${shared[@]}"
   # An overlay copies up each directory above a change, so one with an old ctime need not be opened.
   [[ -z $RCD_IS_LAYERED ]] || layered=(-o -type d ! -cnewer "$RCD_MARK")
-  find . \( "${RCD_SKIP[@]}" -o -name __pycache__ "${layered[@]}" \) -prune -o -cnewer "$RCD_MARK" \
+  "${RCD_FIND[@]}" -prune -o \( -name __pycache__ "${layered[@]}" \) -prune -o -cnewer "$RCD_MARK" \
     \( -type f -o -type l -o -type d -empty \) -fprint0 "$RCD_STATE/changed" -printf '%k\n' >"$RCD_STATE/sizes" || exit
   while read -r size; do ((total += size + 1)); done <"$RCD_STATE/sizes"
-  echo "$total"
+  printf '\n%s\n' "$total"
   exit
 }
 
 # The master's side. Changed files get a second name under changed/, which costs no room, and the
 # list names everything. src/results/listing.rs reads it.
 list_context() (
-  local entry='%m %Ts %s %n %D:%i %P\0%l\0'
+  local entry='%m %Ts %s %n %D:%i %p\0%l\0'
   cd -P "$RCD_CONTEXT" || exit
   read_mounts
-  find . \( "${RCD_SKIP[@]}" \) -prune -printf "x $entry" \
+  "${RCD_FIND[@]}" -prune -printf "x $entry" \
     -o -type f -cnewer "$RCD_MARK" -fprint0 "$RCD_STATE/changed" -printf "c $entry" \
     -o -type f -fprint0 "$RCD_STATE/unchanged" -printf "f $entry" \
+    -o -type l -cnewer "$RCD_MARK" -printf "k $entry" \
     -o \( -type d -o -type l \) -printf "%y $entry" >"$RCD_OUT/list.part" || exit
   # A file on a volume cannot be linked, and the client fetches it from where it is.
   xargs -0r cp -l --parents -t "$RCD_OUT/changed" <"$RCD_STATE/changed" 2>/dev/null
@@ -94,7 +96,7 @@ list_context() (
 
 # The same for tmpfs mounts, which end with the container. `size` prints their KiB.
 master_memory() ( # size or copy
-  local size total=0
+  local size total=1 # empty files take no room
   cd -P "$RCD_CONTEXT" 2>/dev/null || { echo 0 && exit; } # the application may have removed it
   read_mounts
   ((${#RCD_IN_MEMORY[@]} > 0)) || { echo 0 && exit; }

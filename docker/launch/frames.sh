@@ -51,7 +51,7 @@ send_archive() { # channel, directory, what to pack if not all of it
   (($# > 2)) || members=(.)
   rm -f "$RCD_STATE/archive" && mkfifo "$RCD_STATE/archive"
   sha256sum <"$RCD_STATE/archive" >"$RCD_STATE/archive.sum" &
-  (cd "$2" && env -u TAR_OPTIONS tar -c --sparse "${members[@]}") | gzip -1 | tee "$RCD_STATE/archive" |
+  (cd "$2" && env -u TAR_OPTIONS tar -c --format=gnu --sparse "${members[@]}") | gzip -1 | tee "$RCD_STATE/archive" |
     base64 -w 12000 | nl -ba -w1 -s " $1 "
   statuses=${PIPESTATUS[*]}
   wait $!

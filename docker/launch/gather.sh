@@ -25,6 +25,7 @@ ask_size() { # name
   local size reader=other
   [[ $1 != "$RCD_READER" ]] || reader=reader
   if [[ $1 == master ]]; then size=$(master_memory size); else size=$(on_worker "$RCD_LISTING_SECONDS" "$1" list "$reader"); fi
+  size=${size##*$'\n'}
   case $size in
     0) echo "safe $1" >&8 ;;
     '' | *[!0-9]*) ;;
@@ -34,7 +35,8 @@ ask_size() { # name
 
 # Appends its input to a file, unless that stalls. Then it closes the link, which ends the sender too.
 receive() { # name, file
-  local size=0 before=-1 status
+  local line='' size=0 before=-1 status
+  until [[ $line == "$RCD_FILES_COMMAND" ]]; do read -r -t "$RCD_STALL_SECONDS" line || { close_link "$1"; return 1; }; done
   while ((size > before)); do
     timeout --foreground "$RCD_STALL_SECONDS" head -c 4M >>"$2"
     status=$?
@@ -65,9 +67,8 @@ gather() {
   local name size names=() needed free
   local -A sizes=()
   mkdir -p "$RCD_OUT"/{changed,workers} 2>/dev/null
-  list_context 2>/dev/null &
   while read -r name size; do sizes[$name]=$size && names+=("$name"); done < <(at_once ask_size master "${!RCD_ADDRESS_OF[@]}")
-  wait
+  list_context 2>/dev/null # now that no task writes to a shared volume
   while ((${#names[@]} > 0)); do
     needed=0
     for name in "${names[@]}"; do ((needed += ${sizes[$name]})); done
@@ -83,19 +84,19 @@ gather() {
 
 # A request to stop ends the wait for room, and nothing else. Reports each container whose files stay behind.
 await_gathering() {
-  local what needed free name is_full=0
+  local what first second name is_full=0
   local -A is_safe=()
   has_file_tools || { event untooled && return; }
   # The worker that has been here longest has seen every change to a shared volume.
   RCD_READER=${RCD_ARRIVALS[*]:0:1}
   helper gather
-  while read -r -u 8 what needed free _; do
-    case $what in
-      safe) is_safe[$needed]=1 ;;
-      gathered) break ;;
-      tick) event gathering ;;
-      full) is_full=1 && event full "$needed" "$free" ;;
-      stop) ((is_full)) && [[ $needed != timeout ]] && break ;;
+  while read -r -u 8 what first second _; do
+    case $what:$first:$second in
+      safe:*) is_safe[$first]=1 ;;
+      gathered:*) break ;;
+      tick:*) event gathering ;;
+      full:*) is_full=1 && event full "$first" "$second" ;;
+      stop:stopped: | stop:evicted: | ready:*:stop) ((is_full)) && break ;;
     esac
   done
   for name in master "${!RCD_ADDRESS_OF[@]}"; do

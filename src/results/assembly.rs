@@ -82,7 +82,7 @@ impl Assembly {
                 match (&entry.kind, entry.inode.as_ref().and_then(|inode| inodes.get(inode))) {
                     (Kind::Directory, _) => return tree.add(path, Item::Directory(entry.attributes)),
                     (Kind::LeftOut, _) => wanted.avoid(path),
-                    (Kind::Symlink(target), _) => tree.add(path, Item::Symlink(target.clone()))?,
+                    (Kind::Symlink { target, .. }, _) => tree.add(path, Item::Symlink(target.clone()))?,
                     _ if tree.has(path) => {}
                     (Kind::Unchanged(_), Some(original)) => {
                         tree.add(path, Item::HardLink(original.clone()))?
@@ -99,7 +99,7 @@ impl Assembly {
                 Ok(())
             };
             add().with_context(|| format!("cannot write {}", path.display()))?;
-            if matches!(entry.kind, Kind::Unchanged(_)) {
+            if matches!(entry.kind, Kind::Unchanged(_) | Kind::Symlink { is_changed: false, .. }) {
                 self.unchanged.insert(path);
             }
         }

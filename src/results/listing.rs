@@ -1,7 +1,9 @@
 //! The master's list of its context, as `docker/launch/files.sh` writes it.
 //!
 //! An entry is `KIND MODE TIME SIZE LINKS INODE PATH`, a NUL, a link's target and a NUL. A second file
-//! has a line for each unchanged file, in the same order, with the start of its SHA-256.
+//! has a line for each unchanged file, in the same order, with the start of its SHA-256. The kinds are `d`,
+//! `f` and `l` for a directory, a file and a link, `c` and `k` for a changed file and link, and `x` for a
+//! mount that is left out.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -19,7 +21,10 @@ pub type Sum = [u8; 16];
 
 pub enum Kind {
     Directory,
-    Symlink(PathBuf),
+    Symlink {
+        target: PathBuf,
+        is_changed: bool,
+    },
     /// The application made it or changed it.
     Changed,
     Unchanged(Option<Sum>),
@@ -54,7 +59,7 @@ fn parse(line: &[u8], target: &[u8], sums: &mut impl Iterator<Item = String>) ->
     let (kind, mode, time, size, links, inode) = (word()?, word()?, word()?, word()?, word()?, word()?);
     let kind = match kind {
         "d" => Kind::Directory,
-        "l" => Kind::Symlink(OsStr::from_bytes(target).into()),
+        "l" | "k" => Kind::Symlink { target: OsStr::from_bytes(target).into(), is_changed: kind == "k" },
         "c" => Kind::Changed,
         // sha256sum begins the line with a backslash where it has escaped the name.
         "f" => Kind::Unchanged(

@@ -38,7 +38,7 @@ impl Merge<'_> {
         for path in paths {
             if self.context.has(&path) && are_equal(&self.context.locate(&path), &aside.locate(&path))? {
                 aside.remove(&path)?;
-            } else if self.context.is_free(&path) || self.unchanged.remove(&path) {
+            } else if self.unchanged.remove(&path) || self.context.is_free(&path) {
                 self.context.take(&path, aside)?;
             } else {
                 self.disputed.insert(path);

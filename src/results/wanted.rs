@@ -42,9 +42,9 @@ impl Wanted {
         costs.whole = (costs.whole + size.min(NEVER) + ENTRY).min(NEVER);
     }
 
-    /// A mount that must not be downloaded.
+    /// A mount that must not be downloaded, though another may lie in it.
     pub fn avoid(&mut self, path: &Path) {
-        self.pass(path, NEVER);
+        self.directories.entry(path.to_owned()).or_default().whole = NEVER;
     }
 
     pub fn want(&mut self, path: &Path, size: u64) {

@@ -22,10 +22,11 @@ fn files(case: &Case, folder: &str) -> String {
 #[ignore = "needs the lab"]
 fn the_workers_files_are_merged_and_disagreements_are_kept_aside() {
     let case = Case::new();
+    case.sh("ln -s in/kept $(echo t*)/latest");
     case.add("in/deep/edited", "old\n").add("in/deleted", "old\n").add("in/kept", "old\n").script(&format!(
         "{ON}; rm in/deleted; echo master >both; echo master >kind
          on 1 'echo 1 >in/deep/edited; mkdir -p out/empty; echo 1 >out/part1; touch -d 1990-01-01 out/part1; ln -s part1 out/link'
-         on 2 'mkdir out kind; echo 2 >out/part2; echo 2 >kind/file'
+         on 2 'ln -sfn out/part2 latest; mkdir out kind; echo 2 >out/part2; echo 2 >kind/file'
          for w in 1 2; do on $w \"echo $w | tee both >theirs; echo same >same; mkdir __pycache__; echo $w >__pycache__/m\"; done
          exit 3"
     ));
@@ -45,6 +46,7 @@ fn the_workers_files_are_merged_and_disagreements_are_kept_aside() {
             "worker1/both:1 worker2/both:2 worker2/kind/file:2 worker2/theirs:2"
         );
         assert!(case.result_path("CTX/out/empty").is_dir() && case.result("CTX/out/link") == "1\n");
+        assert_eq!(case.result("CTX/latest"), "2\n");
     }
     case.assert_clean();
 }
@@ -104,6 +106,31 @@ fn each_kind_of_mount_in_the_context_gives_what_was_written_there() {
              theirs/w1:1 theirs/w2:2"
         );
     }
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn nothing_is_lost_under_a_read_only_mount_in_an_empty_file_or_to_a_talkative_shell() {
+    let case = Case::new();
+    let base = case.base("RUN echo 'printf Welcome' >/root/.bashrc");
+    case.add(
+        "app",
+        format!("#!/bin/bash\n{ON}; touch flags/DONE; on 1 'echo 1 >\"i[n]/out/w\"'; echo m >again/m"),
+    );
+    case.write("in/out/.keep", "")
+        .write("in/input", "")
+        .write("twice/.keep", "")
+        .gen_image("--image-base")
+        .arg(base)
+        .ok();
+    let mounts = "{tmpfs: ['CTX/flags', 'CTX/i[n]/out'], volumes: ['./in:CTX/i[n]:ro', './twice:CTX/again', './twice:CTX/ro:ro']}";
+    let mounts = mounts.replace("CTX", &case.context().display().to_string());
+    case.write("site.yml", format!("services: {{master: {mounts}, worker: {mounts}}}"));
+    case.run(On::Plain, "--compose-override=site.yml ./app").ok().never_said("warning");
+    assert_eq!(
+        case.sh("cd *-results/t*; find */ -type f | sort | xargs"),
+        "again/.keep again/m flags/DONE i[n]/out/w"
+    );
 }
 
 #[test]
@@ -257,6 +284,13 @@ fn a_master_with_no_room_for_the_workers_files_holds_them_until_there_is() {
     case.open_gate();
     case.sh(said.split("finish it with: ").nth(1).unwrap());
     assert_eq!(case.result("CTX/made"), "made\n");
+
+    let said = case.run(On::FarSwarm, "./app").exits(125).stderr();
+    let stop = said.split("finish it with: runcompss-docker attach").nth(1).unwrap();
+    let said =
+        case.rcd(&format!("stop {stop}")).exits(125).says("some files could not be collected").stderr();
+    eventually("the run to end", || crate::lifecycle::listed(&case, On::Swarm)[0]["state"] == "ended");
+    case.sh(said.split("To remove the run: ").nth(1).unwrap());
     case.assert_clean();
 }
 

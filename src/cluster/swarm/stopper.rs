@@ -2,10 +2,10 @@
 //! `stop`, and the master takes its login for the request.
 
 use anyhow::Result;
-use bollard::models::{ServiceSpec, TaskSpecPlacement};
+use bollard::models::{ServiceSpec, Task, TaskSpecPlacement};
 
 use super::{STOPPER, Swarm, read};
-use crate::cluster::objects::create;
+use crate::cluster::objects::{create, delete};
 use crate::cluster::spec;
 use crate::engine::status_of;
 use crate::labels;
@@ -20,14 +20,19 @@ impl Swarm {
             engine.find(|| engine.docker.inspect_service(&name, None)),
             self.tasks(Some(&record.run))
         )?;
-        let is_master = |role: &String| role == "master";
-        let task = tasks
-            .iter()
-            .find(|it| read::labels_of(it).and_then(|all| all.get(labels::ROLE)).is_some_and(is_master));
+        let has_role = |task: &Task, role: &str| {
+            read::labels_of(task).and_then(|all| all.get(labels::ROLE)).is_some_and(|its| its == role)
+        };
+        let task = tasks.iter().find(|task| has_role(task, "master"));
         let node = task.and_then(|task| task.node_id.as_deref());
         let Some(stopper) = master.and_then(|master| like_master(master.spec?, node?, record)) else {
             return Ok(());
         };
+        // An earlier one has had its say.
+        if tasks.iter().any(|task| has_role(task, STOPPER)) {
+            let name = spec::name(record, STOPPER);
+            delete(engine, || engine.docker.delete_service(&name)).await?;
+        }
         match create(engine, || engine.docker.create_service(stopper.clone(), None)).await {
             // Another client is removing the run. Whatever the refusal, the watch has other means.
             Err(error) if status_of(&error).is_some() => Ok(()),

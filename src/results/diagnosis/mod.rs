@@ -35,6 +35,8 @@ pub struct Run<'a> {
     pub own_code: Option<u8>,
     /// The containers in which the kernel killed a process for lack of memory.
     pub out_of_memory: &'a BTreeSet<String>,
+    /// The workers whose containers were away at some time, which is why the runtime could not start them.
+    pub absent: BTreeSet<String>,
 }
 
 #[derive(Debug)]
@@ -49,7 +51,7 @@ pub struct Finding {
 pub fn diagnose(results: &Path, run: &Run<'_>) -> Vec<Finding> {
     let (rules, logs) = (Matcher::new(), tools::log_files(results));
     let tasks = tasks::failed(&results.join(STDERR_LOG), &logs, run.context.path());
-    let mut findings = of_tasks(&tasks, run, &rules);
+    let mut findings = of_tasks(&tasks, &results.join(STDERR_LOG), run, &rules);
     if findings.is_empty() {
         // The runtime's own failures exit 1. After any other code, what its logs show was survived.
         let of_runtime = || {
@@ -61,7 +63,12 @@ pub fn diagnose(results: &Path, run: &Run<'_>) -> Vec<Finding> {
                 return None;
             }
             let files = output.into_iter().chain(logs.iter().filter(is_log).cloned());
-            rules.search(files).or_else(|| blocked::find(results, run))
+            let is_explained = |line: &str| {
+                pattern!(r"resource (worker\d+)")
+                    .captures(line)
+                    .is_some_and(|found| run.absent.contains(&found[1]))
+            };
+            rules.search(files, &is_explained).or_else(|| blocked::find(results, run))
         };
         findings.extend(
             of_main_program(results, run, &rules).or_else(|| of_killed_master(run)).or_else(of_runtime),
@@ -79,16 +86,21 @@ pub fn diagnose(results: &Path, run: &Run<'_>) -> Vec<Finding> {
 }
 
 /// One finding for each way in which a task failed for good.
-fn of_tasks(tasks: &[FailedTask], run: &Run<'_>, rules: &Matcher) -> Vec<Finding> {
+fn of_tasks(tasks: &[FailedTask], stderr: &Path, run: &Run<'_>, rules: &Matcher) -> Vec<Finding> {
     let advice = |task: &FailedTask| match &task.failure {
         Failure::Raised(trace) => rules.explain(trace),
-        Failure::Died => lack_of_memory(run).or_else(|| {
+        Failure::Died => lack_of_memory(task, run).or_else(|| {
             Some(Advice {
                 cause: "its process died without an exception".into(),
                 cure: "a crash in native code, a signal or os._exit ends a process that way".into(),
             })
         }),
-        Failure::Other(_) => lack_of_memory(run),
+        Failure::Other(lines)
+            if lines.iter().any(|line| pattern!(r"\b137\b|Killed|signal 9").is_match(line)) =>
+        {
+            lack_of_memory(task, run)
+        }
+        Failure::Other(_) => missing_input(stderr),
     };
     let mut ways = Vec::<(String, Vec<&FailedTask>)>::new();
     for task in tasks {
@@ -121,8 +133,17 @@ fn of_tasks(tasks: &[FailedTask], run: &Run<'_>, rules: &Matcher) -> Vec<Finding
     ways.into_iter().map(finding).collect()
 }
 
-fn lack_of_memory(run: &Run<'_>) -> Option<Advice> {
-    let workers: Vec<_> = run.out_of_memory.iter().filter(|name| *name != "master").collect();
+fn missing_input(stderr: &Path) -> Option<Advice> {
+    let unsent = pattern!(r"Can't send (?:n[ei]+ther )?file '(.*?)'");
+    let path = lines_of(stderr).find_map(|line| Some(unsent.captures(&line)?[1].to_owned()))?;
+    Some(Advice {
+        cause: format!("its input file {path} does not exist"),
+        cure: "a file parameter must be in the context, on a volume, or made by an earlier task".into(),
+    })
+}
+
+fn lack_of_memory(task: &FailedTask, run: &Run<'_>) -> Option<Advice> {
+    let workers: Vec<_> = run.out_of_memory.intersection(&task.workers).collect();
     let limit = run.worker_size.map(|size| format!(", which is {}", size.memory)).unwrap_or_default();
     (!workers.is_empty()).then(|| Advice {
         cause: format!("{} ran out of memory, and the kernel killed the task's process", some_of(workers)),

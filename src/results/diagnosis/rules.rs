@@ -66,9 +66,13 @@ impl Matcher {
     }
 
     /// The first rule that matches a line of any of the files.
-    pub fn search(&self, files: impl IntoIterator<Item = PathBuf>) -> Option<Finding> {
+    pub fn search(
+        &self,
+        files: impl IntoIterator<Item = PathBuf>,
+        skip: &dyn Fn(&str) -> bool,
+    ) -> Option<Finding> {
         let (index, file, number) =
-            files.into_iter().filter_map(|file| self.best_in(&file)).min_by_key(|it| it.0)?;
+            files.into_iter().filter_map(|file| self.best_in(&file, skip)).min_by_key(|it| it.0)?;
         let rule = &self.rules.lines[index];
         let lines: Vec<_> = lines_of(&file).skip(number).take(1 + rule.after).collect();
         let Advice { cause, cure } = rule.advice(lines.first()?)?;
@@ -76,8 +80,9 @@ impl Matcher {
     }
 
     /// The rule's index, the file, and the line's index.
-    fn best_in(&self, file: &Path) -> Option<(usize, PathBuf, usize)> {
-        let matching = lines_of(file).enumerate().filter(|(_, line)| self.lines.is_match(line));
+    fn best_in(&self, file: &Path, skip: &dyn Fn(&str) -> bool) -> Option<(usize, PathBuf, usize)> {
+        let matching =
+            lines_of(file).enumerate().filter(|(_, line)| self.lines.is_match(line) && !skip(line));
         let (index, number) = matching
             .filter_map(|(number, line)| Some((self.lines.matches(&line).iter().next()?, number)))
             .min()?;

@@ -15,7 +15,7 @@ errors:
   - text: '^java\.lang\.ClassNotFoundException: (\S+)Itf$'
     cause: the interface ${1}Itf was not found
     cure: COMPSs reads the tasks of ${1} from an interface of that name, which must be on --classpath
-  - text: '^java\.lang\.(?:ClassNotFoundException|NoClassDefFoundError): ([\w.$/]+)( |$)'
+  - text: '^java\.lang\.(?:ClassNotFoundException|NoClassDefFoundError): ([\w.$/]+)( \(|$)'
     cause: the class ${1} was not found
     cure: put its jar in the context directory and on --classpath, and check declaringClass in the interface
   - text: '^java\.lang\.UnsupportedClassVersionError'

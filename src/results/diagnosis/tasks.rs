@@ -1,6 +1,6 @@
 //! Which tasks failed, and what their jobs' output says of it.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 use super::lines::{lines_of, pattern};
@@ -25,12 +25,15 @@ pub struct FailedTask {
     pub name: Option<String>,
     pub failure: Failure,
     pub file: PathBuf,
+    /// Where its jobs ran.
+    pub workers: BTreeSet<String>,
 }
 
 #[derive(Default)]
 struct Attempts {
     name: Option<String>,
     jobs: Vec<u64>,
+    workers: BTreeSet<String>,
 }
 
 /// `stderr` is the application's, where the runtime reports each failed job. Those that failed for
@@ -50,20 +53,23 @@ pub fn failed(stderr: &Path, logs: &[PathBuf], context: &Path) -> Vec<FailedTask
     if tasks.first().is_none_or(|task| task.name.is_none()) {
         return Vec::new();
     }
-    let read = |Attempts { name, jobs }| {
+    let read = |Attempts { name, jobs, workers }| {
         let files = jobs.iter().flat_map(|job| files.get(job)).flatten();
         let failures = files.map(|file| (failure_in(file, context), (*file).clone()));
         let (failure, file) = failures
             .min_by_key(|(failure, file)| {
                 let rank = match failure {
-                    Failure::Raised(_) => 0,
-                    Failure::Died => 1,
-                    Failure::Other(lines) => 2 + u8::from(lines.is_empty()),
+                    // After a class's initialiser has thrown, later tries only say that it did.
+                    Failure::Raised(trace) => {
+                        u8::from(trace.error.headline().contains("Could not initialize class"))
+                    }
+                    Failure::Died => 2,
+                    Failure::Other(lines) => 3 + u8::from(lines.is_empty()),
                 };
                 (rank, file.extension().is_some_and(|extension| extension == "out"))
             })
             .unwrap_or((Failure::Other(Vec::new()), stderr.to_owned()));
-        FailedTask { name, failure, file }
+        FailedTask { name, failure, file, workers }
     };
     tasks.into_iter().take(MOST_TASKS).map(read).collect()
 }
@@ -74,13 +80,22 @@ fn attempts(stderr: &Path) -> Vec<Attempts> {
     let (mut last_task, mut unplaced) = (0, None::<String>);
     for line in lines_of(stderr) {
         let number = |found: &regex::Captures<'_>, group| found.get(group)?.as_str().parse::<u64>().ok();
-        if let Some(found) = pattern!(r"Job (\d+),? (?:for )?running [Tt]ask (\d+) on worker").captures(&line)
+        if let Some(found) =
+            pattern!(r"Job (\d+),? (?:for )?running [Tt]ask (\d+) on worker ([\w.-]+)").captures(&line)
             && let Some((job, task)) = number(&found, 1).zip(number(&found, 2))
         {
             last_task = task;
             if task_of_job.insert(job, task).is_none() {
-                tasks.entry(task).or_default().jobs.push(job);
+                let task = tasks.entry(task).or_default();
+                task.jobs.push(job);
+                task.workers.insert(found[3].to_owned());
             }
+        } else if let Some(found) = pattern!(r"WARNING: +Task failed: \[\[Task id: (\d+)").captures(&line) {
+            // Only its successors are cancelled, and the run goes on.
+            number(&found, 1)
+                .and_then(|task| tasks.get_mut(&task))
+                .into_iter()
+                .for_each(|task| task.name = None);
         } else if let Some(found) = pattern!(r"Task '(.*)' TOTALLY FAILED").captures(&line) {
             if let Some(earlier) = unplaced.replace(found[1].to_owned()) {
                 tasks.entry(last_task).or_default().name = Some(earlier);
@@ -108,7 +123,10 @@ fn failure_in(file: &Path, context: &Path) -> Failure {
     if has_died(&java) {
         return Failure::Died;
     }
-    if let Some(trace) = python.last {
+    // One that did not reach the runtime ended the job only if the job was a program.
+    let has_exit_code =
+        java.reason().is_none_or(|reason| pattern!(r"(?i)exit (with )?value").is_match(reason));
+    if let Some(trace) = python.last.filter(|_| has_exit_code) {
         return Failure::Raised(trace);
     }
     let is_runtimes = pattern!(r"^\s*$|^\t|^\[[A-Z][A-Z _-]*\]|^-{5}|^Caused by: |es\.bsc\.compss\.");

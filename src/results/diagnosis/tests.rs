@@ -35,7 +35,10 @@ fn summary_of(own_code: Option<u8>, out_of_memory: &[&str], files: &[(&str, &str
     }
     let context = &"/home/me/pycompss/app".to_owned().try_into().unwrap();
     let out_of_memory = &out_of_memory.iter().map(|name| (*name).to_owned()).collect();
-    let findings = diagnose(results.path(), &Run { context, worker_size: None, own_code, out_of_memory });
+    let findings = diagnose(
+        results.path(),
+        &Run { context, worker_size: None, own_code, out_of_memory, absent: ["worker9".into()].into() },
+    );
     findings.into_iter().flat_map(|it| [it.cause].into_iter().chain(it.lines)).collect::<Vec<_>>().join("\n")
 }
 
@@ -103,11 +106,45 @@ fn memory_is_blamed_only_where_a_kill_was_seen_and_nothing_was_raised() {
     let (died, raised) =
         ("es.bsc.compss.JobExecutionException: Notification pipe closed", format!("{LAUNCHER}A: b"));
     assert!(
-        cause(&["worker2"], died)
-            .ends_with("worker2 ran out of memory, and the kernel killed the task's process")
+        cause(&["worker1"], died)
+            .ends_with("worker1 ran out of memory, and the kernel killed the task's process")
     );
-    assert!(cause(&["master"], died).ends_with("died without an exception"));
-    assert!(!cause(&["worker2"], &raised).contains("memory"));
+    assert!(cause(&["master", "worker2"], died).ends_with("died without an exception"));
+    assert!(
+        !cause(&["worker1"], &raised).contains("memory")
+            && !cause(&["worker1"], JOB_FAILED).contains("memory")
+    );
+}
+
+#[test]
+fn a_task_is_explained_by_what_ended_it() {
+    let stderr = failed(1, 1) + &failed(2, 1) + &for_good("f", 1);
+    let cause = |more: &str, first: &str, second: &str| {
+        summary(&[(STDERR_LOG, &(stderr.clone() + more)), (&job(1), first), (&job(2), second)])
+    };
+    let wrapped = |error| {
+        format!(
+            "es.bsc.compss.JobExecutionException: user code\n\tat es.bsc.compss.A.b(A)\nCaused by: {error}"
+        )
+    };
+    let (later, root) = (
+        "java.lang.NoClassDefFoundError: Could not initialize class a.B",
+        "java.lang.ExceptionInInitializerError",
+    );
+    assert!(cause("", &wrapped(later), &wrapped(root)).ends_with(root));
+    assert!(!cause("", &wrapped(later), "").contains("not found"));
+
+    let handled = format!("{}KeyError: handled\n", frame("app.py", 1, "f"));
+    let unwritten = handled + "es.bsc.compss.JobExecutionException: Output file x does not exist";
+    assert!(cause("", &unwritten, "").ends_with("Output file x does not exist"));
+    assert!(
+        cause("Can't send file '/in.txt' via connection 1 because", "", "")
+            .contains("input file /in.txt does not exist")
+    );
+
+    let survived =
+        format!("[ERRMGR] - WARNING: Task failed: [[Task id: 1], [Status: FAILED]]\n{LAUNCHER}A: later");
+    assert_eq!(cause(&survived, &wrapped(root), ""), "the main program failed\nA: later");
 }
 
 #[test]
@@ -156,6 +193,7 @@ fn what_was_survived_or_is_harmless_raises_no_alarm() {
         stopped,
         &failed(1, 1),
         "No task could be scheduled",
+        "[START_CMD_ERROR]: Could not start the NIO worker in resource worker9 through user",
         "git@host: Permission denied (publickey)",
     ] {
         assert_eq!(summary(&[(STDERR_LOG, text), (RUNTIME, text), (&job(1), &handled)]), "", "{text}");

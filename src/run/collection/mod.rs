@@ -84,11 +84,12 @@ impl Saved {
     /// Adds where the results are, and what they show.
     pub async fn describe(self, outcome: &mut Outcome, record: &Record, machine: &Machine<'_>) {
         outcome.outputs = results::tools::outputs(&self.path).await;
-        if outcome.code != 0 {
+        if outcome.code != 0 && machine.own_code() != Some(0) {
             let run = diagnosis::Run {
                 context: &record.context,
                 worker_size: record.worker_size,
-                own_code: outcome.error.is_none().then_some(outcome.code),
+                own_code: machine.own_code(),
+                absent: machine.workers().absent(),
                 out_of_memory: machine.workers().out_of_memory(),
             };
             outcome.findings = diagnosis::diagnose(&self.path, &run);

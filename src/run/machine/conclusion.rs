@@ -143,12 +143,13 @@ impl Machine<'_> {
             (Fate::Removed, _) => self.end(verdict, Results::OutputOnly, self.tidy()),
             (_, Source::Nowhere) => {
                 let hint = format!(
-                    "only the output came back. The files are in the container of {}, where `docker cp` can read \
-                     them. If that node was only away, try `{}`. {removal}",
+                    "only the output came back. The files are in the containers of {} and of its workers, where \
+                     `docker cp` can read them. If that node was only away, try `{}`. {removal}",
                     self.workers.who("master"),
                     self.commands.spell(&format!("attach {}", self.record.run)),
                 );
-                self.end(hinted(hint), Results::OutputOnly, Disposal::KeepOnlyMaster);
+                let disposal = if self.record.gathers() { Disposal::Leave } else { Disposal::KeepOnlyMaster };
+                self.end(hinted(hint), Results::OutputOnly, disposal);
             }
             _ if self.left_behind(refused).is_some() => {
                 let hint = format!(

@@ -129,7 +129,7 @@ pub enum Disposal {
     Remove,
     /// For `--keep`: marks them as free to be removed.
     MarkCollected,
-    /// The master's container has files that we cannot read.
+    /// Its container has files that we cannot read. In format 1, the workers' count for nothing.
     KeepOnlyMaster,
     Leave,
 }

@@ -41,9 +41,8 @@ impl Machine<'_> {
 
     /// `refused` adds the workers whose archives the client would not take.
     pub(super) fn left_behind(&self, refused: &[(String, String)]) -> Option<Problem> {
-        // A master that is being taken away, or has lost its workers, cannot count on any.
-        let expects_all =
-            self.exit.as_ref().is_some_and(|exit| !matches!(exit.why, Why::Evicted | Why::Lost));
+        // A master that is being taken away has often lost the workers beside it in the same stroke.
+        let expects_all = self.exit.as_ref().is_some_and(|exit| exit.why != Why::Evicted);
         let silent = self
             .uncollected
             .iter()

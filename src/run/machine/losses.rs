@@ -34,7 +34,7 @@ pub struct Absence {
     pub worker: String,
     lost: Turn,
     /// Where the log itself gives the reason.
-    logged_reason: Option<&'static str>,
+    pub logged_reason: Option<&'static str>,
     pub replacement: Option<Turn>,
     /// What the user has been told.
     pub told: Option<Loss>,

@@ -63,7 +63,9 @@ enum State {
     /// that may be long ago.
     Rechecking,
     /// The master's next try decides whether the run is left for the user to make room.
-    Held,
+    Held {
+        since: Time,
+    },
     /// After the `exit` line, the files are coming through the log.
     Receiving,
     /// The master's container has ended, and its log is read to the end.
@@ -202,6 +204,11 @@ impl<'a> Machine<'a> {
 
     pub fn start(&self) -> Option<&Start> {
         self.start.as_ref()
+    }
+
+    /// runcompss's exit code, unless the run was ended for it.
+    pub fn own_code(&self) -> Option<u8> {
+        self.exit.as_ref().filter(|exit| exit.why == Why::Ended && self.cause.is_none()).map(|exit| exit.code)
     }
 
     /// How long the application took, and then the master to gather the files.

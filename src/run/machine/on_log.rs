@@ -1,12 +1,16 @@
 //! What the machine makes of each line of the master's log.
 
+use std::time::Duration;
+
 use jiff::Timestamp;
 
 use super::conclusion::Fate;
 use super::{Action, Cause, ENDING_TIME, Exit, Goal, Machine, Message, Start, State};
+use crate::cluster::Handle;
 use crate::plan::Delivery;
 use crate::run::log::{DAMAGED, Frame, Item};
 
+const STOPPING_TIME: Duration = Duration::from_secs(20);
 const MOST_REMARKS: usize = 5;
 const UNTOOLED: &str = "the image lacks GNU find, xargs or tar, so files that tasks wrote in the context on their \
                         workers, or that lie in a tmpfs, do not come back";
@@ -26,7 +30,7 @@ impl Machine<'_> {
                 State::Doubting(problem) => self.stop(Cause::Failed(self.with_remarks(problem.clone()))),
                 State::Insisting if self.start.is_some() => self.dismiss_workers(),
                 State::Insisting => self.conclude(Fate::Unstarted),
-                State::Rechecking => self.enter(State::Held),
+                State::Rechecking => self.enter(State::Held { since: self.now }),
                 State::Draining => self.conclude(Fate::Dead),
                 _ => {}
             },
@@ -75,7 +79,10 @@ impl Machine<'_> {
             }
             Frame::Gathering => self.say(Message::Status("collecting the workers' files".into())),
             Frame::DiskFull { needed, free } => match self.state {
-                State::Held => self.give_up(self.disk_full(needed, free)),
+                // `stop` tells the master to do without those files, which takes a moment.
+                State::Held { since }
+                    if self.cause == Some(Cause::Stopped) && self.now < since + STOPPING_TIME => {}
+                State::Held { .. } => self.give_up(self.disk_full(needed, free)),
                 State::Stopping => self.enter(State::Rechecking),
                 _ => {}
             },
@@ -116,6 +123,7 @@ impl Machine<'_> {
         match self.state {
             _ if matches!(self.goal, Goal::Start { .. }) && self.cause.is_none() => self.detach(),
             State::Starting | State::Overdue { .. } | State::Doubting(_) => self.enter(State::Running),
+            State::Asking if matches!(self.followed, Some(Handle::Task(_))) => self.enter(State::Asking),
             // The first request may have come before the master could hear it.
             State::Locating { .. } | State::Asking | State::Insisting => self.ask_master(),
             _ => {}

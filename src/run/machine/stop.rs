@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::conclusion::Fate;
-use super::{Action, Cause, ENDING_TIME, Machine, State};
+use super::{Action, Cause, ENDING_TIME, Machine, Message, State};
 use crate::cluster::Handle;
 
 /// How long the master waits for workers to come back (docker/launch/presence.sh).
@@ -50,6 +50,11 @@ impl Machine<'_> {
 
     /// The last resort, as on a node that takes no new containers.
     pub(super) fn dismiss_workers(&mut self) {
+        if self.record.gathers() {
+            let warning = "the master has not heard the request to stop, so its workers are being removed, and with \
+                           them any files that their tasks wrote in the context";
+            self.say(Message::Warning(warning.into()));
+        }
         self.actions.push(Action::DismissWorkers);
         self.enter(State::Stopping);
         self.deadline = Some(self.now + RETURN_TIME + ENDING_TIME);

@@ -97,6 +97,16 @@ impl<'a> Workers<'a> {
         &self.out_of_memory
     }
 
+    /// Those that never came, or whose container was lost at some time.
+    pub fn absent(&self) -> BTreeSet<String> {
+        let lost = self.absences.iter().filter(|it| it.logged_reason.is_none()).map(|it| it.worker.clone());
+        let has_come = |name: &String| match self.links.get(name) {
+            Some(Link::Refused) => self.absences.iter().any(|it| it.worker == *name),
+            link => link.is_some(),
+        };
+        worker_names(self.record.workers).filter(|name| !has_come(name)).chain(lost).collect()
+    }
+
     pub fn losses(&self) -> impl Iterator<Item = &Loss> {
         self.absences.iter().filter_map(|absence| absence.told.as_ref())
     }

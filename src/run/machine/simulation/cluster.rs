@@ -203,7 +203,7 @@ impl<'a> Cluster<'a> {
             let answers =
                 worker.state == State::Running && self.links[index].to == Some(worker.earlier.len());
             if self.links[index].to.is_some() && (has_given_up || !answers) {
-                self.has_stranded_files |= !matches!(why, "evicted" | "lost");
+                self.has_stranded_files |= why != "evicted";
                 self.event(&format!("uncollected worker{}", index + 1));
             }
         }
