@@ -87,7 +87,8 @@ pub fn diagnose(results: &Path, run: &Run<'_>) -> Vec<Finding> {
 
 /// One finding for each way in which a task failed for good.
 fn of_tasks(tasks: &[FailedTask], stderr: &Path, run: &Run<'_>, rules: &Matcher) -> Vec<Finding> {
-    let advice = |task: &FailedTask| match &task.failure {
+    let advice = |task: &FailedTask| {
+        match &task.failure {
         Failure::Raised(trace) => rules.explain(trace),
         Failure::Died => lack_of_memory(task, run).or_else(|| {
             Some(Advice {
@@ -100,7 +101,13 @@ fn of_tasks(tasks: &[FailedTask], stderr: &Path, run: &Run<'_>, rules: &Matcher)
         {
             lack_of_memory(task, run)
         }
-        Failure::Other(_) => missing_input(stderr),
+        Failure::Other(lines) => missing_input(stderr).or_else(|| {
+            lines.is_empty().then(|| Advice {
+                cause: String::new().into(),
+                cure: "its jobs printed no error, as when an output file is left unwritten; with -d the workers say why".into(),
+            })
+        }),
+    }
     };
     let mut ways = Vec::<(String, Vec<&FailedTask>)>::new();
     for task in tasks {
@@ -183,6 +190,7 @@ fn of_killed_master(run: &Run<'_>) -> Option<Finding> {
 impl Finding {
     fn new(what: String, advice: Option<Advice>, file: PathBuf, lines: Vec<String>) -> Self {
         let (cause, cure) = match advice {
+            Some(Advice { cause, cure }) if cause.is_empty() => (what, Some(cure)),
             Some(Advice { cause, cure }) => (format!("{what}, because {cause}"), Some(cure)),
             None => (what, None),
         };

@@ -27,6 +27,7 @@ struct Rule {
 }
 
 pub struct Advice {
+    /// Empty if it is not known.
     pub cause: String,
     pub cure: String,
 }

@@ -34,7 +34,11 @@ errors:
 # Where no exception explains a failure, these are tried on each line of the application's output and
 # of the runtime's own logs. `after` adds that many following lines to the quote.
 lines:
-  - text: 'java\.io\.NotSerializableException|Pickling error exception|ERROR \]: Serialization exception'
+  - text: 'ERROR \]: Serialization exception'
+    after: 2
+    cause: a task's parameter or result cannot be serialized
+    cure: *serialize
+  - text: 'java\.io\.NotSerializableException|Pickling error exception'
     cause: a task's parameter or result cannot be serialized
     cure: *serialize
   - text: 'java: (command )?not found|java command not found'

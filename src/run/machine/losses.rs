@@ -89,11 +89,11 @@ impl Absence {
             .or(member.is_none_or(|it| it.state == State::Removed).then_some(&State::Removed));
         let reason = match (self.logged_reason, state.and_then(|state| reasons::of_state(state, record))) {
             (Some(reason), _) => reason.to_owned(),
-            (_, Some(problem)) => problem.message,
             // A plain engine forgets how a container ended as soon as it has started it again.
             _ if self.replacement.is_some() && (self.lost.task.is_none() || state.is_none()) => {
                 "it was killed or crashed".into()
             }
+            (_, Some(problem)) => problem.message,
             _ if waited > REASON_TIME => "it stopped answering the master".into(),
             _ => return None,
         };
