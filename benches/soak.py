@@ -32,18 +32,19 @@ CODE, LINES = 7, 12
 PATIENCE = 420
 OUTPUT = "".join(f"line {number}\n" for number in range(LINES))
 APPLICATION = f"""
-import sys, time
+import os, sys, time
 from pycompss.api.api import compss_wait_on
 from pycompss.api.task import task
 
 @task(returns=1)
-def step(number):
+def step(context, number):
     time.sleep(0.2)
+    open(f"{{context}}/part{{number}}", "w").close()
     return f"line {{number}}"
 
 if __name__ == "__main__":
     for number in range({LINES}):
-        line = compss_wait_on(step(number))
+        line = compss_wait_on(step(os.getcwd(), number))
         with open("made", "a") as made:
             print(line, file=made)
         print(line, flush=True)
@@ -129,6 +130,7 @@ def attempt(node: int, *words: str) -> str:
 
 def kill(role: str) -> Callable[[Run], None]:
     def fault(run: Run) -> None:
+        wait_until(lambda: bool(run.containers(role)) or run.clients[0].process.poll() is not None, 0.5)
         for node, container in run.containers(role)[:1]:
             attempt(node, "kill", container)
 
@@ -206,6 +208,11 @@ def judge(client: Client) -> None:
             shown == OUTPUT == client.text("*-results/app/made"),
             "the application's code comes with its results",
         )
+        parts = len(list(client.folder.glob("*-results/app/part*")))
+        check(
+            parts == LINES or "are gone" in client.said(),
+            "a worker's files come back, or are said to be gone",
+        )
 
 
 def one_run(number: int) -> tuple[str, str]:
@@ -223,8 +230,8 @@ def one_run(number: int) -> tuple[str, str]:
     first = Client(
         run, f"--w={dice.choice([1, 1, 2])}", f"--i={IMAGE}", f"--compose-override={override}", "app.py"
     )
-    # Half of the faults are timed from the application's start, which takes long on a busy machine.
-    if dice.random() < 0.5:
+    # Most of the faults are timed from the application's start, which takes long on a busy machine.
+    if dice.random() < 0.7:
         wait_until(lambda: "workers ready" in first.said() or first.process.poll() is not None)
     time.sleep(dice.uniform(0.05, 4))
     FAULTS[fault](run)
