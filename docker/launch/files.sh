@@ -78,7 +78,7 @@ worker_files() { # list or send, reader or other
 }
 
 # The master's side. Changed files get a second name under changed/, which costs no room, and the
-# list names everything. src/results/listing.rs reads it.
+# list names everything. src/results/assembly/listing.rs reads it.
 list_context() (
   local entry='%m %Ts %s %n %D:%i %p\0%l\0'
   cd -P "$RCD_CONTEXT" || exit

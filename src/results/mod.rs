@@ -1,23 +1,15 @@
 //! The results folder: built beside its place, renamed into it, and then read for what went wrong.
 
-mod archive;
 mod assembly;
 pub mod diagnosis;
 mod durable;
 mod folder;
-mod listing;
-mod local_copy;
-mod merge;
 pub mod tools;
-mod tree;
-mod wanted;
 
 use std::path::Path;
 
-pub use archive::unpack;
-pub use assembly::{Assembly, Remarks, renaming};
+pub use assembly::{Assembly, Remarks, Request, renaming, unpack};
 pub use folder::{Destination, write_file};
-pub use wanted::Request;
 
 use crate::names::ContextDir;
 

@@ -103,7 +103,7 @@ fn of_tasks(tasks: &[FailedTask], stderr: &Path, run: &Run<'_>, rules: &Matcher)
         }
         Failure::Other(lines) => missing_input(stderr).or_else(|| {
             lines.is_empty().then(|| Advice {
-                cause: String::new().into(),
+                cause: String::new(),
                 cure: "its jobs printed no error, as when an output file is left unwritten; with -d the workers say why".into(),
             })
         }),

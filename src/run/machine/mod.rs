@@ -8,7 +8,6 @@
 mod conclusion;
 mod event;
 mod failures;
-mod losses;
 mod on_log;
 mod on_survey;
 mod problem;
@@ -23,9 +22,8 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 pub use event::*;
-pub use losses::Loss;
 pub use problem::Problem;
-pub use workers::Workers;
+pub use workers::{Loss, Workers};
 
 use super::Signal;
 use super::log::Why;

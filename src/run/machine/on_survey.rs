@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::conclusion::Fate;
-use super::losses::REASON_TIME;
+use super::workers::REASON_TIME;
 use super::{Action, Cause, Machine, State, Survey, Time};
 use crate::cluster::{self, Handle};
 use crate::run::log::Why;

@@ -1,6 +1,13 @@
 //! The results' context folder, put together from the master's changes, this machine's own copy of
 //! the input, downloads, and the workers' files.
 
+mod archive;
+mod listing;
+mod local_copy;
+mod merge;
+mod tree;
+mod wanted;
+
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{BufReader, Read};
@@ -8,15 +15,18 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use super::archive::{self, Malformed};
-use super::listing::{self, Kind};
-use super::local_copy::LocalContext;
-use super::merge::Merge;
-use super::tree::{Item, PathSet, Tree};
-use super::wanted::{Request, Wanted};
+pub use archive::unpack;
+pub use wanted::Request;
+
 use super::{LOGS_DIR, WORKERS_DIR, context_folder};
 use crate::names::ContextDir;
 use crate::text::{count, some_of};
+use archive::Malformed;
+use listing::Kind;
+use local_copy::LocalContext;
+use merge::Merge;
+use tree::{Item, PathSet, Tree};
+use wanted::Wanted;
 
 const GATHERED_DIR: &str = "debug/.gathered";
 

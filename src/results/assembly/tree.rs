@@ -15,7 +15,7 @@ use std::time::SystemTime;
 use anyhow::{Result, bail, ensure};
 
 use super::archive::Malformed;
-use super::folder::close;
+use crate::results::folder::close;
 
 /// Zeros are left as a hole where they fill a piece of this size.
 const PIECE: usize = 64 << 10;

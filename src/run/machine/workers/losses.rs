@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::{Message, Time, reasons};
 use crate::cluster::{Member, State};
 use crate::plan::Record;
+use crate::run::machine::{Message, Time, reasons};
 
 /// Swarm reports a container's end up to 3 s after the master has seen its link close.
 pub const REASON_TIME: Duration = Duration::from_secs(4);
