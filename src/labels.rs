@@ -6,13 +6,22 @@ pub const PREFIX: &str = "runcompss-docker.";
 pub const CONTEXT: &str = "runcompss-docker.context";
 /// On an image: the base that it was built on.
 pub const BASE: &str = "runcompss-docker.base";
+/// On an image: the name of the file that its Python packages came from.
+pub const REQUIREMENTS: &str = "runcompss-docker.requirements";
 
 /// On an image: it was built in an engine, and not for a push.
 pub const UNPUSHED: &str = "runcompss-docker.unpushed";
 
-/// On everything a run makes: the run's id. Nothing without it is ever removed.
+/// On everything a run makes: the run's id. Nothing without it, or `CACHE`, is ever removed.
 pub const RUN: &str = "runcompss-docker.run";
-/// `master`, `worker` or `stopper`; `collected` or `stopped` on a mark.
+/// `master`, `worker`, `stopper` or `sender`; `collected` or `stopped` on a mark.
 pub const ROLE: &str = "runcompss-docker.role";
+/// The role of the container through which a context is sent. It never runs.
+pub const SENDER: &str = "sender";
 /// On the master: the run's record, as JSON.
 pub const RECORD: &str = "runcompss-docker.record";
+
+/// On a volume, an image or a container that saves later runs work: `context` or `packages`. `prune` drops it.
+pub const CACHE: &str = "runcompss-docker.cache";
+/// On such an image, whose own date is its base's: when it was made.
+pub const CACHED: &str = "runcompss-docker.cached";

@@ -13,12 +13,40 @@ readonly RCD_USUAL_FILES=65536 RCD_MOST_FILES=524288
 # Exit codes that the client turns into words (src/run/machine/reasons.rs).
 readonly RCD_NO_CONTEXT=101 RCD_NO_RUNCOMPSS=102 RCD_NO_SSHD=103 RCD_NO_SSH=104
 readonly RCD_SSHD_FAILED=105 RCD_NO_MASTER=106 RCD_LINK_DIED=108
+readonly RCD_NO_TAR=109 RCD_CANNOT_UNPACK=110 RCD_DAMAGED=111 RCD_CUT_SHORT=112
 
 # Our tools are found whatever PATH the image sets; load_env gives the application the image's.
 PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:$PATH
 
+# Settings that most runs leave alone come before the role. RCD_SETTINGS is their number.
+read_settings() { # the script's arguments
+  RCD_SETTINGS=0 RCD_KEEP_NOFILE='' RCD_MIN_WORKERS='' RCD_ONE_BY_ONE='' RCD_SENT=''
+  RCD_MOUNTED=() RCD_MASTERS_VOLUMES=() RCD_SHARED_VOLUMES=()
+  while [[ ${1-} == --* ]]; do
+    case $1 in
+      --keep-nofile) RCD_KEEP_NOFILE=$1 ;;
+      --one-by-one) RCD_ONE_BY_ONE=$1 ;;
+      --min-workers=*) RCD_MIN_WORKERS=${1#*=} ;;
+      --sent=*) RCD_SENT=${1#*=} ;;
+      --mounted=*) RCD_MOUNTED+=("${1#*=}") ;;
+      --masters-volume=*) RCD_MASTERS_VOLUMES+=("${1#*=}") ;;
+      --shared-volume=*) RCD_SHARED_VOLUMES+=("${1#*=}") ;;
+    esac
+    shift
+    ((++RCD_SETTINGS))
+  done
+}
+
+# For a login, which sshd starts without them.
+read_workers_settings() {
+  local words
+  mapfile -d '' words </proc/"$(<"$RCD_STATE/worker.pid")"/cmdline
+  read_settings "${words[@]:2}"
+}
+
 check_image() { # context
-  [[ -d $1 ]] || return "$RCD_NO_CONTEXT"
+  [[ -d $1 || -n $RCD_SENT ]] || return "$RCD_NO_CONTEXT"
+  [[ -z $RCD_SENT ]] || hash tar 2>/dev/null || return "$RCD_NO_TAR"
   [[ -x $RCD_RUNCOMPSS ]] || return "$RCD_NO_RUNCOMPSS"
   hash sshd 2>/dev/null || return "$RCD_NO_SSHD"
   hash ssh ssh-keygen 2>/dev/null || return "$RCD_NO_SSH"
@@ -67,6 +95,7 @@ count_memory_kills() {
 }
 
 # nistp256 comes first because OpenSSH does it in OpenSSL's assembly, which takes a third off a login's work.
+# AES-GCM does the same for the files that pass over a link.
 ssh_options() {
   printf '  %s\n' \
     'User root' \
@@ -77,6 +106,7 @@ ssh_options() {
     'CheckHostIP no' \
     'GSSAPIAuthentication no' \
     'KexAlgorithms ecdh-sha2-nistp256,curve25519-sha256@libssh.org' \
+    'Ciphers aes128-gcm@openssh.com,aes128-ctr' \
     "ControlPath $RCD_STATE/links/%h"
 }
 

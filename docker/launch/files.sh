@@ -54,7 +54,7 @@ kill_tasks() {
 # A worker's side. `list` prints how many KiB have changed, and `send` then gives them as a tar. A
 # volume that containers share is read once: by the master if it has it, or else by one `reader`.
 worker_files() { # list or send, reader or other
-  local size option options total=0 layered=() shared=()
+  local size total=0 layered=() shared=()
   cd -P "$(<"$RCD_STATE/context")" 2>/dev/null || { printf '\n0\n' && exit; }
   if [[ $1 == send ]]; then
     printf '\n%s\n' "$RCD_FILES_COMMAND" # the image's .bashrc may have printed something
@@ -62,14 +62,12 @@ worker_files() { # list or send, reader or other
     exit $(($? > 1)) # 1 is for a file that changed as it was read
   fi
   kill_tasks
-  # The worker's own options name them.
-  mapfile -d '' options </proc/"$(<"$RCD_STATE/worker.pid")"/cmdline
-  for option in "${options[@]}"; do
-    [[ $option == --masters-volume=* || ($option == --shared-volume=* && $2 != reader) ]] && shared+=("${option#*=}")
-  done
-  read_mounts "${shared[@]}"
+  read_workers_settings
+  [[ $2 == reader ]] || shared=("${RCD_SHARED_VOLUMES[@]}")
+  read_mounts "${RCD_MASTERS_VOLUMES[@]}" "${shared[@]}"
   # An overlay copies up each directory above a change, so one with an old ctime need not be opened.
-  [[ -z $RCD_IS_LAYERED ]] || layered=(-o -type d ! -cnewer "$RCD_MARK")
+  # A context that was sent is in the top layer already.
+  [[ -z $RCD_IS_LAYERED || -n $RCD_SENT ]] || layered=(-o -type d ! -cnewer "$RCD_MARK")
   "${RCD_FIND[@]}" -prune -o \( -name __pycache__ "${layered[@]}" \) -prune -o -cnewer "$RCD_MARK" \
     \( -type f -o -type l -o -type d -empty \) -fprint0 "$RCD_STATE/changed" -printf '%k\n' >"$RCD_STATE/sizes" || exit
   while read -r size; do ((total += size + 1)); done <"$RCD_STATE/sizes"

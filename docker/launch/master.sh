@@ -143,11 +143,11 @@ abort() { # why
 }
 
 supervise() { # runcompss's arguments
-  local what subject name task RCD_APPLICATION='' RCD_HELPERS=() RCD_RELAYS=()
+  local what subject name task has_context='' RCD_APPLICATION='' RCD_HELPERS=() RCD_RELAYS=()
   set -m
   check_image "$RCD_CONTEXT" || finish $? image
   prepare_ssh || finish "$RCD_NO_SSH" image
-  set_mark
+  if [[ -n $RCD_SENT ]]; then helper take_context; else has_context=1 && set_mark; fi
   helper link_to_workers
   helper post_ticks
   helper post_after "$RCD_START_TIMEOUT" late
@@ -158,12 +158,10 @@ supervise() { # runcompss's arguments
       ready | unlinked | unstarted | serving | idle)
         [[ $name != stop ]] || abort stopped # see src/cluster/swarm/stopper.rs
         on_worker_event "$what" "$subject" "$name" "$task" || continue
-        if [[ -n $RCD_APPLICATION ]]; then
-          set_desertion_alarm
-        elif ((${#RCD_NAME_AT[@]} >= ${RCD_MIN_WORKERS:-$RCD_WORKERS})); then
-          start_application "$@"
-        fi
+        [[ -z $RCD_APPLICATION ]] || set_desertion_alarm
         ;;
+      receiving) helper supply "$subject" && event receiving "$name" ;;
+      unpacked) if ((subject == 0)); then has_context=1; else finish "$subject" image; fi ;;
       deserted) ((subject != RCD_CHANGES)) || abort lost ;;
       late)
         [[ -z $RCD_APPLICATION ]] || continue
@@ -181,6 +179,9 @@ supervise() { # runcompss's arguments
         ;;
       failed) if ((${#RCD_SERVING[@]} > 0)); then finish "$subject" ended; else abort lost; fi ;;
     esac
+    if [[ -z $RCD_APPLICATION && -n $has_context ]] && ((${#RCD_NAME_AT[@]} >= ${RCD_MIN_WORKERS:-$RCD_WORKERS})); then
+      start_application "$@"
+    fi
   done
 }
 

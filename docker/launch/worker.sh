@@ -63,8 +63,9 @@ worker() { # context, start timeout
   [[ ! -e $RCD_STATE/link.pid ]] || { rm "$RCD_STATE/link.pid" && remove_dead_pipes; }
   echo $$ >"$RCD_STATE/worker.pid"
   printf %s "$1" >"$RCD_STATE/context"
-  set_mark
+  [[ -n $RCD_SENT ]] || set_mark
   trap 'exit 0' USR1
+  trap 'exit "$RCD_CANNOT_UNPACK"' ALRM
   trap 'exit "$(<"$RCD_STATE/exit")"' USR2
   trap 'exit 143' TERM INT
   "${BASH_CMDS[sshd]}" -D -e -f "$RCD_STATE/sshd_config" &
@@ -94,7 +95,7 @@ login() {
   exec /usr/bin/env "${RCD_REST[@]}" "$BASH" --norc -c "${SSH_ORIGINAL_COMMAND:-$BASH -l}"
 }
 
-# Waits on the link's input, which the master never writes to. Fails once the master is gone.
+# Waits on the link's input, which the master no longer writes to. Fails once the master is gone.
 link_is_open() { # seconds
   read -r -t "$1"
   (($? > 128))
@@ -118,9 +119,7 @@ runtime_listens() {
   return 1
 }
 
-# Tells the master of kills for lack of memory, and whether the runtime has its process here.
 hold_link() { # the address that the master knows us by
-  local round=0 reported=0 is_serving=0
   # The runtime hangs if a worker cannot resolve the master's name, so that is part of being ready.
   until [[ $(master_addresses) == *"${SSH_CLIENT%% *} "* ]]; do
     link_is_open_after 0.1 || exit 1
@@ -128,6 +127,16 @@ hold_link() { # the address that the master knows us by
   # One link in a worker's life: one that was cut off must not take its replacement's place.
   (set -C && echo $$ >"$RCD_STATE/link.pid") 2>/dev/null || exit 1
   trap '' PIPE HUP
+  read_workers_settings
+  { [[ -z $RCD_SENT ]] || receive_context "$1"; } && report_over_link "$1"
+  kill -USR1 "$(<"$RCD_STATE/worker.pid")"
+  sleep 5 # or the link would seem to have died
+  exit 0
+}
+
+# Tells the master of kills for lack of memory, and whether the runtime has its process here.
+report_over_link() { # address
+  local round=0 reported=0 is_serving=0
   echo "ready $1 $HOSTNAME $(load_env && echo "${RUNCOMPSS_DOCKER_TASK-}")"
   while link_is_open 0.25; do
     if ((!is_serving && ++round % 4 == 0)) && runtime_listens; then
@@ -145,7 +154,4 @@ hold_link() { # the address that the master knows us by
     remove_dead_pipes
     echo "idle $1"
   done
-  kill -USR1 "$(<"$RCD_STATE/worker.pid")"
-  sleep 5 # or the link would seem to have died
-  exit 0
 }

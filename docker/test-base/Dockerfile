@@ -1,5 +1,6 @@
 # The test base image, built by ./build. Its runcompss is a stand-in: there is no COMPSs here.
-FROM runcompss-docker/debian:bookworm
+ARG DEBIAN
+FROM $DEBIAN
 COPY stand-in /opt/COMPSs/stand-in
 # Like the official image, it ships a key that opens its own sshd.
 RUN mkdir -p /opt/COMPSs/Runtime/scripts/user /run/sshd \

@@ -41,8 +41,10 @@ fn quiet() -> Arg {
     switch("quiet", "Print only warnings and errors of our own")
 }
 
-fn build_flags() -> [Arg; 3] {
+fn build_flags() -> [Arg; 4] {
     [
+        valued("requirements", "FILE", "Install these Python packages, with the base image's pip")
+            .value_hint(clap::ValueHint::FilePath),
         valued(
             "image-base",
             "IMAGE",
@@ -90,7 +92,7 @@ pub fn runcompss_docker() -> Command {
         .disable_help_subcommand(true)
         .arg(quiet())
         .next_help_heading("What to run")
-        .arg(image("The application's image [default: built from --c in the engine]"))
+        .arg(image("The application's image [default: the base image with --c, and no registry]"))
         .arg(context("The application's directory in the image [default: from the image's label]"))
         .arg(valued("env", "NAME[=VALUE]", "A variable for the main program and its tasks"))
         .arg(valued("env-file", "FILE", "A file of NAME=VALUE lines").value_hint(clap::ValueHint::FilePath))
@@ -120,6 +122,7 @@ pub fn runcompss_docker() -> Command {
              goes to the application.\n\n\
              Examples:\n  \
              runcompss-docker --w=2 --c=examples/wordcount wordcount.py\n  \
+             runcompss-docker --w=8 --s=manager:2376 --c=. --requirements=requirements.txt app.py\n  \
              runcompss-docker --w=5 --s=manager:2376 --i=john123/matmul \\\n      \
              --classpath=/home/john/matmul/matmul.jar -d matmul.objects.Matmul 16 4\n  \
              runcompss-docker --build --w=8 --s=ssh://cc@manager --c=. --i=john123/app \\\n      \
@@ -142,7 +145,7 @@ fn subcommands() -> [Command; 7] {
             keep(),
         ]),
         on_cluster("stop", "Stop a run, collect it and remove it").args([id(), results_dir(), keep()]),
-        on_cluster("prune", "Remove the runs that have ended, or one of them")
+        on_cluster("prune", "Remove the runs that have ended and the caches, or one run")
             .args([id().required(false), switch("force", "Also drop results that nobody has collected")]),
         on_cluster("doctor", "Check the connection and the cluster").args([
             image("Also start this image on each node"),

@@ -24,7 +24,7 @@ pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
 
     let work = async {
         if !no_push {
-            return image::push(&build, &name, &user.report).await;
+            return image::push(&build, &name, None, &user.report).await;
         }
         let engine = Engine::connect(Endpoint::choose(None)?).await?;
         image::build_in(&engine, &build, &name, None, &user.report).await.map(|()| name.clone())

@@ -123,7 +123,10 @@ fn image_source(values: &mut Values, request: &Request) -> Option<ImageSource> {
     let [has_image, build, no_push, dry_run] =
         ["image-name", "build", "no-push", "dry-run"].map(|flag| values.split.has(flag));
     if has_image && !build {
-        for flag in ["image-base", "platform", "no-push"].into_iter().filter(|flag| values.split.has(flag)) {
+        for flag in ["image-base", "platform", "no-push", "requirements"]
+            .into_iter()
+            .filter(|flag| values.split.has(flag))
+        {
             values.mistakes.add(anyhow!("--{flag} is for building; add --build, or leave it out"));
         }
         if dry_run {

@@ -14,7 +14,7 @@ use crate::error::Mistakes;
 use crate::names::ImageRef;
 use crate::run::Outcome;
 use crate::run::commands::ps::Listed;
-use crate::text::count;
+use crate::text::{count, some_of};
 
 pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
     let matches =
@@ -54,6 +54,9 @@ pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
             _ => {
                 let mut pruned = session.prune(prefix.as_deref(), switch("force")).await?;
                 user.report.step(&format!("Removed {}", count(pruned.removed.len(), "run")));
+                if !pruned.dropped.is_empty() {
+                    user.report.step(&format!("Dropped {}", some_of(&pruned.dropped)));
+                }
                 pruned.removed.iter().try_for_each(|run| print_data(run.as_str()))?;
                 let last = pruned.failures.pop();
                 pruned.failures.iter().for_each(|failure| user.console.error(failure));

@@ -12,7 +12,7 @@ use super::split::{Split, split};
 use super::{User, print_data};
 use crate::engine::config_dir;
 use crate::error::{Mistakes, hinted};
-use crate::image::Build;
+use crate::image::{Build, Requirements};
 use crate::names::{ContextDir, ImageRef, Platform};
 
 pub struct Values {
@@ -81,8 +81,16 @@ impl Values {
         let certificates = std::env::var_os("DOCKER_CERT_PATH").map_or_else(config_dir, PathBuf::from);
         let mut private_files = vec![certificates.join("key.pem"), config_dir().join("config.json")];
         private_files.extend(self.split.all("env-file").flat_map(local_path));
+        let requirements =
+            self.read("requirements", local_path).zip(context.as_ref()).and_then(|(file, context)| {
+                let variable = |name: &str| std::env::var(name).ok();
+                let read = || Requirements::read(&file, &std::env::current_dir()?, context, &variable);
+                self.mistakes.check(read())
+            });
+        private_files.extend(requirements.iter().flat_map(|wanted| wanted.private_files.clone()));
         Some(Build {
             private_files,
+            requirements,
             context: context?,
             base: base?,
             platforms,

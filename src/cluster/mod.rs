@@ -20,12 +20,12 @@ use tokio::time::{Instant, sleep};
 use ipnet::Ipv4Net;
 pub use state::{Handle, Holding, Holdings, Mark, Member, State};
 
-use crate::engine::{Engine, status_of};
+use crate::engine::{Engine, REMOVAL_TIME, delete, status_of};
 use crate::error::hinted;
 use crate::names::RunId;
 use crate::plan::facts::Facts;
 use crate::plan::{Files, Plan, Record};
-use objects::{REMOVAL_TIME, delete, labelled};
+use objects::labelled;
 
 /// Objects with no master may belong to a run that is being deployed, until they are this old.
 pub const DEPLOY_TIME: Duration = Duration::from_secs(120);

@@ -1,22 +1,17 @@
-//! Finding, creating and removing a run's labelled objects, of any kind.
+//! Finding a run's labelled objects, of any kind.
 
 use std::collections::HashMap;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use anyhow::Result;
-use bollard::errors::Error;
 use bollard::models::{ContainerSummary, Network};
 use bollard::query_parameters::{ListContainersOptionsBuilder, ListNetworksOptionsBuilder};
 use ipnet::Ipv4Net;
-use tokio::time::{Instant, sleep};
 
 use super::Holdings;
-use crate::engine::{Engine, status_of};
+use crate::engine::Engine;
 use crate::labels;
 use crate::names::RunId;
-
-/// How long Docker may take to let go of an object.
-pub const REMOVAL_TIME: Duration = Duration::from_secs(30);
 
 /// The filter for one run's objects, or for every run's.
 pub fn labelled(run: Option<&RunId>) -> HashMap<String, Vec<String>> {
@@ -30,6 +25,10 @@ pub fn run_of(object_labels: &HashMap<String, String>) -> Option<RunId> {
 
 pub fn time_of(text: &str) -> Option<SystemTime> {
     text.parse::<jiff::Timestamp>().ok()?.try_into().ok()
+}
+
+pub fn created(container: &ContainerSummary) -> Option<SystemTime> {
+    jiff::Timestamp::from_second(container.created?).ok()?.try_into().ok()
 }
 
 /// The cluster's clock when we connected.
@@ -72,48 +71,4 @@ pub async fn subnets(engine: &Engine) -> Result<Vec<(String, Ipv4Net)>> {
         .iter()
         .flat_map(|it| subnets_of(it).filter_map(|subnet| Some((it.name.clone()?, subnet))))
         .collect())
-}
-
-/// Creates an object with a name of the run's own. If the answer to a first try was lost, the
-/// second finds the name taken, which is a success that returns nothing.
-pub async fn create<T, F>(engine: &Engine, request: impl FnMut() -> F) -> Result<Option<T>>
-where
-    F: Future<Output = Result<T, Error>>,
-{
-    match engine.call(request).await {
-        Err(error) if status_of(&error) == Some(409) || error.to_string().contains("name conflicts") => {
-            Ok(None)
-        }
-        other => other.map(Some),
-    }
-}
-
-/// Removes an object. Docker refuses for a moment while what used it is still being taken away.
-pub async fn delete<T, F>(engine: &Engine, request: impl FnMut() -> F) -> Result<()>
-where
-    F: Future<Output = Result<T, Error>>,
-{
-    delete_within(REMOVAL_TIME, engine, request).await
-}
-
-pub async fn delete_within<T, F>(
-    patience: Duration,
-    engine: &Engine,
-    mut request: impl FnMut() -> F,
-) -> Result<()>
-where
-    F: Future<Output = Result<T, Error>>,
-{
-    let (began, mut pause) = (Instant::now(), Duration::from_millis(10));
-    loop {
-        match engine.find(&mut request).await {
-            Err(error) if error.to_string().contains("not found") => return Ok(()),
-            Err(error) if status_of(&error).is_some() && began.elapsed() < patience => {
-                tracing::debug!(%error, "not removed yet");
-            }
-            other => return other.map(drop),
-        }
-        sleep(pause).await;
-        pause = (pause * 2).min(Duration::from_secs(1));
-    }
 }

@@ -2,6 +2,7 @@
 
 mod address;
 mod endpoint;
+mod objects;
 pub mod pem;
 mod ssh;
 mod tls;
@@ -19,9 +20,11 @@ use tokio::time::{Instant, sleep};
 
 pub use address::{Address, is_loopback};
 pub use endpoint::{Endpoint, config_dir};
+pub use objects::{REMOVAL_TIME, create, delete, delete_container, delete_within};
 pub use verifier::Verifier;
 
 use crate::error::{Hinted, hinted};
+use crate::names::Platform;
 
 /// How long an engine may be away before we give up on it.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -51,6 +54,15 @@ impl Engine {
             endpoint,
             info,
         })
+    }
+
+    pub fn is_local(&self) -> bool {
+        matches!(self.endpoint.address, Address::Unix(_))
+    }
+
+    pub fn platform(&self) -> Platform {
+        let (os, architecture) = (self.info.os_type.as_deref(), self.info.architecture.as_deref());
+        Platform::new(os.unwrap_or_default(), architecture.unwrap_or_default(), None)
     }
 
     pub fn major_version(&self) -> Option<u32> {

@@ -17,7 +17,9 @@ pub struct AddedLayer<'a> {
 }
 
 pub fn our_labels(build: &Build) -> Vec<(&'static str, String)> {
-    vec![(labels::CONTEXT, build.context.to_string()), (labels::BASE, build.base.to_string())]
+    let mut all = vec![(labels::CONTEXT, build.context.to_string()), (labels::BASE, build.base.to_string())];
+    all.extend(build.requirements.iter().map(|wanted| (labels::REQUIREMENTS, wanted.file_name())));
+    all
 }
 
 pub fn extend(base: &Value, layers: &[AddedLayer<'_>], labels: &[(&str, String)]) -> Result<Vec<u8>> {

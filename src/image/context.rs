@@ -45,33 +45,50 @@ pub struct Context {
     pub entries: Vec<Entry>,
 }
 
+#[derive(Default)]
+pub struct LeftOut {
+    private: Vec<PathBuf>,
+    special: Vec<String>,
+}
+
 impl Context {
     pub async fn scan(build: &Build, report: &Report) -> Result<Self> {
-        let (dir, report) = (build.context.clone(), report.clone());
-        let inside = |file: &PathBuf| {
-            Some(file.canonicalize().ok()?.strip_prefix(dir.path().canonicalize().ok()?).ok()?.to_owned())
-        };
-        let private: Vec<_> = build.private_files.iter().filter_map(inside).collect();
+        let (dir, private, report) = (build.context.clone(), build.private_files.clone(), report.clone());
         tokio::task::spawn_blocking(move || {
-            let mut scan = Scan {
-                ignore: Ignore::read(dir.path())?,
-                dir: &dir,
-                entries: Vec::new(),
-                special: Vec::new(),
-                private: &private,
-                report: &report,
-                inodes: HashMap::new(),
-            };
-            scan.visit(Path::new(""))?;
-            if !scan.special.is_empty() {
-                report.warn(&format!("sockets, pipes and devices are left out: {}", some_of(&scan.special)));
+            let (context, LeftOut { private, special }) = Self::list(dir, &private)?;
+            for path in private {
+                report.note(&format!("{} may hold credentials, and stays out of the image", path.display()));
             }
-            let context = Self { entries: scan.entries, dir };
+            if !special.is_empty() {
+                report.warn(&format!("sockets, pipes and devices are left out: {}", some_of(&special)));
+            }
             hazards::dangling_links(&context).inspect(|warning| report.warn(warning));
             context.describe(&report);
             Ok(context)
         })
         .await?
+    }
+
+    pub fn list(dir: ContextDir, private_files: &[PathBuf]) -> Result<(Self, LeftOut)> {
+        let inside = |file: &PathBuf| {
+            Some(file.canonicalize().ok()?.strip_prefix(dir.path().canonicalize().ok()?).ok()?.to_owned())
+        };
+        let mut scan = Scan {
+            ignore: Ignore::read(dir.path())?,
+            dir: &dir,
+            entries: Vec::new(),
+            private: private_files.iter().filter_map(inside).collect(),
+            left_out: LeftOut::default(),
+            inodes: HashMap::new(),
+        };
+        scan.visit(Path::new(""))?;
+        let Scan { entries, left_out, .. } = scan;
+        Ok((Self { entries, dir }, left_out))
+    }
+
+    /// With what a tar adds to each entry, roughly.
+    pub fn archive_size(&self) -> u64 {
+        self.size() + 1024 * self.entries.len() as u64
     }
 
     pub fn size(&self) -> u64 {
@@ -113,9 +130,8 @@ struct Scan<'a> {
     dir: &'a ContextDir,
     ignore: Ignore,
     entries: Vec<Entry>,
-    special: Vec<String>,
-    private: &'a [PathBuf],
-    report: &'a Report,
+    private: Vec<PathBuf>,
+    left_out: LeftOut,
     /// The first entry of each file that has several names.
     inodes: HashMap<(u64, u64), u32>,
 }
@@ -140,8 +156,7 @@ impl Scan<'_> {
                 continue;
             }
             if self.private.contains(&path) {
-                self.report
-                    .note(&format!("{} may hold credentials, and stays out of the image", path.display()));
+                self.left_out.private.push(path);
                 continue;
             }
             let Some(metadata) = unless_gone(item.metadata()).with_context(|| unreadable(&item.path()))?
@@ -153,7 +168,7 @@ impl Scan<'_> {
                 kind if kind.is_file() => (Kind::File, metadata.len()),
                 kind if kind.is_symlink() => (Kind::Link, 0),
                 _ => {
-                    self.special.push(path.display().to_string());
+                    self.left_out.special.push(path.display().to_string());
                     continue;
                 }
             };

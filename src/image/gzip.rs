@@ -12,6 +12,7 @@ use ring::digest::{self, SHA256};
 use tokio_util::io::ReaderStream;
 
 use super::manifest::digest_name;
+use crate::engine::Engine;
 
 const BLOCK: usize = 256 << 10;
 const BATCH: usize = 16 * BLOCK;
@@ -22,8 +23,14 @@ const LAST_BLOCK: [u8; 5] = [1, 0, 0, 0xff, 0xff];
 #[derive(Clone, Copy, PartialEq)]
 pub enum Effort {
     Compress,
-    /// For an engine on this machine, which would only undo the work.
     Store,
+}
+
+impl Effort {
+    /// An engine on this machine would only undo the work.
+    pub fn for_engine(engine: &Engine) -> Self {
+        if engine.is_local() { Self::Store } else { Self::Compress }
+    }
 }
 
 pub struct Blob {
@@ -107,9 +114,7 @@ impl Packer {
 
     pub fn finish(mut self) -> io::Result<Blob> {
         self.pack_batch()?;
-        self.spool.put(
-            &[&LAST_BLOCK[..], &self.crc.sum().to_le_bytes(), &self.crc.amount().to_le_bytes()].concat(),
-        )?;
+        self.spool.put(&trailer(&self.crc))?;
         Ok(Blob {
             file: self.spool.file,
             size: self.spool.size,
@@ -133,6 +138,22 @@ impl Write for Packer {
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
+}
+
+fn trailer(crc: &Crc) -> Vec<u8> {
+    [&LAST_BLOCK[..], &crc.sum().to_le_bytes(), &crc.amount().to_le_bytes()].concat()
+}
+
+/// For a few megabytes that need no digest.
+pub fn compress(bytes: &[u8]) -> io::Result<Vec<u8>> {
+    let blocks = bytes.par_chunks(BLOCK).map(|block| pack_block(block, Effort::Compress));
+    let (blocks, mut crc) = (blocks.collect::<io::Result<Vec<_>>>()?, Crc::new());
+    crc.update(bytes);
+    Ok([vec![HEADER.to_vec()], blocks, vec![trailer(&crc)]]
+        .into_iter()
+        .flatten()
+        .collect::<Vec<_>>()
+        .concat())
 }
 
 fn pack_block(block: &[u8], effort: Effort) -> io::Result<Vec<u8>> {

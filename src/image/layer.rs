@@ -30,11 +30,12 @@ const SYSTEM_MODES: &[(&str, u32)] =
 pub struct Layer {
     context: Arc<Context>,
     members: Arc<[usize]>,
+    pub holds_large_data: bool,
 }
 
 impl Layer {
-    pub fn new(context: Arc<Context>, members: Vec<usize>) -> Self {
-        Self { context, members: members.into() }
+    pub fn new(context: Arc<Context>, members: Vec<usize>, holds_large_data: bool) -> Self {
+        Self { context, members: members.into(), holds_large_data }
     }
 
     fn entries(&self) -> impl Iterator<Item = &Entry> {
@@ -67,7 +68,7 @@ impl Layer {
         .await?
     }
 
-    fn write(&self, out: impl Write, report: Option<&Report>) -> Result<()> {
+    pub fn write(&self, out: impl Write, report: Option<&Report>) -> Result<()> {
         let root = self.context.dir.path();
         let mut tar = Builder::new(BufWriter::with_capacity(BUFFER, out));
         let mut buffer = vec![0; BUFFER];

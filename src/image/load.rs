@@ -15,13 +15,16 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use serde_json::json;
 
+use super::cache::{self, Kind};
 use super::config::{self, AddedLayer};
 use super::context::Context;
 use super::gzip::{Blob, Effort};
-use super::local::{inspect, platform_of, pull, stores_in_containerd};
+use super::local::{config_of, inspect, platform_of, pull, stores_in_containerd};
+use super::requirements::{self, Requirements};
 use super::{Build, split};
-use crate::engine::{Address, Engine, explain};
+use crate::engine::{Engine, explain};
 use crate::error::hinted;
+use crate::labels;
 use crate::names::ImageRef;
 use crate::report::Report;
 
@@ -33,18 +36,48 @@ pub async fn load(
     more_labels: &[(&'static str, String)],
     report: &Report,
 ) -> Result<()> {
-    let base = base_in(engine, build, report).await?;
-    let effort =
-        if matches!(engine.endpoint.address, Address::Unix(_)) { Effort::Store } else { Effort::Compress };
+    let mut base = base_in(engine, build, report).await?;
+    if let Some(wanted) = &build.requirements {
+        base = with_packages(engine, wanted, &base, report).await?;
+    }
+    let effort = Effort::for_engine(engine);
     report.begin_bytes("Packing", context.size());
     let layers = split::into_layers(context);
     let blobs: Vec<Blob> =
         stream::iter(&layers).map(|layer| layer.pack(effort, report)).buffered(4).try_collect().await?;
 
-    report.status(&format!("loading {name} into the engine"));
     let mut labels = config::our_labels(build);
     labels.extend_from_slice(more_labels);
-    let parts = Parts { base: &base, blobs: &blobs, name, labels: &labels };
+    assemble(engine, Parts { base: &base, blobs: &blobs, name, labels: &labels }, report).await
+}
+
+/// The base with the packages, as an image that the engine keeps for later builds.
+async fn with_packages(
+    engine: &Engine,
+    wanted: &Requirements,
+    base: &ImageInspect,
+    report: &Report,
+) -> Result<ImageInspect> {
+    let key = wanted.key(&config_of(base)).await?;
+    let name: ImageRef = format!("{}:{key}", cache::PACKAGES_IMAGE).parse()?;
+    let tagged = name.tagged();
+    if let Some(kept) = inspect(engine, &tagged).await? {
+        return Ok(kept);
+    }
+    let blobs =
+        [requirements::into_layer(engine, wanted, base, (&key, Effort::for_engine(engine)), report).await?];
+    let labels = [
+        (labels::CACHE, Kind::Packages.word().to_owned()),
+        (labels::CACHED, jiff::Timestamp::now().to_string()),
+    ];
+    assemble(engine, Parts { base, blobs: &blobs, name: &name, labels: &labels }, report).await?;
+    cache::trim(engine, Kind::Packages, &tagged).await;
+    engine.call(|| engine.docker.inspect_image(&tagged)).await
+}
+
+async fn assemble(engine: &Engine, parts: Parts<'_>, report: &Report) -> Result<()> {
+    let name = parts.name;
+    report.status(&format!("loading {name} into the engine"));
     let built =
         if stores_in_containerd(engine) { commit(engine, parts).await } else { import(engine, parts).await };
     report.clear();
@@ -81,13 +114,6 @@ async fn base_in(engine: &Engine, build: &Build, report: &Report) -> Result<Imag
 /// `docker load`, of an archive that names the base's layers without holding them.
 async fn import(engine: &Engine, Parts { base, blobs, name, labels }: Parts<'_>) -> Result<()> {
     let base_layers = base.root_fs.as_ref().and_then(|root| root.layers.clone()).unwrap_or_default();
-    let mut base_config = json!({
-        "os": base.os, "architecture": base.architecture, "created": base.created, "config": base.config,
-        "rootfs": { "type": "layers", "diff_ids": base_layers },
-    });
-    if let Some(variant) = &base.variant {
-        base_config["variant"] = variant.as_str().into();
-    }
     let added: Vec<_> =
         blobs.iter().map(|blob| AddedLayer { diff_id: &blob.diff_id, fingerprint: None }).collect();
     let paths: Vec<_> = (0..base_layers.len() + blobs.len()).map(|index| format!("{index}.tar")).collect();
@@ -96,7 +122,7 @@ async fn import(engine: &Engine, Parts { base, blobs, name, labels }: Parts<'_>)
     let document =
         |path, bytes: Vec<u8>| member(path, bytes.len() as u64, stream::iter([Ok(bytes.into())]).boxed());
     let mut members = vec![
-        document("config.json", config::extend(&base_config, &added, labels)?)?,
+        document("config.json", config::extend(&config_of(base), &added, labels)?)?,
         document("manifest.json", manifest.to_string().into())?,
     ];
     for (blob, path) in blobs.iter().zip(&paths[base_layers.len()..]) {

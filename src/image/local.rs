@@ -4,6 +4,7 @@ use anyhow::{Context as _, Result};
 use bollard::models::ImageInspect;
 use bollard::query_parameters::{CreateImageOptionsBuilder, PushImageOptionsBuilder};
 use futures::TryStreamExt;
+use serde_json::{Value, json};
 
 use super::credentials;
 use crate::engine::{Address, Endpoint, Engine, explain};
@@ -19,6 +20,19 @@ pub async fn inspect(engine: &Engine, image: &str) -> Result<Option<ImageInspect
 pub fn platform_of(image: &ImageInspect) -> Platform {
     let (os, architecture) = (image.os.as_deref(), image.architecture.as_deref());
     Platform::new(os.unwrap_or_default(), architecture.unwrap_or_default(), image.variant.as_deref())
+}
+
+/// As a registry would hold it.
+pub(super) fn config_of(image: &ImageInspect) -> Value {
+    let layers = image.root_fs.as_ref().and_then(|root| root.layers.clone()).unwrap_or_default();
+    let mut config = json!({
+        "os": image.os, "architecture": image.architecture, "created": image.created, "config": image.config,
+        "rootfs": { "type": "layers", "diff_ids": layers },
+    });
+    if let Some(variant) = &image.variant {
+        config["variant"] = variant.as_str().into();
+    }
+    config
 }
 
 pub fn label_of(image: &ImageInspect, label: &str) -> Option<String> {

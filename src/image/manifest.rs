@@ -42,6 +42,9 @@ impl Descriptor {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Manifest {
+    /// Its own, if it came from a registry.
+    #[serde(skip)]
+    pub digest: String,
     pub schema_version: u32,
     pub media_type: String,
     #[serde(skip_serializing_if = "Option::is_none")]

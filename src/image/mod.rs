@@ -1,7 +1,9 @@
-//! Images: a context directory becomes layers on a base, in a registry or in an engine.
+//! Images: a context directory becomes layers on a base, in a registry or in an engine. Or the layers are
+//! sent to a Swarm by themselves.
 
 mod application;
 mod base;
+pub mod cache;
 mod config;
 mod context;
 pub mod credentials;
@@ -14,7 +16,9 @@ pub mod local;
 mod manifest;
 mod push;
 mod registry;
+mod requirements;
 pub mod resolve;
+mod send;
 mod source;
 mod split;
 
@@ -24,6 +28,8 @@ use std::sync::Arc;
 use anyhow::Result;
 use bollard::query_parameters::RemoveImageOptions;
 
+pub use requirements::Requirements;
+pub use send::Shipment;
 pub use source::{ImageSource, RunImage};
 
 use crate::engine::Engine;
@@ -41,20 +47,37 @@ pub struct Build {
     pub insecure_registries: Vec<String>,
     /// Files with keys or credentials, which stay out even if they are in the context.
     pub private_files: Vec<PathBuf>,
+    pub requirements: Option<Requirements>,
 }
 
-/// Pushes the image and returns its name with the digest. An engine is used only for a base
-/// that no registry gives.
-pub async fn push(build: &Build, name: &ImageRef, report: &Report) -> Result<ImageRef> {
+/// The cluster that an image is built for.
+pub struct Destination<'a> {
+    pub engine: &'a Engine,
+    /// Those of its nodes.
+    pub platforms: &'a [Platform],
+}
+
+/// Pushes the image and returns its name with the digest. An engine is used only for pip, and
+/// for a base that no registry gives.
+pub async fn push(
+    build: &Build,
+    name: &ImageRef,
+    cluster: Option<Destination<'_>>,
+    report: &Report,
+) -> Result<ImageRef> {
     let (target, base, context) =
         tokio::join!(push::Target::open(build, name), base::Base::fetch(build), Context::scan(build, report));
     let context = Arc::new(context?);
     hazards::private_things(&context).inspect(|warning| report.warn(warning));
     let digest = match base {
         Ok(base) => {
-            let base = base.narrowed(build)?;
-            let (digest, engine) =
-                tokio::join!(target?.push(build, &base, context, report), local::unpushed_build(name));
+            let mut base = base.narrowed(build)?;
+            let (for_pip, nodes) = cluster.map_or((None, &[][..]), |it| (Some(it.engine), it.platforms));
+            push::choose_platforms(&mut base, build, nodes, report).await;
+            let (digest, engine) = tokio::join!(
+                target?.push(build, &base, context, for_pip, report),
+                local::unpushed_build(name)
+            );
             let digest = digest?;
             // An earlier --no-push build would go on standing for this name on its engine.
             if let Some(engine) = engine {

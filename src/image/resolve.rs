@@ -38,6 +38,8 @@ pub struct Resolver<'a> {
     pub engine: &'a Engine,
     /// With one node, an image in its engine is as good as one in a registry.
     pub single_node: bool,
+    /// Those of the nodes, where a build needs to know.
+    pub platforms: &'a [Platform],
     pub insecure_registries: &'a [String],
     pub report: &'a Report,
 }
@@ -68,7 +70,7 @@ impl Resolver<'_> {
         if here().await?.is_some_and(|image| local::is_unpushed(self.engine, &image)) {
             return Err(hinted(
                 format!("{name} is only in the manager's engine, where the other nodes cannot get it"),
-                "push it to a registry: run compss_docker_gen_image without --no-push",
+                "push it to a registry, with `docker push` or with compss_docker_gen_image and no --no-push",
             ));
         }
         Err(error)

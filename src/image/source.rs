@@ -3,12 +3,12 @@
 use anyhow::Result;
 
 use super::resolve::{Resolved, Resolver};
-use super::{Build, application};
+use super::{Build, Destination, application};
 use crate::error::{Mistakes, hinted};
 use crate::labels;
-use crate::names::{ContextDir, ImageRef, RunId};
+use crate::names::{ContextDir, ImageRef, Platform, RunId};
 use crate::report::Report;
-use crate::text::shell_word;
+use crate::text::{shell_word, some_of};
 
 pub enum ImageSource {
     /// Without a context, the image's label gives it.
@@ -20,7 +20,8 @@ pub enum ImageSource {
         name: ImageRef,
         build: Build,
     },
-    /// Built in the engine. Without a name it is for this run alone, and is removed with it.
+    /// Built in the engine. Without a name it is for this run alone, and is removed with it; on a Swarm of
+    /// several nodes the base then runs, and the context is sent.
     BuildHere {
         name: Option<ImageRef>,
         build: Build,
@@ -44,6 +45,17 @@ impl ImageSource {
 
     pub fn is_for_one_run(&self) -> bool {
         matches!(self, Self::BuildHere { name: None, .. })
+    }
+
+    pub fn build(&self) -> Option<&Build> {
+        match self {
+            Self::Existing { .. } => None,
+            Self::BuildAndPush { build, .. } | Self::BuildHere { build, .. } => Some(build),
+        }
+    }
+
+    pub fn to_send(&self, single_node: bool) -> Option<&Build> {
+        self.build().filter(|_| self.is_for_one_run() && !single_node)
     }
 
     /// The name for a stack that is only written, with nothing built or looked up.
@@ -90,7 +102,7 @@ impl ImageSource {
 
     /// Only looks at a context that we build. A Python application is a path, where a Java one is a class.
     pub fn warn_of_missing(&self, application: &str, report: &Report) {
-        let (Self::BuildAndPush { build, .. } | Self::BuildHere { build, .. }) = self else { return };
+        let Some(build) = self.build() else { return };
         if let Some(warning) = application::absence(&build.context, application) {
             report.warn(&warning);
         }
@@ -103,12 +115,16 @@ impl ImageSource {
                 resolver.resolve(name).await
             }
             Self::BuildAndPush { name, build } => {
-                let pushed = super::push(build, name, resolver.report).await?;
+                let cluster = Destination { engine: resolver.engine, platforms: resolver.platforms };
+                let pushed = super::push(build, name, Some(cluster), resolver.report).await?;
                 resolver.resolve(&pushed).await
             }
+            Self::BuildHere { name: None, build } if !resolver.single_node => {
+                resolve_base(build, resolver).await
+            }
             Self::BuildHere { .. } if !resolver.single_node => Err(Mistakes::one(hinted(
-                "the nodes of a Swarm get their image from a registry, so it cannot be built in the engine",
-                "add --i=USER/NAME and --build, without --no-push",
+                "the other nodes of a Swarm cannot get an image that is only in the manager's engine",
+                "leave out --no-push to use a registry, or --build, --no-push and --i to use none",
             ))),
             Self::BuildHere { name, build } => {
                 let owner = name.is_none().then_some(run);
@@ -118,6 +134,34 @@ impl ImageSource {
             }
         }
     }
+}
+
+/// Its platforms are cut down to those that the run may use.
+async fn resolve_base(build: &Build, resolver: &Resolver<'_>) -> Result<Resolved> {
+    resolver.report.status(&format!("looking up {}", build.base));
+    let mut base = resolver.resolve(&build.base).await?;
+    // The packages are made once, on the manager.
+    let managers = build.requirements.as_ref().map(|_| resolver.engine.platform());
+    for allowed in [&build.platforms[..], managers.as_slice()].into_iter().filter(|it| !it.is_empty()) {
+        let has = |wanted: &&Platform| {
+            base.platforms.is_empty() || base.platforms.iter().any(|it| it.matches(wanted))
+        };
+        let left: Vec<_> = allowed.iter().filter(has).cloned().collect();
+        if left.is_empty() {
+            let wanted = some_of(allowed.iter().map(Platform::to_string));
+            return Err(hinted(
+                format!("the base image {} cannot run as {wanted}", build.base),
+                "give an --image-base for the nodes' platform, and check --platform",
+            ));
+        }
+        base.platforms = left;
+    }
+    if let Some(platform) = managers.filter(|ours| resolver.platforms.iter().any(|it| !it.matches(ours))) {
+        resolver.report.note(&format!(
+            "the packages are for {platform}, so only such nodes are used; a registry serves all"
+        ));
+    }
+    Ok(base)
 }
 
 /// An init or a bare shell sets nothing up, so skipping it changes nothing.

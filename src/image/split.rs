@@ -81,5 +81,6 @@ pub fn into_layers(context: Arc<Context>) -> Vec<Layer> {
         let file = entry.first_name.map_or(entry, |first| &context.entries[first as usize]);
         groups.entry(group(file)).or_default().push(index);
     }
-    groups.into_values().map(|members| Layer::new(context.clone(), members)).collect()
+    let layer = |(group, members)| Layer::new(context.clone(), members, matches!(group, Group::LargeData(_)));
+    groups.into_iter().map(layer).collect()
 }

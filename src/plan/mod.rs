@@ -10,6 +10,7 @@ mod heap;
 mod mounts;
 pub mod overrides;
 mod record;
+mod sent;
 mod subnet;
 #[cfg(test)]
 mod tests;
@@ -22,7 +23,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 use ipnet::Ipv4Net;
 
-pub use record::{Delivery, Record, WorkerSize};
+pub use record::{Delivery, Record, Sent, WorkerSize};
 pub use subnet::overlaps;
 pub use xml::worker_names;
 
@@ -52,6 +53,7 @@ const LAUNCH_SCRIPT: &str = concat!(
     include_str!("../../docker/launch/worker.sh"),
     include_str!("../../docker/launch/frames.sh"),
     include_str!("../../docker/launch/links.sh"),
+    include_str!("../../docker/launch/supply.sh"),
     include_str!("../../docker/launch/presence.sh"),
     include_str!("../../docker/launch/gather.sh"),
     include_str!("../../docker/launch/master.sh"),
@@ -130,6 +132,8 @@ pub struct Live<'a> {
     pub platforms: &'a [Platform],
     /// Whether this client will collect and remove the run, and not wait for its containers to go.
     pub leaves_at_once: bool,
+    /// Present if the image is only the base.
+    pub sent: Option<Sent>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -196,12 +200,18 @@ impl Plan {
             .iter()
             .any(|node| node.id == facts.connected);
         // Which node has a generic resource free is for the scheduler to say.
-        let pin =
-            is_here && facts.is_swarm && master.deploy.resources.reservations.generic_resources.is_empty();
+        let reserves_generic = !master.deploy.resources.reservations.generic_resources.is_empty();
+        let pin = is_here && facts.is_swarm && !reserves_generic;
+        if live.sent.is_some() && !pin {
+            return Err(sent::refusal(facts, reserves_generic));
+        }
         master.deploy.placement.constraints.extend(pin.then(|| format!("node.id == {}", facts.connected)));
         subnet::settle(&mut stack.networks.default, request.workers(), Some(facts), live.run.seed())?;
 
         mounts::name_shared(&mut stack.services, subject.context, facts.nodes.len() == 1);
+        if live.sent.is_some() {
+            sent::announce(&mut stack, live.run);
+        }
 
         // The next run may need what this one has reserved.
         let may_linger = live.leaves_at_once
@@ -229,6 +239,7 @@ impl Plan {
             started: humantime::format_rfc3339_seconds(live.started).to_string(),
             start_timeout: request.start_timeout.as_secs(),
             delivery: if handover == Handover::Log { Delivery::Log } else { Delivery::Archive },
+            sent: live.sent.clone(),
         };
         for (service, role) in stack.both_mut().into_iter().zip(["master", "worker"]) {
             service

@@ -41,6 +41,13 @@ impl fmt::Display for WorkerSize {
     }
 }
 
+/// What came to the containers besides the context.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Sent {
+    /// The name of the requirements file.
+    pub requirements: Option<String>,
+}
+
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Record {
     /// Also the version of the lines in the master's log.
@@ -63,6 +70,9 @@ pub struct Record {
     /// In seconds.
     pub start_timeout: u64,
     pub delivery: Delivery,
+    /// Present if the image is only the base.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sent: Option<Sent>,
 }
 
 impl Record {

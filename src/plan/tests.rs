@@ -76,6 +76,7 @@ fn plan(request: &Request, facts: &Facts) -> Result<(Plan, Record)> {
             pinned: "john/app",
             platforms: &platforms,
             leaves_at_once: true,
+            sent: None,
         },
     )
 }

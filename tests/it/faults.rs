@@ -89,7 +89,13 @@ fn what_cannot_fit_is_refused_before_anything_is_made() {
     refused(On::Swarm, &format!("--i={REGISTRY}/no/such")).says("cannot find the image");
     refused(On::Swarm, "--results-dir=/proc/results").says("cannot write results in /proc");
     case.run(On::Swarm, "--dry-run --c=/x ./app").ok();
-    case.manage(On::Swarm, &format!("--w=1 --c={}", case.name)).arg("./app").exits(2).says("from a registry");
+    case.run(On::Swarm, &format!("--build --no-push --c={} ./app", case.name))
+        .exits(2)
+        .says("to use a registry");
+    case.write("far.yml", "services: {master: {deploy: {placement: {constraints: [node.hostname == n2]}}}}");
+    let far = case.send("--compose-override=far.yml ./app").exits(125);
+    far.says("the master must run on n1").says("add --build --i=");
+    assert_eq!(case.caches(1), [""; 0]);
     case.gen_image("--image-base")
         .arg(registry::multi_platform_base(&case, registry::OCI_INDEX, &["s390x"]))
         .ok();

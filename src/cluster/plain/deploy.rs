@@ -5,8 +5,8 @@ use bollard::models::VolumeCreateRequest;
 use bollard::query_parameters::{CreateContainerOptionsBuilder, UploadToContainerOptionsBuilder};
 
 use super::{Plain, REQUESTS_AT_ONCE, container, for_each};
-use crate::cluster::objects::create;
 use crate::cluster::{Deployment, spec};
+use crate::engine::create;
 use crate::plan::compose::Map;
 use crate::plan::{FILES_DIR, Record, worker_names};
 

@@ -5,7 +5,6 @@ mod deploy;
 mod remove;
 
 use std::io::Read;
-use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use async_trait::async_trait;
@@ -17,7 +16,7 @@ use super::objects::{self, labelled, note, run_of, time_of};
 use super::{Backend, Deployment, Handle, Holdings, Mark, Member, State, spec};
 use crate::engine::Engine;
 use crate::labels;
-use crate::names::{Memory, Platform, RunId};
+use crate::names::{Memory, RunId};
 use crate::plan::compose::{Cpus, Map};
 use crate::plan::facts::{Facts, Node};
 use crate::plan::{FILES_DIR, Files, Record, SAVED_FILES};
@@ -125,11 +124,7 @@ impl Backend for Plain {
             is_manager: false,
             unavailable: None,
             machine: info.architecture.clone().unwrap_or_default(),
-            platform: Platform::new(
-                &info.os_type.unwrap_or_default(),
-                &info.architecture.unwrap_or_default(),
-                None,
-            ),
+            platform: self.engine.platform(),
             cpus: Cpus::cores(info.ncpu.unwrap_or(1) as u32),
             memory: Memory(info.mem_total.unwrap_or_default() as u64),
             generic: Vec::new(),
@@ -180,9 +175,7 @@ impl Backend for Plain {
         let (containers, volumes, networks) = self.objects(None).await?;
         let mut holdings = Holdings::new();
         for container in &containers {
-            let created =
-                container.created.map(|seconds| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds as u64));
-            note(&mut holdings, container.labels.as_ref(), created);
+            note(&mut holdings, container.labels.as_ref(), objects::created(container));
             if let Some(run) = container.labels.as_ref().and_then(run_of) {
                 holdings.entry(run).or_default().members.push(self.member(container));
             }

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use bollard::models::{ContainerSummary, NetworkDisconnectRequest};
-use bollard::query_parameters::{RemoveContainerOptionsBuilder, RemoveVolumeOptions};
+use bollard::query_parameters::RemoveVolumeOptions;
 use futures::future::try_join_all;
 
 use super::{Plain, for_each};
-use crate::cluster::objects::{delete, delete_within};
 use crate::cluster::{State, unless_refused};
+use crate::engine::{delete, delete_container, delete_within};
 use crate::error::Hinted;
 use crate::names::RunId;
 
@@ -47,11 +47,7 @@ impl Plain {
             unless_refused(engine.call(|| docker.disconnect_network(network, request.clone())).await)?;
         }
         let ids: Vec<_> = containers.into_iter().filter_map(|container| container.id).collect();
-        let options = RemoveContainerOptionsBuilder::new().force(true).v(true).build();
-        for_each(&ids, &|| false, async |id| {
-            delete(engine, || docker.remove_container(id, Some(options.clone()))).await
-        })
-        .await
+        for_each(&ids, &|| false, async |id| delete_container(engine, id).await).await
     }
 
     async fn remove_network(&self, id: &str) -> Result<()> {

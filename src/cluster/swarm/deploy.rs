@@ -10,8 +10,8 @@ use bollard::models::{ConfigSpec, SecretSpec};
 use futures::future::join_all;
 
 use super::{Swarm, service};
-use crate::cluster::objects::create;
 use crate::cluster::{Backend, Deployment, Member, State, spec};
+use crate::engine::create;
 use crate::names::RunId;
 use crate::plan::Record;
 use crate::plan::compose::Map;

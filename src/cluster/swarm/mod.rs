@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::Result;
 use async_trait::async_trait;
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use bollard::models::{Config, ConfigSpec, Network, Secret, Service, Task};
+use bollard::models::{Config, ConfigSpec, ContainerSummary, Network, Secret, Service, Task};
 use bollard::query_parameters::{
     ListConfigsOptions, ListSecretsOptions, ListServicesOptions, ListTasksOptions,
 };
@@ -20,9 +20,10 @@ use futures::future::try_join_all;
 use ipnet::Ipv4Net;
 use tokio::time::{Instant, sleep};
 
-use super::objects::{self, delete, labelled, note, run_of, time_of};
+use super::objects::{self, labelled, note, run_of, time_of};
 use super::{Backend, Deployment, Holdings, Mark, Member, spec};
-use crate::engine::Engine;
+use crate::engine::{Engine, REMOVAL_TIME, delete, delete_container};
+use crate::labels;
 use crate::names::RunId;
 use crate::plan::facts::{Facts, Node};
 use crate::plan::{Files, Record, SAVED_FILES, overlaps};
@@ -80,6 +81,15 @@ impl Swarm {
         self.engine.call(|| self.engine.docker.list_configs(Some(options.clone()))).await
     }
 
+    /// The only containers of a run that Swarm does not own.
+    async fn senders(&self, run: Option<&RunId>) -> Result<Vec<ContainerSummary>> {
+        let mut containers = objects::containers(&self.engine, run).await?;
+        containers.retain(|it| {
+            it.labels.iter().flatten().any(|(name, role)| name == labels::ROLE && role == labels::SENDER)
+        });
+        Ok(containers)
+    }
+
     async fn objects(
         &self,
         run: Option<&RunId>,
@@ -116,7 +126,7 @@ impl Backend for Swarm {
     /// manager's copy can be seen.
     async fn await_release(&self, subnet: Ipv4Net) -> Result<()> {
         let began = Instant::now();
-        while began.elapsed() < objects::REMOVAL_TIME {
+        while began.elapsed() < REMOVAL_TIME {
             let (services, _, _, networks) = self.objects(None).await?;
             let live: Vec<_> = services.iter().map(|it| run_of(it.spec.as_ref()?.labels.as_ref()?)).collect();
             let ended = networks.iter().filter(|it| !live.contains(&it.labels.as_ref().and_then(run_of)));
@@ -168,9 +178,10 @@ impl Backend for Swarm {
     }
 
     async fn holdings(&self) -> Result<Holdings> {
-        let ((services, configs, secrets, networks), tasks) =
-            tokio::try_join!(self.objects(None), self.tasks(None))?;
+        let ((services, configs, secrets, networks), tasks, senders) =
+            tokio::try_join!(self.objects(None), self.tasks(None), self.senders(None))?;
         let mut holdings = Holdings::new();
+        senders.iter().for_each(|it| note(&mut holdings, it.labels.as_ref(), objects::created(it)));
         let mut add = |labels: Option<HashMap<_, _>>, created: Option<String>| {
             note(&mut holdings, labels.as_ref(), created.as_deref().and_then(time_of));
         };
@@ -210,8 +221,13 @@ impl Backend for Swarm {
 
     async fn remove(&self, run: &RunId) -> Result<()> {
         let (engine, docker) = (&self.engine, &self.engine.docker);
-        let (services, configs, secrets, networks) = self.objects(Some(run)).await?;
-        try_join_all(services.iter().map(|it| delete(engine, || docker.delete_service(id(&it.id))))).await?;
+        let ((services, configs, secrets, networks), senders) =
+            tokio::try_join!(self.objects(Some(run)), self.senders(Some(run)))?;
+        let (services, senders) = tokio::join!(
+            try_join_all(services.iter().map(|it| delete(engine, || docker.delete_service(id(&it.id))))),
+            try_join_all(senders.iter().map(|it| delete_container(engine, id(&it.id)))),
+        );
+        services.and(senders)?;
         let (configs, secrets, networks) = tokio::join!(
             try_join_all(configs.iter().map(|it| delete(engine, || docker.delete_config(id(&it.id))))),
             try_join_all(secrets.iter().map(|it| delete(engine, || docker.delete_secret(id(&it.id))))),

@@ -5,9 +5,8 @@ use anyhow::Result;
 use bollard::models::{ServiceSpec, Task, TaskSpecPlacement};
 
 use super::{STOPPER, Swarm, read};
-use crate::cluster::objects::{create, delete};
 use crate::cluster::spec;
-use crate::engine::status_of;
+use crate::engine::{create, delete, status_of};
 use crate::labels;
 use crate::plan::Record;
 use crate::plan::compose::{Map, Stack};

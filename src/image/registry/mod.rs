@@ -66,6 +66,7 @@ impl Repository {
             let bytes = read_document(response, version).await?;
             let mut parsed: Manifest =
                 serde_json::from_slice(&bytes).context("the manifest cannot be read")?;
+            parsed.digest = digest_of(&bytes);
             if parsed.media_type.is_empty() {
                 // Only the OCI dialect may leave it out.
                 parsed.media_type =

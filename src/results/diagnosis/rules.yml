@@ -5,7 +5,7 @@
 errors:
   - text: "^(?:ModuleNotFound|Import)Error: No module named '?([\\w.]+)"
     cause: the Python module ${1} is not in the image
-    cure: put it in the context directory, or install it in a base image of your own (--image-base)
+    cure: list its package in a file and give --requirements=FILE where the image is built; a module of your own goes in the context directory
   - text: '^java\.lang\.OutOfMemoryError: (Java heap space|GC overhead)'
     cause: the Java heap is full
     cure: a task's heap follows --c-memory, so raise that; -Xmx in --jvm_workers_opts or --jvm_master_opts sets a heap by hand

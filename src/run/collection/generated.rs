@@ -50,10 +50,16 @@ async fn dockerfile(engine: &Engine, record: &Record) -> String {
         Err(_) => inspect(record.image_digest()).await.ok(),
     };
     let quoted = |text: String| serde_json::Value::from(text).to_string().replace('$', r"\\$");
-    match image.and_then(|image| local::label_of(&image, labels::BASE)) {
+    let label = |name| image.as_ref().and_then(|image| local::label_of(image, name));
+    let (base, requirements) = match &record.sent {
+        Some(sent) => (Some(record.image.clone()), sent.requirements.clone()),
+        None => (label(labels::BASE), label(labels::REQUIREMENTS)),
+    };
+    let packages = requirements.map(|name| format!("# With the packages of {name}\n")).unwrap_or_default();
+    let subject = if record.sent.is_some() { format!("run {}", record.run) } else { record.image.clone() };
+    match base {
         Some(base) => format!(
-            "# The files of {}\nFROM {base}\nCOPY [\".\", {}]\n",
-            record.image,
+            "# The files of {subject}\n{packages}FROM {base}\nCOPY [\".\", {}]\n",
             quoted(record.context.to_string())
         ),
         None => format!("# The image of run {}\nFROM {}\n", record.run, record.image),

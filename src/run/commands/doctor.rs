@@ -100,8 +100,8 @@ impl Session {
         let image = ImageSource::Existing { name: name.clone(), context };
         let launch = Launch { request, image, insecure_registries: Vec::new(), detach: false, keep: false };
 
-        let prepared = launch.prepare(self, &RunId::new()?).await?;
-        launch.deploy(self, &prepared).await?;
+        let mut prepared = launch.prepare(self, &RunId::new()?).await?;
+        launch.deploy(self, &mut prepared).await?;
         let mut driver = Driver::new(self, &prepared.record, Goal::Verdict, None);
         match driver.run(Event::Timer).await.0 {
             Outcome { error: Some(error), .. } => Err(error),

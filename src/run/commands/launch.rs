@@ -9,9 +9,9 @@ use tokio::time::Instant;
 
 use crate::cluster::Deployment;
 use crate::image::resolve::Resolver;
-use crate::image::{ImageSource, RunImage, credentials, local};
+use crate::image::{Build, ImageSource, RunImage, Shipment, credentials, local};
 use crate::names::RunId;
-use crate::plan::{ENV_SECRET, Files, KEY_SECRET, Live, Notice, Plan, Record, Request, Subject};
+use crate::plan::{ENV_SECRET, Files, KEY_SECRET, Live, Notice, Plan, Record, Request, Sent, Subject};
 use crate::report::Report;
 use crate::run::collection::{Collection, Phases};
 use crate::run::driver::Driver;
@@ -40,19 +40,22 @@ impl Launch {
     pub async fn run(&self, session: &Session, began: Instant) -> Result<Outcome> {
         let run = RunId::new()?;
         let ready = async {
-            let prepared = self.prepare(session, &run).await?;
+            let mut prepared = self.prepare(session, &run).await?;
             let collection = Collection::new(session, &prepared.record.context)?;
+            if let Some(build) = self.image.to_send(session.cluster.is_one_node) {
+                prepared.open_shipment(session, build).await?;
+            }
             anyhow::Ok((prepared, collection))
         };
         let ready = session.interrupt.unless(ready).await;
         if ready.is_err() && self.image.is_for_one_run() {
             session.remove(&run).await;
         }
-        let (prepared, mut collection) = ready?;
+        let (mut prepared, mut collection) = ready?;
         let mut phases = Phases::default();
         phases.add("prepare", began.elapsed());
         let deploying = Instant::now();
-        self.deploy(session, &prepared).await?;
+        self.deploy(session, &mut prepared).await?;
         phases.add("deploy", deploying.elapsed());
 
         collection.deployed = Some((prepared.plan.files, phases));
@@ -64,11 +67,16 @@ impl Launch {
     }
 
     /// Everything that can be checked or built before the run has an object on the cluster.
-    pub(super) async fn prepare(&self, session: &Session, run: &RunId) -> Result<Prepared> {
+    pub(super) async fn prepare<'a>(&self, session: &'a Session, run: &RunId) -> Result<Prepared<'a>> {
         let (engine, report) = (&session.cluster.engine, &session.report);
         let single_node = session.cluster.is_one_node;
-        let resolver =
-            Resolver { engine, single_node, insecure_registries: &self.insecure_registries, report };
+        let mut platforms = Vec::new();
+        if self.image.build().is_some_and(|build| build.requirements.is_some()) {
+            platforms
+                .extend(session.cluster.backend.facts().await?.available().map(|node| node.platform.clone()));
+        }
+        let insecure_registries = &self.insecure_registries;
+        let resolver = Resolver { engine, single_node, platforms: &platforms, insecure_registries, report };
         let facts = async {
             if let Some(subnet) = self.request.subnet() {
                 session.cluster.backend.await_release(subnet).await?;
@@ -90,7 +98,9 @@ impl Launch {
             facts: &facts,
             pinned: &pinned,
             platforms: &image.platforms,
-            leaves_at_once: !(self.detach || self.keep || self.image.is_for_one_run()),
+            leaves_at_once: !(self.detach || self.keep || self.image.is_for_one_run() && single_node),
+            sent: (self.image.to_send(single_node))
+                .map(|build| Sent { requirements: build.requirements.as_ref().map(|it| it.file_name()) }),
         };
         let (plan, record) = Plan::live(&self.request, &subject, &live)?;
         announce(&plan, report);
@@ -100,11 +110,18 @@ impl Launch {
             local::pull(engine, &image.pinned, None, report).await?;
         }
         let login = if image.pullable { credentials::for_engine(&image.pinned).await? } else { None };
-        Ok(Prepared { plan, record, login })
+        Ok(Prepared { plan, record, login, shipment: None })
     }
 
     /// After a failure or a signal, whatever was made has been removed again.
-    pub(super) async fn deploy(&self, session: &Session, prepared: &Prepared) -> Result<()> {
+    pub(super) async fn deploy(&self, session: &Session, prepared: &mut Prepared<'_>) -> Result<()> {
+        let shipment = prepared.shipment.take();
+        let send = async {
+            match shipment {
+                Some(shipment) => session.interrupt.unless(shipment.send()).await,
+                None => Ok(()),
+            }
+        };
         let (record, abandoned) = (&prepared.record, || session.interrupt.received().is_some());
         session.report.set_unfinished(Some(session.commands.spell(&format!("stop {}", record.run))));
         session.report.status(&format!("deploying run {}", record.run));
@@ -116,7 +133,8 @@ impl Launch {
                 .deploy(&Deployment { plan, record, secrets, login, abandoned: &abandoned })
                 .await
         };
-        let error = match (deploy.await, session.interrupt.received()) {
+        let (deployed, sent) = tokio::join!(deploy, send);
+        let error = match (deployed.and(sent), session.interrupt.received()) {
             (Ok(()), None) => return Ok(()),
             (_, Some(signal)) => signal.into(),
             (Err(error), _) => error,
@@ -138,8 +156,24 @@ impl Launch {
     }
 }
 
-pub(super) struct Prepared {
+pub(super) struct Prepared<'a> {
     pub plan: Plan,
     pub record: Record,
     login: Option<bollard::auth::DockerCredentials>,
+    /// A small context, which is sent as the run is deployed.
+    shipment: Option<Shipment<'a>>,
+}
+
+impl<'a> Prepared<'a> {
+    async fn open_shipment(&mut self, session: &'a Session, build: &Build) -> Result<()> {
+        let shipment = Shipment::open(&session.cluster.engine, build, &self.record, &session.report).await?;
+        for volume in &shipment.volumes {
+            self.plan.mount(&volume.name, [volume.kind.label()].into(), &volume.target())?;
+        }
+        match shipment.is_small() {
+            true => self.shipment = Some(shipment),
+            false => shipment.send().await?,
+        }
+        Ok(())
+    }
 }

@@ -4,24 +4,27 @@ use anyhow::{Context, Result};
 
 use super::ps::RunState;
 use crate::error::hinted;
+use crate::image::cache;
 use crate::names::RunId;
 use crate::run::Session;
 
 #[derive(Default)]
 pub struct Pruned {
     pub removed: Vec<RunId>,
-    /// One for each run that would not go. None of them holds up the others.
+    /// The names of the cached contexts and packages that went.
+    pub dropped: Vec<String>,
+    /// One for each thing that would not go. None of them holds up the others.
     pub failures: Vec<anyhow::Error>,
 }
 
 impl Session {
-    /// Removes the runs that have ended, or one of them.
+    /// Removes the runs that have ended and what the engine keeps for later ones, or else one run.
     pub async fn prune(&self, prefix: Option<&str>, force: bool) -> Result<Pruned> {
         let holdings = match prefix {
             Some(prefix) => [self.find(prefix).await?].into(),
             None => self.cluster.backend.holdings().await?,
         };
-        let mut pruned = Pruned::default();
+        let (mut pruned, mut remaining) = (Pruned::default(), holdings.keys().cloned().collect::<Vec<_>>());
         for (run, holding) in holdings {
             let state = if prefix.is_some() && holding.record.is_none() {
                 RunState::Leftover
@@ -41,6 +44,15 @@ impl Session {
                     Ok(()) => pruned.removed.push(run),
                     Err(error) => pruned.failures.push(error),
                 },
+            }
+        }
+        if prefix.is_none() {
+            remaining.retain(|run| !pruned.removed.contains(run));
+            for dropped in cache::prune(&self.cluster.engine, &remaining).await? {
+                match dropped {
+                    Ok(name) => pruned.dropped.push(name),
+                    Err(error) => pruned.failures.push(error),
+                }
             }
         }
         Ok(pruned)

@@ -67,6 +67,8 @@ impl Why {
 #[derive(Debug, Clone, PartialEq)]
 pub enum Frame {
     Data(Channel, Vec<u8>),
+    /// The master has begun to send the context to a worker.
+    Receiving(String),
     /// On a Swarm, the task's id tells a worker from its replacements.
     Ready {
         worker: String,
@@ -160,6 +162,7 @@ fn event(payload: &str) -> Option<Frame> {
     Some(match (kind, rest.split_once(' ')) {
         ("ready", Some((worker, task))) => Frame::Ready { worker: worker.into(), task: Some(task.into()) },
         ("ready", None) => Frame::Ready { worker: rest.into(), task: None },
+        ("receiving", _) => Frame::Receiving(rest.into()),
         ("idle", _) => Frame::Idle(rest.into()),
         ("serving", _) => Frame::Serving(rest.into()),
         ("gathering", _) => Frame::Gathering,

@@ -12,9 +12,13 @@ impl Machine<'_> {
     pub(super) fn too_late(&self) -> Problem {
         let limit = humantime::format_duration(Duration::from_secs(self.record.start_timeout));
         let waiting = self.workers.waiting_for();
-        let hint = match waiting.contains("no login yet") {
-            true => reasons::OVERLAY,
-            false => "a first pull can be slow: raise --start-timeout",
+        let hint = match waiting {
+            _ if waiting.contains("receiving") => {
+                "each worker gets its own copy of the context: raise --start-timeout, or put large data on a \
+                 shared volume. If it never gets on, check the network's MTU"
+            }
+            _ if waiting.contains("no login yet") => reasons::OVERLAY,
+            _ => "a first pull can be slow: raise --start-timeout",
         };
         Problem::new(format!("the run did not start within {limit}; it was waiting for {waiting}"))
             .with_hint(hint)

@@ -47,6 +47,10 @@ impl Machine<'_> {
             Frame::ArchiveEnd { channel, sha256 } => {
                 self.actions.push(Action::ExpectArchive(channel, sha256))
             }
+            Frame::Receiving(worker) => {
+                self.workers.set_receiving(worker);
+                self.show_progress();
+            }
             Frame::Ready { worker, task } => {
                 if self.workers.set_linked(&worker, task, self.now) && self.start.is_some() {
                     self.say(Message::Step(format!("{} has joined", self.workers.who(&worker))));

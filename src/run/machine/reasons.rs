@@ -8,6 +8,9 @@ use crate::plan::Record;
 /// The exit codes of `docker/launch/common.sh`, and what else a code can tell.
 pub fn of_exit_code(code: i64, record: &Record) -> Problem {
     let (words, hint) = match code {
+        101 if record.sent.is_some() => {
+            ("a mount hides the context directory", "mount it elsewhere in the override")
+        }
         101 => {
             let words = format!("the image has no context directory {}", record.context);
             return Problem::new(words).with_hint(
@@ -21,6 +24,12 @@ pub fn of_exit_code(code: i64, record: &Record) -> Problem {
         106 => ("the master never logged in to it", OVERLAY),
         107 => ("it ran out of memory", "raise --c-memory"),
         108 => ("its end of the link to the master died", DOCTOR),
+        109 => ("the image has no tar, which a run with no registry needs", BASE),
+        110 => (
+            "it could not unpack the context",
+            "make room on that node's disk, where each container holds its own copy; the image needs GNU tar",
+        ),
+        111 => ("the manager's copy of the context is damaged", "run again, which sends all of it"),
         126 | 127 => ("the image has no bash that runs on this node", BASE),
         137 => (
             "it was killed (exit code 137), by hand or for lack of memory",

@@ -226,3 +226,40 @@ fn files_that_tasks_write_in_the_context_come_back() {
         "12\nworker1\nworker2"
     );
 }
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn the_example_with_requirements_runs_with_and_without_a_registry() {
+    let case = Case::new();
+    case.sh(&format!("cp -r {ROOT}/examples/zeta/. {}", case.name));
+    let wheels = format!("{}/wheels", std::env::var("WORK").expect("tests/run downloads the wheels"));
+    let run = |words: &str| {
+        let flags = format!("--w=2 --image-base={REAL} {words} zeta.py 4");
+        case.send(&flags).env("PIP_NO_INDEX", "1").env("PIP_FIND_LINKS", &wheels)
+    };
+    let flag = format!("--requirements={}/requirements.txt", case.name);
+    for route in [String::new(), format!("--build --i={}", case.image())] {
+        run(&format!("{flag} {route}"))
+            .ok()
+            .says("found 4 zeros; the first is at 1/2 + 14.134725i")
+            .never_said("warning:");
+        assert_eq!(case.result("CTX/zeros.txt").lines().count(), 4);
+    }
+    let bytecode = "find /opt/COMPSs/Bindings/python -name 'task.*.opt-1.pyc' -print -quit";
+    assert_ne!(docker(4, &format!("run --rm --network=none {} {bytecode}", case.image())), "");
+    run("").exits(1).blames(&["mpmath is not in the image", "--requirements="]);
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn with_no_registry_a_replaced_worker_gets_the_context_and_tasks() {
+    let case = Case::new();
+    case.sh(&format!("cp -r {ROOT}/tests/it/conformance/. {}", case.name));
+    let running = case.send(&format!("--image-base={REAL} --c-cpu-units=1 probe.py until worker1")).spawn();
+    let running = running.says("working");
+    case.kill("worker1");
+    let running = running.says("worker1 is back");
+    case.open_gate();
+    running.exits(0);
+}

@@ -164,6 +164,17 @@ impl Case {
         command.words(words)
     }
 
+    /// Runs this case's context on the Swarm, with no registry.
+    pub fn send(&self, words: &str) -> Cmd {
+        self.manage(On::Swarm, &format!("--w=1 --c={}", self.name)).words(words)
+    }
+
+    /// The volumes in which a node keeps this case's context.
+    pub fn caches(&self, node: u8) -> Vec<String> {
+        let filters = format!("-f label=runcompss-docker.cache -f name=context-{}-", self.name);
+        docker(node, &format!("volume ls -q {filters}")).lines().map(str::to_owned).collect()
+    }
+
     pub fn result_path(&self, name: &str) -> PathBuf {
         self.path(format!("{}-results", self.name)).join(name.replace("CTX", &self.name))
     }
@@ -237,7 +248,7 @@ impl Case {
                 })
                 .collect()
         };
-        assert_eq!(left(1, &["service ls", "config ls", "secret ls"]), [""; 0]);
+        assert_eq!(left(1, &["service ls", "config ls", "secret ls", "ps -af name=_sender"]), [""; 0]);
         assert_eq!(left(4, &["ps -a", "network ls", "volume ls", "images"]), [""; 0]);
         eventually("the run's containers and network to go", || {
             (1..=3).all(|node| left(node, &["ps -a", "network ls"]).is_empty())

@@ -43,21 +43,24 @@ pub fn forward(host: &str, target: &str) -> SocketAddr {
     serve(host, move |client| splice(client, b"", &target))
 }
 
-/// Forwards to an engine's socket, and tells how many bytes have come back from it.
+/// Forwards to an engine's socket, and tells how many bytes have passed, both ways together.
 pub fn counting(socket: &str) -> (SocketAddr, impl Fn() -> u64 + use<>) {
     let (path, total) = (socket.trim_start_matches("unix://").to_owned(), Arc::new(AtomicU64::new(0)));
     let count = total.clone();
     let address = serve("127.0.0.1", move |client| {
-        let (server, mut buffer) = (UnixStream::connect(&path)?, vec![0; 1 << 16]);
-        thread::scope(|scope| {
-            scope.spawn(|| {
-                io::copy(&mut &client, &mut &server).and(server.shutdown(std::net::Shutdown::Both))
-            });
-            while let read @ 1.. = (&server).read(&mut buffer)? {
+        let (client, server) =
+            (Socket::from(client), Socket::from(OwnedFd::from(UnixStream::connect(&path)?)));
+        let pass = |mut from: &Socket, mut to: &Socket| {
+            let mut buffer = vec![0; 1 << 16];
+            while let Ok(read @ 1..) = from.read(&mut buffer) {
                 count.fetch_add(read as u64, Ordering::Relaxed);
-                (&client).write_all(&buffer[..read])?;
+                to.write_all(&buffer[..read])?;
             }
-            client.shutdown(std::net::Shutdown::Both)
+            to.shutdown(std::net::Shutdown::Both)
+        };
+        thread::scope(|scope| {
+            scope.spawn(|| pass(&client, &server));
+            pass(&server, &client)
         })
     });
     (address, move || total.load(Ordering::Relaxed))

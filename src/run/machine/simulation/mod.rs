@@ -33,6 +33,7 @@ fn record(schedule: &Schedule) -> Record {
         started: String::new(),
         start_timeout: START_TIMEOUT,
         delivery: if schedule.place == Place::Far { Delivery::Log } else { Delivery::Archive },
+        sent: None,
     }
 }
 

@@ -35,6 +35,8 @@ pub struct Workers<'a> {
     surveyed: Time,
     unplaceable_since: Option<Time>,
     links: BTreeMap<String, Link>,
+    /// Those that the master has begun to send the context to.
+    receiving: BTreeSet<String>,
     /// Those whose runtime process was killed for lack of memory, and is not back.
     idle: BTreeSet<String>,
     out_of_memory: BTreeSet<String>,
@@ -49,6 +51,7 @@ impl<'a> Workers<'a> {
             surveyed: Time::ZERO,
             unplaceable_since: None,
             links: BTreeMap::new(),
+            receiving: BTreeSet::new(),
             idle: BTreeSet::new(),
             out_of_memory: BTreeSet::new(),
             absences: Vec::new(),
@@ -109,6 +112,10 @@ impl<'a> Workers<'a> {
 
     pub fn losses(&self) -> impl Iterator<Item = &Loss> {
         self.absences.iter().filter_map(|absence| absence.told.as_ref())
+    }
+
+    pub(super) fn set_receiving(&mut self, worker: String) {
+        self.receiving.insert(worker);
     }
 
     /// Whether this is the worker's first time.

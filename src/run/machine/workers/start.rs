@@ -41,10 +41,17 @@ impl Workers<'_> {
         let describe = |name: String| match self.members.get(&name).map(|member| &member.state) {
             Some(State::Pending(what)) => format!("{} ({what})", self.who(&name)),
             Some(State::Unplaceable(why)) => format!("{name} ({why})"),
+            Some(State::Running) if self.receiving.contains(&name) || name == "master" => {
+                format!("{} (receiving the context)", self.who(&name))
+            }
             Some(State::Running) => format!("{} (no login yet)", self.who(&name)),
             _ => self.who(&name),
         };
+        let ready = self.links.keys().filter(|name| self.is_ready(name)).count();
         match self.master() {
+            Some(_) if self.record.sent.is_some() && ready >= self.record.workers_to_start() as usize => {
+                describe("master".into())
+            }
             Some(Member { state: State::Pending(_) | State::Unplaceable(_), .. }) | None => {
                 describe("master".into())
             }

@@ -1,5 +1,7 @@
 //! Layers straight to a registry: no engine, and no pull of the base.
 
+mod packages;
+
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -12,14 +14,16 @@ use tokio::sync::Semaphore;
 use super::base::{Base, Described, Variant};
 use super::config::{self, AddedLayer};
 use super::context::Context;
-use super::gzip::Effort;
+use super::gzip::{Blob, Effort};
 use super::layer::Layer;
 use super::manifest::{Descriptor, Manifest};
 use super::registry::{Access, Repository};
 use super::{Build, split};
+use crate::engine::Engine;
 use crate::names::{ImageRef, Memory};
 use crate::report::Report;
 use crate::text::count;
+pub use packages::choose_platforms;
 
 /// Bounds the memory, the temporary files and the connections in use.
 const LAYERS_AT_ONCE: usize = 4;
@@ -62,8 +66,10 @@ impl Target {
         build: &Build,
         base: &Base,
         context: Arc<Context>,
+        engine: Option<&Engine>,
         report: &Report,
     ) -> Result<String> {
+        let packages = self.store_packages(build, base, engine, report).await?;
         report.begin_bytes("Pushing", 2 * context.size());
         let layers = split::into_layers(context);
         let turns = Semaphore::new(LAYERS_AT_ONCE);
@@ -73,13 +79,18 @@ impl Target {
         }));
         let push = async {
             let (ours, ()) = tokio::try_join!(ours, self.copy_base(base, report))?;
-            self.put_manifests(build, &base.image, &ours).await
+            self.tag_packages(&base.image, &packages, report).await;
+            let layers_of = |variant: usize| {
+                packages.get(variant).map(|it| it.layer.clone()).into_iter().chain(ours.clone()).collect()
+            };
+            self.put_manifests(&base.image, layers_of, &config::our_labels(build)).await
         };
         let digest = push.await.with_context(|| format!("cannot push {}", self.name));
         report.clear();
         if digest.is_ok() {
             let platforms: Vec<_> = base.image.platforms().iter().map(ToString::to_string).collect();
-            let (layers, sent) = (count(layers.len(), "layer"), Memory(self.uploaded.into_inner()));
+            let (layers, sent) =
+                (count(layers.len() + packages.len().min(1), "layer"), Memory(self.uploaded.into_inner()));
             report.step(&format!(
                 "Pushed {} for {}: {layers} on the base, {sent} sent",
                 self.name,
@@ -98,11 +109,15 @@ impl Target {
             report.advance(2 * layer.size());
             return Ok(stored.clone());
         }
-        let blob = layer.pack(Effort::Compress, report).await?;
+        self.store_blob(layer.pack(Effort::Compress, report).await?, layer.size(), report).await
+    }
+
+    /// `share` is what the blob counts for in the progress.
+    async fn store_blob(&self, blob: Blob, share: u64, report: &Report) -> Result<Stored> {
         if self.repository.has_blob(&blob.digest).await? {
-            report.advance(layer.size());
+            report.advance(share);
         } else {
-            let weight = layer.size() as f64 / blob.size as f64;
+            let weight = share as f64 / blob.size as f64;
             let content = async || {
                 let report = report.clone();
                 Ok(blob
@@ -144,9 +159,14 @@ impl Target {
         stream::iter(layers).map(copy).buffer_unordered(LAYERS_AT_ONCE).try_collect().await
     }
 
-    async fn put_manifests(&self, build: &Build, base: &Described, ours: &[Stored]) -> Result<String> {
-        let manifests =
-            try_join_all(base.variants.iter().map(|variant| self.put_config(build, variant, ours))).await?;
+    async fn put_manifests(
+        &self,
+        base: &Described,
+        layers_of: impl Fn(usize) -> Vec<Stored>,
+        labels: &[(&str, String)],
+    ) -> Result<String> {
+        let put = async |(index, variant)| self.put_config(variant, &layers_of(index), labels).await;
+        let manifests = try_join_all(base.variants.iter().enumerate().map(&put)).await?;
         let Some(index_type) = &base.index_type else {
             return Ok(self.repository.put_manifest(&manifests[0], Some(self.name.tag())).await?.digest);
         };
@@ -162,12 +182,17 @@ impl Target {
     }
 
     /// Stores one platform's configuration, and returns the manifest that names it.
-    async fn put_config(&self, build: &Build, base: &Variant, ours: &[Stored]) -> Result<Manifest> {
+    async fn put_config(
+        &self,
+        base: &Variant,
+        ours: &[Stored],
+        labels: &[(&str, String)],
+    ) -> Result<Manifest> {
         let added: Vec<_> = ours
             .iter()
             .map(|layer| AddedLayer { diff_id: &layer.diff_id, fingerprint: Some(&layer.fingerprint) })
             .collect();
-        let bytes = bytes::Bytes::from(config::extend(&base.config, &added, &config::our_labels(build))?);
+        let bytes = bytes::Bytes::from(config::extend(&base.config, &added, labels)?);
         let mut manifest = base.manifest.clone();
         let config = Descriptor::of(
             &manifest.config.take().context("the base has no configuration")?.media_type,
@@ -191,9 +216,11 @@ async fn earlier_layers(repository: &Repository, tag: &str) -> HashMap<String, S
     if image.is_none() && tag != "latest" {
         image = Described::fetch(repository, "latest").await.ok().flatten();
     }
-    let Some(Variant { manifest, config, .. }) = image.as_ref().map(|image| &image.variants[0]) else {
-        return HashMap::new();
-    };
+    layers_in(image)
+}
+
+/// Ours, by fingerprint.
+fn layers_in(image: Option<Described>) -> HashMap<String, Stored> {
     let stored = |(layer, blob): (AddedLayer<'_>, &Descriptor)| {
         let fingerprint = layer.fingerprint?.to_owned();
         let stored = Stored {
@@ -204,5 +231,9 @@ async fn earlier_layers(repository: &Repository, tag: &str) -> HashMap<String, S
         };
         Some((stored.fingerprint.clone(), stored))
     };
-    config::added_layers(config).zip(manifest.layers.iter().rev()).filter_map(stored).collect()
+    let variants = image.iter().flat_map(|image| &image.variants);
+    variants
+        .flat_map(|it| config::added_layers(&it.config).zip(it.manifest.layers.iter().rev()))
+        .filter_map(stored)
+        .collect()
 }

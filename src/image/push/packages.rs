@@ -1,0 +1,125 @@
+//! The layer of `--requirements` in a registry, where it is found again with no engine and no local cache.
+
+use anyhow::{Context, Result};
+
+use super::{Stored, Target, layers_in};
+use crate::engine::{Endpoint, Engine};
+use crate::error::Hinted;
+use crate::image::base::{Base, Described, Variant};
+use crate::image::gzip::Effort;
+use crate::image::{Build, local, requirements};
+use crate::names::Platform;
+use crate::report::Report;
+
+pub struct Packages {
+    pub layer: Stored,
+    is_new: bool,
+}
+
+/// A pipeline gives each image a new tag, so the layer has one of its own.
+fn tag(key: &str) -> String {
+    format!("requirements-{key}")
+}
+
+/// pip must run on each platform. So unless the user names them, a base with several gives only those of the
+/// `nodes`, or else the one of the engine.
+pub async fn choose_platforms(base: &mut Base, build: &Build, nodes: &[Platform], report: &Report) {
+    if build.requirements.is_none() || !build.platforms.is_empty() || base.image.variants.len() < 2 {
+        return;
+    }
+    let mut wanted = nodes.to_vec();
+    if wanted.is_empty() {
+        let here = || Platform::new("linux", std::env::consts::ARCH, None);
+        wanted.push(default_engine().await.map_or_else(|_| here(), |engine| engine.platform()));
+    }
+    let is_wanted =
+        |variant: &Variant| wanted.iter().any(|it| it.matches(&Platform::from_json(&variant.platform)));
+    match base.image.variants.iter().any(is_wanted) {
+        true => base.image.variants.retain(is_wanted),
+        false => base.image.variants.truncate(1),
+    }
+    if nodes.is_empty() {
+        let chosen = &base.image.platforms()[0];
+        report.note(&format!(
+            "with --requirements the image is for {chosen} alone; --platform names the nodes' if that differs"
+        ));
+    }
+}
+
+async fn default_engine() -> Result<Engine> {
+    Engine::connect(Endpoint::choose(None)?).await
+}
+
+impl Target {
+    /// One for each of the base's platforms, or none at all.
+    pub(super) async fn store_packages(
+        &self,
+        build: &Build,
+        base: &Base,
+        engine: Option<&Engine>,
+        report: &Report,
+    ) -> Result<Vec<Packages>> {
+        let (Some(wanted), mut all) = (&build.requirements, Vec::new()) else { return Ok(Vec::new()) };
+        for variant in &base.image.variants {
+            let key = wanted.key(&variant.config).await?;
+            if let Some(layer) = self.find_packages(&key).await? {
+                all.push(Packages { layer, is_new: false });
+                continue;
+            }
+            let engine = match engine {
+                Some(engine) => engine.clone(),
+                None => default_engine().await.context(Hinted::new(
+                    format!("{} is not installed yet, and pip needs an engine to run in", wanted.name),
+                    "start Docker, or point DOCKER_HOST at any engine, such as the Swarm's manager",
+                ))?,
+            };
+            let id =
+                variant.manifest.config.as_ref().map(|config| config.digest.as_str()).unwrap_or_default();
+            let image = match local::inspect(&engine, id).await? {
+                Some(image) => image,
+                None => {
+                    let (name, platform) = (
+                        build.base.with_digest(&variant.manifest.digest),
+                        Platform::from_json(&variant.platform),
+                    );
+                    local::pull(&engine, &name, Some(&platform), report).await?
+                }
+            };
+            let blob =
+                requirements::into_layer(&engine, wanted, &image, (&key, Effort::Compress), report).await?;
+            let size = blob.size;
+            report.begin_bytes("Pushing the packages", size);
+            let stored = self
+                .store_blob(blob, size, report)
+                .await
+                .with_context(|| format!("cannot push {}", self.name))?;
+            all.push(Packages { layer: Stored { fingerprint: key, ..stored }, is_new: true });
+        }
+        Ok(all)
+    }
+
+    async fn find_packages(&self, key: &str) -> Result<Option<Stored>> {
+        let found = match self.earlier.get(key) {
+            Some(layer) => Some(layer.clone()),
+            None => layers_in(Described::fetch(&self.repository, &tag(key)).await.ok().flatten()).remove(key),
+        };
+        match found {
+            Some(layer) if self.repository.has_blob(&layer.digest).await? => Ok(Some(layer)),
+            _ => Ok(None),
+        }
+    }
+
+    /// As an image of the base and that layer. The base's layers must be in the repository.
+    pub(super) async fn tag_packages(&self, base: &Described, all: &[Packages], report: &Report) {
+        for (variant, Packages { layer, .. }) in base.variants.iter().zip(all).filter(|(_, it)| it.is_new) {
+            let tag = tag(&layer.fingerprint);
+            let put = async {
+                let manifest = self.put_config(variant, std::slice::from_ref(layer), &[]).await?;
+                self.repository.put_manifest(&manifest, Some(&tag)).await
+            };
+            if let Err(error) = put.await {
+                report.warn(&format!("a build with another tag will install the packages again, since the tag {tag} was refused: {error:#}"));
+            }
+        }
+    }
+}

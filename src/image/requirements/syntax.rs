@@ -1,0 +1,142 @@
+//! As much of pip's file format as tells what a requirements file refers to. pip reads the rest.
+
+use std::sync::LazyLock;
+
+use regex::{Captures, Regex};
+
+#[derive(Debug, PartialEq)]
+pub enum Reference {
+    /// Another requirements or constraints file, beside the one that names it.
+    File(String),
+    /// `--find-links`: beside the file if it is there, or else from the working directory.
+    Links(String),
+    /// A project, an archive or a local index, from the working directory.
+    Path(String),
+    Editable(String),
+}
+
+static VARIABLE: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\$\{([A-Z0-9_]+)\}").expect("it is valid"));
+static COMMENT: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"(^|\s+)#.*").expect("it is valid"));
+const ARCHIVES: [&str; 7] = [".whl", ".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz"];
+
+pub fn is_archive(name: &str) -> bool {
+    ARCHIVES.iter().any(|ending| name.to_lowercase().ends_with(ending))
+}
+
+/// Joined where a line ends in a backslash, and without comments or empty lines.
+pub fn logical_lines(text: &str) -> Vec<String> {
+    let (mut lines, mut joined) = (Vec::new(), String::new());
+    for line in text.lines().chain([""]) {
+        let is_comment = line.trim_start().starts_with('#');
+        match line.strip_suffix('\\').filter(|_| !is_comment) {
+            Some(start) => joined += start,
+            None => {
+                joined += if is_comment { "" } else { line };
+                lines.push(COMMENT.replace(&std::mem::take(&mut joined), "").trim().to_owned());
+            }
+        }
+    }
+    lines.retain(|line| !line.is_empty());
+    lines
+}
+
+/// A variable that is unset or empty stays as it is written.
+pub fn expand(line: &str, mut value_of: impl FnMut(&str) -> Option<String>) -> String {
+    let value = |found: &Captures<'_>| {
+        value_of(&found[1]).filter(|value| !value.is_empty()).unwrap_or_else(|| found[0].to_owned())
+    };
+    VARIABLE.replace_all(line, value).into_owned()
+}
+
+/// The path of a location that is on this machine.
+pub fn local(location: &str) -> Option<String> {
+    match location.split_once(':') {
+        Some((scheme, rest)) if scheme == "file" || scheme.ends_with("+file") => {
+            let path = rest.split(['#', '?']).next()?;
+            let path = path.strip_prefix("//localhost").or(path.strip_prefix("//")).unwrap_or(path);
+            let path =
+                if scheme == "file" { path } else { path.rsplit_once('@').map_or(path, |(path, _)| path) };
+            Some(percent_encoding::percent_decode_str(path).decode_utf8_lossy().into_owned())
+        }
+        Some((scheme, _)) if scheme.chars().all(|c| c.is_ascii_alphanumeric() || c == '+') => None,
+        _ => Some(location.to_owned()),
+    }
+}
+
+/// The path in a requirement, without its extras and markers.
+fn path_in(requirement: &str, is_editable: bool) -> Option<String> {
+    let requirement = requirement.split(';').next()?.trim();
+    let location = match requirement.split_once('@') {
+        Some((name, url)) if !name.contains(['/', ':']) => url.trim(),
+        _ => requirement,
+    };
+    let location =
+        location.rsplit_once('[').filter(|_| location.ends_with(']')).map_or(location, |(it, _)| it);
+    let is_path = location.contains(['/', ':']) || location.starts_with('.') || is_archive(location);
+    local(location).filter(|_| is_path || is_editable)
+}
+
+pub fn references(line: &str) -> Vec<Reference> {
+    if !line.starts_with('-') {
+        let requirement = line.split(" -").next().unwrap_or_default();
+        return path_in(requirement, false).map(Reference::Path).into_iter().collect();
+    }
+    let (mut words, mut found) = (shlex::split(line).unwrap_or_default().into_iter(), Vec::new());
+    while let Some(word) = words.next() {
+        let (option, attached) = match word.strip_prefix("--") {
+            Some(_) => word.split_once('=').unwrap_or((&word, "")),
+            None => word.split_at_checked(2).unwrap_or((&word, "")),
+        };
+        // pip takes any start of a long option that names no other.
+        let is =
+            |short, long: &str, least| option == short || option.len() >= least && long.starts_with(option);
+        let reference: fn(&str) -> Option<Reference> = match option {
+            _ if is("-r", "--requirement", 10) || is("-c", "--constraint", 6) => {
+                |it| local(it).map(Reference::File)
+            }
+            _ if is("-f", "--find-links", 3) => |it| local(it).map(Reference::Links),
+            _ if is("-e", "--editable", 4) => |it| path_in(it, true).map(Reference::Editable),
+            _ if is("-i", "--index-url", 3) || is("--extra-index-url", "--extra-index-url", 4) => {
+                |it| local(it).map(Reference::Path)
+            }
+            _ => continue,
+        };
+        let value = if attached.is_empty() { words.next().unwrap_or_default() } else { attached.to_owned() };
+        found.extend(reference(&value).filter(|_| !value.is_empty()));
+    }
+    found
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_is_on_this_machine_is_found() {
+        let text = "# -r no.txt \\\n-r base.txt  # why\n--requirement=../a.txt\n-cpins.txt\n-r https://host/r.txt\n\
+                    --no-index --find-links 'my wheels'\n-f file:///srv/a%20b\n-f https://host/links\n\
+                    numpy==1.0 \\\n  --hash=sha256:00 \\\n  --hash=sha256:11\nsix; python_version < '3/4'\n\
+                    ./lib[extra] ; os_name == 'posix'\nlib-1-py3-none-any.whl\nlib @ file:///srv/lib.zip#sha256=0\n\
+                    lib[a] @ git+https://u@host/lib@main\nhttps://u@host/lib.zip\ngit+file:///srv/lib@main\n\
+                    -e .\n-e git+https://host/lib#egg=lib\n-i file:///srv/simple\n--extra-index-url https://host\n\
+                    -f ${WHEELS}/${UNSET}\nlib===1!2\n-r";
+        let lines = logical_lines(text);
+        let found = lines
+            .iter()
+            .flat_map(|line| references(&expand(line, |name| (name == "WHEELS").then(|| "w".into()))));
+        insta::assert_snapshot!(found.map(|it| format!("{it:?}\n")).collect::<String>(), @r#"
+        File("base.txt")
+        File("../a.txt")
+        File("pins.txt")
+        Links("my wheels")
+        Links("/srv/a b")
+        Path("./lib")
+        Path("lib-1-py3-none-any.whl")
+        Path("/srv/lib.zip")
+        Path("/srv/lib")
+        Editable(".")
+        Path("/srv/simple")
+        Links("w/${UNSET}")
+        "#);
+    }
+}

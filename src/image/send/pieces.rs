@@ -1,0 +1,231 @@
+//! Cuts the context's layers into pieces, and gives those that the manager lacks as parts of one archive.
+//!
+//! The cuts follow the content, so an edit changes only the pieces around it.
+
+use std::io::{self, Write};
+
+use anyhow::Result;
+use crc::{CRC_32_CKSUM, Crc, Digest, Table};
+use fastcdc::v2020::FastCDC;
+
+use super::index::{self, Hash, Index};
+
+/// The checksum of `cksum`, which every image has, and which keeps up with a fast network.
+static CKSUM: Crc<u32, Table<16>> = Crc::<u32, Table<16>>::new(&CRC_32_CKSUM);
+const PART_SIZE: usize = 4 << 20;
+/// An upload that breaks loses its last batch.
+const BATCH_SIZE: usize = 32 << 20;
+
+pub struct Cutter<F> {
+    index: Index,
+    /// Starts the name of each batch. No other upload has it.
+    upload: String,
+    /// Takes whole tar entries.
+    emit: F,
+    /// A piece has from a quarter to four times this.
+    average: usize,
+    uncut: Vec<u8>,
+    checksum: Digest<'static, u32, Table<16>>,
+    size: u64,
+    /// The file of each piece so far.
+    list: String,
+    batch: Batch,
+    part: tar::Builder<Vec<u8>>,
+}
+
+#[derive(Default)]
+struct Batch {
+    number: u32,
+    pieces: u32,
+    size: usize,
+    note: String,
+}
+
+impl<F: FnMut(Vec<u8>) -> io::Result<()>> Cutter<F> {
+    pub fn new(index: Index, upload: String, emit: F) -> Self {
+        Self {
+            index,
+            upload,
+            emit,
+            average: 64 << 10,
+            uncut: Vec::new(),
+            checksum: CKSUM.digest(),
+            size: 0,
+            list: String::new(),
+            batch: Batch::default(),
+            part: tar::Builder::new(Vec::new()),
+        }
+    }
+
+    /// Large pieces keep the list of a large layer short.
+    pub fn begin_layer(&mut self, holds_large_data: bool) -> io::Result<()> {
+        self.cut(0)?;
+        self.average = if holds_large_data { 512 << 10 } else { 64 << 10 };
+        Ok(())
+    }
+
+    /// Ends with the run's list, as `docker/launch/supply.sh` reads it.
+    pub fn finish(mut self, run: &str) -> Result<()> {
+        self.cut(0)?;
+        self.close_batch()?;
+        let mut checksum = self.checksum.clone();
+        checksum.update(&self.size.to_le_bytes()[..8 - self.size.leading_zeros() as usize / 8]);
+        let list = format!("{} {}\n{}end\n", checksum.finalize(), self.size, self.list);
+        self.add(&format!("lists/{run}"), list.as_bytes())?;
+        Ok((self.emit)(self.part.into_inner()?)?)
+    }
+
+    /// Cuts until no more than `left` bytes are left.
+    fn cut(&mut self, left: usize) -> io::Result<()> {
+        let (mut uncut, mut start) = (std::mem::take(&mut self.uncut), 0);
+        let cuts = FastCDC::new(&uncut, self.average / 4, self.average, self.average * 4);
+        while uncut.len() - start > left {
+            let (_, end) = cuts.cut(start, uncut.len() - start);
+            self.take(&uncut[start..end])?;
+            start = end;
+        }
+        uncut.drain(..start);
+        self.uncut = uncut;
+        Ok(())
+    }
+
+    fn take(&mut self, piece: &[u8]) -> io::Result<()> {
+        self.checksum.update(piece);
+        self.size += piece.len() as u64;
+        let mut hash = Hash::default();
+        blake3::Hasher::new().update(piece).finalize_xof().fill(&mut hash);
+        if !self.index.pieces.contains_key(&hash) {
+            let file = format!("{}-{}/{}", self.upload, self.batch.number, self.batch.pieces);
+            self.add(&file, piece)?;
+            self.index.pieces.insert(hash, file);
+            self.batch.note += &index::line(&hash, piece.len());
+            self.batch.pieces += 1;
+            self.batch.size += piece.len();
+        }
+        self.list.extend([&self.index.pieces[&hash], "\n"]);
+        if self.batch.size >= BATCH_SIZE {
+            self.close_batch()?;
+        }
+        if self.part.get_ref().len() >= PART_SIZE {
+            (self.emit)(std::mem::take(self.part.get_mut()))?;
+        }
+        Ok(())
+    }
+
+    fn close_batch(&mut self) -> io::Result<()> {
+        let next = Batch { number: self.batch.number + 1, ..Batch::default() };
+        let Batch { number, note, .. } = std::mem::replace(&mut self.batch, next);
+        if note.is_empty() {
+            return Ok(());
+        }
+        self.add(&format!("{}/{}-{number}", index::DIRECTORY, self.upload), note.as_bytes())
+    }
+
+    fn add(&mut self, path: &str, content: &[u8]) -> io::Result<()> {
+        let mut header = tar::Header::new_gnu();
+        header.set_mode(0o600);
+        header.set_size(content.len() as u64);
+        self.part.append_data(&mut header, path, content)
+    }
+}
+
+impl<F: FnMut(Vec<u8>) -> io::Result<()>> Write for Cutter<F> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.uncut.extend_from_slice(bytes);
+        // A cut is the same wherever the writes end, as long as a whole piece lies ahead.
+        if self.uncut.len() > 16 * self.average {
+            self.cut(4 * self.average)?;
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+    use std::io::Read;
+    use std::process::{Command, Stdio};
+
+    use super::*;
+
+    /// A manager's volume.
+    #[derive(Default)]
+    struct Store(BTreeMap<String, Vec<u8>>);
+
+    impl Store {
+        fn index(&self) -> Index {
+            let mut notes = tar::Builder::new(Vec::new());
+            for (path, note) in self.0.iter().filter(|(path, _)| path.starts_with("index/")) {
+                let mut header = tar::Header::new_gnu();
+                header.set_size(note.len() as u64);
+                notes.append_data(&mut header, path, &note[..]).unwrap();
+            }
+            Index::read(&notes.into_inner().unwrap()).unwrap()
+        }
+
+        /// Checks that the list gives the data back, and returns how much was sent.
+        fn send(&mut self, run: &str, data: &[u8], step: usize) -> usize {
+            let mut sent = Vec::new();
+            let mut cutter = Cutter::new(self.index(), run.into(), |part| sent.write_all(&part));
+            data.chunks(step).for_each(|chunk| cutter.write_all(chunk).unwrap());
+            cutter.finish(run).unwrap();
+            for entry in tar::Archive::new(&sent[..]).entries().unwrap() {
+                let (mut entry, mut content) = (entry.unwrap(), Vec::new());
+                entry.read_to_end(&mut content).unwrap();
+                assert!(self.0.insert(entry.path().unwrap().display().to_string(), content).is_none());
+            }
+            let list: Vec<_> = str::from_utf8(&self.0[&format!("lists/{run}")]).unwrap().lines().collect();
+            assert!(
+                list[1..list.len() - 1].iter().map(|file| &self.0[*file][..]).collect::<Vec<_>>().concat()
+                    == data
+            );
+            let mut cksum =
+                Command::new("cksum").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+            cksum.stdin.take().unwrap().write_all(data).unwrap();
+            assert_eq!(list[0].as_bytes(), cksum.wait_with_output().unwrap().stdout.trim_ascii());
+            sent.len()
+        }
+    }
+
+    fn noise(length: usize) -> Vec<u8> {
+        let mut bytes = vec![0; length];
+        blake3::Hasher::new().finalize_xof().fill(&mut bytes);
+        bytes
+    }
+
+    #[test]
+    fn only_the_pieces_around_an_edit_are_sent_again() {
+        let (mut store, mut data) = (Store::default(), noise(6 << 20));
+        assert!(store.send("first", &data, 1000) > data.len());
+        assert!(store.send("same", &data, 1 << 20) < 4096);
+        data.splice(3 << 20..3 << 20, *b"one more line\n");
+        assert!(store.send("edited", &data, 4096) < 300 << 10);
+        [0, 1, 255, 256, 65_536]
+            .into_iter()
+            .for_each(|length| _ = store.send(&length.to_string(), &data[..length], 99));
+    }
+
+    #[test]
+    fn a_note_that_is_cut_short_or_damaged_costs_only_a_new_upload() {
+        let (mut store, data) = (Store::default(), noise(1 << 20));
+        store.send("first", &data, 1000);
+        store.0.get_mut("index/first-0").unwrap().pop();
+        assert!((4096..300 << 10).contains(&store.send("second", &data, 1000)));
+        assert!(!store.index().is_spent(0));
+        store.0.insert("index/damaged".into(), Vec::new());
+        assert!(store.index().is_spent(1 << 40) && store.send("third", &data, 1000) > data.len());
+    }
+
+    #[test]
+    fn a_volume_is_spent_by_many_runs_or_by_old_data() {
+        let note = |size| index::line(&Hash::default(), size).into_bytes();
+        let many = Store((0..257).map(|run| (format!("index/{run}-0"), note(1))).collect());
+        assert!(many.index().is_spent(1000) && !many.index().is_spent(300 << 20));
+        let large = Store([("index/a-0".to_owned(), note(3 << 30))].into());
+        assert!(large.index().is_spent(900 << 20) && !large.index().is_spent(1 << 30));
+    }
+}

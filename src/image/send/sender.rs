@@ -1,0 +1,102 @@
+//! The way into a manager's volumes: a container that has them mounted, and never runs.
+//!
+//! It carries the run's label and lasts as long as the run, so that nobody can drop the volumes meanwhile.
+
+use std::io;
+use std::time::Duration;
+
+use anyhow::Result;
+use bollard::errors::Error;
+use bollard::models::{ContainerCreateBody, HostConfig};
+use bollard::query_parameters::{
+    CreateContainerOptionsBuilder, DownloadFromContainerOptions, UploadToContainerOptionsBuilder,
+};
+use bytes::Bytes;
+use futures::{Stream, TryStreamExt};
+use tokio::time::Instant;
+
+use super::index::{self, Index};
+use crate::engine::{Engine, create, delete_container};
+use crate::image::cache::Volume;
+use crate::labels;
+use crate::plan::Record;
+
+/// A run with no master counts as left over once its newest object is two minutes old. So a long upload
+/// goes on through a new container this often.
+pub const TURN: Duration = Duration::from_secs(40);
+
+pub struct Sender<'a> {
+    engine: &'a Engine,
+    stack: String,
+    body: ContainerCreateBody,
+    /// The context's.
+    directory: String,
+    number: u32,
+    made: Option<Instant>,
+}
+
+impl<'a> Sender<'a> {
+    pub fn new(engine: &'a Engine, record: &Record, context: &Volume, packages: Option<&Volume>) -> Self {
+        let mounts = [context].into_iter().chain(packages).map(Volume::mount).collect();
+        let marks = [(labels::RUN, record.run.as_str()), (labels::ROLE, labels::SENDER)];
+        let host =
+            HostConfig { mounts: Some(mounts), network_mode: Some("none".into()), ..Default::default() };
+        let body = ContainerCreateBody {
+            image: Some(record.image.clone()),
+            entrypoint: Some(vec!["true".into()]),
+            user: Some("0:0".into()),
+            labels: Some(marks.map(|(name, value)| (name.to_owned(), value.to_owned())).into()),
+            host_config: Some(host),
+            ..Default::default()
+        };
+        Self { engine, stack: record.stack_name(), body, directory: context.target(), number: 0, made: None }
+    }
+
+    fn name(&self) -> String {
+        format!("{}_sender{}", self.stack, self.number)
+    }
+
+    /// Makes the container, or a new one in place of one that has had its turn.
+    pub async fn renew(&mut self) -> Result<()> {
+        if self.made.is_some_and(|made| made.elapsed() < TURN) {
+            return Ok(());
+        }
+        let (engine, earlier) = (self.engine, self.made.map(|_| self.name()));
+        self.number += 1;
+        let options = CreateContainerOptionsBuilder::new().name(&self.name()).build();
+        create(engine, || engine.unhurried.create_container(Some(options.clone()), self.body.clone()))
+            .await?;
+        self.made = Some(Instant::now());
+        match earlier {
+            Some(earlier) => delete_container(engine, &earlier).await,
+            None => Ok(()),
+        }
+    }
+
+    pub async fn remove(&mut self) -> Result<()> {
+        self.made = None;
+        delete_container(self.engine, &self.name()).await
+    }
+
+    pub async fn read_index(&mut self) -> Result<Index> {
+        self.renew().await?;
+        let options =
+            DownloadFromContainerOptions { path: format!("{}/{}", self.directory, index::DIRECTORY) };
+        let (docker, name) = (&self.engine.unhurried, self.name());
+        let download =
+            || docker.download_from_container(&name, Some(options.clone())).try_collect::<Vec<_>>();
+        Index::read(&self.engine.find(download).await?.unwrap_or_default().concat())
+    }
+
+    /// One attempt, with an archive that the engine unpacks in the context's volume.
+    pub async fn upload(
+        &self,
+        archive: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
+    ) -> Result<(), Error> {
+        let options = UploadToContainerOptionsBuilder::new().path(&self.directory).build();
+        self.engine
+            .unhurried
+            .upload_to_container(&self.name(), Some(options), bollard::body_try_stream(archive))
+            .await
+    }
+}

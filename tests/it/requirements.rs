@@ -1,0 +1,190 @@
+//! `--requirements`, with the test base's real pip, on each route.
+
+use std::io::Write;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use base64::prelude::{BASE64_STANDARD, Engine as _};
+use nix::sys::signal::Signal::SIGKILL;
+
+use crate::support::*;
+
+const TOKEN: &str = "t0ken-of-this-job";
+
+const APP: &str = r#"
+import os, subprocess
+from pycompss.api.api import compss_wait_on
+from pycompss.api.task import task
+
+def look():
+    import json, tool
+    cached = [os.path.exists(it.__file__.rpartition("/")[0] + f"/__pycache__/{name}.cpython-311.opt-1.pyc")
+              for it, name in [(tool, "tool"), (json, "decoder")]]
+    return f"{tool.VERSION} {all(cached)} {subprocess.check_output('tool', text=True).strip()}"
+
+@task(returns=1)
+def look_there():
+    return look()
+
+if __name__ == "__main__":
+    print(look(), "|", compss_wait_on(look_there()))
+"#;
+
+/// A package with one module and one command. Returns its file.
+fn wheel(case: &Case, folder: &str, version: &str) -> String {
+    let (info, file) =
+        (format!("wheel/tool-{version}.dist-info"), format!("{folder}/tool-{version}-py3-none-any.whl"));
+    case.write("wheel/tool.py", format!("VERSION = '{version}'\ndef main(): print(VERSION)\n"))
+        .write(format!("{info}/METADATA"), format!("Metadata-Version: 2.1\nName: tool\nVersion: {version}\n"))
+        .write(format!("{info}/WHEEL"), "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n")
+        .write(format!("{info}/entry_points.txt"), "[console_scripts]\ntool = tool:main\n")
+        .write(format!("{info}/RECORD"), "");
+    case.sh(&format!("mkdir -p {folder}; cd wheel; python3 -m zipfile -c ../{file} *; rm -r ../wheel"));
+    file
+}
+
+/// An index with one wheel, for those who know `TOKEN`, and how many requests it has had.
+fn private_index(case: &Case, file: &str) -> (String, Arc<AtomicU32>) {
+    let (bytes, name) =
+        (std::fs::read(case.path(file)).unwrap(), file.rsplit('/').next().unwrap().to_owned());
+    let requests = Arc::new(AtomicU32::new(0));
+    let count = requests.clone();
+    let address = servers::serve(HUB, move |mut client| {
+        let head = servers::read_head(&client)?;
+        count.fetch_add(1, Ordering::Relaxed);
+        if !head.contains(&BASE64_STANDARD.encode(format!("ci:{TOKEN}"))) {
+            return servers::respond(&client, "401 Unauthorized", "");
+        }
+        let page = format!("<!DOCTYPE html><a href='/{name}'>{name}</a>");
+        let (kind, body) = if head.contains(".whl ") {
+            ("application/zip", &bytes[..])
+        } else {
+            ("text/html", page.as_bytes())
+        };
+        write!(
+            client,
+            "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Type: {kind}\r\nContent-Length: {}\r\n\r\n",
+            body.len()
+        )?;
+        client.write_all(body)
+    });
+    (format!("http://ci:{TOKEN}@{address}/simple"), requests)
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn with_no_registry_packages_are_installed_once_and_come_before_the_bases() {
+    let case = Case::new();
+    let base = case.base(
+        "RUN mkdir /libs && echo \"VERSION = 'base'\" | tee /libs/tool.py >/usr/lib/python3/dist-packages/tool.py\n\
+         ENV PYTHONPATH=/libs",
+    );
+    let sum = case.sh(&format!("sha256sum {} | cut -c -64", wheel(&case, "deps/wheels", "2.0")));
+    let text = "\u{feff}-r ../deps/all.txt\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
+    let all = format!(
+        "--no-index\n-f wheels\ntool==2.0 \\\n --hash=sha256:{sum}\nabsent==1; sys_platform == 'win32'\n"
+    );
+    case.add("app.py", APP).add("requirements.txt", text).write("deps/all.txt", all);
+    let run = |words: &str| case.send(&format!("--image-base={base} {words} app.py"));
+    let flag = format!("--requirements={}/requirements.txt", case.name);
+
+    assert_eq!(run(&flag).ok().says("requirements.txt: tool-2.0").stdout(), "2.0 True 2.0 | 2.0 True 2.0");
+    assert!(case.result("CTX/Dockerfile").contains("packages of requirements.txt"));
+    case.add("app.py", "import tool; print(tool.VERSION)");
+    assert_eq!(run(&flag).ok().never_said("Installed").stdout(), "2.0");
+    case.add("app.py", "import tool; print(tool.VERSION); import absent");
+    assert_eq!(run("").exits(1).blames(&["absent is not in the image", "--requirements="]).stdout(), "base");
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_pushed_layer_is_found_again_with_no_engine_and_holds_no_credential() {
+    let case = Case::new();
+    let (index, requests) = private_index(&case, &wheel(&case, "wheels", "3.0"));
+    case.add("app.py", APP).add("r.txt", "tool\n-r private.txt").add("private.txt", format!("# {index}"));
+    let build = |words: &str, index: &str| {
+        let build = case.gen_image(&format!("--requirements={}/r.txt {words}", case.name));
+        build.env("PIP_INDEX_URL", index).env("PIP_TRUSTED_HOST", HUB).env("RUST_LOG", "debug")
+    };
+    build("", &index).exits(125).says("pip needs an engine");
+    let first = build(&format!("--i={}:first", case.image()), &index).env("DOCKER_HOST", lab::socket(4)).ok();
+    first.says("tool-3.0").says("private.txt may hold credentials").never_said(TOKEN);
+
+    let asked = requests.load(Ordering::Relaxed);
+    build("", &index.replace(TOKEN, "the-next-jobs")).ok().never_said("Installed");
+    assert_eq!(case.run(On::Swarm, "app.py").ok().stdout(), "3.0 True 3.0 | 3.0 True 3.0");
+    assert_eq!(requests.load(Ordering::Relaxed), asked);
+    let search = format!(
+        "docker -H {} save {} | grep -ac {TOKEN} || grep -rl {TOKEN} *-results || true",
+        lab::socket(4),
+        case.image()
+    );
+    docker(4, &format!("pull -q {}", case.image()));
+    assert_eq!(case.sh(&search), "0");
+    assert_eq!(
+        docker(4, &format!("run --rm --network=none {} stat -c %a /tmp /usr/local/lib", case.image())),
+        "1777\n755"
+    );
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn one_engine_keeps_the_result_as_an_image_and_an_empty_file_gives_just_bytecode() {
+    let case = Case::new();
+    let base = case.base("RUN rm -r /usr/lib/python3/dist-packages/*");
+    case.add("app", "#!/bin/sh\nls /usr/lib/python3.11/json/__pycache__ | grep -c opt-1")
+        .write("r.txt", "# none\n");
+    let run = || {
+        case.manage(
+            On::Plain,
+            &format!("--w=1 --c={} --image-base={base} --requirements=r.txt ./app", case.name),
+        )
+    };
+    assert_eq!(run().ok().says("Wrote bytecode").stdout(), "5");
+    assert_eq!(run().ok().never_said("Wrote bytecode").stdout(), "5");
+    case.write("r.txt", "tool");
+    run().exits(125).says("needs a base image with python3, 3.7 or later, and its pip");
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn pips_failure_is_shown_as_pips_and_no_pip_outlives_its_client() {
+    let case = Case::new();
+    let (index, _) = private_index(&case, &wheel(&case, "wheels", "1.0"));
+    let image = format!("--image-base={}", case.base(&format!("LABEL case={}", case.name)));
+    let run = |text: String| case.write("r.txt", text).send(&format!("{image} --requirements=r.txt app.py"));
+    let far_wheel =
+        index.replace(&format!("ci:{TOKEN}@"), "").replace("simple", "${SECRET}/a-1-py3-none-any.whl");
+    let failed = |text| {
+        run(text)
+            .env("SECRET", TOKEN)
+            .env("PIP_TRUSTED_HOST", HUB)
+            .exits(125)
+            .says("pip says")
+            .never_said(TOKEN)
+    };
+    failed(format!("-i {index}\ntool==9")).says("| ERROR: No matching distribution found for tool==9");
+    failed(far_wheel).says("401");
+
+    let silent = servers::serve(HUB, |client| servers::read_head(&client).map(|_| std::thread::park()));
+    let pips = || docker(1, &format!("ps -aqf label=case={}", case.name));
+    assert_eq!((pips(), case.caches(1)), (String::new(), Vec::new()));
+    let running = run(format!("http://{silent}/a-1-py3-none-any.whl")).env("PIP_TIMEOUT", "900").spawn();
+    running.says("Collecting").signal(SIGKILL).code();
+    eventually("pip's container to go", || pips().is_empty());
+    case.assert_clean();
+}
+
+#[test]
+fn a_wrong_requirements_file_is_refused_before_anything_is_reached() {
+    let case = Case::offline();
+    case.add("requirements.txt", "-r other.txt").write("latin.txt", b"six\ncaf\xe9\n");
+    let refused = |file: &str| case.gen_image(&format!("--requirements={file}")).exits(2);
+    refused("requirements.txt").says(&format!("did you mean {}/requirements.txt?", case.context().display()));
+    refused(&format!("{}/requirements.txt", case.name)).says("other.txt");
+    refused("latin.txt").says("latin.txt:2");
+    refused("/dev/zero").says("larger than the limit");
+    case.rcd("--w=1 --i=a/b --requirements=latin.txt app.py").exits(2).says("add --build");
+}
