@@ -20,12 +20,13 @@ PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:$PATH
 
 # Settings that most runs leave alone come before the role. RCD_SETTINGS is their number.
 read_settings() { # the script's arguments
-  RCD_SETTINGS=0 RCD_KEEP_NOFILE='' RCD_MIN_WORKERS='' RCD_ONE_BY_ONE='' RCD_SENT=''
+  RCD_SETTINGS=0 RCD_KEEP_NOFILE='' RCD_MIN_WORKERS='' RCD_ONE_BY_ONE='' RCD_SENT='' RCD_CLEAN_UP=''
   RCD_MOUNTED=() RCD_MASTERS_VOLUMES=() RCD_SHARED_VOLUMES=()
   while [[ ${1-} == --* ]]; do
     case $1 in
       --keep-nofile) RCD_KEEP_NOFILE=$1 ;;
       --one-by-one) RCD_ONE_BY_ONE=$1 ;;
+      --clean-up) RCD_CLEAN_UP=$1 ;;
       --min-workers=*) RCD_MIN_WORKERS=${1#*=} ;;
       --sent=*) RCD_SENT=${1#*=} ;;
       --mounted=*) RCD_MOUNTED+=("${1#*=}") ;;
@@ -37,10 +38,10 @@ read_settings() { # the script's arguments
   done
 }
 
-# For a login, which sshd starts without them.
-read_workers_settings() {
+# For a login or a visit, which starts without the container's.
+read_own_settings() {
   local words
-  mapfile -d '' words </proc/"$(<"$RCD_STATE/worker.pid")"/cmdline
+  mapfile -d '' words </proc/"$(<"$RCD_STATE/main.pid")"/cmdline
   read_settings "${words[@]:2}"
 }
 

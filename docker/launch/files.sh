@@ -4,6 +4,8 @@
 
 readonly RCD_MARK=$RCD_STATE/mark
 readonly RCD_FILES_COMMAND=runcompss-docker-files
+# Of a list, as src/results/assembly/listing.rs reads it.
+readonly RCD_ENTRY='%m %Ts %s %n %D:%i %p\0%l\0'
 
 # Whatever changes after this has a later ctime, which no program can set back.
 set_mark() {
@@ -41,51 +43,71 @@ read_mounts() { # mounts to leave out
   RCD_FIND=(find "${roots[@]}" -ignore_readdir_race \( "${tests[@]}" \))
 }
 
-# Ends the tasks, so that their files hold still.
+# Ends the tasks, so that their files hold still. What reads their output has a session of its own.
 kill_tasks() {
-  local process words
-  for process in /proc/[0-9]*; do
-    words=()
-    mapfile -d '' -n 3 words 2>/dev/null <"$process/cmdline"
-    [[ ${words[*]} == *sshd* || ${words[*]} == *"$RCD_FILES/launch.sh"* ]] || kill -KILL "${process#/proc/}" 2>/dev/null
+  local process words status spared=none processes=(/proc/[0-9]*)
+  [[ ! -s $RCD_STATE/tasks.pid ]] || spared=$(<"$RCD_STATE/tasks.pid")
+  for process in "${processes[@]}"; do
+    words=() status=''
+    { mapfile -d '' -n 3 words <"$process/cmdline" && read -r status <"$process/stat"; } 2>/dev/null
+    [[ ${words[*]} == *sshd* || ${words[*]} == *"$RCD_FILES/launch.sh"* || $status == *") "?" "*" $spared $spared "* ]] ||
+      kill -KILL "${process#/proc/}" 2>/dev/null
   done
 }
 
-# A worker's side. `list` prints how many KiB have changed, and `send` then gives them as a tar. A
-# volume that containers share is read once: by the master if it has it, or else by one `reader`.
-worker_files() { # list or send, reader or other
-  local size total=0 layered=() shared=()
-  cd -P "$(<"$RCD_STATE/context")" 2>/dev/null || { printf '\n0\n' && exit; }
-  if [[ $1 == send ]]; then
-    printf '\n%s\n' "$RCD_FILES_COMMAND" # the image's .bashrc may have printed something
-    TAR_OPTIONS='' tar -c --format=gnu --sparse --ignore-failed-read --no-recursion --null -T "$RCD_STATE/changed"
-    exit $(($? > 1)) # 1 is for a file that changed as it was read
-  fi
-  kill_tasks
-  read_workers_settings
-  [[ $2 == reader ]] || shared=("${RCD_SHARED_VOLUMES[@]}")
+# A worker's changes in the working directory. A volume that containers share is read once: by the master
+# if it has it, or else by one `reader`.
+find_changes() { # reader or other, what find does with each
+  local layered=() shared=()
+  read_own_settings
+  [[ $1 == reader ]] || shared=("${RCD_SHARED_VOLUMES[@]}")
   read_mounts "${RCD_MASTERS_VOLUMES[@]}" "${shared[@]}"
   # An overlay copies up each directory above a change, so one with an old ctime need not be opened.
   # A context that was sent is in the top layer already.
   [[ -z $RCD_IS_LAYERED || -n $RCD_SENT ]] || layered=(-o -type d ! -cnewer "$RCD_MARK")
   "${RCD_FIND[@]}" -prune -o \( -name __pycache__ "${layered[@]}" \) -prune -o -cnewer "$RCD_MARK" \
-    \( -type f -o -type l -o -type d -empty \) -fprint0 "$RCD_STATE/changed" -printf '%k\n' >"$RCD_STATE/sizes" || exit
+    \( -type f -o -type l -o -type d -empty \) "${@:2}"
+}
+
+pack_files() { # the file that names them
+  TAR_OPTIONS='' tar -c --format=gnu --sparse --ignore-failed-read --no-recursion --null -T "$1"
+  (($? <= 1)) # 1 is for a file that changed as it was read
+}
+
+# A worker's side of the gathering. `list` prints how many KiB have changed, and `send` then gives them as a tar.
+worker_files() { # list or send, reader or other, its share of the tasks' output
+  local size total=0
+  case $1 in
+    list) kill_tasks; end_tasks "$3" >&2 ;;
+    send) ;;
+    *) serve_files "$@" ;;
+  esac
+  cd -P "$(<"$RCD_STATE/context")" 2>/dev/null || { printf '\n0\n' && exit; }
+  if [[ $1 == send ]]; then
+    printf '\n%s\n' "$RCD_FILES_COMMAND" # the image's .bashrc may have printed something
+    pack_files "$RCD_STATE/changed"
+    exit
+  fi
+  find_changes "$2" -fprint0 "$RCD_STATE/changed" -printf '%k\n' >"$RCD_STATE/sizes" || exit
   while read -r size; do ((total += size + 1)); done <"$RCD_STATE/sizes"
   printf '\n%s\n' "$total"
   exit
 }
 
-# The master's side. Changed files get a second name under changed/, which costs no room, and the
-# list names everything. src/results/assembly/listing.rs reads it.
+# Prints a list of everything, after read_mounts.
+list_entries() { # a file for the names of the changed files, and one for the others
+  "${RCD_FIND[@]}" -prune -printf "x $RCD_ENTRY" \
+    -o -type f -cnewer "$RCD_MARK" -fprint0 "$1" -printf "c $RCD_ENTRY" \
+    -o -type f -fprint0 "$2" -printf "f $RCD_ENTRY" \
+    -o -type l -cnewer "$RCD_MARK" -printf "k $RCD_ENTRY" \
+    -o \( -type d -o -type l \) -printf "%y $RCD_ENTRY"
+}
+
+# The master's side. Changed files get a second name under changed/, which costs no room.
 list_context() (
-  local entry='%m %Ts %s %n %D:%i %p\0%l\0'
   cd -P "$RCD_CONTEXT" || exit
   read_mounts
-  "${RCD_FIND[@]}" -prune -printf "x $entry" \
-    -o -type f -cnewer "$RCD_MARK" -fprint0 "$RCD_STATE/changed" -printf "c $entry" \
-    -o -type f -fprint0 "$RCD_STATE/unchanged" -printf "f $entry" \
-    -o -type l -cnewer "$RCD_MARK" -printf "k $entry" \
-    -o \( -type d -o -type l \) -printf "%y $entry" >"$RCD_OUT/list.part" || exit
+  list_entries "$RCD_STATE/changed" "$RCD_STATE/unchanged" >"$RCD_OUT/list.part" || exit
   # A file on a volume cannot be linked, and the client fetches it from where it is.
   xargs -0r cp -l --parents -t "$RCD_OUT/changed" <"$RCD_STATE/changed" 2>/dev/null
   xargs -0r sha256sum <"$RCD_STATE/unchanged" | cut -c -33 >"$RCD_OUT/sums"

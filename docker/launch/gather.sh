@@ -6,9 +6,9 @@ readonly RCD_OUT=/runcompss-docker-results
 readonly RCD_AT_ONCE=16 RCD_STALL_SECONDS=60 RCD_LISTING_SECONDS=600 RCD_SPARE_KIB=16384
 readonly RCD_DISK_FULL=28
 
-on_worker() { # seconds, name, words
+on_worker() { # seconds, name, command
   timeout --foreground "$1" ssh -F "$RCD_STATE/ssh_config" -nT -o BatchMode=yes -o LogLevel=QUIET -o ProxyCommand=false \
-    "$2" "$RCD_FILES_COMMAND ${*:3}"
+    "$2" "$3"
 }
 
 at_once() { # function, names
@@ -24,7 +24,12 @@ at_once() { # function, names
 ask_size() { # name
   local size reader=other
   [[ $1 != "$RCD_READER" ]] || reader=reader
-  if [[ $1 == master ]]; then size=$(master_memory size); else size=$(on_worker "$RCD_LISTING_SECONDS" "$1" list "$reader"); fi
+  if [[ $1 == master ]]; then
+    size=$(master_memory size)
+  else
+    size=$({ on_worker "$RCD_LISTING_SECONDS" "$1" "$RCD_FILES_COMMAND list $reader $RCD_TASK_SHARE" 2>&1 >&6 |
+      log_task_lines "$1" 0; } 6>&1)
+  fi
   size=${size##*$'\n'}
   case $size in
     0) echo "safe $1" >&8 ;;
@@ -53,7 +58,7 @@ take_files() { # name
     if master_memory copy 2>/dev/null; then echo 'safe master' >&8; else echo master; fi
     return
   fi
-  on_worker 0 "$1" send | receive "$1" "$part" 2>/dev/null
+  on_worker 0 "$1" "$RCD_FILES_COMMAND send" | receive "$1" "$part" 2>/dev/null
   case ${PIPESTATUS[*]} in
     '0 0') mv "$part" "${part%.part}.tar" && echo "safe $1" >&8 ;;
     *" $RCD_DISK_FULL") echo "$1" ;;
@@ -84,7 +89,7 @@ gather() {
 
 # A request to stop ends the wait for room, and nothing else. Reports each container whose files stay behind.
 await_gathering() {
-  local what first second name is_full=0
+  local what first second name is_full=0 is_gathered=0
   local -A is_safe=()
   has_file_tools || { event untooled && return; }
   # The worker that has been here longest has seen every change to a shared volume.
@@ -93,11 +98,14 @@ await_gathering() {
   while read -r -u 8 what first second _; do
     case $what:$first:$second in
       safe:*) is_safe[$first]=1 ;;
-      gathered:*) break ;;
+      gathered:*) is_gathered=1 && helper post_after "$RCD_STALL_SECONDS" overdue ;;
+      relayed:*) unset "RCD_TASK_RELAYS[$first]" ;;
+      overdue:*) break ;;
       tick:*) event gathering ;;
       full:*) is_full=1 && event full "$first" "$second" ;;
       stop:stopped: | stop:evicted: | ready:*:stop) ((is_full)) && break ;;
     esac
+    ((is_gathered && ${#RCD_TASK_RELAYS[@]} == 0)) && break
   done
   for name in master "${!RCD_ADDRESS_OF[@]}"; do
     [[ -n ${is_safe[$name]-} ]] || event uncollected "$name"

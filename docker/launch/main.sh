@@ -8,5 +8,6 @@ case ${1-} in
   master) master "${@:2}" ;;
   worker) worker "${@:2}" ;;
   login) login ;;
-  *) echo "usage: launch.sh master|worker|login ..." >&2 && exit 2 ;;
+  visit) visit "${@:2}" ;;
+  *) echo "usage: launch.sh master|worker|login|visit ..." >&2 && exit 2 ;;
 esac

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # The master: waits for the workers, runs runcompss once, and reports how it ended.
-# Whatever happens arrives as a line on descriptor 8. Descriptor 9 never has data.
+# Whatever happens arrives as a line on descriptor 8. Descriptor 9 never has data, and 7 is the log.
 
 readonly RCD_GRACE_TENTHS=50 RCD_LINGER_SECONDS=3 RCD_LATECOMER_SECONDS=8
 
@@ -46,7 +46,7 @@ run_runcompss() {
   if [[ -n $RCD_MIN_WORKERS ]] && ((RCD_START_TIMEOUT > 160)); then
     export COMPSS_SSH_TIMEOUT=${COMPSS_SSH_TIMEOUT-${RCD_START_TIMEOUT}000}
   fi
-  exec /usr/bin/env "${RCD_REST[@]}" "$RCD_RUNCOMPSS" "$@" </dev/null 8>&- 9>&-
+  exec /usr/bin/env "${RCD_REST[@]}" "$RCD_RUNCOMPSS" "$@" </dev/null 7>&- 8>&- 9>&-
 }
 
 start_application() {
@@ -68,6 +68,7 @@ start_application() {
   } &
   RCD_APPLICATION=$!
   disown
+  [[ $RCD_DELIVERY == manual ]] || helper post_progress
   ((RCD_TIMEOUT == 0)) || helper post_after "$RCD_TIMEOUT" 'stop timeout'
 }
 
@@ -119,8 +120,10 @@ finish() { # exit code, why
   [[ $lingers == 1 || -n $RCD_ONE_BY_ONE ]] || kill_helpers
   # Freezes all but this script and init, so that no stray process changes a result as it is read.
   ((lingers)) && { kill -STOP -1; kill -CONT $$; }
+  [[ $RCD_DELIVERY != manual ]] && read_progress && RCD_PROGRESS=$RCD_COUNTS
+  tell_progress
   event exit "$1" "$2"
-  [[ $RCD_DELIVERY != log || -z $RCD_APPLICATION ]] || send_results
+  [[ $RCD_DELIVERY != log || -z $RCD_APPLICATION ]] || { send_results; tell_progress; }
   event end
   [[ -z $RCD_ONE_BY_ONE ]] || { close_links_one_by_one "${!RCD_NAME_AT[@]}" && kill_helpers; }
   if [[ -n $RCD_APPLICATION ]] && ((${#RCD_NAME_AT[@]} < RCD_WORKERS)); then
@@ -152,6 +155,8 @@ supervise() { # runcompss's arguments
   helper post_ticks
   helper post_after "$RCD_START_TIMEOUT" late
   resolve_log_dir
+  printf %s "$RCD_LOG_DIR" >"$RCD_STATE/log-dir"
+  set_task_share
   event waiting
   while read -r -u 8 what subject name task; do
     case $what in
@@ -169,7 +174,10 @@ supervise() { # runcompss's arguments
         abort late
         ;;
       oom) event oom "${RCD_NAME_AT[$subject]-}" ;;
-      tick) event tick ;;
+      jobs) start_task_relay "${RCD_NAME_AT[$subject]-}" ;;
+      relayed) unset "RCD_TASK_RELAYS[$subject]" ;;
+      progress) RCD_PROGRESS=$subject && tell_progress ;;
+      tick) event tick && tell_progress ;;
       stop) abort "$subject" ;;
       ended)
         event ending
@@ -190,7 +198,9 @@ supervise() { # runcompss's arguments
 master() { # context, workers, start timeout, timeout, delivery, log directory, runcompss's arguments
   RCD_CONTEXT=$1 RCD_WORKERS=$2 RCD_START_TIMEOUT=$3 RCD_TIMEOUT=$4 RCD_DELIVERY=$5 RCD_LOG_DIR=$6
   mkdir -p "$RCD_STATE" && mkfifo "$RCD_STATE"/{events,silence,out,err} || exit 125
-  exec 8<>"$RCD_STATE/events" 9<>"$RCD_STATE/silence"
+  echo $$ >"$RCD_STATE/main.pid"
+  printf %s "$1" >"$RCD_STATE/context"
+  exec 7>&1 8<>"$RCD_STATE/events" 9<>"$RCD_STATE/silence"
   # The client asks for a stop with USR1; TERM comes from Docker. Only `wait` is sure to be
   # interrupted by a trap in every bash, so the work is done one process down.
   trap 'echo "stop stopped" >&8' USR1

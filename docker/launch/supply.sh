@@ -60,7 +60,7 @@ receive_context() { # the address that the master knows us by
   case $? in
     0) return 0 ;;
     "$RCD_CUT_SHORT") ;;
-    *) kill -ALRM "$(<"$RCD_STATE/worker.pid")" && sleep 5 ;;
+    *) kill -ALRM "$(<"$RCD_STATE/main.pid")" && sleep 5 ;;
   esac
   return 1
 }

@@ -60,8 +60,8 @@ worker() { # context, start timeout
   prepare_ssh || exit "$RCD_SSHD_FAILED"
   sshd_options >"$RCD_STATE/sshd_config"
   # A plain engine starts the same container again.
-  [[ ! -e $RCD_STATE/link.pid ]] || { rm "$RCD_STATE/link.pid" && remove_dead_pipes; }
-  echo $$ >"$RCD_STATE/worker.pid"
+  [[ ! -e $RCD_STATE/link.pid ]] || { rm -f "$RCD_STATE"/{link.pid,tasks.*} && remove_dead_pipes; }
+  echo $$ >"$RCD_STATE/main.pid"
   printf %s "$1" >"$RCD_STATE/context"
   [[ -n $RCD_SENT ]] || set_mark
   trap 'exit 0' USR1
@@ -84,6 +84,8 @@ login() {
   [[ ${SSH_ORIGINAL_COMMAND-} == "$RCD_LINK_COMMAND "* ]] && hold_link "${SSH_ORIGINAL_COMMAND#* }"
   # shellcheck disable=SC2086 # plain words
   [[ ${SSH_ORIGINAL_COMMAND-} == "$RCD_FILES_COMMAND "* ]] && worker_files ${SSH_ORIGINAL_COMMAND#* }
+  [[ ${SSH_ORIGINAL_COMMAND-} == "$RCD_TASKS_COMMAND "* ]] && { follow_tasks "${SSH_ORIGINAL_COMMAND#* }"; exit; }
+  note_working_dir "${SSH_ORIGINAL_COMMAND-}"
   local RCD_LINE
   if [[ -r /etc/environment ]]; then # PAM would have read it
     while IFS= read -r RCD_LINE; do
@@ -127,22 +129,23 @@ hold_link() { # the address that the master knows us by
   # One link in a worker's life: one that was cut off must not take its replacement's place.
   (set -C && echo $$ >"$RCD_STATE/link.pid") 2>/dev/null || exit 1
   trap '' PIPE HUP
-  read_workers_settings
+  read_own_settings
   { [[ -z $RCD_SENT ]] || receive_context "$1"; } && report_over_link "$1"
-  kill -USR1 "$(<"$RCD_STATE/worker.pid")"
+  kill -USR1 "$(<"$RCD_STATE/main.pid")"
   sleep 5 # or the link would seem to have died
   exit 0
 }
 
-# Tells the master of kills for lack of memory, and whether the runtime has its process here.
+# Tells the master of kills for lack of memory, whether the runtime has its process here, and of the first job.
 report_over_link() { # address
-  local round=0 reported=0 is_serving=0
+  local round=0 reported=0 is_serving=0 has_jobs=0
   echo "ready $1 $HOSTNAME $(load_env && echo "${RUNCOMPSS_DOCKER_TASK-}")"
   while link_is_open 0.25; do
     if ((!is_serving && ++round % 4 == 0)) && runtime_listens; then
       is_serving=1
       echo "serving $1"
     fi
+    ((!has_jobs)) && find_jobs && has_jobs=1 && echo "jobs $1"
     count_memory_kills
     ((RCD_KILLS > reported)) || continue
     reported=$RCD_KILLS

@@ -37,6 +37,10 @@ fn keep() -> Arg {
     switch("keep", "Leave the ended run on the cluster")
 }
 
+fn task_output() -> Arg {
+    switch("task-output", "Show what tasks print, on stderr")
+}
+
 fn quiet() -> Arg {
     switch("quiet", "Print only warnings and errors of our own")
 }
@@ -115,6 +119,7 @@ pub fn runcompss_docker() -> Command {
         .arg(valued("timeout", "TIME", "Stop the application after this long"))
         .arg(switch("detach", "Print the run's id and return once it has started"))
         .arg(keep())
+        .arg(task_output())
         .arg(switch("dry-run", "Write the generated files to ./<ctx>-compose and connect to nothing"))
         .subcommands(subcommands())
         .after_help(
@@ -132,18 +137,35 @@ pub fn runcompss_docker() -> Command {
         )
 }
 
-fn subcommands() -> [Command; 7] {
+fn subcommands() -> [Command; 10] {
     let on_cluster = |name, about: &'static str| Command::new(name).about(about).args([manager(), quiet()]);
     let id = || Arg::new("id").value_name("ID").required(true).help("A run's id, or its first characters");
     [
         on_cluster("ps", "List the runs on the cluster").arg(switch("json", "Print an array of objects")),
-        on_cluster("logs", "Print a run's output")
-            .args([id(), switch("follow", "Go on until the run ends").short('f')]),
+        on_cluster("logs", "Print a run's output").args([
+            id(),
+            switch("follow", "Go on until the run ends").short('f'),
+            task_output(),
+        ]),
         on_cluster("attach", "Follow a run, collect it, remove it, and exit as it did").args([
             id(),
             results_dir(),
             keep(),
+            task_output(),
         ]),
+        on_cluster("exec", "Run a command, or a shell, in the master or in a worker").args([
+            valued("worker", "N", "In worker N [default: in the master]"),
+            id(),
+            Arg::new("command")
+                .value_name("COMMAND")
+                .num_args(1..)
+                .last(true)
+                .help("With its arguments, as they are"),
+        ]),
+        on_cluster("fetch", "Write the results as they are now, and leave the run alone")
+            .args([id(), results_dir()]),
+        on_cluster("monitor", "Serve a run's page on this machine, and print its address")
+            .args([id(), valued("port", "N", "On this port [default: any free one]")]),
         on_cluster("stop", "Stop a run, collect it and remove it").args([id(), results_dir(), keep()]),
         on_cluster("prune", "Remove the runs that have ended and the caches, or one run")
             .args([id().required(false), switch("force", "Also drop results that nobody has collected")]),

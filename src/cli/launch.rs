@@ -30,9 +30,10 @@ pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
     {
         print_data(run.as_str())?;
         let keep = if launch.keep { " --keep" } else { "" };
+        let tasks = if launch.task_output { " --task-output" } else { "" };
         user.report.step(&format!(
             "To follow it and get its results:\n  {}",
-            session.commands.spell(&format!("attach {run}{keep}"))
+            session.commands.spell(&format!("attach {run}{keep}{tasks}"))
         ));
     }
     Ok(outcome)

@@ -37,10 +37,12 @@ pub fn validate(mut values: Values, report: &Report) -> Result<Invocation> {
     if let Some(context) = image.as_ref().and_then(ImageSource::context).filter(|_| results_dir.is_some()) {
         values.mistakes.check(Destination::new(results_dir.as_deref(), context));
     }
-    let [detach, keep, dry_run] = ["detach", "keep", "dry-run"].map(|flag| values.split.has(flag));
+    let [detach, keep, dry_run, task_output] =
+        ["detach", "keep", "dry-run", "task-output"].map(|flag| values.split.has(flag));
     let insecure_registries = values.insecure_registries();
     values.mistakes.finish()?;
-    let launch = Launch { request, image: image.context("no image")?, insecure_registries, detach, keep };
+    let launch =
+        Launch { request, image: image.context("no image")?, insecure_registries, detach, keep, task_output };
     Ok(Invocation { launch, manager, results_dir, dry_run })
 }
 

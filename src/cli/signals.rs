@@ -40,6 +40,7 @@ pub fn listen(console: Arc<Console>) -> Result<Interrupt> {
                 }
                 Some(time) if received == Signal::Interrupt && time.elapsed() > ECHO => {
                     console.clear();
+                    console.progress(None);
                     if let Some(command) = console.unfinished() {
                         console.hint(&format!("the run is still on the cluster; finish it with: {command}"));
                     }

@@ -1,4 +1,4 @@
-//! `runcompss-docker ps`, `logs`, `attach`, `stop`, `prune`, `doctor` and `completions`.
+//! `runcompss-docker` with a subcommand.
 
 use std::str::FromStr;
 
@@ -7,7 +7,7 @@ use clap::ArgMatches;
 use clap_complete::Shell;
 
 use super::split::Split;
-use super::values::{Values, duration, local_path};
+use super::values::{Values, duration, local_path, whole_number};
 use super::{User, flags, print_data};
 use crate::engine::Address;
 use crate::error::Mistakes;
@@ -34,6 +34,9 @@ pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
         (values.read("swarm-manager", Address::from_str), values.read("results-dir", local_path));
     let (image, start_timeout) =
         (values.read("image-name", ImageRef::from_str), values.read("start-timeout", duration));
+    let (worker, port) =
+        (values.read("worker", whole_number(1, 1000)), values.read("port", whole_number(0, 65_535)));
+    let command: Vec<_> = values.split.all("command").map(str::to_owned).collect();
     let prefix = values.split.get("id").map(str::to_owned);
     let id = prefix.clone().unwrap_or_default();
     values.mistakes.finish()?;
@@ -43,12 +46,20 @@ pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
     }
 
     let session = user.connect(manager, results_dir).await?;
-    if matches!(name, "attach" | "stop") {
-        return session.take_over(&id, name == "stop", switch("keep")).await;
+    match name {
+        "attach" | "stop" => {
+            return session.take_over(&id, name == "stop", switch("keep"), switch("task-output")).await;
+        }
+        "exec" => return session.exec(&id, worker, &command).await,
+        "fetch" => return user.interrupt.unless(session.fetch(&id)).await,
+        "monitor" => {
+            return user.interrupt.unless(session.monitor(&id, port.unwrap_or(0) as u16, print_data)).await;
+        }
+        _ => {}
     }
     let look = async {
         match name {
-            "logs" => session.logs(&id, switch("follow")).await,
+            "logs" => session.logs(&id, switch("follow"), switch("task-output")).await,
             "ps" if switch("json") => print_data(&serde_json::to_string_pretty(&session.list().await?)?),
             "ps" => print_data(&table(&session.list().await?)?),
             _ => {
@@ -76,17 +87,35 @@ fn completions(matches: &ArgMatches) -> Result<()> {
 }
 
 fn table(runs: &[Listed]) -> Result<String> {
-    let row = |[run, state, workers, started, image]: [&str; 5]| {
-        format!("{run:<12}  {state:<15}  {workers:>7}  {started:<20}  {image}\n")
+    let width =
+        runs.iter().filter_map(|listed| Some(listed.image_name.as_ref()?.len())).max().unwrap_or(0).max(5);
+    let row = |[run, state, workers, started, image, tasks]: [&str; 6]| {
+        format!("{run:<12}  {state:<15}  {workers:>7}  {started:<20}  {image:<width$}  {tasks}")
+            .trim_end()
+            .to_owned()
+            + "\n"
     };
-    let mut table = row(["RUN", "STATE", "WORKERS", "STARTED", "IMAGE"]);
+    let has_tasks = runs.iter().any(|listed| listed.tasks_total.is_some());
+    let mut table =
+        row(["RUN", "STATE", "WORKERS", "STARTED", "IMAGE", if has_tasks { "TASKS" } else { "" }]);
     for listed in runs {
         let code = listed.exit_code.map(|code| format!(" ({code})")).unwrap_or_default();
         let state = format!("{}{code}", serde_json::to_value(listed.state)?.as_str().unwrap_or_default());
         let workers = listed.workers.map_or("-".into(), |workers| workers.to_string());
         let image = listed.image_name.as_deref().unwrap_or("-");
-        table +=
-            &row([listed.run.as_str(), &state, &workers, listed.started.as_deref().unwrap_or("-"), image]);
+        let tasks = listed
+            .tasks_done
+            .zip(listed.tasks_total)
+            .map(|(done, total)| format!("{done}/{total}"))
+            .unwrap_or_default();
+        table += &row([
+            listed.run.as_str(),
+            &state,
+            &workers,
+            listed.started.as_deref().unwrap_or("-"),
+            image,
+            &tasks,
+        ]);
     }
     Ok(table)
 }

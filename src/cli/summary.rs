@@ -16,6 +16,7 @@ fn short(path: &Path) -> String {
 
 pub fn print(console: &Console, outcome: &Outcome) {
     console.clear();
+    console.progress(None);
     if let Some(results) = &outcome.results {
         if let Some(run) = &outcome.run {
             let (style, word) = if outcome.code == 0 {

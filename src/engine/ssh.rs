@@ -48,9 +48,15 @@ pub async fn dial(
         let _keep_running = child;
         let (mut from_remote, mut to_remote) = remote.into_inner();
         let (mut from_us, mut to_us) = tokio::io::split(&mut theirs);
+        // The end of our input is passed on, and the answer may go on after it.
+        let send = async move {
+            _ = tokio::io::copy(&mut from_us, &mut to_remote).await;
+            drop(to_remote);
+            std::future::pending().await
+        };
         tokio::select! {
             _ = tokio::io::copy(&mut from_remote, &mut to_us) => {}
-            _ = tokio::io::copy(&mut from_us, &mut to_remote) => {}
+            () = send => {}
         }
     });
     Ok(ours)

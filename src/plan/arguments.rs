@@ -6,6 +6,10 @@ use crate::names::{ContextDir, Memory};
 
 const MASTER_JVM: &str = "jvm_master_opts";
 pub const WORKER_JVM: &str = "jvm_workers_opts";
+/// Otherwise a worker deletes what its last tasks printed before anybody can read it.
+const KEEP_JOBS: &str = "-Dcompss.worker.removeWD=false";
+/// The runtime's own list, which any other replaces.
+const RUNTIMES_HEAP: &str = "-Xms256m,-Xmx1024m,-Xmn100m";
 
 impl Request {
     /// The value of the last `--name=value` among runcompss's options.
@@ -24,12 +28,21 @@ impl Request {
             .map_or_else(|| format!("{}/.COMPSs", base.trim_end_matches('/')), str::to_owned)
     }
 
+    /// Whether the user has said nothing of keeping the runtime's directory on the workers.
+    pub(super) fn leaves_working_dir_to_us(&self) -> bool {
+        !self
+            .options
+            .iter()
+            .any(|word| word.contains("compss.worker.removeWD") || word == "--keep_workingdir")
+    }
+
     /// Our options first, less any that the user gave, and then the user's words unchanged. Only the
     /// last list of JVM options counts, so ours is joined to one that the user gave.
     pub(super) fn runcompss_arguments(
         &self,
         services: &Services,
         image_env: &[String],
+        keeps_jobs: bool,
         notices: &mut Vec<Notice>,
     ) -> Vec<String> {
         let mut words = Vec::new();
@@ -49,7 +62,15 @@ impl Request {
         }
         let mut theirs = self.options.clone();
         for (service, name) in [(&services.master, MASTER_JVM), (&services.worker, WORKER_JVM)] {
-            let Some(ours) = self.heap(service, name, image_env).jvm_options() else { continue };
+            let mut ours = Vec::from_iter(self.heap(service, name, image_env).jvm_options());
+            if keeps_jobs && name == WORKER_JVM {
+                let has_no_list = ours.is_empty() && self.option(name).is_none_or(str::is_empty);
+                ours.extend(has_no_list.then(|| RUNTIMES_HEAP.into()).into_iter().chain([KEEP_JOBS.into()]));
+            }
+            if ours.is_empty() {
+                continue;
+            }
+            let ours = ours.join(",");
             let prefix = format!("--{name}=");
             match theirs.iter_mut().rfind(|word| word.starts_with(&prefix)) {
                 Some(word) if *word == prefix => word.push_str(&ours),

@@ -56,6 +56,9 @@ const LAUNCH_SCRIPT: &str = concat!(
     include_str!("../../docker/launch/supply.sh"),
     include_str!("../../docker/launch/presence.sh"),
     include_str!("../../docker/launch/gather.sh"),
+    include_str!("../../docker/launch/tasks.sh"),
+    include_str!("../../docker/launch/progress.sh"),
+    include_str!("../../docker/launch/visit.sh"),
     include_str!("../../docker/launch/master.sh"),
     include_str!("../../docker/launch/main.sh"),
 );
@@ -259,6 +262,7 @@ impl Plan {
         let context = subject.context.to_string();
         let start_timeout = request.start_timeout.as_secs().to_string();
         let timeout = request.timeout.unwrap_or_default().as_secs().to_string();
+        let keeps_jobs = handover != Handover::Manual && request.leaves_working_dir_to_us();
         let settings = [
             "master",
             &context,
@@ -271,7 +275,7 @@ impl Plan {
         stack.services.master.command = settings
             .map(str::to_owned)
             .into_iter()
-            .chain(request.runcompss_arguments(&stack.services, subject.image_env, &mut notices))
+            .chain(request.runcompss_arguments(&stack.services, subject.image_env, keeps_jobs, &mut notices))
             .collect();
         stack.services.worker.command = vec!["worker".into(), context, start_timeout];
         notices.extend(request.pitfalls(subject.context));
@@ -282,6 +286,7 @@ impl Plan {
             .master
             .entrypoint
             .extend(request.min_workers.map(|least| format!("--min-workers={least}")));
+        stack.services.worker.entrypoint.extend(keeps_jobs.then(|| "--clean-up".into()));
         fit::default_shared_memory(&mut stack);
         for service in stack.both_mut() {
             service.image = subject.image.to_owned();

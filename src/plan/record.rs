@@ -101,6 +101,17 @@ impl Record {
         self.format >= 2
     }
 
+    /// In format 1 the master's script cannot serve `exec`, `fetch` or `monitor`.
+    pub fn takes_visits(&self) -> bool {
+        self.format >= 2
+    }
+
+    /// Whether runcompss was given `-m` in any form.
+    pub fn is_monitored(&self) -> bool {
+        let mut options = self.arguments.iter().take_while(|word| word.starts_with('-'));
+        options.any(|word| word.starts_with("--monitoring") || !word.starts_with("--") && word.contains('m'))
+    }
+
     /// The image as the user named it.
     pub fn image_name(&self) -> &str {
         self.image.split_once('@').map_or(&self.image, |(name, _)| name)

@@ -47,6 +47,10 @@ impl Destination {
         Ok(Self { path })
     }
 
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     fn parent(&self) -> &Path {
         self.path.parent().unwrap_or(&self.path)
     }

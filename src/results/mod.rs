@@ -4,12 +4,14 @@ mod assembly;
 pub mod diagnosis;
 mod durable;
 mod folder;
+mod lines;
+pub mod page;
 pub mod tools;
 
 use std::path::Path;
 
-pub use assembly::{Assembly, Remarks, Request, renaming, unpack};
-pub use folder::{Destination, write_file};
+pub use assembly::{Assembly, Part, Remarks, Request, Snapshot, copy_files, renaming, unpack};
+pub use folder::{Destination, Staging, write_file};
 
 use crate::names::ContextDir;
 
@@ -17,6 +19,8 @@ pub const STDOUT_LOG: &str = "application_log.out";
 pub const STDERR_LOG: &str = "application_log.err";
 pub const RUN_FILE: &str = "run.json";
 pub const LOGS_DIR: &str = "debug/.COMPSs";
+pub const TASKS_LOG: &str = "debug/tasks.log";
+pub const PAGE_FILE: &str = "debug/report.html";
 const WORKERS_DIR: &str = "debug/workers";
 const STAGING_PREFIX: &str = ".runcompss-docker-";
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::process::Command;
 
-use super::{LOGS_DIR, write_file};
+use super::{LOGS_DIR, PAGE_FILE, TASKS_LOG, write_file};
 
 /// Graphviz can take hours over a large graph.
 const RENDER_TIME: Duration = Duration::from_secs(20);
@@ -31,7 +31,10 @@ pub fn log_files(results: &Path) -> Vec<PathBuf> {
 /// A label and a path for each. The graph is rendered to SVG if Graphviz is installed.
 pub async fn outputs(results: &Path) -> Vec<(&'static str, PathBuf)> {
     let files = log_files(results);
-    let mut found = Vec::new();
+    let has_content = |name: &&str| fs::metadata(results.join(name)).is_ok_and(|file| file.len() > 0);
+    let ours =
+        [("Report", PAGE_FILE), ("Tasks", TASKS_LOG)].into_iter().filter(|(_, name)| has_content(name));
+    let mut found: Vec<_> = ours.map(|(label, name)| (label, results.join(name))).collect();
     if let Some(graph) = files.iter().find(|file| file.ends_with("monitor/complete_graph.dot")) {
         found.push(("Graph", render(graph).await.unwrap_or_else(|| graph.clone())));
     }

@@ -8,11 +8,10 @@ use futures::future::LocalBoxFuture;
 use tokio::time::{Instant, sleep_until};
 
 use super::collection::{Collection, NeedsRestOfLog, Saved};
-use super::log::{Channel, Echo, Follower};
+use super::log::{Audience, Follower, Item, Shown};
 use super::machine::{Action, Disposal, Ending, Event, Goal, Machine, Message, Results, Source, Survey};
 use super::{Outcome, Session, if_any};
 use crate::cluster::Mark;
-use crate::names::Memory;
 use crate::plan::Record;
 
 pub struct Driver<'a> {
@@ -21,8 +20,11 @@ pub struct Driver<'a> {
     pub machine: Machine<'a>,
     began: Instant,
     /// Without one, the output is not kept and nothing can be collected.
-    collection: Option<Collection>,
-    echo: Option<Echo>,
+    pub collection: Option<Collection>,
+    pub audience: Audience<'a>,
+    /// An onlooker changes nothing on the cluster, whatever the machine asks, and leaves signals to its caller.
+    is_onlooker: bool,
+    is_signalled: bool,
     follower: Option<Follower<'a>>,
     survey: Option<LocalBoxFuture<'a, Result<Survey>>>,
     saved: Option<Saved>,
@@ -37,43 +39,77 @@ impl<'a> Driver<'a> {
             machine,
             began,
             collection,
-            echo: None,
+            audience: Audience::new(session, Shown::Nothing),
+            is_onlooker: false,
+            is_signalled: false,
             follower: None,
             survey: None,
             saved: None,
         }
     }
 
-    /// Shows the application's output as it comes.
-    pub fn with_echo(self, is_wanted: bool) -> Self {
-        Self { echo: is_wanted.then(|| Echo::new(&self.session.interrupt, &self.session.report)), ..self }
+    pub fn showing(self, shown: Shown) -> Self {
+        Self { audience: Audience::new(self.session, shown), ..self }
+    }
+
+    pub fn looking_on(self) -> Self {
+        Self { is_onlooker: true, ..self }
     }
 
     /// `first` is `Event::Stop` to stop the run, or else `Event::Timer`.
     pub async fn run(&mut self, first: Event) -> (Outcome, Results) {
-        let (mut answers, mut is_signalled) = (VecDeque::from([first]), false);
+        let mut event = first;
         loop {
-            let event = match answers.pop_front() {
-                Some(answer) => answer,
-                None => self.next_event(&mut is_signalled).await,
-            };
-            for action in self.machine.handle(self.began.elapsed(), event) {
-                if let Action::End(ending) = action {
-                    return self.end(ending).await;
-                }
-                answers.extend(
-                    self.perform(action).await.unwrap_or_else(|error| Some(Event::Failed(error.into()))),
-                );
+            if let Some(end) = self.handle(event).await {
+                return end;
             }
+            event = self.next_event().await;
         }
     }
 
-    async fn next_event(&mut self, is_signalled: &mut bool) -> Event {
+    /// Reads the log as far as it goes now. Returns the run's end if that came first.
+    pub async fn catch_up(&mut self) -> Option<(Outcome, Results)> {
+        let (mut event, mut is_asked, mut is_read) = (Event::Timer, false, false);
+        loop {
+            is_read |= matches!(event, Event::Log(Item::CaughtUp));
+            if let Some(end) = self.handle(event).await {
+                return Some(end);
+            }
+            if is_read && !self.machine.has_news() {
+                return None;
+            }
+            if let Some(follower) = self.follower.as_mut().filter(|_| !is_asked) {
+                follower.catch_up();
+                is_asked = true;
+            }
+            event = self.next_event().await;
+        }
+    }
+
+    /// With the answers to its actions. Returns the run's end, if that has come.
+    pub async fn handle(&mut self, event: Event) -> Option<(Outcome, Results)> {
+        let mut events = VecDeque::from([event]);
+        while let Some(event) = events.pop_front() {
+            for action in self.machine.handle(self.began.elapsed(), event) {
+                if let Action::End(ending) = action {
+                    return Some(self.end(ending).await);
+                }
+                events.extend(
+                    self.perform(action).await.unwrap_or_else(|error| Some(Event::Failed(error.into()))),
+                );
+            }
+            self.audience.show_progress(self.machine.is_application_running().then_some(self.record.workers));
+        }
+        None
+    }
+
+    /// Safe to cancel.
+    pub async fn next_event(&mut self) -> Event {
         let timer = self.machine.wake_at().map(|time| sleep_until(self.began + time));
         tokio::select! {
             biased;
-            signal = self.session.interrupt.wait(), if !*is_signalled => {
-                *is_signalled = true;
+            signal = self.session.interrupt.wait(), if !self.is_signalled && !self.is_onlooker => {
+                self.is_signalled = true;
                 Event::Signal(signal)
             }
             survey = if_any(self.survey.as_mut()) => {
@@ -88,7 +124,13 @@ impl<'a> Driver<'a> {
     /// Returns the answer, for an action that has one at once.
     async fn perform(&mut self, action: Action) -> Result<Option<Event>> {
         let (record, cluster, report) = (self.record, &self.session.cluster, &self.session.report);
+        let spools = self.collection.as_mut().map(|it| &mut it.spools);
         match action {
+            Action::SignalMaster(_)
+            | Action::SendStopper
+            | Action::DismissWorkers
+            | Action::RestartWorker(_)
+                if self.is_onlooker => {}
             Action::Survey { with_mark } => {
                 let asked = self.began.elapsed();
                 let survey = async move {
@@ -101,18 +143,10 @@ impl<'a> Driver<'a> {
             }
             Action::Follow(master) => self.follower = Some(Follower::new(&cluster.engine, master)),
             Action::CatchUp => self.follower.iter_mut().for_each(Follower::catch_up),
-            Action::Output(channel, bytes) => {
-                let length = self.collection.as_mut().map_or(0, |it| it.spools.write(channel, &bytes));
-                if let Some(echo) = &mut self.echo {
-                    echo.write(channel, &bytes).await;
-                }
-                if !matches!(channel, Channel::Stdout | Channel::Stderr) {
-                    report.status(&format!("receiving the results: {}", Memory(length)));
-                }
-            }
-            Action::ExpectArchive(channel, sha256) => {
-                self.collection.iter_mut().for_each(|it| it.spools.expect(channel, sha256.clone()));
-            }
+            Action::Output(channel, bytes) => _ = self.audience.output(channel, &bytes, spools).await,
+            Action::TaskOutput(stream, bytes) => self.audience.task_output(&stream, &bytes, spools),
+            Action::Progress(counts) => self.audience.progress.counts = Some(counts),
+            Action::ExpectArchive(channel, sha256) => _ = spools.map(|it| it.expect(channel, sha256)),
             Action::Say(Message::Status(text)) => report.status(&text),
             Action::Say(Message::ClearStatus) => report.clear(),
             Action::Say(Message::Step(text)) => report.step(&text),
@@ -134,6 +168,8 @@ impl<'a> Driver<'a> {
         self.follower.iter_mut().for_each(Follower::pause);
         self.survey = None;
         let collection = self.collection.as_mut().context("the output was not kept")?;
+        self.audience.show_progress(None);
+        self.audience.finish(Some(&mut collection.spools));
         Ok(match collection.save(self.session, self.record, &self.machine, &source).await {
             Ok((saved, refused)) => {
                 self.saved = Some(saved);
@@ -146,7 +182,9 @@ impl<'a> Driver<'a> {
 
     async fn end(&mut self, Ending { verdict, results, disposal }: Ending) -> (Outcome, Results) {
         (self.follower, self.survey) = (None, None);
+        self.audience.show_progress(None);
         match disposal {
+            _ if self.is_onlooker => {}
             Disposal::Remove => self.session.remove(&self.record.run).await,
             Disposal::MarkCollected => self.session.keep(self.record).await,
             Disposal::KeepOnlyMaster => {
@@ -159,7 +197,7 @@ impl<'a> Driver<'a> {
         let mut outcome = Outcome::ended(verdict.code, verdict.problem.map(Into::into));
         outcome.run = Some(self.record.run.clone());
         if let Some(saved) = self.saved.take() {
-            saved.describe(&mut outcome, self.record, &self.machine).await;
+            saved.describe(&mut outcome).await;
         }
         (outcome, results)
     }

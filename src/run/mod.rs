@@ -8,6 +8,7 @@ mod log;
 mod machine;
 mod outcome;
 mod session;
+mod visit;
 
 pub use interrupt::{Interrupt, Signal};
 pub use outcome::{FAILED, Outcome, TIMED_OUT};

@@ -139,7 +139,7 @@ fn the_caches_are_bounded_and_prune_drops_all_that_no_run_uses() {
     docker(1, "volume create --label runcompss-docker.cache=packages runcompss-docker-packages-old");
     case.add("app", format!("#!/bin/sh\n{GATE}"));
     let id = case.send("--detach ./app").ok().stdout();
-    assert_eq!(all(), 8);
+    assert_eq!(docker(1, "volume ls -qf name=context-old").lines().count(), 7);
     case.manage(On::Swarm, "prune").ok().says("Dropped runcompss-docker-context-");
     assert_eq!(docker(1, "volume ls -qf label=runcompss-docker.cache"), case.caches(1).concat());
     case.open_gate();

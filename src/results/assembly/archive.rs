@@ -59,6 +59,17 @@ pub fn unpack(archive: impl Read, tree: &mut Tree) -> Result<()> {
     read(archive, |path, item| tree.add(path, item))
 }
 
+/// Writes the archive's files, and no links, each over any earlier one at the path that `place` gives it.
+pub fn copy_files(archive: impl Read, place: impl Fn(&Path) -> Option<PathBuf>) -> Result<()> {
+    read(archive, |path, item| {
+        if let (Item::File(.., content), Some(place)) = (item, place(path)) {
+            place.parent().map(std::fs::create_dir_all).transpose()?;
+            io::copy(content, &mut std::fs::File::create(place)?)?;
+        }
+        Ok(())
+    })
+}
+
 pub fn time_at(seconds: u64) -> SystemTime {
     SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(1 << 33))
 }

@@ -32,6 +32,12 @@ pub enum Kind {
     LeftOut,
 }
 
+impl Kind {
+    pub fn is_unchanged(&self) -> bool {
+        matches!(self, Self::Unchanged(_) | Self::Symlink { is_changed: false, .. })
+    }
+}
+
 pub struct Entry {
     pub path: PathBuf,
     pub kind: Kind,

@@ -7,17 +7,23 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::archive;
-use super::tree::{Item, PathSet, Tree};
+use super::tree::{Attributes, Item, PathSet, Tree};
+use super::{archive, renaming, shown};
+use crate::results::WORKERS_DIR;
+use crate::text::{count, some_of};
 
-pub struct Merge<'a> {
-    pub context: &'a mut Tree,
+pub struct Merge {
+    context: Tree,
     /// What is still as the image had it, and so gives way to a worker's version.
-    pub unchanged: PathSet,
-    pub disputed: BTreeSet<PathBuf>,
+    unchanged: PathSet,
+    disputed: BTreeSet<PathBuf>,
 }
 
-impl Merge<'_> {
+impl Merge {
+    pub fn new(context: Tree, unchanged: PathSet) -> Self {
+        Self { context, unchanged, disputed: BTreeSet::new() }
+    }
+
     /// The first worker's version takes a place, so the lowest must come first. What is left in `aside`
     /// is this worker's side of each disagreement. An archive that is refused changes nothing.
     pub fn add(&mut self, archive: impl Read, aside: &mut Tree) -> Result<()> {
@@ -30,6 +36,16 @@ impl Merge<'_> {
             }
             aside.add(path, item)
         })?;
+        self.lay(directories, paths, aside)
+    }
+
+    /// The same for a worker's files that are in `aside` already.
+    pub fn lay(
+        &mut self,
+        directories: Vec<(PathBuf, Attributes)>,
+        paths: Vec<PathBuf>,
+        aside: &mut Tree,
+    ) -> Result<()> {
         for (path, attributes) in directories {
             if self.context.is_free(&path) {
                 self.context.add(&path, Item::Directory(attributes))?;
@@ -45,6 +61,19 @@ impl Merge<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Returns the warnings.
+    pub fn finish(self) -> Vec<String> {
+        let dispute = (!self.disputed.is_empty()).then(|| {
+            format!(
+                "the containers disagree on {}: {}. The master's version, or else the lowest worker's, is in \
+                 place, and the others are in {WORKERS_DIR}/",
+                count(self.disputed.len(), "file"),
+                some_of(self.disputed.iter().map(|path| shown(path)))
+            )
+        });
+        dispute.into_iter().chain(renaming(self.context)).collect()
     }
 }
 

@@ -5,6 +5,7 @@ mod archive;
 mod listing;
 mod local_copy;
 mod merge;
+mod snapshot;
 mod tree;
 mod wanted;
 
@@ -15,12 +16,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-pub use archive::unpack;
+pub use archive::{copy_files, unpack};
+pub use snapshot::{Part, Snapshot};
 pub use wanted::Request;
 
 use super::{LOGS_DIR, WORKERS_DIR, context_folder};
 use crate::names::ContextDir;
-use crate::text::{count, some_of};
+use crate::text::some_of;
 use archive::Malformed;
 use listing::Kind;
 use local_copy::LocalContext;
@@ -109,7 +111,7 @@ impl Assembly {
                 Ok(())
             };
             add().with_context(|| format!("cannot write {}", path.display()))?;
-            if matches!(entry.kind, Kind::Unchanged(_) | Kind::Symlink { is_changed: false, .. }) {
+            if entry.kind.is_unchanged() {
                 self.unchanged.insert(path);
             }
         }
@@ -138,8 +140,7 @@ impl Assembly {
                 .warnings
                 .push(format!("these were gone when they were to be read: {}", some_of(vanished)));
         }
-        let mut merge =
-            Merge { context: &mut self.context, unchanged: self.unchanged, disputed: Default::default() };
+        let mut merge = Merge::new(self.context, self.unchanged);
         for worker in workers {
             let archive = Path::new("workers").join(&worker).with_extension("tar");
             if !self.gathered.has(&archive) {
@@ -157,17 +158,9 @@ impl Assembly {
             }
             self.gathered.remove(&archive)?;
         }
-        if !merge.disputed.is_empty() {
-            remarks.warnings.push(format!(
-                "the containers disagree on {}: {}. The master's version, or else the lowest worker's, is in \
-                 place, and the others are in {WORKERS_DIR}/",
-                count(merge.disputed.len(), "file"),
-                some_of(merge.disputed.iter().map(|path| shown(path)))
-            ));
-        }
         _ = fs::remove_dir(self.results.join(WORKERS_DIR));
         fs::remove_dir_all(self.results.join(GATHERED_DIR))?;
-        remarks.warnings.extend(renaming(self.context));
+        remarks.warnings.extend(merge.finish());
         Ok(remarks)
     }
 }

@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use super::lines::{lines_of, pattern};
 use super::{Finding, Run};
 use crate::plan::WorkerSize;
+use crate::results::lines::{lines_of, pattern};
 use crate::results::{STDERR_LOG, context_folder};
 use crate::text::source_files;
 

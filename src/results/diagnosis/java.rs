@@ -2,8 +2,8 @@
 
 use regex::Regex;
 
-use super::lines::pattern;
 use super::trace::{FRAMES, Language, MESSAGE_LINES, Thrown, Trace};
+use crate::results::lines::pattern;
 
 /// An exception and its causes, the outermost first.
 #[derive(Default)]

@@ -3,7 +3,6 @@
 
 mod blocked;
 mod java;
-mod lines;
 mod python;
 mod rules;
 mod tasks;
@@ -14,12 +13,13 @@ mod trace;
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
+use super::lines::{lines_of, pattern, quote};
 use super::{STDERR_LOG, STDOUT_LOG, context_folder, tools};
 use crate::names::ContextDir;
 use crate::plan::WorkerSize;
 use crate::text::{count, nearest_file, some_of};
-use lines::{lines_of, pattern, quote};
 use rules::{Advice, Matcher};
+pub use tasks::FailedJob;
 use tasks::{FailedTask, Failure};
 
 /// Tasks can fail in several ways at once.
@@ -39,7 +39,7 @@ pub struct Run<'a> {
     pub absent: BTreeSet<String>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Finding {
     pub cause: String,
     /// Where the lines are from.

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use super::lines::pattern;
 use super::trace::{FRAMES, Language, MESSAGE_LINES, Thrown, Trace};
+use crate::results::lines::pattern;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Owner {

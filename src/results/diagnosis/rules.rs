@@ -6,8 +6,8 @@ use regex::{Regex, RegexSet};
 use serde::Deserialize;
 
 use super::Finding;
-use super::lines::lines_of;
 use super::trace::Trace;
+use crate::results::lines::lines_of;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

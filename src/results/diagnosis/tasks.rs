@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
-use super::lines::{lines_of, pattern};
 use super::trace::Trace;
 use super::{java, python};
+use crate::results::lines::{lines_of, pattern};
 
 /// Of a job that shows no exception, this many of its own last lines are quoted.
 const LAST_WORDS: usize = 4;
@@ -27,6 +27,21 @@ pub struct FailedTask {
     pub file: PathBuf,
     /// Where its jobs ran.
     pub workers: BTreeSet<String>,
+}
+
+/// The runtime's report of a job that has failed, on the application's stderr.
+pub struct FailedJob {
+    pub job: u64,
+    pub task: u64,
+    pub worker: String,
+}
+
+impl FailedJob {
+    pub fn in_line(line: &str) -> Option<Self> {
+        let found =
+            pattern!(r"Job (\d+),? (?:for )?running [Tt]ask (\d+) on worker ([\w.-]+)").captures(line)?;
+        Some(Self { job: found[1].parse().ok()?, task: found[2].parse().ok()?, worker: found[3].to_owned() })
+    }
 }
 
 #[derive(Default)]
@@ -80,15 +95,12 @@ fn attempts(stderr: &Path) -> Vec<Attempts> {
     let (mut last_task, mut unplaced) = (0, None::<String>);
     for line in lines_of(stderr) {
         let number = |found: &regex::Captures<'_>, group| found.get(group)?.as_str().parse::<u64>().ok();
-        if let Some(found) =
-            pattern!(r"Job (\d+),? (?:for )?running [Tt]ask (\d+) on worker ([\w.-]+)").captures(&line)
-            && let Some((job, task)) = number(&found, 1).zip(number(&found, 2))
-        {
+        if let Some(FailedJob { job, task, worker }) = FailedJob::in_line(&line) {
             last_task = task;
             if task_of_job.insert(job, task).is_none() {
                 let task = tasks.entry(task).or_default();
                 task.jobs.push(job);
-                task.workers.insert(found[3].to_owned());
+                task.workers.insert(worker);
             }
         } else if let Some(found) = pattern!(r"WARNING: +Task failed: \[\[Task id: (\d+)").captures(&line) {
             // Only its successors are cancelled, and the run goes on.

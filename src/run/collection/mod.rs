@@ -1,25 +1,35 @@
 //! Brings a run's files into a results folder.
 
 mod download;
-mod fetch;
+mod ended;
 mod generated;
 mod run_file;
+mod so_far;
+pub mod summary;
 
-use std::path::PathBuf;
+use std::fs;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use tokio::time::Instant;
 
-pub use fetch::NeedsRestOfLog;
+pub use download::download;
+pub use ended::NeedsRestOfLog;
 pub use run_file::Phases;
 
 use super::log::{Channel, Spools};
-use super::machine::{Machine, Source};
-use super::{Outcome, Session};
+use super::machine::{Machine, Source, Verdict};
+use super::visit::Master;
+use super::{FAILED, Outcome, Session};
 use crate::error::Mistakes;
 use crate::names::ContextDir;
 use crate::plan::{Files, Record};
-use crate::results::{self, Destination, Remarks, STDERR_LOG, STDOUT_LOG, diagnosis, write_file};
+use crate::results::diagnosis::Finding;
+use crate::results::page::{self, Status};
+use crate::results::{
+    self, Destination, PAGE_FILE, Remarks, STDERR_LOG, STDOUT_LOG, Staging, TASKS_LOG, write_file,
+};
+use crate::text::some_of;
 
 pub struct Collection {
     destination: Destination,
@@ -33,13 +43,37 @@ pub struct Saved {
     path: PathBuf,
     earlier: Option<PathBuf>,
     phases: Phases,
+    findings: Vec<Finding>,
+}
+
+/// How the run stands as its results are written.
+enum Stage {
+    Ended(Verdict),
+    /// With the line on its progress.
+    Running(Option<String>),
 }
 
 impl Collection {
     /// Fails now if the results would have nowhere to go.
     pub fn new(session: &Session, context: &ContextDir) -> Result<Self> {
-        let destination = Destination::new(session.results_dir.as_deref(), context).map_err(Mistakes::one)?;
+        Self::at(session.results_dir.as_deref(), context)
+    }
+
+    pub fn at(place: Option<&Path>, context: &ContextDir) -> Result<Self> {
+        let destination = Destination::new(place, context).map_err(Mistakes::one)?;
         Ok(Self { spools: Spools::new(&destination)?, destination, deployed: None })
+    }
+
+    /// What has come through the log, over any earlier version.
+    pub fn write_output(&mut self, results: &Path) -> Result<()> {
+        fs::create_dir_all(results.join("debug"))?;
+        for (channel, name) in
+            [(Channel::Stdout, STDOUT_LOG), (Channel::Stderr, STDERR_LOG), (Channel::Tasks, TASKS_LOG)]
+        {
+            _ = fs::remove_file(results.join(name));
+            write_file(&results.join(name), self.spools.read(channel)?)?;
+        }
+        Ok(())
     }
 
     /// Also returns the workers whose archives were refused, each with the reason.
@@ -52,48 +86,105 @@ impl Collection {
     ) -> Result<(Saved, Vec<(String, String)>)> {
         session.report.status("collecting the results");
         let (began, staging) = (Instant::now(), self.destination.stage()?);
-        for (channel, name) in [(Channel::Stdout, STDOUT_LOG), (Channel::Stderr, STDERR_LOG)] {
-            write_file(&staging.path().join(name), self.spools.read(channel)?)?;
-        }
+        self.write_output(staging.path())?;
         let (remarks, files) = tokio::join!(
-            fetch::fetch(session, record, source, &mut self.spools, staging.path()),
+            ended::fetch(session, record, source, &mut self.spools, staging.path()),
             generated::gather(session, record, self.deployed.as_ref().map(|(files, _)| files)),
         );
         let Remarks { warnings, refused } = remarks?;
-        generated::write(
-            &files?,
-            staging.path(),
-            &staging.path().join(results::context_folder(&record.context)),
-        )?;
 
         let mut phases = self.deployed.as_ref().map(|(_, phases)| phases.clone()).unwrap_or_default();
         machine.start().filter(|_| self.deployed.is_some()).inspect(|start| phases.add("start", start.seen));
         let (application, gathering) = machine.logged_times().unzip();
         application.inspect(|time| phases.add("application", *time));
         phases.add("collect", began.elapsed() + gathering.unwrap_or_default());
-        let verdict = machine.verdict_with(source, &refused);
-        run_file::write(staging.path(), record, verdict, machine.workers(), &phases)?;
+        let stage = Stage::Ended(machine.verdict_with(source, &refused));
+        let saved =
+            Draft { staging, files: files?, warnings, phases }.publish(session, record, machine, stage)?;
+        Ok((saved, refused))
+    }
+
+    /// For `fetch`, with the line on the run's progress.
+    pub async fn save_so_far(
+        &mut self,
+        session: &Session,
+        record: &Record,
+        machine: &Machine<'_>,
+        (master, progress): (&Master<'_>, Option<String>),
+    ) -> Result<Outcome> {
+        session.report.status("fetching the results");
+        let (began, staging) = (Instant::now(), self.destination.stage()?);
+        self.write_output(staging.path())?;
+        let Remarks { warnings, refused } =
+            so_far::fetch(session, record, master, &self.destination, staging.path()).await?;
+        let (files, mut phases) = (generated::gather(session, record, None).await?, Phases::default());
+        phases.add("collect", began.elapsed());
+        let saved = Draft { staging, files, warnings, phases }.publish(
+            session,
+            record,
+            machine,
+            Stage::Running(progress),
+        )?;
+        session.report.step(&format!("Fetched what run {} has so far; it goes on", record.run));
+        let failures = some_of(refused.iter().map(|(worker, why)| format!("{worker}: {why}")));
+        let mut outcome = match refused.is_empty() {
+            true => Outcome::default(),
+            false => {
+                Outcome::ended(FAILED, Some(anyhow!(failures).context("some files could not be fetched")))
+            }
+        };
+        saved.describe(&mut outcome).await;
+        Ok(outcome)
+    }
+}
+
+/// A folder that has the run's own files, and lacks ours.
+struct Draft {
+    staging: Staging,
+    files: Files,
+    warnings: Vec<String>,
+    phases: Phases,
+}
+
+impl Draft {
+    fn publish(
+        self,
+        session: &Session,
+        record: &Record,
+        machine: &Machine<'_>,
+        stage: Stage,
+    ) -> Result<Saved> {
+        let Self { staging, files, mut warnings, phases } = self;
+        let folder = staging.path().to_owned();
+        generated::write(&files, &folder, &folder.join(results::context_folder(&record.context)))?;
+        let (verdict, status, mut findings) = match &stage {
+            Stage::Ended(verdict) => {
+                (Some(verdict), summary::ended(verdict), summary::diagnose(&folder, record, machine, verdict))
+            }
+            Stage::Running(progress) => (None, Status::Running(progress.clone()), Vec::new()),
+        };
+        run_file::write(&folder, record, verdict, machine.workers(), &phases)?;
+        let html =
+            page::render(&folder, &summary::for_page(record, machine, status, &phases, &findings), None);
+        // The results are whole without it.
+        warnings.extend(
+            write_file(&folder.join(PAGE_FILE), html.as_bytes()).err().map(|error| format!("{error:#}")),
+        );
+
         let (path, earlier) = staging.publish()?;
+        for file in findings.iter_mut().filter_map(|finding| finding.file.as_mut()) {
+            *file = path.join(file.strip_prefix(&folder).unwrap_or(file));
+        }
         session.report.clear();
         warnings.iter().for_each(|warning| session.report.warn(warning));
-        Ok((Saved { path, earlier, phases }, refused))
+        Ok(Saved { path, earlier, phases, findings })
     }
 }
 
 impl Saved {
     /// Adds where the results are, and what they show.
-    pub async fn describe(self, outcome: &mut Outcome, record: &Record, machine: &Machine<'_>) {
-        outcome.outputs = results::tools::outputs(&self.path).await;
-        if outcome.code != 0 && machine.own_code() != Some(0) {
-            let run = diagnosis::Run {
-                context: &record.context,
-                worker_size: record.worker_size,
-                own_code: machine.own_code(),
-                absent: machine.workers().absent(),
-                out_of_memory: machine.workers().out_of_memory(),
-            };
-            outcome.findings = diagnosis::diagnose(&self.path, &run);
-        }
+    pub async fn describe(self, outcome: &mut Outcome) {
+        (outcome.outputs, outcome.findings) = (results::tools::outputs(&self.path).await, self.findings);
         (outcome.results, outcome.earlier, outcome.phases) = (Some(self.path), self.earlier, self.phases.0);
     }
 }

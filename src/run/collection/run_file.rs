@@ -27,7 +27,8 @@ impl Phases {
 struct RunFile<'a> {
     format: u32,
     run: &'a RunId,
-    exit_code: u8,
+    /// Null only from `fetch`, while the run goes on.
+    exit_code: Option<u8>,
     reason: Option<String>,
     image: &'a str,
     context: &'a ContextDir,
@@ -42,15 +43,15 @@ struct RunFile<'a> {
 pub fn write(
     dir: &Path,
     record: &Record,
-    verdict: Verdict,
+    verdict: Option<&Verdict>,
     workers: &Workers<'_>,
     phases: &Phases,
 ) -> Result<()> {
     let file = RunFile {
         format: 1,
         run: &record.run,
-        exit_code: verdict.code,
-        reason: verdict.problem.map(|problem| format!("{:#}", anyhow::Error::from(problem))),
+        exit_code: verdict.map(|verdict| verdict.code),
+        reason: verdict.map_or(Some("the run goes on".into()), super::summary::reason),
         image: &record.image,
         context: &record.context,
         arguments: &record.arguments,

@@ -98,7 +98,14 @@ impl Session {
         // Any directory will do that every image has, and that is small.
         let context = Some(ContextDir::try_from("/run".to_owned())?);
         let image = ImageSource::Existing { name: name.clone(), context };
-        let launch = Launch { request, image, insecure_registries: Vec::new(), detach: false, keep: false };
+        let launch = Launch {
+            request,
+            image,
+            insecure_registries: Vec::new(),
+            detach: false,
+            keep: false,
+            task_output: false,
+        };
 
         let mut prepared = launch.prepare(self, &RunId::new()?).await?;
         launch.deploy(self, &mut prepared).await?;

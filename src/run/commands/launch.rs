@@ -15,6 +15,7 @@ use crate::plan::{ENV_SECRET, Files, KEY_SECRET, Live, Notice, Plan, Record, Req
 use crate::report::Report;
 use crate::run::collection::{Collection, Phases};
 use crate::run::driver::Driver;
+use crate::run::log::Shown;
 use crate::run::machine::{Event, Goal};
 use crate::run::{Outcome, Session};
 
@@ -24,6 +25,7 @@ pub struct Launch {
     pub insecure_registries: Vec<String>,
     pub detach: bool,
     pub keep: bool,
+    pub task_output: bool,
 }
 
 pub(super) fn announce(plan: &Plan, report: &Report) {
@@ -61,8 +63,8 @@ impl Launch {
         collection.deployed = Some((prepared.plan.files, phases));
         let goal =
             if self.detach { Goal::Start { keep: self.keep } } else { Goal::Results { keep: self.keep } };
-        let mut driver =
-            Driver::new(session, &prepared.record, goal, Some(collection)).with_echo(!self.detach);
+        let shown = if self.detach { Shown::Nothing } else { Shown::output(self.task_output) };
+        let mut driver = Driver::new(session, &prepared.record, goal, Some(collection)).showing(shown);
         Ok(driver.run(Event::Timer).await.0)
     }
 

@@ -6,15 +6,21 @@ use anyhow::{Result, anyhow, ensure};
 
 use crate::cluster::{Handle, State};
 use crate::engine::PATIENCE;
-use crate::run::log::{Channel, DAMAGED, Echo, Follower, Frame, Item};
+use crate::run::log::{Audience, Channel, DAMAGED, Follower, Frame, Item, Shown};
 use crate::run::machine::reasons;
 use crate::run::{Session, if_any};
 
 impl Session {
-    pub async fn logs(&self, prefix: &str, follow: bool) -> Result<()> {
+    pub async fn logs(&self, prefix: &str, follow: bool, task_output: bool) -> Result<()> {
+        let mut audience = Audience::new(self, Shown::output(task_output));
+        let read = self.read_log(prefix, follow, &mut audience).await;
+        audience.finish(None);
+        read
+    }
+
+    async fn read_log(&self, prefix: &str, follow: bool, audience: &mut Audience<'_>) -> Result<()> {
         let (run, mut holding) = self.find(prefix).await?;
         self.record_of(&run, &holding)?;
-        let mut echo = Echo::new(&self.interrupt, &self.report);
         let (mut follower, mut is_last_read, mut quiet_since) = (None, false, Instant::now());
         loop {
             let master = holding.master();
@@ -48,9 +54,12 @@ impl Session {
                 match item {
                     Item::Damaged => self.report.warn(DAMAGED),
                     Item::Frame(_, Frame::Data(channel, bytes))
-                        if !echo.write(channel, &bytes).await && channel == Channel::Stdout =>
+                        if !audience.output(channel, &bytes, None).await && channel == Channel::Stdout =>
                     {
                         return Ok(());
+                    }
+                    Item::Frame(_, Frame::TaskOutput { stream, bytes }) => {
+                        audience.task_output(&stream, &bytes, None)
                     }
                     Item::Frame(_, Frame::Exit { .. }) | Item::CaughtUp => return Ok(()),
                     _ => {}

@@ -2,8 +2,11 @@
 
 pub mod doctor;
 mod dry_run;
+mod exec;
+mod fetch;
 pub mod launch;
 mod logs;
+mod monitor;
 mod prune;
 pub mod ps;
 mod take_over;

@@ -1,13 +1,15 @@
 //! `ps`, and finding a run by its id.
 
 use anyhow::{Context, Result};
+use futures::{StreamExt, stream};
 use serde::Serialize;
 
-use crate::cluster::{DEPLOY_TIME, Holding, Mark, State};
+use crate::cluster::{DEPLOY_TIME, Holding, Mark, Member, State};
 use crate::error::{Mistakes, hinted};
 use crate::names::RunId;
 use crate::plan::Record;
 use crate::run::Session;
+use crate::run::log::latest_counts;
 use crate::text::some_of;
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
@@ -37,6 +39,9 @@ pub struct Listed {
     pub image_name: Option<String>,
     pub workers: Option<u32>,
     pub started: Option<String>,
+    /// These two need `-m`.
+    pub tasks_done: Option<u64>,
+    pub tasks_total: Option<u64>,
 }
 
 fn master_state(holding: &Holding) -> Option<&State> {
@@ -73,9 +78,18 @@ impl Session {
 
     /// Oldest first.
     pub async fn list(&self) -> Result<Vec<Listed>> {
-        let row = |(run, holding): (RunId, Holding)| {
+        let row = async |(run, holding): (RunId, Holding)| {
             let record = holding.record.as_deref().and_then(|label| Record::parse(label).ok());
+            let is_readable = |master: &&Member| {
+                master.state != State::NodeDown && record.as_ref().is_some_and(Record::is_monitored)
+            };
+            let counts = match holding.master().filter(is_readable) {
+                Some(master) => latest_counts(&self.cluster.engine, &master.handle).await,
+                None => None,
+            };
             Listed {
+                tasks_done: counts.map(|counts| counts.done),
+                tasks_total: counts.map(|counts| counts.known),
                 run,
                 state: self.state_of(&holding),
                 exit_code: if let Some(State::Ended { code, .. }) = master_state(&holding) {
@@ -89,7 +103,8 @@ impl Session {
                 started: record.map(|record| record.started),
             }
         };
-        let mut rows: Vec<_> = self.cluster.backend.holdings().await?.into_iter().map(row).collect();
+        let holdings = self.cluster.backend.holdings().await?;
+        let mut rows: Vec<_> = stream::iter(holdings).map(&row).buffered(8).collect().await;
         rows.sort_by(|a, b| a.started.cmp(&b.started));
         Ok(rows)
     }

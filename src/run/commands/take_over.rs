@@ -4,12 +4,19 @@ use anyhow::Result;
 
 use crate::run::collection::Collection;
 use crate::run::driver::Driver;
+use crate::run::log::Shown;
 use crate::run::machine::{Event, Goal, Results};
 use crate::run::{FAILED, Outcome, Session};
 
 impl Session {
     /// Follows a run to its end, or with `stop` ends it; then collects and removes it.
-    pub async fn take_over(&self, prefix: &str, stop: bool, keep: bool) -> Result<Outcome> {
+    pub async fn take_over(
+        &self,
+        prefix: &str,
+        stop: bool,
+        keep: bool,
+        task_output: bool,
+    ) -> Result<Outcome> {
         let (run, holding) = self.find(prefix).await?;
         if stop && holding.record.is_none() {
             self.cluster.remove(&run).await?;
@@ -19,8 +26,8 @@ impl Session {
         let record = self.record_of(&run, &holding)?;
         let collection = Collection::new(self, &record.context)?;
         self.report.set_unfinished(Some(self.commands.spell(&format!("stop {run}"))));
-        let mut driver =
-            Driver::new(self, &record, Goal::Results { keep }, Some(collection)).with_echo(!stop);
+        let shown = if stop { Shown::Nothing } else { Shown::output(task_output) };
+        let mut driver = Driver::new(self, &record, Goal::Results { keep }, Some(collection)).showing(shown);
         let (mut outcome, results) = driver.run(if stop { Event::Stop } else { Event::Timer }).await;
         // `stop` did what it was asked; how the run ended is in run.json.
         if stop

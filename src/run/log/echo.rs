@@ -45,12 +45,16 @@ impl Echo {
         tokio::select! {
             biased;
             result = write => match result {
-                Ok(()) => return true,
+                Ok(()) => {
+                    self.report.wrote_output();
+                    return true;
+                }
                 Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {}
                 Err(error) => self.report.warn(&format!("cannot pass the application's output on: {error}")),
             },
             () = give_up => {}
         }
+        self.report.wrote_output();
         *slot = None;
         false
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bollard::container::LogOutput;
 use bollard::errors::Error;
-use bollard::query_parameters::LogsOptionsBuilder;
+use bollard::query_parameters::{LogsOptions, LogsOptionsBuilder};
 use futures::StreamExt;
 use futures::stream::LocalBoxStream;
 use jiff::Timestamp;
@@ -169,13 +169,8 @@ impl<'a> Follower<'a> {
     fn open(&mut self) {
         let since = self.resume.map_or(0, |time| time.as_second() - 1).try_into().unwrap_or(0);
         let options = LogsOptionsBuilder::new().stdout(true).stderr(true).timestamps(true).since(since);
-        let (docker, options) =
-            (&self.engine.unhurried, Some(options.follow(self.mode != Mode::CatchingUp).build()));
-        self.stream = Some(match &self.master {
-            Handle::Container(id) => docker.logs(id, options).boxed_local(),
-            Handle::Task(id) => docker.task_logs(id, options).boxed_local(),
-            Handle::NotCreated => futures::stream::empty().boxed_local(),
-        });
+        let options = options.follow(self.mode != Mode::CatchingUp).build();
+        self.stream = Some(log_of(self.engine, &self.master, options));
         (self.has_spoken, self.deadline) = (false, Instant::now() + self.stall);
     }
 
@@ -186,7 +181,19 @@ impl<'a> Follower<'a> {
     }
 }
 
-fn split_time(message: &[u8]) -> (Option<Timestamp>, &[u8]) {
+pub(super) fn log_of<'a>(
+    engine: &'a Engine,
+    master: &Handle,
+    options: LogsOptions,
+) -> LocalBoxStream<'a, Result<LogOutput, Error>> {
+    match master {
+        Handle::Container(id) => engine.unhurried.logs(id, Some(options)).boxed_local(),
+        Handle::Task(id) => engine.unhurried.task_logs(id, Some(options)).boxed_local(),
+        Handle::NotCreated => futures::stream::empty().boxed_local(),
+    }
+}
+
+pub(super) fn split_time(message: &[u8]) -> (Option<Timestamp>, &[u8]) {
     let mut parts = message.splitn(2, |byte| *byte == b' ');
     let time = parts.next().and_then(|time| str::from_utf8(time).ok()?.parse().ok());
     (time, parts.next().unwrap_or_default())

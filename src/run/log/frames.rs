@@ -1,7 +1,8 @@
 //! The master's log, decoded. `docker/launch/frames.sh` writes it.
 //!
 //! Each line is `NUMBER CHANNEL PAYLOAD`, numbered from 1 in its channel, so a log can be read
-//! again from any earlier point and still give each frame once.
+//! again from any earlier point and still give each frame once. The workers' lines are numbered by grep, as
+//! `t.WORKER.STREAM:NUMBER:PAYLOAD`.
 
 use std::collections::HashMap;
 
@@ -17,6 +18,8 @@ pub enum Channel {
     Context,
     Logs,
     Gathered,
+    /// Not in the log as such: the lines that we make of `Frame::TaskOutput`.
+    Tasks,
 }
 
 impl Channel {
@@ -67,6 +70,12 @@ impl Why {
 #[derive(Debug, Clone, PartialEq)]
 pub enum Frame {
     Data(Channel, Vec<u8>),
+    /// Part of one of a worker's streams of records.
+    TaskOutput {
+        stream: String,
+        bytes: Vec<u8>,
+    },
+    Progress(Counts),
     /// The master has begun to send the context to a worker.
     Receiving(String),
     /// On a Swarm, the task's id tells a worker from its replacements.
@@ -115,6 +124,31 @@ pub enum Frame {
     Tick,
 }
 
+/// Of tasks, as the runtime's monitor has them.
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub struct Counts {
+    pub known: u64,
+    pub done: u64,
+    pub running: u64,
+    pub busy_workers: u64,
+}
+
+impl Counts {
+    /// From a line of the log, wherever that stands in it.
+    pub fn in_line(line: &[u8]) -> Option<Self> {
+        match parse(str::from_utf8(line).ok()?.trim_end())? {
+            (.., Frame::Progress(counts)) => Some(counts),
+            _ => None,
+        }
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        let numbers: Vec<_> = text.split(':').map(|number| number.parse().ok()).collect::<Option<_>>()?;
+        let [known, done, running, busy_workers] = *numbers.first_chunk()?;
+        Some(Self { known, done, running, busy_workers })
+    }
+}
+
 /// A line is missing before this one.
 #[derive(Debug, PartialEq)]
 pub struct Gap;
@@ -144,6 +178,12 @@ impl Decoder {
 }
 
 fn parse(line: &str) -> Option<(u64, &str, Frame)> {
+    if let Some((stream, rest)) = line.strip_prefix("t.").and_then(|rest| rest.split_once(':')) {
+        // Whatever else the worker's login has printed is numbered too.
+        let (number, payload) = rest.split_once(':')?;
+        let bytes = BASE64_STANDARD.decode(payload).unwrap_or_default();
+        return Some((number.parse().ok()?, stream, Frame::TaskOutput { stream: stream.into(), bytes }));
+    }
     let (number, rest) = line.split_once(' ')?;
     let (channel, payload) = rest.split_once(' ')?;
     let frame = match channel {
@@ -162,6 +202,7 @@ fn event(payload: &str) -> Option<Frame> {
     Some(match (kind, rest.split_once(' ')) {
         ("ready", Some((worker, task))) => Frame::Ready { worker: worker.into(), task: Some(task.into()) },
         ("ready", None) => Frame::Ready { worker: rest.into(), task: None },
+        ("progress", _) => Frame::Progress(Counts::parse(rest)?),
         ("receiving", _) => Frame::Receiving(rest.into()),
         ("idle", _) => Frame::Idle(rest.into()),
         ("serving", _) => Frame::Serving(rest.into()),

@@ -32,7 +32,7 @@ impl Spools {
                 Spool { file: destination.spool()?, hash, failure: None, length: 0, expected: None },
             ))
         };
-        [Channel::Stdout, Channel::Stderr, Channel::Context, Channel::Logs, Channel::Gathered]
+        [Channel::Stdout, Channel::Stderr, Channel::Context, Channel::Logs, Channel::Gathered, Channel::Tasks]
             .into_iter()
             .map(spool)
             .collect::<Result<_>>()
@@ -46,7 +46,7 @@ impl Spools {
     /// Returns the channel's length so far.
     pub fn write(&mut self, channel: Channel, bytes: &[u8]) -> u64 {
         let spool = self.get(channel);
-        if !matches!(channel, Channel::Stdout | Channel::Stderr) {
+        if !matches!(channel, Channel::Stdout | Channel::Stderr | Channel::Tasks) {
             spool.hash.update(bytes);
         }
         if spool.failure.is_none() {

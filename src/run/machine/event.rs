@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Problem;
 use crate::cluster::{Handle, Member};
 use crate::run::Signal;
-use crate::run::log::{Channel, Item};
+use crate::run::log::{Channel, Counts, Item};
 
 /// Since the machine was made.
 pub type Time = Duration;
@@ -59,6 +59,9 @@ pub enum Action {
     /// Answered by `Item::CaughtUp`.
     CatchUp,
     Output(Channel, Vec<u8>),
+    /// A worker's stream, and more of its records.
+    TaskOutput(String, Vec<u8>),
+    Progress(Counts),
     ExpectArchive(Channel, String),
     Say(Message),
     /// Stops a master on the engine that we talk to.

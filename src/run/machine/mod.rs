@@ -102,9 +102,9 @@ enum Cause {
 
 pub struct Start {
     /// By the clock of the master's node.
-    logged: Timestamp,
+    pub logged: Timestamp,
     pub seen: Time,
-    log_dir: String,
+    pub log_dir: String,
 }
 
 struct Exit {
@@ -202,6 +202,15 @@ impl<'a> Machine<'a> {
 
     pub fn start(&self) -> Option<&Start> {
         self.start.as_ref()
+    }
+
+    pub fn is_application_running(&self) -> bool {
+        self.start.is_some() && self.ending.is_none() && self.exit.is_none() && self.state != State::Over
+    }
+
+    /// Whether a loss is still waiting for its reason.
+    pub fn has_news(&self) -> bool {
+        self.workers.has_news()
     }
 
     /// runcompss's exit code, unless the run was ended for it.

@@ -39,11 +39,15 @@ impl Machine<'_> {
 
     fn on_frame(&mut self, logged: Timestamp, frame: Frame) {
         // A long log takes its time. Ticks do not count, since a master that hangs goes on sending them.
-        if frame != Frame::Tick && !matches!(self.state, State::Starting | State::Asking) {
+        if !matches!(frame, Frame::Tick | Frame::Progress(_))
+            && !matches!(self.state, State::Starting | State::Asking)
+        {
             self.deadline = self.deadline.map(|deadline| deadline.max(self.now + ENDING_TIME));
         }
         match frame {
             Frame::Data(channel, bytes) => self.actions.push(Action::Output(channel, bytes)),
+            Frame::TaskOutput { stream, bytes } => self.actions.push(Action::TaskOutput(stream, bytes)),
+            Frame::Progress(counts) => self.actions.push(Action::Progress(counts)),
             Frame::ArchiveEnd { channel, sha256 } => {
                 self.actions.push(Action::ExpectArchive(channel, sha256))
             }

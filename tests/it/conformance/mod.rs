@@ -66,6 +66,7 @@ fn the_java_example_runs() {
     let case = built_from("examples/primes", compile);
     run_java(&case, "--w=2 primes.Primes").ok().says("78498 primes below 1000000").never_said("note:");
     assert_eq!(case.result("CTX/counts.txt").lines().count(), 8);
+    assert_eq!(case.result("debug/tasks.log").matches(" out: sieved ").count(), 8);
 }
 
 #[test]
@@ -80,7 +81,11 @@ fn an_exit_code_comes_back_and_errors_that_were_survived_are_not_blamed() {
 #[test]
 #[ignore = "needs real COMPSs"]
 fn a_failing_python_task_shows_its_own_error() {
-    let said = python().run(On::Swarm, "probe.py task").exits(1);
+    let case = python();
+    let said = case.run(On::Swarm, "probe.py task").exits(1);
+    let page = case.result("debug/report.html");
+    assert!(page.contains("Cause: </b>a task failed") && page.contains("<b>task 1 failed</b>"));
+    assert!(case.result("debug/tasks.log").contains("ValueError: bad sample 7"));
     said.blames(&[
         "a task failed: probe.analyse (2 tasks",
         "in analyse",
@@ -262,4 +267,52 @@ fn with_no_registry_a_replaced_worker_gets_the_context_and_tasks() {
     let running = running.says("worker1 is back");
     case.open_gate();
     running.exits(0);
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn a_run_can_be_watched_entered_fetched_and_resumed_from_its_checkpoints() {
+    let case = python();
+    let checkpoints = format!(
+        "--checkpoint=es.bsc.compss.checkpoint.policies.CheckpointPolicyFinishedTasks \
+         --checkpoint_params=finished.tasks:1 --checkpoint_folder={}/saved/",
+        case.context().display()
+    );
+    let id = case.run(On::Swarm, &format!("--w=2 --detach -m {checkpoints} probe.py steps 8")).ok().stdout();
+    let manage = |words: &str| case.manage(On::Swarm, &format!("{words} {id}"));
+    let watching = manage("attach --task-output --results-dir=last")
+        .spawn()
+        .says("out: step 3")
+        .says("Tasks: 4 of 4 done");
+    manage("exec --worker=2").words("-- sh -c 'hostname; test -e probe.py'").ok().says("worker2");
+    case.manage(On::Swarm, "ps").ok().says(" 4/4");
+    let monitor = manage("monitor").spawn().says("Serving");
+    let page = case.browse(&monitor.stdout(), 1);
+    for text in [
+        "4 of 4 done",
+        "<code>probe.step</code>",
+        "8 GB",
+        "<polyline",
+        "<rect",
+        "out: step 3",
+        "TaskScheduler",
+    ] {
+        assert!(page.contains(text), "{text} is not in {page}");
+    }
+    eventually("the last checkpoint", || {
+        manage("fetch").ok();
+        case.sh("cat *-results/t*/saved/*.cp | grep -c ^finishedTask || true") == "4"
+    });
+    case.open_gate();
+    watching.exits(0).says("total 28");
+    let steps =
+        |file: &str| case.sh(&format!("sed -n 's/^worker. job[0-9]* out: step //p' {file} | sort | xargs"));
+    assert_eq!(steps("last/debug/tasks.log"), "0 1 2 3 4 5 6 7");
+    assert_eq!(case.read("last/debug/report.html").matches("<title>probe.step</title>").count(), 8);
+
+    case.sh(&format!("cp -r *-results/t*/saved {}", case.name));
+    case.send(&format!("--image-base={REAL} --env=RESUMED=1 {checkpoints} probe.py steps 8"))
+        .ok()
+        .says("total 28");
+    assert_eq!(steps("*-results/debug/tasks.log"), "4 5 6 7");
 }

@@ -44,7 +44,7 @@ def wide():
     return 1
 
 
-@mpi(binary="python3", runner="mpirun", processes=4)
+@mpi(binary="python3", runner="mpirun", processes=4, flags="--map-by node")
 @task(out=FILE_OUT_STDOUT)
 def program(script, out):
     pass
@@ -122,6 +122,25 @@ def main_until(worker):
         compss_wait_on([nap(1), nap(1)])
     while worker not in compss_wait_on([nap(1) for _ in range(4)]):
         pass
+
+
+@task(returns=1)
+def step(number, before):
+    print("step", number, flush=True)
+    return before + number
+
+
+def main_steps(count):
+    """Waits at the gate halfway, with every earlier task checkpointed."""
+    total = 0
+    for number in range(int(count)):
+        if number == int(count) // 2:
+            compss_barrier()
+            print("halfway", flush=True)
+            while not os.path.exists("/tmp/go") and "RESUMED" not in os.environ:
+                time.sleep(0.2)
+        total = step(number, total)
+    print("total", compss_wait_on(total))
 
 
 def fill_shared_memory():

@@ -175,6 +175,21 @@ impl Case {
         docker(node, &format!("volume ls -q {filters}")).lines().map(str::to_owned).collect()
     }
 
+    /// `runcompss-docker WORDS` on a terminal and on the Swarm. `terminal.py` has the steps.
+    pub fn on_terminal(&self, steps: &[&str], words: &str) -> Cmd {
+        let user = self.command("python3", &format!("{ROOT}/tests/it/support/terminal.py")).args(steps);
+        user.words(&format!("-- runcompss-docker {words}")).env("DOCKER_HOST", format!("tcp://{MANAGER}"))
+    }
+
+    /// The page's document once headless Chromium has run it for that long, on its own clock.
+    pub fn browse(&self, address: &str, seconds: u32) -> String {
+        let flags = "--headless --no-sandbox --disable-gpu --no-first-run --disable-background-networking \
+                     --enable-logging=stderr --dump-dom";
+        let browser = self.command("chromium", flags).arg(format!("--virtual-time-budget={seconds}000"));
+        // A script that fails, or anything that the page's policy refuses, shows on the console.
+        browser.arg(address).ok().never_said(":CONSOLE").stdout()
+    }
+
     pub fn result_path(&self, name: &str) -> PathBuf {
         self.path(format!("{}-results", self.name)).join(name.replace("CTX", &self.name))
     }

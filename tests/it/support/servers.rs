@@ -56,7 +56,7 @@ pub fn counting(socket: &str) -> (SocketAddr, impl Fn() -> u64 + use<>) {
                 count.fetch_add(read as u64, Ordering::Relaxed);
                 to.write_all(&buffer[..read])?;
             }
-            to.shutdown(std::net::Shutdown::Both)
+            to.shutdown(std::net::Shutdown::Write)
         };
         thread::scope(|scope| {
             scope.spawn(|| pass(&client, &server));

@@ -16,6 +16,7 @@ public class Sieve {
                 composite.set((int) (multiple - first));
             }
         }
+        System.out.println("sieved " + low + " to " + high);
         return new Count(length - composite.cardinality());
     }
 }

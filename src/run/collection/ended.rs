@@ -1,4 +1,4 @@
-//! The master's files and the workers', from the engine or from the log, into an assembly.
+//! An ended run's files, the master's and the workers', from the engine or from the log, into an assembly.
 
 use std::fmt;
 use std::io::BufReader;

@@ -1,5 +1,7 @@
 //! Our talk on stderr: a live display on a terminal, and plain lines anywhere else.
 
+mod progress;
+
 use std::io::{IsTerminal, Write, stderr, stdout};
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
@@ -9,6 +11,7 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use crate::error::{Mistakes, hint_of};
 use crate::report::Reporter;
+use progress::ProgressLine;
 
 /// In a pipe, a wait is mentioned once it is this long, and then this often at most.
 const SLOW: Duration = Duration::from_secs(3);
@@ -29,6 +32,11 @@ struct State {
     last_line: Instant,
     /// Whether the application left the cursor in the middle of a line.
     mid_line: bool,
+    /// The same for a stdout that is no terminal, and may yet be joined with stderr.
+    stdout_mid_line: bool,
+    /// Whether its output is on its way out.
+    is_writing: bool,
+    progress: ProgressLine,
     unfinished: Option<String>,
 }
 
@@ -45,6 +53,9 @@ impl Console {
             bytes: None,
             last_line: Instant::now(),
             mid_line: false,
+            stdout_mid_line: false,
+            is_writing: false,
+            progress: ProgressLine::new(is_live),
             unfinished: None,
         };
         Self { is_live, state: Mutex::new(state) }
@@ -90,6 +101,11 @@ impl Console {
     /// Called every second: tells a pipe what is taking long.
     pub fn tick(&self) {
         let mut state = self.state();
+        if !(state.mid_line || state.stdout_mid_line || state.is_writing)
+            && let Some(text) = state.progress.take_due()
+        {
+            state.line(&text);
+        }
         let text = match &state.bytes {
             Some((label, done, total)) => format!("{label}: {}%", done.min(total) * 100 / total.max(&1)),
             None => state
@@ -112,6 +128,7 @@ impl Console {
     fn show(&self, state: &mut State, template: &str, total: Option<u64>) {
         state.clear();
         if self.is_live && !state.quiet {
+            state.progress.erase();
             state.end_line();
             let style = ProgressStyle::with_template(template)
                 .expect("the templates are valid")
@@ -130,12 +147,24 @@ impl State {
         }
     }
 
+    fn draw_progress(&mut self) {
+        if !self.mid_line && !self.is_writing && self.bar.is_none() {
+            self.progress.draw();
+        }
+    }
+
     fn line(&mut self, text: &str) {
+        self.lines(format!("{text}\n").as_bytes());
+    }
+
+    fn lines(&mut self, bytes: &[u8]) {
+        self.progress.erase();
         self.end_line();
         self.last_line = Instant::now();
         // A closed stderr must not end the run.
-        let print = || _ = writeln!(stderr(), "{text}");
+        let print = || _ = stderr().write_all(bytes);
         self.bar.as_ref().map_or_else(print, |bar| bar.suspend(print));
+        self.draw_progress();
     }
 
     fn clear(&mut self) {
@@ -196,8 +225,31 @@ impl Reporter for Console {
     fn saw_output(&self, is_stderr: bool, bytes: &[u8]) {
         let mut state = self.state();
         state.clear();
+        state.progress.erase();
+        state.is_writing = true;
         if is_stderr || (self.is_live && stdout().is_terminal()) {
             state.mid_line = !bytes.ends_with(b"\n");
+        } else {
+            state.stdout_mid_line = !bytes.ends_with(b"\n");
+        }
+    }
+
+    fn wrote_output(&self) {
+        let mut state = self.state();
+        state.is_writing = false;
+        state.draw_progress();
+    }
+
+    fn task_output(&self, lines: &[u8]) {
+        self.state().lines(lines);
+    }
+
+    fn progress(&self, text: Option<String>) {
+        let mut state = self.state();
+        if !state.quiet && text != state.progress.text {
+            state.progress.text = text;
+            state.progress.erase();
+            state.draw_progress();
         }
     }
 

@@ -11,10 +11,15 @@ const LONGEST_QUOTE: usize = 300;
 
 /// A file that cannot be read has none.
 pub fn lines_of(path: &Path) -> impl Iterator<Item = String> + use<> {
+    last_lines_of(path, TAIL)
+}
+
+/// Those in its last `bytes`, of which the first may be cut.
+pub fn last_lines_of(path: &Path, bytes: u64) -> impl Iterator<Item = String> + use<> {
     let open = || {
         let mut file =
             path.symlink_metadata().ok().filter(|it| it.is_file()).and_then(|_| File::open(path).ok())?;
-        file.seek(SeekFrom::Start(file.metadata().ok()?.len().saturating_sub(TAIL))).ok()?;
+        file.seek(SeekFrom::Start(file.metadata().ok()?.len().saturating_sub(bytes))).ok()?;
         Some(BufReader::new(file))
     };
     let mut reader = open();

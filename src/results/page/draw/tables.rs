@@ -1,0 +1,78 @@
+//! The kinds of task, and the resources.
+
+use maud::{Markup, html};
+
+use super::{Lacking, key, time};
+use crate::plan::worker_names;
+use crate::results::page::Run;
+use crate::results::page::read::{Graph, State};
+use crate::text::some_of;
+
+pub fn kinds(state: Option<&State>, graph: Option<&Graph>, lacking: Lacking) -> Markup {
+    // A Java signature has its parameters and class after the name that the legend gives.
+    let colour_of = |signature: &str| {
+        let name = signature.split('(').next().unwrap_or_default();
+        graph?
+            .kinds
+            .iter()
+            .find(|(_, names)| names.split(", ").any(|it| it == name))
+            .map(|(colour, _)| *colour)
+    };
+    html! {
+        @if let Some(state) = state.filter(|state| !state.kinds.is_empty()) {
+            div.scroll #kinds { table {
+                tr { th { "Kind" } @for title in ["Done", "Mean time", "Shortest", "Longest"] { th.number { (title) } } }
+                @for kind in &state.kinds {
+                    tr {
+                        td { @if let Some(colour) = colour_of(&kind.name) { (key(colour)) } code { (kind.name) } }
+                        td.number { (kind.executed) }
+                        @for milliseconds in [kind.mean, kind.least, kind.most] {
+                            td.number { @if kind.executed > 0 { (time(milliseconds as f64 / 1000.0)) } }
+                        }
+                    }
+                }
+            } }
+        } @else if let Some(graph) = graph.filter(|graph| !graph.kinds.is_empty()) {
+            table {
+                tr { th { "Kind" } th.number { "Tasks" } }
+                @for (colour, count) in graph.counts() { tr { td { (key(colour)) code { (graph.kind(colour)) } } td.number { (count) } } }
+            }
+            (lacking.say("Their times need", &["-m"]))
+        } @else {
+            (lacking.say("The kinds of task, with their counts and times, need", &["-m"]))
+        }
+    }
+}
+
+pub fn resources(run: &Run, state: Option<&State>, lacking: Lacking) -> Markup {
+    let mut names: Vec<_> =
+        ["master".to_owned()].into_iter().chain(worker_names(run.record.workers)).collect();
+    let known = state.map_or(&[][..], |state| &state.resources);
+    let others: Vec<_> =
+        known.iter().map(|it| it.name.clone()).filter(|name| !names.contains(name)).collect();
+    names.extend(others);
+    html! {
+        div.scroll #containers { table {
+            tr {
+                th { "Name" } th { "Node" }
+                @if state.is_some() { th.number { "CPUs" } th.number { "GPUs" } th.number { "Memory" } th { "Status" } th { "Runs" } }
+            }
+            @for name in &names {
+                tr {
+                    td { (name) } td { (run.nodes.get(name).map_or("", String::as_str)) }
+                    @if let Some(resource) = known.iter().find(|it| it.name == *name) {
+                        td.number { (resource.cpus) } td.number { (resource.gpus) } td.number { (resource.memory_gb) " GB" }
+                        td { (resource.status) }
+                        td { (some_of(resource.tasks.iter().map(|(number, name)| format!("{name} {number}")))) }
+                    } @else if state.is_some() {
+                        td colspan="4" {} td.faint { @if name == "master" { "the main program" } }
+                    }
+                }
+            }
+        } }
+        @match state {
+            Some(state) => @for (name, value) in &state.statistics { p.faint { (name) ": " (value) } },
+            None => (lacking.say("What runs on each needs", &["-m"])),
+        }
+    }
+}

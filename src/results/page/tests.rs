@@ -1,0 +1,115 @@
+use std::fmt::Write;
+use std::fs;
+
+use proptest::prelude::*;
+
+use super::*;
+use crate::results::{LOGS_DIR, STDERR_LOG, TASKS_LOG};
+use crate::seeded;
+
+const ODD: &str = "</td></pre><script>\"&";
+
+fn page(arguments: &[&str], files: &[(&str, String)]) -> String {
+    let results = tempfile::tempdir().unwrap();
+    for (name, content) in files {
+        let folder = if [STDERR_LOG, TASKS_LOG].contains(name) { "" } else { LOGS_DIR };
+        let file = results.path().join(folder).join(name);
+        fs::create_dir_all(file.parent().unwrap()).unwrap();
+        fs::write(file, content).unwrap();
+    }
+    let record = serde_json::json!({
+        "format": 2, "run": "0123456789ab", "image": ODD, "context": "/a<script>", "workers": 1, "arguments": arguments,
+        "started": ODD, "start_timeout": 1, "delivery": "archive",
+    });
+    let finding = Finding { cause: ODD.into(), file: None, lines: vec![ODD.into()], cure: Some(ODD.into()) };
+    let run = Run {
+        record: serde_json::from_value(record).unwrap(),
+        status: Status::Ended { code: 1, reason: Some(ODD.into()) },
+        phases: vec![("application", 75.0)],
+        nodes: [("worker1".into(), ODD.into())].into(),
+        losses: vec![ODD.into()],
+        findings: vec![finding],
+    };
+    render(results.path(), &run, None)
+}
+
+/// Each task has one of three kinds, in turn.
+fn dot(tasks: usize, edges: impl IntoIterator<Item = (usize, usize)>) -> String {
+    let (colours, mut dot) = (["0000ff", "ffffff", "ff0000"], String::new());
+    for task in 0..tasks {
+        writeln!(dot, "{task}[shape=circle, style=filled fillcolor=\"#{}\"];", colours[task % 3]).unwrap();
+    }
+    edges.into_iter().for_each(|(from, to)| writeln!(dot, "{from} -> {to} [label=\"d1v2\"];").unwrap());
+    for (colour, name) in colours.iter().zip(["app.split", "app.merge", ODD]) {
+        writeln!(dot, "<td align=\"right\">{name}</td>\n<td bgcolor=\"#{colour}\">&nbsp;</td>").unwrap();
+    }
+    dot
+}
+
+#[test]
+fn users_text_stays_text_and_failed_jobs_come_first() {
+    let state = format!(
+        "<Signature>{ODD}</Signature>\n<ExecutedCount>2</ExecutedCount>\n<MeanExecutionTime>1500</MeanExecutionTime>\n\
+         <Resource id=\"{ODD}\">\n<Action>ExecutionAction (Task 4, CE name {ODD})</Action>\n<Key>{ODD}</Key>\n<Half"
+    );
+    let html = page(
+        &["-m", ODD],
+        &[
+            ("a/monitor/COMPSs_state.xml", state),
+            ("a/monitor/complete_graph.dot", dot(3, [(0, 1), (1, 2)])),
+            ("a/monitor/current_graph.dot", format!("label = \"{ODD}\"\n{}", dot(3, []))),
+            ("a/runtime.log", ODD.into()),
+            ("a/jobs/job9_NEW.err", "from the runtime's copy".into()),
+            (
+                TASKS_LOG,
+                format!("worker1 job1 out: fine {ODD}\nworker1 job7 err: \x1b[31mbroken\nnote: {ODD}\n"),
+            ),
+            (
+                STDERR_LOG,
+                [7, 9]
+                    .map(|job| format!("Job {job}, running Task 5 on worker worker1, has failed.\n"))
+                    .concat(),
+            ),
+        ],
+    );
+    assert!(!html.contains("<script") && !html.contains('\x1b') && !html.contains("://"));
+    let places =
+        ["1 min 15 s", "1.5 s", "err: broken", "err: from the runtime's copy", "out: fine &lt;/td&gt;"];
+    assert!(places.map(|text| html.find(text).unwrap_or_else(|| panic!("no {text}"))).is_sorted());
+}
+
+#[test]
+fn a_part_says_which_flag_it_needs() {
+    let plain = page(&["app.py", "-m"], &[]);
+    assert_eq!((plain.matches("<code>-m</code>").count(), plain.matches("<code>-g</code>").count()), (6, 1));
+    assert!(!page(&["-dm", "app.py"], &[]).contains("<code>-m</code>"));
+}
+
+#[test]
+fn a_page_for_100_000_tasks_is_folded_and_stays_under_5_mb() {
+    let lines = (0..100_000).map(|job| format!("worker1 job{job} out: <{}>\n", "&".repeat(job % 40)));
+    let failures =
+        (90_000..100_000).map(|job| format!("Job {job}, running Task 1 on worker worker1, has failed.\n"));
+    let html = page(
+        &["-m"],
+        &[
+            ("a/monitor/complete_graph.dot", dot(100_000, (1..100_000).map(|task| (task / 2, task)))),
+            ("a/runtime.log", "\"\"\"\"\"\"\"\"\n".repeat(50_000)),
+            (TASKS_LOG, lines.collect()),
+            (STDERR_LOG, failures.collect()),
+        ],
+    );
+    assert!(html.len() < 5_000_000, "{}", html.len());
+    assert!(html.contains("app.split × 33334") && html.contains("Not every job fits"));
+}
+
+proptest! {
+    #![proptest_config(proptest::test_runner::Config { cases: 40, ..seeded() })]
+
+    #[test]
+    fn any_graph_is_laid_out(tasks in 1..14usize, edges in prop::collection::vec((0..14usize, 0..14usize), 0..25)) {
+        let html = page(&["-g"], &[("a/monitor/complete_graph.dot", dot(tasks, edges))]);
+        prop_assert_eq!(html.matches("<rect").count(), tasks);
+        prop_assert!(!html.contains("NaN"));
+    }
+}

@@ -1,0 +1,58 @@
+//! What the machine knows of a run, for `run.json`, the diagnosis and the page.
+
+use std::path::Path;
+
+use super::Phases;
+use crate::plan::Record;
+use crate::results::diagnosis::{self, Finding};
+use crate::results::page::{self, Status};
+use crate::run::machine::{Machine, Verdict};
+
+pub fn reason(verdict: &Verdict) -> Option<String> {
+    verdict.problem.clone().map(|problem| format!("{:#}", anyhow::Error::from(problem)))
+}
+
+/// Nothing unless the application itself may have failed.
+pub fn diagnose(results: &Path, record: &Record, machine: &Machine<'_>, verdict: &Verdict) -> Vec<Finding> {
+    if verdict.code == 0 || machine.own_code() == Some(0) {
+        return Vec::new();
+    }
+    let run = diagnosis::Run {
+        context: &record.context,
+        worker_size: record.worker_size,
+        own_code: machine.own_code(),
+        absent: machine.workers().absent(),
+        out_of_memory: machine.workers().out_of_memory(),
+    };
+    diagnosis::diagnose(results, &run)
+}
+
+pub fn ended(verdict: &Verdict) -> Status {
+    Status::Ended { code: verdict.code, reason: reason(verdict) }
+}
+
+pub fn for_page(
+    record: &Record,
+    machine: &Machine<'_>,
+    status: Status,
+    phases: &Phases,
+    findings: &[Finding],
+) -> page::Run {
+    let losses = machine.workers().losses().map(|loss| {
+        let node = loss.node.as_ref().map(|node| format!(" on {node}")).unwrap_or_default();
+        let after = match &loss.returned_on {
+            Some(node) => format!("It came back on {node}."),
+            None if loss.returned => "It came back.".into(),
+            None => "It did not come back.".into(),
+        };
+        format!("{}{node} was lost: {}. {after}", loss.worker, loss.reason)
+    });
+    page::Run {
+        record: record.clone(),
+        status,
+        phases: phases.0.clone(),
+        nodes: machine.workers().nodes(),
+        losses: losses.collect(),
+        findings: findings.to_vec(),
+    }
+}

@@ -1,0 +1,122 @@
+//! `exec`: a command in one of a run's containers, on our own streams.
+
+use std::io::{IsTerminal, stdin, stdout};
+
+use anyhow::Result;
+use bollard::container::LogOutput;
+use bollard::query_parameters::ResizeExecOptionsBuilder;
+use console::Term;
+use futures::TryStreamExt;
+use nix::sys::termios::{self, SetArg, Termios};
+use tokio::io::AsyncWriteExt;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::engine::explain;
+use crate::error::{Mistakes, hinted};
+use crate::names::RunId;
+use crate::run::log::{Channel, Echo};
+use crate::run::visit::Visit;
+use crate::run::{Outcome, Session};
+use crate::text::count;
+
+/// As a command that SIGPIPE has ended.
+const BROKEN_PIPE: u8 = 141;
+
+/// While this lives, every key goes to the command, Ctrl-C too.
+struct RawTerminal(Termios);
+
+impl RawTerminal {
+    fn new() -> Result<Self> {
+        let before = termios::tcgetattr(stdin())?;
+        let mut raw = before.clone();
+        termios::cfmakeraw(&mut raw);
+        termios::tcsetattr(stdin(), SetArg::TCSADRAIN, &raw)?;
+        Ok(Self(before))
+    }
+}
+
+impl Drop for RawTerminal {
+    fn drop(&mut self) {
+        _ = termios::tcsetattr(stdin(), SetArg::TCSADRAIN, &self.0);
+    }
+}
+
+impl Session {
+    /// With no words, a shell.
+    pub async fn exec(&self, prefix: &str, worker: Option<u32>, words: &[String]) -> Result<Outcome> {
+        let (run, holding) = self.interrupt.unless(self.find(prefix)).await?;
+        let record = self.record_of(&run, &holding)?;
+        if let Some(number) = worker.filter(|number| *number > record.workers) {
+            let (has, hint) = (
+                count(record.workers as usize, "worker"),
+                format!("give --worker from 1 to {}", record.workers),
+            );
+            return Err(Mistakes::one(hinted(format!("run {run} has {has}, and no worker{number}"), hint)));
+        }
+        let attach = format!("`{}` collects its files", self.commands.spell(&format!("attach {run}")));
+        let master = self
+            .enter("exec", &record, &holding)?
+            .ok_or_else(|| hinted(format!("run {run} has ended"), attach))?;
+        let container = worker.map_or("master".into(), |number| format!("worker{number}"));
+
+        let has_terminal = stdin().is_terminal() && stdout().is_terminal();
+        let kind = has_terminal.then(|| std::env::var("TERM").unwrap_or("xterm".into()));
+        let (token, (rows, columns)) = (RunId::new()?, Term::stdout().size());
+        let size = if has_terminal { format!("{rows} {columns}") } else { String::new() };
+        let shell = words.is_empty().then_some("bash");
+        let words: Vec<_> = ["run", token.as_str(), &size]
+            .into_iter()
+            .chain(words.iter().map(String::as_str))
+            .chain(shell)
+            .collect();
+        let visit = master.start(&container, &words, kind.as_deref()).await?;
+
+        let id = visit.id.clone();
+        let raw = has_terminal.then(RawTerminal::new).transpose()?;
+        let has_ended = self.interrupt.unless(self.pass_streams(visit, has_terminal)).await;
+        drop(raw);
+        if matches!(has_ended, Ok(true)) {
+            return Ok(Outcome::ended(master.exit_code(&id).await?, None));
+        }
+        // Docker would leave it running.
+        if let Ok(mut ending) = master.start(&container, &["signal", token.as_str()], None).await {
+            while let Ok(Some(_)) = ending.output.try_next().await {}
+        }
+        has_ended.map(|_| Outcome::ended(BROKEN_PIPE, None))
+    }
+
+    /// False if our stdout was closed before the command ended.
+    async fn pass_streams(
+        &self,
+        Visit { id, mut output, mut input }: Visit,
+        has_terminal: bool,
+    ) -> Result<bool> {
+        let mut resizes = signal(SignalKind::window_change())?;
+        let resize = async {
+            while resizes.recv().await.is_some() && has_terminal {
+                let (rows, columns) = Term::stdout().size();
+                let options = ResizeExecOptionsBuilder::new().h(rows.into()).w(columns.into()).build();
+                _ = self.cluster.engine.docker.resize_exec(&id, options).await;
+            }
+        };
+        let send = async {
+            _ = tokio::io::copy(&mut tokio::io::stdin(), &mut input).await;
+            _ = input.shutdown().await;
+        };
+        let receive = async {
+            let mut echo = Echo::new(&self.interrupt, &self.report);
+            while let Some(chunk) = output.try_next().await.map_err(explain)? {
+                let channel =
+                    if matches!(chunk, LogOutput::StdErr { .. }) { Channel::Stderr } else { Channel::Stdout };
+                if !echo.write(channel, chunk.as_ref()).await && channel == Channel::Stdout {
+                    return Ok(false);
+                }
+            }
+            Ok(true)
+        };
+        tokio::select! {
+            has_ended = receive => has_ended,
+            (.., never) = async { tokio::join!(send, resize, std::future::pending()) } => never,
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! `monitor`: a run's page, live. The run's logs are asked for only while a browser looks.
+
+mod server;
+
+use std::io::BufRead;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use flate2::read::GzDecoder;
+use tokio::time::Instant;
+
+use crate::error::hinted;
+use crate::plan::Record;
+use crate::results::page::{self, Status};
+use crate::results::{LOGS_DIR, copy_files};
+use crate::run::collection::{Collection, Phases, download, summary};
+use crate::run::driver::Driver;
+use crate::run::machine::{Goal, Problem, Verdict};
+use crate::run::visit::Master;
+use crate::run::{Outcome, Session};
+
+/// A look costs the manager three requests, and the watch costs one every two seconds.
+const LEAST_PAUSE: Duration = Duration::from_secs(6);
+const LOOK_TIME: Duration = Duration::from_secs(60);
+
+/// A folder like the results, with only what the page reads.
+struct Mirror<'a> {
+    master: Master<'a>,
+    folder: tempfile::TempDir,
+    /// Of the last look, by the master's clock.
+    since: String,
+}
+
+/// The runtime's own folder has the application's name, and the end of its log comes from elsewhere.
+fn place_in(logs: &Path, path: &Path) -> Option<PathBuf> {
+    let folder = path.parent()?.file_name().filter(|name| *name == "monitor" || *name == "jobs");
+    Some(logs.join(folder.unwrap_or_default()).join(path.file_name()?))
+}
+
+impl Mirror<'_> {
+    async fn update(&mut self) -> Result<()> {
+        let answer =
+            self.master.ask("master", &["recent", "logs", &self.since], b"", tempfile::tempfile()?).await?;
+        let (mut answer, mut time) = (answer.context("the master gave no answer")?, String::new());
+        if answer.read_line(&mut time)? > 0 {
+            let logs = self.folder.path().join(LOGS_DIR);
+            copy_files(GzDecoder::new(answer), |path| place_in(&logs, path))?;
+            self.since = time.trim().to_owned();
+        }
+        Ok(())
+    }
+
+    /// A master that has ended takes no visit, and another client may be removing it.
+    async fn update_at_end(&self, session: &Session, log_dir: &str) -> Result<()> {
+        let fresh = Arc::new(tokio::sync::Mutex::new(tempfile::tempdir_in(self.folder.path())?));
+        download(&session.cluster.engine, &self.master.container, log_dir, &fresh, |fresh, archive| {
+            copy_files(archive, |path| place_in(fresh.path(), path))
+        })
+        .await?;
+        let logs = self.folder.path().join(LOGS_DIR);
+        _ = std::fs::remove_dir_all(&logs);
+        std::fs::create_dir_all(&logs)?;
+        Ok(std::fs::rename(fresh.lock().await.path(), logs)?)
+    }
+
+    /// With a verdict, the last page.
+    fn render(&self, driver: &mut Driver<'_>, record: &Record, verdict: Option<&Verdict>) -> Result<Bytes> {
+        let folder = self.folder.path();
+        driver.collection.as_mut().map(|collection| collection.write_output(folder)).transpose()?;
+        let (machine, mut phases) = (&driver.machine, Phases::default());
+        let so_far =
+            machine.start().map(|start| jiff::Timestamp::now().duration_since(start.logged).unsigned_abs());
+        machine
+            .logged_times()
+            .map(|(application, _)| application)
+            .or(so_far)
+            .inspect(|time| phases.add("application", *time));
+        let (status, findings) = match verdict {
+            Some(verdict) => (summary::ended(verdict), summary::diagnose(folder, record, machine, verdict)),
+            None if machine.start().is_none() => (Status::Starting, Vec::new()),
+            None => (Status::Running(driver.audience.describe_progress(record.workers)), Vec::new()),
+        };
+        let run = summary::for_page(record, machine, status, &phases, &findings);
+        Ok(page::render(folder, &run, verdict.is_none().then_some(LEAST_PAUSE)).into())
+    }
+}
+
+impl Session {
+    /// Goes on until a signal comes, also after the run has ended. `announce` is given the page's address.
+    pub async fn monitor(
+        &self,
+        prefix: &str,
+        port: u16,
+        announce: impl Fn(&str) -> Result<()>,
+    ) -> Result<Outcome> {
+        let (run, holding) = self.find(prefix).await?;
+        let record = self.record_of(&run, &holding)?;
+        let cure = format!(
+            "`{}` writes its page, as debug/report.html",
+            self.commands.spell(&format!("attach {run}"))
+        );
+        let master = self
+            .enter("monitor", &record, &holding)?
+            .ok_or_else(|| hinted(format!("run {run} has ended"), cure))?;
+        let mut mirror = Mirror { master, folder: tempfile::tempdir()?, since: "1".into() };
+        let collection = Collection::at(Some(&mirror.folder.path().join("unused")), &record.context)?;
+        let mut driver = Driver::new(self, &record, Goal::Verdict, Some(collection)).looking_on();
+        let (address, mut requests) = server::listen(port).await?;
+        let mut end = driver.catch_up().await;
+        announce(&address)?;
+        self.report
+            .step(&format!("Serving the page of run {run}; Ctrl-C ends that, and leaves the run alone"));
+
+        let (mut page, mut due) = (Bytes::new(), Instant::now());
+        let outcome = loop {
+            if let Some((outcome, _)) = end {
+                break outcome;
+            }
+            tokio::select! {
+                event = driver.next_event() => end = driver.handle(event).await,
+                Some(browser) = requests.recv() => {
+                    if Instant::now() >= due {
+                        let began = Instant::now();
+                        // The page is a little behind then. If the run is over, the watch will say so.
+                        if let Ok(Err(error)) = tokio::time::timeout(LOOK_TIME, mirror.update()).await {
+                            tracing::debug!(%error, "the logs could not be read");
+                        }
+                        page = mirror.render(&mut driver, &record, None)?;
+                        due = began + LEAST_PAUSE.max(began.elapsed() * 5);
+                    }
+                    _ = browser.send(page.clone());
+                }
+            }
+        };
+
+        if let Some(start) = driver.machine.start() {
+            _ = mirror.update_at_end(self, &format!("{}/.", start.log_dir)).await;
+        }
+        driver.audience.finish(driver.collection.as_mut().map(|it| &mut it.spools));
+        let verdict = Verdict { code: outcome.code, problem: outcome.error.map(Problem::from) };
+        let page = mirror.render(&mut driver, &record, Some(&verdict))?;
+        self.report.step(&format!(
+            "Run {run} has ended with exit code {}; its last page stays until Ctrl-C",
+            verdict.code
+        ));
+        while let Some(browser) = requests.recv().await {
+            _ = browser.send(page.clone());
+        }
+        Ok(Outcome::default())
+    }
+}

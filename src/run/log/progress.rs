@@ -1,0 +1,63 @@
+//! How far the tasks are, in one line.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use bollard::query_parameters::LogsOptionsBuilder;
+use futures::StreamExt;
+
+use super::follow::{log_of, split_time};
+use super::frames::Counts;
+use crate::cluster::Handle;
+use crate::engine::Engine;
+use crate::results::diagnosis::FailedJob;
+
+/// Of the application's stderr, a line's first bytes are enough to tell the runtime's.
+const LINE_START: usize = 256;
+const LAST_LINES: &str = "200";
+const PATIENCE: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub struct Progress {
+    /// Only with `-m`.
+    pub counts: Option<Counts>,
+    /// The tasks of which a job has failed, whether or not they were tried again.
+    failed: HashSet<u64>,
+    line: Vec<u8>,
+}
+
+impl Progress {
+    pub fn add_stderr(&mut self, bytes: &[u8]) {
+        for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
+            self.line.extend(piece.iter().take(LINE_START.saturating_sub(self.line.len())));
+            if piece.ends_with(b"\n") {
+                self.failed
+                    .extend(FailedJob::in_line(&String::from_utf8_lossy(&self.line)).map(|job| job.task));
+                self.line.clear();
+            }
+        }
+    }
+
+    /// `None` while nothing is known.
+    pub fn describe(&self, jobs_started: u64, workers: u32) -> Option<String> {
+        let failed = self.failed.len();
+        match self.counts {
+            Some(Counts { known, done, running, busy_workers }) => Some(format!(
+                "Tasks: {done} of {known} done, {running} running, {failed} failed; {busy_workers} of {workers} workers busy"
+            )),
+            None if failed > 0 => Some(format!("Jobs started: {jobs_started}; tasks failed: {failed}")),
+            None => (jobs_started > 0).then(|| format!("Jobs started: {jobs_started}")),
+        }
+    }
+}
+
+/// For `ps`. The master repeats them, so only a flood of output hides them.
+pub async fn latest_counts(engine: &Engine, master: &Handle) -> Option<Counts> {
+    let options = LogsOptionsBuilder::new().stdout(true).timestamps(true).tail(LAST_LINES).build();
+    let lines = log_of(engine, master, options).take_until(tokio::time::sleep(PATIENCE));
+    lines
+        .fold(None, async |latest, line| {
+            line.ok().and_then(|line| Counts::in_line(split_time(line.as_ref()).1)).or(latest)
+        })
+        .await
+}

@@ -1,0 +1,159 @@
+//! The workers' records (`docker/launch/tasks.sh`) as lines, each behind its worker, job and stream.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io::Write;
+
+/// A progress bar can go on for hours with no newline.
+const LONGEST_LINE: usize = 64 << 10;
+const LONGEST_HEADER: usize = 512;
+
+#[derive(Default)]
+enum Reading {
+    /// Whatever comes before the next record.
+    #[default]
+    Nothing,
+    Header(Vec<u8>),
+    Bytes {
+        label: String,
+        offset: u64,
+    },
+}
+
+#[derive(Default)]
+pub struct TaskOutput {
+    streams: HashMap<String, Reading>,
+    /// How far each file has been read. A worker that starts again may send some of it twice.
+    ends: HashMap<String, u64>,
+    unfinished: BTreeMap<String, Vec<u8>>,
+    /// The runtime numbers its jobs as it starts them.
+    pub jobs_started: u64,
+}
+
+/// "worker1 job3 out" for job3_NEW.out, and "worker1 job3.resubmitted err" for a retry's.
+fn label(worker: &str, file: &str) -> Option<String> {
+    let (job, (attempt, stream)) =
+        file.split_once('_').and_then(|(job, rest)| Some((job, rest.split_once('.')?)))?;
+    let retry = if attempt == "NEW" { String::new() } else { format!(".{}", attempt.to_lowercase()) };
+    Some(format!("{worker} {job}{retry} {stream}").replace(char::is_control, "?"))
+}
+
+fn write_line(out: &mut Vec<u8>, label: &str, text: &[u8]) {
+    out.extend([label.as_bytes(), b": ", text, b"\n"].concat());
+}
+
+impl TaskOutput {
+    /// Returns the lines that these bytes complete.
+    pub fn add(&mut self, stream: &str, bytes: &[u8]) -> Vec<u8> {
+        let (worker, mut out) = (stream.split('.').next().unwrap_or_default(), Vec::new());
+        let mut reading = self.streams.remove(stream).unwrap_or_default();
+        for (number, mut piece) in bytes.split(|byte| *byte == 0).enumerate() {
+            if number > 0 {
+                reading = Reading::Header(Vec::new());
+            }
+            if let Reading::Header(header) = &mut reading {
+                let end = piece.iter().position(|byte| *byte == b'\n');
+                header.extend(
+                    piece[..end.unwrap_or(piece.len())]
+                        .iter()
+                        .take(LONGEST_HEADER.saturating_sub(header.len())),
+                );
+                let Some(end) = end else { continue };
+                (reading, piece) =
+                    (self.begin(worker, &String::from_utf8_lossy(header), &mut out), &piece[end + 1..]);
+            }
+            if let Reading::Bytes { label, offset } = &mut reading {
+                let end = self.ends.entry(label.clone()).or_default();
+                let new = &piece[(end.saturating_sub(*offset) as usize).min(piece.len())..];
+                *offset = offset.saturating_add(piece.len() as u64);
+                *end = (*end).max(*offset);
+                self.take(label, new, &mut out);
+            }
+        }
+        self.streams.insert(stream.to_owned(), reading);
+        out
+    }
+
+    /// The last lines of files that do not end in a newline.
+    pub fn finish(&mut self) -> Vec<u8> {
+        let mut out = Vec::new();
+        std::mem::take(&mut self.unfinished)
+            .iter()
+            .for_each(|(label, text)| write_line(&mut out, label, text));
+        out
+    }
+
+    fn begin(&mut self, worker: &str, header: &str, out: &mut Vec<u8>) -> Reading {
+        let (file, what) = header.rsplit_once(' ').unwrap_or_default();
+        match (label(worker, file), what, what.parse()) {
+            (Some(label), _, Ok(offset)) => return Reading::Bytes { label, offset },
+            (Some(label), "cut", _) => {
+                self.unfinished.remove(&label).inspect(|text| write_line(out, &label, text));
+                _ = writeln!(
+                    out,
+                    "note: the rest of {label} is left out: a job's stream may take a quarter of its worker's share of 128 MiB"
+                );
+            }
+            (None, "cut", _) => {
+                _ = writeln!(
+                    out,
+                    "note: the rest of what tasks print on {worker} is left out: it has used its share of 128 MiB"
+                );
+            }
+            (None, "started", _) => {
+                self.jobs_started =
+                    self.jobs_started.max(file.trim_start_matches("job").parse().unwrap_or(0));
+            }
+            _ => {}
+        }
+        Reading::Nothing
+    }
+
+    fn take(&mut self, label: &str, bytes: &[u8], out: &mut Vec<u8>) {
+        let mut line = self.unfinished.remove(label).unwrap_or_default();
+        for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
+            line.extend_from_slice(piece);
+            if line.pop_if(|byte| *byte == b'\n').is_some() || line.len() >= LONGEST_LINE {
+                write_line(out, label, &std::mem::take(&mut line));
+            }
+        }
+        self.unfinished.extend((!line.is_empty()).then(|| (label.to_owned(), line)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::seeded;
+
+    const FIRST: &[u8] = b"noise\0job1_NEW.out 0\none\ntw\0job2_RESUBMITTED.err 0\n\nlast\0job2 started\n\
+                           \0job1_NEW.out 6\no\nthr\0job1_NEW.out cut\n\0job3_NEW.out 0\na\n";
+    const RESTARTED: &[u8] = b"\0job3_NEW.out 0\na\nb\n\0- cut\n";
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn each_line_comes_once_wherever_the_records_are_cut(step in 1..200usize) {
+            let (mut tasks, mut out) = (TaskOutput::default(), Vec::new());
+            for (stream, bytes) in [("worker1.1", FIRST), ("worker1.2", RESTARTED)] {
+                bytes.chunks(step).for_each(|chunk| out.extend(tasks.add(stream, chunk)));
+            }
+            let text = String::from_utf8([out, tasks.finish()].concat()).unwrap();
+            let lines: Vec<_> = text.lines().map(|line| line.split(" is left out").next().unwrap()).collect();
+            prop_assert_eq!(lines, [
+                "worker1 job1 out: one",
+                "worker1 job2.resubmitted err: ",
+                "worker1 job1 out: two",
+                "worker1 job1 out: thr",
+                "note: the rest of worker1 job1 out",
+                "worker1 job3 out: a",
+                "worker1 job3 out: b",
+                "note: the rest of what tasks print on worker1",
+                "worker1 job2.resubmitted err: last",
+            ]);
+            prop_assert_eq!(tasks.jobs_started, 2);
+        }
+    }
+}

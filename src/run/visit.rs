@@ -1,0 +1,155 @@
+//! The way into a run that goes on: `docker/launch/visit.sh` in its master, which reaches each worker.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Seek, Write};
+use std::pin::Pin;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use bollard::container::LogOutput;
+use bollard::errors::Error;
+use bollard::exec::{StartExecOptions, StartExecResults};
+use bollard::models::ExecConfig;
+use futures::{Stream, TryStreamExt};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+
+use super::Session;
+use super::machine::reasons;
+use crate::cluster::{Handle, Holding, State};
+use crate::engine::{Engine, explain};
+use crate::error::hinted;
+use crate::plan::{FILES_DIR, Record};
+
+/// Starts the answer to a request for files.
+const MARKER: &[u8] = b"runcompss-docker-files\n";
+const NO_WORKER: u8 = 125;
+
+pub struct Master<'a> {
+    engine: &'a Engine,
+    pub container: String,
+}
+
+pub struct Visit {
+    pub id: String,
+    pub output: Pin<Box<dyn Stream<Item = Result<LogOutput, Error>> + Send>>,
+    pub input: Pin<Box<dyn AsyncWrite + Send>>,
+}
+
+impl Session {
+    /// `command` is the subcommand that asks. `None` if the run has ended.
+    pub(super) fn enter(
+        &self,
+        command: &str,
+        record: &Record,
+        holding: &Holding,
+    ) -> Result<Option<Master<'_>>> {
+        let (run, spell) = (&record.run, |verb: &str| self.commands.spell(&format!("{verb} {}", record.run)));
+        let starting =
+            || hinted(format!("the master of run {run} is still starting"), "try again in a moment");
+        let master = holding.master().ok_or_else(starting)?;
+        match (&master.state, &master.handle) {
+            (State::Ended { .. } | State::Removed, _) => Ok(None),
+            (State::Pending(_) | State::Unplaceable(_), _) | (_, Handle::NotCreated) => Err(starting()),
+            (_, Handle::Task(_)) => Err(hinted(
+                format!(
+                    "{command} goes through the master, and {} is not on the manager that we talk to",
+                    reasons::who(master)
+                ),
+                format!(
+                    "if that node is a manager, give its address as --s. For later runs, keep this manager active and \
+                     let the master run on it. `{}` works from here",
+                    spell("logs --task-output")
+                ),
+            )),
+            _ if !record.takes_visits() => Err(hinted(
+                format!("an earlier release started run {run}, and its master cannot serve {command}"),
+                format!("`{}` and `{}` work", spell("logs"), spell("attach")),
+            )),
+            (_, Handle::Container(id)) => {
+                Ok(Some(Master { engine: &self.cluster.engine, container: id.clone() }))
+            }
+        }
+    }
+}
+
+impl Master<'_> {
+    /// `terminal` is its type, if the visit is to have one.
+    pub async fn start(&self, container: &str, words: &[&str], terminal: Option<&str>) -> Result<Visit> {
+        let (docker, script) = (&self.engine.docker, format!("{FILES_DIR}/launch.sh"));
+        let command = ["bash", &script, "--keep-nofile", "visit", container];
+        let config = ExecConfig {
+            cmd: Some(command.iter().chain(words).map(|word| (*word).to_owned()).collect()),
+            env: terminal.map(|kind| vec![format!("TERM={kind}")]),
+            tty: Some(terminal.is_some()),
+            // Docker's own, Ctrl-P Ctrl-Q, would hold back every Ctrl-P.
+            detach_keys: Some("ctrl-^,ctrl-^,ctrl-^,ctrl-^".into()).filter(|_| terminal.is_some()),
+            attach_stdin: Some(true),
+            attach_stdout: Some(true),
+            attach_stderr: Some(true),
+            ..Default::default()
+        };
+        let id = self.engine.call(|| docker.create_exec(&self.container, config.clone())).await;
+        let id = id.context("cannot enter the master")?.id;
+        // Without `tty` here the engine frames a terminal's output too, and bollard need not guess.
+        let options = StartExecOptions { detach: false, tty: false, output_capacity: Some(1 << 16) };
+        match self.engine.unhurried.start_exec(&id, Some(options)).await.map_err(explain)? {
+            StartExecResults::Attached { output, input } => Ok(Visit { id, output, input }),
+            StartExecResults::Detached => bail!("the engine did not attach us"),
+        }
+    }
+
+    /// The engine may close the output a moment before it knows the code.
+    pub async fn exit_code(&self, visit: &str) -> Result<u8> {
+        for pause in 0..50 {
+            let found = self.engine.find(|| self.engine.docker.inspect_exec(visit)).await?;
+            let found = found.context("the run ended while the command ran")?;
+            if let Some(code) = found.exit_code.filter(|_| found.running != Some(true)) {
+                return Ok(code as u8);
+            }
+            tokio::time::sleep(Duration::from_millis(4 * pause)).await;
+        }
+        Err(anyhow!("the connection to the command broke, and it may still be running"))
+    }
+
+    /// Asks a container for files, and returns the answer in `spool`. `None` for a worker that is not there.
+    pub async fn ask(
+        &self,
+        container: &str,
+        words: &[&str],
+        question: &[u8],
+        mut spool: File,
+    ) -> Result<Option<BufReader<File>>> {
+        let Visit { id, mut output, mut input } = self.start(container, words, None).await?;
+        let mut complaint = Vec::new();
+        let write = async { _ = input.write_all(question).await.and(input.shutdown().await) };
+        let read = async {
+            while let Some(chunk) = output.try_next().await.map_err(explain)? {
+                match chunk {
+                    LogOutput::StdOut { message } => {
+                        spool.write_all(&message).context("cannot store the files")?
+                    }
+                    other if complaint.len() < 1024 => complaint.extend(other.into_bytes()),
+                    _ => {}
+                }
+            }
+            anyhow::Ok(())
+        };
+        tokio::join!(read, write).0?;
+        let code = self.exit_code(&id).await?;
+        if code == NO_WORKER {
+            return Ok(None);
+        }
+        ensure!(
+            code == 0,
+            "{container} answered with code {code}: {}",
+            String::from_utf8_lossy(&complaint).trim().replace(char::is_control, " ")
+        );
+        spool.rewind()?;
+        let (mut answer, mut line) = (BufReader::new(spool), Vec::new());
+        while line != MARKER {
+            line.clear();
+            ensure!(answer.read_until(b'\n', &mut line)? > 0, "{container} gave no answer");
+        }
+        Ok(Some(answer))
+    }
+}
