@@ -1,13 +1,19 @@
 """What the benchmarks share: the lab's addresses, timing a command, and printing a table."""
 
+import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 LAB = Path(os.environ["LAB_DIR"])
 WORK = LAB / "bench"
@@ -67,6 +73,47 @@ def ours(*words: str, host: str = "") -> Measured:
     if done.returncode:
         sys.exit(done.stderr[-3000:])
     return Measured(took, int(done.stderr.split()[-1]) / 1024, done.stderr)
+
+
+def results(context: str) -> dict[str, Any]:
+    """Takes away a run's results, and returns its run.json."""
+    run: dict[str, Any] = json.loads(Path(f"{context}-results/run.json").read_text())
+    shutil.rmtree(f"{context}-results")
+    return run
+
+
+@contextmanager
+def counting(*rules: str) -> Iterator[list[float]]:
+    """Ends with the megabytes, headers included, that match each `HOOK MATCH` of nftables."""
+    hooks = (rule.split(" ", 1) for rule in rules)
+    chains = "".join(
+        f"chain {hook}s {{ type filter hook {hook} priority 0; {it} counter; }}; " for hook, it in hooks
+    )
+    subprocess.run(["nft", f"table inet count {{ {chains} }}"], check=True)
+    megabytes: list[float] = []
+    yield megabytes
+    listed = subprocess.run(["nft", "list table inet count"], check=True, capture_output=True, text=True)
+    subprocess.run(["nft", "delete table inet count"], check=True)
+    megabytes += (int(count) / 1e6 for count in re.findall(r"bytes (\d+)", listed.stdout))
+
+
+@cache
+def real_base() -> str | None:
+    """The image with real COMPSs, on every node, if benches/run was given one."""
+    if "REAL_ARCHIVE" not in os.environ:
+        print("\nNOT RUN: a part that needs real COMPSs. Give --real=IMAGE.")
+        return None
+    add = Path(__file__).parent.parent / "tests/lab/add-image"
+    subprocess.run([add, os.environ["REAL_ARCHIVE"], f"{REGISTRY}/real"], check=True)
+    return f"{REGISTRY}/real"
+
+
+def publish(context: str, name: str, *flags: str) -> str:
+    """Builds an image, and has the Swarm's nodes pull it. Returns the flag that runs it."""
+    ours("compss_docker_gen_image", f"--c={context}", f"--i={REGISTRY}/{name}", *flags, host=socket(1))
+    for node in 1, 2, 3:
+        docker(node, "pull", "-q", f"{REGISTRY}/{name}")
+    return f"--i={REGISTRY}/{name}"
 
 
 def ratio(mine: Iterable[float], theirs: Iterable[float]) -> str:

@@ -1,15 +1,12 @@
-"""What gathering the workers' files costs, beside the last release that did not, and what comes back."""
+"""What gathering the workers' files costs, beside the first release, which did not, and what comes back."""
 
-import json
 import os
-import shutil
-import subprocess
 from pathlib import Path
 from statistics import median
 
 from baselines import MANAGER
 from launch import image, settle
-from measure import REGISTRY, Measured, docker, main, ours, ratio, row, table
+from measure import REGISTRY, Measured, counting, main, ours, publish, ratio, results, row, table
 
 # Workers, and rounds at that size.
 SIZES = {3: 5, 30: 3}
@@ -23,21 +20,18 @@ def context(name: str, files: int, size: int) -> str:
             file = Path(name, str(number // 1000), f"{number}.dat")
             file.parent.mkdir(parents=True, exist_ok=True)
             file.write_bytes(os.urandom(size))
-        ours("compss_docker_gen_image", f"--c={name}", f"--i={REGISTRY}/{name}", f"--image-base={image()}")
-        for node in 1, 2, 3:
-            docker(node, "pull", "-q", f"{REGISTRY}/{name}")
+        publish(name, name, f"--image-base={image()}")
         _built.add(name)
     return name
 
 
 def run(name: str, workers: int, command: str = "runcompss-docker") -> tuple[Measured, float]:
     """Also the seconds that collecting took. The master writes 1 KB, and the workers nothing."""
-    shutil.rmtree(f"{name}-results", ignore_errors=True)
     os.sync()
     flags = f"--w={workers}", f"--i={REGISTRY}/{name}", "--c-cpu-units=1"
     measured = ours(command, *flags, "dd", "if=/dev/urandom", "of=made", "count=2", host=MANAGER)
     settle()
-    return measured, json.loads(Path(f"{name}-results/run.json").read_text())["phases"]["collect"]
+    return measured, results(name)["phases"]["collect"]
 
 
 def idle_workers() -> None:
@@ -62,14 +56,11 @@ def many_files() -> None:
 
 def large_input() -> None:
     table("1 GB of unchanged input and 1 KB of output", "", "received, MB", "collect, s", "peak, MB")
-    name, rule = context("large", 64, 16 << 20), f"tcp sport {MANAGER.split(':')[1]} counter"
+    name = context("large", 64, 16 << 20)
     for label, command in ("ours", "runcompss-docker"), ("earlier", os.environ["EARLIER"]):
-        chain = f"chain in {{ type filter hook input priority 0; {rule}; }};"
-        subprocess.run(["nft", f"table inet count {{ {chain} }}"], check=True)
-        measured, collecting = run(name, 3, command)
-        listed = subprocess.run(["nft", "list table inet count"], check=True, capture_output=True, text=True)
-        subprocess.run(["nft", "delete table inet count"], check=True)
-        row(label, int(listed.stdout.split("bytes ")[1].split()[0]) / 1e6, collecting, measured.peak_mb)
+        with counting("input tcp sport 2376") as received:
+            measured, collecting = run(name, 3, command)
+        row(label, received[0], collecting, measured.peak_mb)
 
 
 if __name__ == "__main__":

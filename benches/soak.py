@@ -26,7 +26,8 @@ RUNS, MINUTES = int(os.environ.get("SOAK_RUNS", 300)), float(os.environ.get("SOA
 SEED = int(os.environ.get("SOAK_SEED", 1))
 AT_ONCE = 4
 IMAGE = f"{REGISTRY}/soak"
-PLACES = "swarm", "far", "plain"
+# "sent" is the Swarm with no registry.
+PLACES = "swarm", "sent", "far", "plain"
 CODE, LINES = 7, 12
 # Longer than every wait of the client's and the master's, one after the other.
 PATIENCE = 420
@@ -227,9 +228,8 @@ def one_run(number: int) -> tuple[str, str]:
     }
     override = Path(f"{number}.yml").absolute()
     override.write_text(json.dumps({"services": services}))
-    first = Client(
-        run, f"--w={dice.choice([1, 1, 2])}", f"--i={IMAGE}", f"--compose-override={override}", "app.py"
-    )
+    source = f"--c={Path('app').absolute()}" if run.place == "sent" else f"--i={IMAGE}"
+    first = Client(run, f"--w={dice.choice([1, 1, 2])}", source, f"--compose-override={override}", "app.py")
     # Most of the faults are timed from the application's start, which takes long on a busy machine.
     if dice.random() < 0.7:
         wait_until(lambda: "workers ready" in first.said() or first.process.poll() is not None)

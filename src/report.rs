@@ -21,8 +21,6 @@ pub trait Reporter: Send + Sync {
     fn saw_output(&self, stderr: bool, bytes: &[u8]);
     /// Follows `saw_output`, once those bytes are out.
     fn wrote_output(&self);
-    /// Whole lines that tasks have printed.
-    fn task_output(&self, lines: &[u8]);
     /// How far the tasks are, for a line under the application's output. `None` takes it away.
     fn progress(&self, text: Option<String>);
     /// The command that finishes this run if we leave now, or `None` once nothing is left.

@@ -70,7 +70,7 @@ find_changes() { # reader or other, what find does with each
 }
 
 pack_files() { # the file that names them
-  TAR_OPTIONS='' tar -c --format=gnu --sparse --ignore-failed-read --no-recursion --null -T "$1"
+  LC_ALL=C TAR_OPTIONS='' tar -c --format=gnu --sparse --ignore-failed-read --no-recursion --null -T "$1"
   (($? <= 1)) # 1 is for a file that changed as it was read
 }
 

@@ -94,6 +94,10 @@ await_gathering() {
   has_file_tools || { event untooled && return; }
   # The worker that has been here longest has seen every change to a shared volume.
   RCD_READER=${RCD_ARRIVALS[*]:0:1}
+  # One that the runtime has given up on is not asked for its files, and so its stream never ends.
+  for first in "${!RCD_TASK_RELAYS[@]}"; do
+    [[ -n ${RCD_ADDRESS_OF[${RCD_TASK_RELAYS[$first]}]-} ]] || unset "RCD_TASK_RELAYS[$first]"
+  done
   helper gather
   while read -r -u 8 what first second _; do
     case $what:$first:$second in

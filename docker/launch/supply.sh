@@ -34,6 +34,16 @@ unpack_parcels() {
   return "$RCD_CUT_SHORT"
 }
 
+# So that the next run installs the packages again, or else sends all of the context.
+disown_damaged() {
+  local sum parcel=$RCD_PACKAGES/parcel
+  if [[ -d $RCD_PACKAGES ]] && ! { read -r sum && [[ $(cksum) == "$sum" ]]; } <"$parcel"; then
+    rm -f "$parcel"
+  else
+    : >"$RCD_PIECES/index/damaged"
+  fi
+}
+
 # The master's own copy. A small context is still on its way as the master starts.
 take_context() {
   local code list=() round=0 file=$RCD_PIECES/lists/$RCD_SENT
@@ -44,7 +54,7 @@ take_context() {
   fi
   case ${code:=$RCD_CANNOT_UNPACK} in
     0) [[ -d $RCD_CONTEXT ]] || code=$RCD_NO_CONTEXT ;;
-    "$RCD_DAMAGED" | "$RCD_CUT_SHORT") code=$RCD_DAMAGED && : >"$RCD_PIECES/index/damaged" ;;
+    "$RCD_DAMAGED" | "$RCD_CUT_SHORT") code=$RCD_DAMAGED && disown_damaged ;;
   esac
   echo "unpacked $code" >&8
 }

@@ -9,7 +9,7 @@ readonly RCD_TASKS_COMMAND=runcompss-docker-tasks RCD_TASK_BYTES=$((128 << 20)) 
 
 # The command that starts the runtime's process names its directory, which may be anywhere.
 note_working_dir() { # command
-  [[ ! $1 =~ \ (/[^ ]*/[0-9a-f-]{36}/$HOSTNAME)/?\  ]] || echo "${BASH_REMATCH[1]}" >"$RCD_STATE/working-dir"
+  [[ ! $1 =~ ^[^\ ]*/persistent_worker\.sh.*\ (/[^ ]*/[0-9a-f-]{36}/$HOSTNAME)/?\  ]] || echo "${BASH_REMATCH[1]}" >"$RCD_STATE/working-dir"
 }
 
 # Sets RCD_JOBS to the directories, and fails if there is none yet.
@@ -65,7 +65,8 @@ follow_tasks() { # the worker's share of the bytes
     # Times are coarse, so a round looks back to the start of the last but one.
     since=$RCD_STATE/round$(((round + 1) % 3))
     ((round >= 2)) || since=$RCD_MARK
-    : >"$RCD_STATE/round$((round++ % 3))"
+    : >"$RCD_STATE/round$((round % 3))"
+    ((++round))
     find_jobs && write_records "$since" >"$RCD_STATE/records" 2>/dev/null
     [[ ! -s $RCD_STATE/records ]] || base64 -w 3900 "$RCD_STATE/records"
     [[ -z ${is_last-} ]] || break
@@ -86,9 +87,12 @@ remove_working_dir() {
 
 # The last round. After a run that was too short for the master to ask, it is the only one, and is made here.
 end_tasks() { # the worker's share of the bytes
-  (($1 > 0)) && find_jobs || return 0
   : >"$RCD_STATE/tasks.end"
-  if [[ -s $RCD_STATE/tasks.pid ]]; then kill -USR1 "$(<"$RCD_STATE/tasks.pid")" 2>/dev/null; else (follow_tasks "$1"); fi
+  if [[ -s $RCD_STATE/tasks.pid ]]; then
+    kill -USR1 "$(<"$RCD_STATE/tasks.pid")" 2>/dev/null
+  elif (($1 > 0)) && find_jobs; then
+    (follow_tasks "$1")
+  fi
 }
 
 # The master's side, from here on. With no client, nobody could read it.
@@ -104,6 +108,7 @@ log_task_lines() { # name, the number of its stream
   (($? < 2)) || cat >/dev/null
 }
 
+# The worker of each stream that is open.
 declare -A RCD_TASK_RELAYS=()
 RCD_TASK_STREAMS=0
 
@@ -114,6 +119,6 @@ relay_tasks() { # name, the number of its stream
 
 start_task_relay() { # name
   [[ -n $1 ]] && ((RCD_TASK_SHARE > 0)) || return 0
-  RCD_TASK_RELAYS[$((++RCD_TASK_STREAMS))]=1
+  RCD_TASK_RELAYS[$((++RCD_TASK_STREAMS))]=$1
   helper relay_tasks "$1" "$RCD_TASK_STREAMS"
 }

@@ -24,13 +24,13 @@ over_link() { # ssh's terminal option, worker, command
 
 # The command's processes are a group of their own, and the token names a file with its number.
 run_command() { # container, token, the terminal's "ROWS COLUMNS" or nothing, words
-  local line terminal=-T
+  local RCD_LINE terminal=-T
   [[ -z $3 ]] || { terminal=-tt && stty rows "${3% *}" cols "${3#* }"; }
-  printf -v line '%q ' "${@:4}"
-  printf -v line 'echo $$ >%q; cd %q || exit; (exec -- %s); exit' "$RCD_STATE/visit.$2" "$(<"$RCD_STATE/context")" "$line"
-  [[ $1 == master ]] || over_link "$terminal" "$1" "$line"
+  printf -v RCD_LINE '%q ' "${@:4}"
+  printf -v RCD_LINE 'echo $$ >%q; cd %q || exit; (exec -- %s); exit' "$RCD_STATE/visit.$2" "$(<"$RCD_STATE/context")" "$RCD_LINE"
+  [[ $1 == master ]] || over_link "$terminal" "$1" "$RCD_LINE"
   load_env
-  exec /usr/bin/env "${RCD_REST[@]}" "$BASH" --norc -c "$line"
+  exec /usr/bin/env "${RCD_REST[@]}" "$BASH" --norc -c "$RCD_LINE"
 }
 
 serve_files() { # what, the context or logs, whether a worker is the reader or else a time

@@ -85,6 +85,8 @@ login() {
   # shellcheck disable=SC2086 # plain words
   [[ ${SSH_ORIGINAL_COMMAND-} == "$RCD_FILES_COMMAND "* ]] && worker_files ${SSH_ORIGINAL_COMMAND#* }
   [[ ${SSH_ORIGINAL_COMMAND-} == "$RCD_TASKS_COMMAND "* ]] && { follow_tasks "${SSH_ORIGINAL_COMMAND#* }"; exit; }
+  # The runtime finds a late worker by its name, whether or not the context has come.
+  until [[ -e $RCD_MARK ]]; do sleep 0.2; done
   note_working_dir "${SSH_ORIGINAL_COMMAND-}"
   local RCD_LINE
   if [[ -r /etc/environment ]]; then # PAM would have read it

@@ -68,9 +68,10 @@ def install(home: Path, job: dict[str, Any]) -> list[Path]:
         (home / "share/python-wheels").symlink_to(wheels)
 
     quiet = {"PIP_DISABLE_PIP_VERSION_CHECK": "1", "PIP_NO_INPUT": "1", "PIP_PROGRESS_BAR": "off"}
-    env = {**os.environ, **quiet, "PYTHONUNBUFFERED": "1", **job["env"]}
+    env = {**os.environ, **quiet, "PYTHONUNBUFFERED": "1", "PYTHONUTF8": "1", **job["env"]}
     flags = "--no-user", "--no-compile", "--no-cache-dir", "--no-warn-script-location"
     pip = [python, "-m", "pip", "install", *flags, "-r", job["file"]]
+    before = files_in(job["editable"])
     if subprocess.call(pip, cwd=job["directory"], env=env, stdin=subprocess.DEVNULL, stdout=sys.stderr):
         say_last("pip failed")
 
@@ -82,7 +83,13 @@ def install(home: Path, job: dict[str, Any]) -> list[Path]:
     # From now on only the packages' own scripts run on this environment's Python.
     steps = f"sys.path.insert(0, {ours!r}), *map(site.addsitedir, {theirs!r})"
     Path(ours, "base.pth").write_text(f"import site, sys; sys.prefix == {str(home)!r} and ({steps})\n")
-    return add_hook(home, ours, theirs) + link_scripts(home, own_scripts)
+    # An editable install leaves its metadata, and what it compiles, in the project.
+    built = [file for file in files_in(job["editable"]) - before if "__pycache__" not in file.parts]
+    return add_hook(home, ours, theirs) + link_scripts(home, own_scripts) + built
+
+
+def files_in(directories: list[str]) -> set[Path]:
+    return {file for directory in directories for file in Path(directory).rglob("*")}
 
 
 def add_hook(home: Path, ours: str, theirs: list[str]) -> list[Path]:

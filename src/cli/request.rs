@@ -151,6 +151,9 @@ fn image_source(values: &mut Values, request: &Request) -> Option<ImageSource> {
         values.require("image-name", "--build pushes the image, so it needs a name, as in --i=USER/NAME");
     }
     let (name, mut build) = (values.target(), values.build(!dry_run)?);
+    if let Some(wanted) = &mut build.requirements {
+        wanted.install_into(request.option("python_interpreter"), request.env.get("PATH"));
+    }
     let services = &request.stack.services;
     build
         .private_files

@@ -71,6 +71,16 @@ impl Volume {
         }
     }
 
+    /// The runs that have not been removed, and have it.
+    pub async fn holders(&self, engine: &Engine) -> Result<Vec<String>> {
+        let users = containers(engine, filter("volume", self.name.clone())).await?;
+        let senders = users
+            .into_iter()
+            .filter_map(|user| user.labels)
+            .filter(|all| all.get(labels::ROLE).is_some_and(|role| role == labels::SENDER));
+        Ok(senders.filter_map(|mut all| all.remove(labels::RUN)).collect())
+    }
+
     /// The engine refuses while any container has it, so no run can lose its files to this.
     pub async fn drop_if_unused(&self, engine: &Engine, patience: Duration) -> bool {
         Kept::Volume(self.name.clone()).remove(engine, patience).await.is_ok()

@@ -62,6 +62,7 @@ async fn with_packages(
     let name: ImageRef = format!("{}:{key}", cache::PACKAGES_IMAGE).parse()?;
     let tagged = name.tagged();
     if let Some(kept) = inspect(engine, &tagged).await? {
+        wanted.tell_of_reuse(report);
         return Ok(kept);
     }
     let blobs =

@@ -13,7 +13,7 @@ const RUNTIMES_HEAP: &str = "-Xms256m,-Xmx1024m,-Xmn100m";
 
 impl Request {
     /// The value of the last `--name=value` among runcompss's options.
-    pub(super) fn option(&self, name: &str) -> Option<&str> {
+    pub fn option(&self, name: &str) -> Option<&str> {
         self.options
             .iter()
             .rev()

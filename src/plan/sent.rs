@@ -1,5 +1,7 @@
 //! A run whose context is sent to the master, and not part of its image.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 
 use super::compose::{Map, Mount, MountKind, Service, Stack, Volume, VolumeOptions};
@@ -42,6 +44,14 @@ pub fn refusal(facts: &Facts, reserves_generic: bool) -> anyhow::Error {
 }
 
 impl Plan {
+    /// The targets of the named volumes that Docker would fill from an image while they are new.
+    pub fn seeded_volumes(&self) -> BTreeSet<&String> {
+        let mounts = self.stack.services.master.volumes.iter().chain(&self.stack.services.worker.volumes);
+        let is_seeded =
+            |it: &&Mount| it.kind == Some(MountKind::Volume) && !it.source.is_empty() && !it.volume.nocopy;
+        mounts.filter(is_seeded).map(|mount| &mount.target).collect()
+    }
+
     /// Gives the master a volume on the manager, which is made with these labels if it is not there.
     pub fn mount(&mut self, name: &str, labels: Map, target: &str) -> Result<()> {
         self.stack.volumes.insert(name.into(), Volume { name: name.into(), labels, ..Volume::default() });

@@ -136,11 +136,15 @@ fn a_java_heap_follows_the_limit_unless_the_user_sets_it() {
             "--jvm_master_opts=-Xms256m,-Xmx1536m --jvm_workers_opts=-Xms5g",
         ),
         ("1", "Main", in_environment, "--jvm_workers_opts=-Druncompss-docker.heap=environment"),
-        ("", "app.py", small_master, ""),
-        ("", "--lang=c Matmul", "", ""),
+        ("", "app.py", small_master, "--jvm_workers_opts=-Xms256m,-Xmx1024m,-Xmn100m"),
+        ("", "--lang=c --jvm_workers_opts=-Da=b Matmul", "", "--jvm_workers_opts=-Da=b"),
     ] {
-        assert_eq!(options(memory, words, site), expected);
+        let (options, kept) = (options(memory, words, site), "-Dcompss.worker.removeWD=false");
+        assert!(options.contains(kept), "{options}");
+        assert_eq!(options.replace(&format!(",{kept}"), "").replace(&format!("{kept},"), ""), expected);
     }
+    let own = "--jvm_workers_opts=-Dcompss.worker.removeWD=true";
+    assert_eq!(options("", &format!("{own} app.py"), ""), own);
 }
 
 #[test]

@@ -98,6 +98,7 @@ impl<'a> Driver<'a> {
                     self.perform(action).await.unwrap_or_else(|error| Some(Event::Failed(error.into()))),
                 );
             }
+            self.audience.show_tasks(false).await;
             self.audience.show_progress(self.machine.is_application_running().then_some(self.record.workers));
         }
         None
@@ -169,7 +170,7 @@ impl<'a> Driver<'a> {
         self.survey = None;
         let collection = self.collection.as_mut().context("the output was not kept")?;
         self.audience.show_progress(None);
-        self.audience.finish(Some(&mut collection.spools));
+        self.audience.finish(Some(&mut collection.spools)).await;
         Ok(match collection.save(self.session, self.record, &self.machine, &source).await {
             Ok((saved, refused)) => {
                 self.saved = Some(saved);

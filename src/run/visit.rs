@@ -35,6 +35,12 @@ pub struct Visit {
     pub input: Pin<Box<dyn AsyncWrite + Send>>,
 }
 
+pub struct Answer {
+    pub files: BufReader<File>,
+    /// The start of what the container's tools wrote to stderr.
+    pub remarks: String,
+}
+
 impl Session {
     /// `command` is the subcommand that asks. `None` if the run has ended.
     pub(super) fn enter(
@@ -118,7 +124,7 @@ impl Master<'_> {
         words: &[&str],
         question: &[u8],
         mut spool: File,
-    ) -> Result<Option<BufReader<File>>> {
+    ) -> Result<Option<Answer>> {
         let Visit { id, mut output, mut input } = self.start(container, words, None).await?;
         let mut complaint = Vec::new();
         let write = async { _ = input.write_all(question).await.and(input.shutdown().await) };
@@ -128,7 +134,7 @@ impl Master<'_> {
                     LogOutput::StdOut { message } => {
                         spool.write_all(&message).context("cannot store the files")?
                     }
-                    other if complaint.len() < 1024 => complaint.extend(other.into_bytes()),
+                    other if complaint.len() < 4096 => complaint.extend(other.into_bytes()),
                     _ => {}
                 }
             }
@@ -150,6 +156,6 @@ impl Master<'_> {
             line.clear();
             ensure!(answer.read_until(b'\n', &mut line)? > 0, "{container} gave no answer");
         }
-        Ok(Some(answer))
+        Ok(Some(Answer { files: answer, remarks: String::from_utf8_lossy(&complaint).into_owned() }))
     }
 }

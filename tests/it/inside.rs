@@ -56,11 +56,14 @@ fn every_line_of_every_task_is_kept_once_and_shown_live() {
 fn a_flood_is_cut_a_lost_workers_lines_stay_and_a_scratch_disk_is_left_clean() {
     let case = Case::new();
     let home = "/scratch/01234567-0123-0123-0123-0123456789ab/worker2";
+    let other = home.replace("01234567", "76543210");
     case.script(&format!(
         r#"{RUNTIME} job worker1 job1_NEW.out 'echo last words'; gate
-           ssh worker2 "mkdir -p {home}/jobs {home}/ && cd {home}/jobs && printf %01000000d\\\\n {{1..20}} >job2_NEW.out && echo next >job3_NEW.out""#
+           ssh worker2 /opt/persistent_worker.sh null {home}/ 23001 2>/dev/null; ssh worker2 'ls {other} '
+           ssh worker2 "mkdir -p {home}/jobs && cd {home}/jobs && printf %01000000d\\\\n {{1..20}} >job2_NEW.out && echo next >job3_NEW.out"
+           job worker1 job4_NEW.out 'echo again'; gate; ssh worker1 rm -r /tmp/worker1/0123"#
     ));
-    case.write("scratch/theirs", "")
+    case.write(format!(".{other}/jobs/theirs"), "")
         .write("site.yml", "services: {worker: {volumes: ['./scratch:/scratch']}}");
     let running = case
         .run(On::Swarm, "--w=2 --compose-override=site.yml --task-output ./app")
@@ -69,11 +72,13 @@ fn a_flood_is_cut_a_lost_workers_lines_stay_and_a_scratch_disk_is_left_clean() {
     case.kill("worker1");
     let running = running.says("worker1 is back");
     case.open_gate();
+    let running = running.says("job4 out: again");
+    case.open_gate();
     running.exits(0);
     let log = case.result("debug/tasks.log");
     assert!(log.contains("job1 out: last words") && log.contains("job3 out: next") && log.len() >> 20 == 16);
     assert_eq!(log.matches("note: the rest of worker2 job2 out is left out").count(), 1);
-    assert_eq!(case.sh("ls scratch"), "theirs");
+    assert_eq!(case.sh("ls scratch"), other[9..45]);
 }
 
 #[test]

@@ -91,7 +91,7 @@ fn with_no_registry_packages_are_installed_once_and_come_before_the_bases() {
     assert_eq!(run(&flag).ok().says("requirements.txt: tool-2.0").stdout(), "2.0 True 2.0 | 2.0 True 2.0");
     assert!(case.result("CTX/Dockerfile").contains("packages of requirements.txt"));
     case.add("app.py", "import tool; print(tool.VERSION)");
-    assert_eq!(run(&flag).ok().never_said("Installed").stdout(), "2.0");
+    assert_eq!(run(&flag).ok().says("Reusing the packages").stdout(), "2.0");
     case.add("app.py", "import tool; print(tool.VERSION); import absent");
     assert_eq!(run("").exits(1).blames(&["absent is not in the image", "--requirements="]).stdout(), "base");
     case.assert_clean();
@@ -187,4 +187,25 @@ fn a_wrong_requirements_file_is_refused_before_anything_is_reached() {
     refused("latin.txt").says("latin.txt:2");
     refused("/dev/zero").says("larger than the limit");
     case.rcd("--w=1 --i=a/b --requirements=latin.txt app.py").exits(2).says("add --build");
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn an_editable_project_is_installed_once_into_the_python_that_the_run_names() {
+    let case = Case::new();
+    let base = case.base("RUN python3 -m venv --without-pip --system-site-packages /env");
+    let setup = "import setuptools\nassert open('r.txt').read().startswith('# é')\nsetuptools.setup(name='mine', version='4.2', py_modules=['mine'])";
+    case.add("lib/setup.py", setup)
+        .add("lib/r.txt", format!("# é ${{NAME}}\n--no-index -f ${{NAME}}\n-e {}/lib\n", case.name));
+    case.add("app", "#!/bin/sh\npython3 -c 'import mine, sys, importlib.metadata as m; print(sys.prefix, m.version(\"mine\"), mine.X)'");
+    let run = |value: &str| {
+        let flags = format!(
+            "--image-base={base} --env=PATH=/env/bin:/usr/bin --requirements={}/lib/r.txt ./app",
+            case.name
+        );
+        // A variable's value is hidden in what pip says, and this one is in our own last line too.
+        case.add("lib/mine.py", format!("X = {value}")).send(&flags).env("NAME", "docker").ok()
+    };
+    assert_eq!(run("1").stdout(), "/env 4.2 1");
+    assert_eq!(run("22").says("Reusing").stdout(), "/env 4.2 22");
 }

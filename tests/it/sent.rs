@@ -11,9 +11,7 @@ const SURVEY: &str = "find . -path ./out -prune -o -printf '%p %y %m %l %u\\n' -
 #[ignore = "needs the lab"]
 fn every_container_has_the_files_that_an_image_would_hold_and_their_changes_come_back() {
     let case = Case::new();
-    let app = format!(
-        "#!/bin/bash\nfor w in worker1 worker2; do ssh $w \"cd $PWD; ./survey; echo >out/\\$HOSTNAME\"; done; ./survey"
-    );
+    let app = "#!/bin/bash\nfor w in worker1 worker2; do ssh $w \"cd $PWD; ./survey; echo >out/\\$HOSTNAME\"; done; ./survey";
     case.add("app", app).add("survey", format!("#!/bin/sh\n{SURVEY}")).add("out/old", "");
     case.add(".dockerignore", "*.tmp")
         .add("left.tmp", "")
@@ -53,7 +51,7 @@ fn a_rerun_sends_only_what_changed_and_a_damaged_copy_is_never_used() {
 
     let volume = docker(1, &format!("volume inspect -f {{{{.Mountpoint}}}} {}", case.caches(1)[0]));
     case.sh(&format!("echo rot | dd of=$(ls {volume}/*-1-0/3 | head -1) conv=notrunc seek=9"));
-    run(125).0.says("copy of the context is damaged").never_said("two");
+    run(125).0.says("is damaged").never_said("two");
     data.splice(5..5, *b"more");
     case.add("data.bin", &data);
     assert_eq!(run(0).0.stdout(), format!("two\n{}", case.sh("cksum $PWD/t*[0-9]/data.bin")));
@@ -146,4 +144,15 @@ fn the_caches_are_bounded_and_prune_drops_all_that_no_run_uses() {
     case.manage(On::Swarm, &format!("attach {id}")).ok();
     case.manage(On::Swarm, "prune").ok();
     assert_eq!(all(), 0);
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_late_worker_serves_no_login_before_it_has_the_context() {
+    let case = Case::new();
+    let app = "#!/bin/bash\nuntil said=$(ssh -q worker2 cat $PWD/input 2>&1); (($? != 255)); do sleep 0.2; done; echo $said";
+    case.add("app", app).add("input", "whole");
+    case.write("tar", "#!/bin/sh\n[ $(hostname) = worker1 ] || sleep 6\nexec /usr/bin/tar \"$@\"");
+    case.write("slow.yml", "services: {worker: {volumes: ['./tar:/usr/local/bin/tar']}}");
+    assert_eq!(case.send("--w=2 --min-workers=1 --compose-override=slow.yml ./app").ok().stdout(), "whole");
 }

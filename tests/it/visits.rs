@@ -11,7 +11,7 @@ fn exec_passes_words_streams_and_the_code_to_any_container() {
     case.script(GATE).write("input", noise("input", 3 << 20));
     let (context, odd) = (case.context().display().to_string(), "a 'b' \"c\" $HOME `id` *\n~;ñ");
     for on in [On::Swarm, On::Plain] {
-        let id = case.run(on, "--w=2 --detach --env=COLOUR=blue ./app").ok().stdout();
+        let id = case.run(on, "--w=2 --detach --env=COLOUR=blue --env=line=false ./app").ok().stdout();
         for (flag, name) in [("", "master"), ("--worker=2", "worker2")] {
             let exec =
                 |words: &str| case.manage(on, &format!("exec {flag} {id}")).words(&format!("-- {words}"));
@@ -98,4 +98,25 @@ fn fetch_brings_the_files_so_far_and_then_only_what_has_changed() {
     case.manage(On::Swarm, &format!("attach {id}")).exits(4);
     assert_eq!(files("results"), first.replacen("one", "two", 1));
     case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn fetch_names_a_file_that_is_being_written_and_never_pushes_the_last_results_aside() {
+    let case = Case::new();
+    // It grows between tar's first look at it and the last.
+    case.write(
+        "tar",
+        "#!/bin/sh\nexec /usr/bin/tar --checkpoint=1 --checkpoint-action=exec='echo >>saved' \"$@\"",
+    );
+    case.write("site.yml", "services: {master: {volumes: ['./tar:/usr/local/bin/tar']}}");
+    case.script(&format!("head -c 99K /dev/urandom >saved; echo begun; {GATE}"));
+    let running = case.run(On::Plain, "--keep --compose-override=site.yml ./app").spawn().says("begun");
+    let id = running.stderr().split_once("Run ").unwrap().1[..12].to_owned();
+    case.manage(On::Plain, &format!("fetch {id}")).ok().says("may not be whole: saved.");
+    case.open_gate();
+    running.exits(0);
+    case.manage(On::Plain, &format!("fetch {id}")).ok().says("its results are in");
+    assert_eq!((case.sh("ls -d *-results* | wc -l"), &case.run_json()["exit_code"]), ("2".into(), &0.into()));
+    case.manage(On::Plain, &format!("prune {id}")).ok();
 }

@@ -154,15 +154,11 @@ impl State {
     }
 
     fn line(&mut self, text: &str) {
-        self.lines(format!("{text}\n").as_bytes());
-    }
-
-    fn lines(&mut self, bytes: &[u8]) {
         self.progress.erase();
         self.end_line();
         self.last_line = Instant::now();
         // A closed stderr must not end the run.
-        let print = || _ = stderr().write_all(bytes);
+        let print = || _ = writeln!(stderr(), "{text}");
         self.bar.as_ref().map_or_else(print, |bar| bar.suspend(print));
         self.draw_progress();
     }
@@ -238,10 +234,6 @@ impl Reporter for Console {
         let mut state = self.state();
         state.is_writing = false;
         state.draw_progress();
-    }
-
-    fn task_output(&self, lines: &[u8]) {
-        self.state().lines(lines);
     }
 
     fn progress(&self, text: Option<String>) {

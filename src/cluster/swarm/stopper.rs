@@ -54,6 +54,7 @@ fn like_master(mut service: ServiceSpec, node: &str, record: &Record) -> Option<
         Some(Stack::template().services.worker.networks.default.aliases);
     let container = task.container_spec.as_mut()?;
     (container.hostname, container.labels) = (Some("stop".into()), labels);
+    container.command.iter_mut().for_each(|words| words.retain(|word| !word.starts_with("--sent=")));
     container.args = Some(["worker", "/", "60"].map(str::to_owned).into());
     (container.mounts, container.stop_grace_period) = (None, Some(0));
     Some(service)

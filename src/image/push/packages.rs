@@ -63,6 +63,7 @@ impl Target {
         for variant in &base.image.variants {
             let key = wanted.key(&variant.config).await?;
             if let Some(layer) = self.find_packages(&key).await? {
+                wanted.tell_of_reuse(report);
                 all.push(Packages { layer, is_new: false });
                 continue;
             }

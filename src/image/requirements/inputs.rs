@@ -17,6 +17,21 @@ use crate::names::{ContextDir, clean_path};
 use crate::text::{self, nearest_file};
 
 const FILE_LIMIT: u64 = 4 << 20;
+/// How the names end of the files that an editable install is built from.
+const BUILT_FROM: [&str; 12] = [
+    "setup.py",
+    "setup.cfg",
+    "pyproject.toml",
+    "requirements.txt",
+    ".pyx",
+    ".pxd",
+    ".c",
+    ".cpp",
+    ".h",
+    ".f",
+    ".f90",
+    ".rs",
+];
 const MOST_FILES: usize = 100;
 /// pip's variables that choose packages, and those that only say how to reach them.
 const CHOOSING: [&str; 9] = [
@@ -42,10 +57,12 @@ const REACHING: [&str; 7] = [
 
 #[derive(Debug, Clone)]
 enum Input {
-    /// Decoded, since pip would take a file with no BOM to be in the image's locale.
+    /// Decoded, since pip reads fewer encodings than people save.
     Text(String),
     /// A package or a project, whose bytes decide what is installed.
     Package(PathBuf),
+    /// A project whose Python files stay where they are, and so decide nothing.
+    Editable(PathBuf),
     /// A directory in which pip looks for archives, or a page that lists them.
     Links(PathBuf),
     Certificate(PathBuf),
@@ -59,10 +76,13 @@ pub struct Requirements {
     pub(super) directory: PathBuf,
     pub(super) env: BTreeMap<String, String>,
     pub(super) secrets: Secrets,
-    /// Each line and variable that chooses packages, with no logins.
+    /// Each file and variable that chooses packages, with no logins.
     pub(super) choices: Vec<String>,
     /// Whether there is any package to install.
     pub(super) names_packages: bool,
+    pub(super) python: String,
+    /// The run's own, in which that Python is looked for.
+    pub(super) path: Option<String>,
     /// With their paths in the container, in the order in which they are named.
     inputs: Vec<(PathBuf, Input)>,
     /// Those with a login in them.
@@ -110,6 +130,8 @@ impl Requirements {
             secrets: Secrets::default(),
             choices: Vec::new(),
             names_packages: false,
+            python: "python3".into(),
+            path: None,
             inputs: Vec::new(),
             private_files: Vec::new(),
         };
@@ -119,6 +141,27 @@ impl Requirements {
         Ok(reader.found)
     }
 
+    /// For a run that chooses its Python.
+    pub fn install_into(&mut self, python: Option<&str>, path: Option<&String>) {
+        self.python = python.unwrap_or(&self.python).to_owned();
+        self.path = path.cloned();
+    }
+
+    pub(super) fn editable(&self) -> Vec<String> {
+        let projects = self.inputs.iter().filter(|(_, input)| matches!(input, Input::Editable(_)));
+        projects.map(|(place, _)| place.to_string_lossy().into_owned()).collect()
+    }
+
+    /// A project whose .dockerignore keeps files from pip.
+    pub(super) fn filtered_project(&self) -> Option<&Path> {
+        self.inputs.iter().find_map(|(place, input)| match input {
+            Input::Package(root) | Input::Editable(root) if root.join(".dockerignore").is_file() => {
+                Some(&**place)
+            }
+            _ => None,
+        })
+    }
+
     pub fn file_name(&self) -> String {
         self.name.rsplit('/').next().unwrap_or_default().replace(char::is_control, " ")
     }
@@ -126,9 +169,12 @@ impl Requirements {
     /// Of the packages on this machine. It is the same wherever they lie.
     pub(super) fn hash_packages(&self, hasher: &mut blake3::Hasher) -> Result<()> {
         for (_, input) in &self.inputs {
-            let (Input::Package(root) | Input::Links(root)) = input else { continue };
+            let (Input::Package(root) | Input::Editable(root) | Input::Links(root)) = input else { continue };
             for (inside, file) in input.files(root)? {
-                if !inside.iter().any(|name| name == ".git" || name == "__pycache__") {
+                let name = inside.to_string_lossy();
+                let counts =
+                    !matches!(input, Input::Editable(_)) || BUILT_FROM.iter().any(|it| name.ends_with(it));
+                if counts && !inside.iter().any(|name| name == ".git" || name == "__pycache__") {
                     let content = File::open(&file)
                         .and_then(|file| Ok(blake3::Hasher::new().update_reader(file)?.finalize()));
                     let content = content.with_context(|| format!("cannot read {}", file.display()))?;
@@ -144,8 +190,11 @@ impl Requirements {
         append_text(tar, &self.directory.join(".runcompss-docker"), "")?; // for the directory to exist
         for (place, input) in &self.inputs {
             match input {
-                Input::Text(text) => append_text(tar, place, &format!("\u{feff}{text}"))?,
-                Input::Package(root) | Input::Links(root) | Input::Certificate(root) => {
+                Input::Text(text) => append_text(tar, place, text)?,
+                Input::Package(root)
+                | Input::Editable(root)
+                | Input::Links(root)
+                | Input::Certificate(root) => {
                     for (inside, file) in input.files(root)? {
                         let place = clean_path(&place.join(inside));
                         // A project may hold the requirements file, and ours is the one to read.
@@ -218,6 +267,7 @@ impl Reader<'_> {
         let text = text::read(source, FILE_LIMIT)?;
         self.found.private_files.extend(secrets::has_login(&text).then(|| source.to_owned()));
         self.found.inputs.push((place.clone(), Input::Text(text.clone())));
+        self.choose(&text); // with its comments, so that any edit installs afresh
         let beside = place.parent().unwrap_or(&place);
         for line in syntax::logical_lines(&text) {
             let line = syntax::expand(&line, |name| {
@@ -273,7 +323,7 @@ impl Reader<'_> {
                 }
                 // What is installed is a pointer to that very path.
                 self.found.choices.push(project.display().to_string());
-                (project, Input::Package)
+                (project, Input::Editable)
             }
         };
         self.add_path(source, input);
@@ -343,13 +393,20 @@ mod tests {
         let with = |name, content| digest(&[&files[..], &[(name, content)]].concat(), "other").unwrap();
         let first = digest(&files, "token").unwrap();
         for (name, content) in [
-            ("base.txt", "\u{feff}-r app/r.txt\r\n\r\nsix  # why\r\n"),
+            ("base.txt", "\u{feff}-r app/r.txt\r\nsix\r\n"),
             ("app/wheels/run.log", "x"),
             ("app/main.py", "x"),
             ("lib/.git/index", "x"),
         ] {
             assert_eq!(with(name, content), first, "{name}");
         }
+        assert_ne!(with("base.txt", "-r app/r.txt\nsix # again\n"), first);
+        let editable =
+            |name| digest(&[("app/r.txt", "-e app"), ("app/setup.py", ""), (name, "x")], "").unwrap().1;
+        assert!(
+            editable("app/main.py") == editable("app/run.log")
+                && editable("app/a.pyx") != editable("app/main.py")
+        );
         for name in ["base.txt", "app/wheels/a-1-py3-none-any.whl", "app/wheels/b-1.tar.gz", "lib/a/b.py"] {
             assert_ne!(with(name, "two"), first, "{name}");
         }

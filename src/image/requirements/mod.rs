@@ -31,11 +31,20 @@ impl Requirements {
         let wanted = self.clone();
         let hash = move || {
             let mut hasher = blake3::Hasher::new();
-            write!(hasher, "{}", json!([pip::SCRIPT, layers_and_env, wanted.choices]))?;
+            write!(
+                hasher,
+                "{}",
+                json!([pip::SCRIPT, layers_and_env, wanted.choices, wanted.python, wanted.path])
+            )?;
             wanted.hash_packages(&mut hasher)?;
             Ok(hasher.finalize().to_hex()[..20].to_owned())
         };
         tokio::task::spawn_blocking(hash).await?
+    }
+
+    /// A branch or an unpinned version may have moved on since.
+    pub fn tell_of_reuse(&self, report: &Report) {
+        report.step(&format!("Reusing the packages of {}; any edit to it installs them afresh", self.name));
     }
 }
 
@@ -50,7 +59,9 @@ pub async fn into_volume(
     let volume = Volume::new(Kind::Packages, &key);
     let pip = Pip::create(engine, wanted, base.id.as_deref().unwrap_or_default(), Some(&volume)).await?;
     let install = async {
-        if !pip.finds_parcel().await? {
+        if pip.finds_parcel().await? {
+            wanted.tell_of_reuse(report);
+        } else {
             pip.install(&key, &mut io::sink(), report).await?;
             cache::trim(engine, Kind::Packages, &volume.name).await;
         }

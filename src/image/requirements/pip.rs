@@ -69,7 +69,8 @@ impl<'a> Pip<'a> {
         };
         let body = ContainerCreateBody {
             image: Some(base.to_owned()),
-            entrypoint: Some(["python3", "-B", SCRIPT_PATH].map(str::to_owned).into()),
+            entrypoint: Some([&wanted.python, "-B", SCRIPT_PATH].map(str::to_owned).into()),
+            env: wanted.path.as_ref().map(|path| vec![format!("PATH={path}")]),
             user: Some("0:0".into()),
             working_dir: Some("/".into()),
             labels: Some([(labels::CACHE.into(), "pip".into())].into()),
@@ -98,8 +99,10 @@ impl<'a> Pip<'a> {
 
     /// Without a volume, the result goes to `out`.
     pub async fn install(&self, key: &str, out: &mut impl Write, report: &Report) -> Result<()> {
-        let (name, mut said) =
-            (&self.wanted.name, Said { wanted: &self.wanted, lines: VecDeque::new(), rest: Vec::new() });
+        let (name, mut said) = (
+            &self.wanted.name,
+            Said { wanted: &self.wanted, lines: VecDeque::new(), rest: Vec::new(), verdict: None },
+        );
         report.status(&format!("installing {name}"));
         let run = async {
             // The input stays open until the end.
@@ -116,17 +119,19 @@ impl<'a> Pip<'a> {
         };
         let ran = run.await;
         report.clear();
-        let cause =
-            match (ran, said.lines.back().and_then(|line| line.strip_prefix(VERDICT)).map(str::to_owned)) {
-                (Ok(()), Some(verdict)) if verdict == "done" => {
-                    said.tell_of_success(report);
-                    return Ok(());
-                }
-                (Ok(()), Some(verdict)) if verdict == "pip failed" => anyhow!("pip says:{}", said.text()),
-                (Ok(()), _) => anyhow!("the base image's Python ended early:{}", said.text()),
-                (Err(error), _) => error,
-            };
-        Err(match cure(&format!("{cause:#}"), self.engine) {
+        let cause = match (ran, said.verdict.take()) {
+            (Ok(()), Some(verdict)) if verdict == "done" => {
+                said.tell_of_success(report);
+                return Ok(());
+            }
+            (Ok(()), Some(verdict)) if verdict == "pip failed" => anyhow!("pip says:{}", said.text()),
+            (Ok(()), _) => anyhow!("the base image's Python ended early:{}", said.text()),
+            (Err(error), _) => error,
+        };
+        let filtered = self.wanted.filtered_project().map(|project| {
+            format!("if a file of {} is missing, its .dockerignore has kept it from pip", project.display())
+        });
+        Err(match cure(&format!("{cause:#}"), self.engine).or(filtered) {
             Some(cure) => cause.context(Hinted::new(format!("cannot install {name}"), cure)),
             None => cause.context(format!("cannot install {name}")),
         })
@@ -151,8 +156,7 @@ impl<'a> Pip<'a> {
         docker.start_container(&self.container, None).await.map_err(explain)?;
         let Requirements { file, directory, env, names_packages, .. } = &self.wanted;
         let (file, directory) = (names_packages.then(|| file.to_string_lossy()), directory.to_string_lossy());
-        let job =
-            json!({ "key": key, "file": file, "directory": directory, "env": env, "parcel": self.parcel });
+        let job = json!({ "key": key, "file": file, "directory": directory, "env": env, "parcel": self.parcel, "editable": self.wanted.editable() });
         let give = async {
             attached.input.write_all(format!("{job}\n").as_bytes()).await.and(attached.input.flush().await)
         };
@@ -166,6 +170,7 @@ struct Said<'a> {
     wanted: &'a Requirements,
     lines: VecDeque<String>,
     rest: Vec<u8>,
+    verdict: Option<String>,
 }
 
 impl Said<'_> {
@@ -173,9 +178,13 @@ impl Said<'_> {
         for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
             self.rest.extend(piece.iter().take(LONGEST_LINE.saturating_sub(self.rest.len())));
             if piece.ends_with(b"\n") {
-                let line = self.wanted.secrets.hide(String::from_utf8_lossy(&self.rest).trim_end());
+                let line = String::from_utf8_lossy(&std::mem::take(&mut self.rest)).trim_end().to_owned();
+                if let Some(verdict) = line.strip_prefix(VERDICT) {
+                    self.verdict = Some(verdict.to_owned());
+                    continue;
+                }
+                let line = self.wanted.secrets.hide(&line);
                 let line = console::strip_ansi_codes(&line).replace(char::is_control, " ");
-                self.rest.clear();
                 if !line.is_empty() {
                     show(&line);
                     self.lines.drain(..self.lines.len().saturating_sub(SHOWN_LINES));
@@ -186,11 +195,7 @@ impl Said<'_> {
     }
 
     fn text(&self) -> String {
-        self.lines
-            .iter()
-            .filter(|line| !line.starts_with(VERDICT))
-            .map(|line| format!("\n  | {line}"))
-            .collect()
+        self.lines.iter().map(|line| format!("\n  | {line}")).collect()
     }
 
     fn tell_of_success(&self, report: &Report) {

@@ -5,6 +5,7 @@ mod pieces;
 mod sender;
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -18,13 +19,14 @@ use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
 use super::cache::{self, Kind, Volume};
-use super::context::Context;
+use super::context::{Context, Entry};
 use super::{Build, gzip, local, requirements, split};
 use crate::engine::{Engine, explain, is_passing};
 use crate::error::Hinted;
 use crate::names::Memory;
 use crate::plan::Record;
 use crate::report::Report;
+use crate::text::some_of;
 use index::Index;
 use pieces::Cutter;
 use sender::{Sender, TURN};
@@ -71,6 +73,16 @@ impl<'a> Shipment<'a> {
             if !index.is_spent(context.archive_size()) {
                 return Ok(index);
             }
+            let mut others = volume.holders(engine).await?;
+            others.retain(|run| run != record.run.as_str());
+            if !others.is_empty() {
+                report.warn(&format!(
+                    "the volume {} is due to be emptied, and grows while these runs are on the cluster: {}",
+                    volume.name,
+                    some_of(others)
+                ));
+                return Ok(index);
+            }
             sender.remove().await?;
             // The last run's master may be on its way out.
             volume.drop_if_unused(engine, Duration::from_secs(5)).await;
@@ -80,6 +92,13 @@ impl<'a> Shipment<'a> {
         let (run, context) = (record.run.to_string(), Arc::new(context));
         let volumes = [volume].into_iter().chain(packages).collect();
         Ok(Self { engine, report, run, context, sender, index, volumes })
+    }
+
+    /// Whether the context has files under that path of the containers.
+    pub fn has_files_under(&self, target: &Path) -> bool {
+        let is_under =
+            |entry: &Entry| entry.size > 0 && self.context.dir.path().join(&entry.path).starts_with(target);
+        self.context.entries.iter().any(is_under)
     }
 
     pub fn is_small(&self) -> bool {

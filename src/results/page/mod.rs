@@ -41,8 +41,8 @@ pub struct Run {
     pub status: Status,
     pub phases: Vec<(&'static str, f64)>,
     pub nodes: BTreeMap<String, String>,
-    /// A sentence for each.
-    pub losses: Vec<String>,
+    /// A sentence for each, such as a lost worker.
+    pub notices: Vec<String>,
     pub findings: Vec<Finding>,
 }
 

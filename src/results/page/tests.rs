@@ -27,7 +27,7 @@ fn page(arguments: &[&str], files: &[(&str, String)]) -> String {
         status: Status::Ended { code: 1, reason: Some(ODD.into()) },
         phases: vec![("application", 75.0)],
         nodes: [("worker1".into(), ODD.into())].into(),
-        losses: vec![ODD.into()],
+        notices: vec![ODD.into()],
         findings: vec![finding],
     };
     render(results.path(), &run, None)
@@ -74,7 +74,7 @@ fn users_text_stays_text_and_failed_jobs_come_first() {
     );
     assert!(!html.contains("<script") && !html.contains('\x1b') && !html.contains("://"));
     let places =
-        ["1 min 15 s", "1.5 s", "err: broken", "err: from the runtime's copy", "out: fine &lt;/td&gt;"];
+        ["1 min 15 s", ">1.5 s", "err: broken", "err: from the runtime's copy", "out: fine &lt;/td&gt;"];
     assert!(places.map(|text| html.find(text).unwrap_or_else(|| panic!("no {text}"))).is_sorted());
 }
 
@@ -101,6 +101,18 @@ fn a_page_for_100_000_tasks_is_folded_and_stays_under_5_mb() {
     );
     assert!(html.len() < 5_000_000, "{}", html.len());
     assert!(html.contains("app.split × 33334") && html.contains("Not every job fits"));
+}
+
+#[test]
+fn an_iterative_program_with_billions_of_paths_is_drawn_whole() {
+    let round = |first: usize| (1..5).flat_map(move |map| [(first, first + map), (first + map, first + 5)]);
+    let edges = (0..100).step_by(5).flat_map(round);
+    // The current graph has its tasks in any order.
+    for edges in [edges.clone().collect::<Vec<_>>(), edges.map(|(from, to)| (100 - from, 100 - to)).collect()]
+    {
+        let html = page(&["-g"], &[("a/monitor/complete_graph.dot", dot(101, edges))]);
+        assert_eq!(html.matches("<rect").count(), 101);
+    }
 }
 
 proptest! {

@@ -10,7 +10,7 @@ pub mod summary;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use tokio::time::Instant;
 
 pub use download::download;
@@ -36,6 +36,8 @@ pub struct Collection {
     pub spools: Spools,
     /// The plan's files and the phases so far, if this client deployed the run.
     pub deployed: Option<(Files, Phases)>,
+    /// For `fetch`, whose folder must not push the run's last results aside.
+    pub gives_way: bool,
 }
 
 /// A results folder that is in its place.
@@ -61,19 +63,26 @@ impl Collection {
 
     pub fn at(place: Option<&Path>, context: &ContextDir) -> Result<Self> {
         let destination = Destination::new(place, context).map_err(Mistakes::one)?;
-        Ok(Self { spools: Spools::new(&destination)?, destination, deployed: None })
+        Ok(Self { spools: Spools::new(&destination)?, destination, deployed: None, gives_way: false })
     }
 
-    /// What has come through the log, over any earlier version.
-    pub fn write_output(&mut self, results: &Path) -> Result<()> {
+    /// What has come through the log, over any earlier version. Returns a warning if the tasks' lines could
+    /// not be written, since the results are whole without them.
+    pub fn write_output(&mut self, results: &Path) -> Result<Option<String>> {
         fs::create_dir_all(results.join("debug"))?;
-        for (channel, name) in
-            [(Channel::Stdout, STDOUT_LOG), (Channel::Stderr, STDERR_LOG), (Channel::Tasks, TASKS_LOG)]
-        {
-            _ = fs::remove_file(results.join(name));
-            write_file(&results.join(name), self.spools.read(channel)?)?;
-        }
-        Ok(())
+        let mut write = |channel, name| {
+            let file = results.join(name);
+            _ = fs::remove_file(&file);
+            write_file(&file, self.spools.read(channel)?).inspect_err(|_| _ = fs::remove_file(&file))
+        };
+        write(Channel::Stdout, STDOUT_LOG).and_then(|()| write(Channel::Stderr, STDERR_LOG))?;
+        Ok(write(Channel::Tasks, TASKS_LOG).err().map(|error| format!("{TASKS_LOG} is left out: {error:#}")))
+    }
+
+    /// The folder, if another client has put the run's last results where ours would go.
+    pub fn superseded(&self, record: &Record) -> Option<&Path> {
+        let folder = self.destination.path();
+        (self.gives_way && run_file::is_last_of(folder, &record.run)).then_some(folder)
     }
 
     /// Also returns the workers whose archives were refused, each with the reason.
@@ -86,12 +95,12 @@ impl Collection {
     ) -> Result<(Saved, Vec<(String, String)>)> {
         session.report.status("collecting the results");
         let (began, staging) = (Instant::now(), self.destination.stage()?);
-        self.write_output(staging.path())?;
+        let unwritten = self.write_output(staging.path())?;
         let (remarks, files) = tokio::join!(
             ended::fetch(session, record, source, &mut self.spools, staging.path()),
             generated::gather(session, record, self.deployed.as_ref().map(|(files, _)| files)),
         );
-        let Remarks { warnings, refused } = remarks?;
+        let Remarks { mut warnings, refused } = remarks?;
 
         let mut phases = self.deployed.as_ref().map(|(_, phases)| phases.clone()).unwrap_or_default();
         machine.start().filter(|_| self.deployed.is_some()).inspect(|start| phases.add("start", start.seen));
@@ -99,6 +108,8 @@ impl Collection {
         application.inspect(|time| phases.add("application", *time));
         phases.add("collect", began.elapsed() + gathering.unwrap_or_default());
         let stage = Stage::Ended(machine.verdict_with(source, &refused));
+        warnings.extend(unwritten);
+        ensure!(self.superseded(record).is_none(), "the run's last results are there already");
         let saved =
             Draft { staging, files: files?, warnings, phases }.publish(session, record, machine, stage)?;
         Ok((saved, refused))
@@ -114,11 +125,13 @@ impl Collection {
     ) -> Result<Outcome> {
         session.report.status("fetching the results");
         let (began, staging) = (Instant::now(), self.destination.stage()?);
-        self.write_output(staging.path())?;
-        let Remarks { warnings, refused } =
+        let unwritten = self.write_output(staging.path())?;
+        let Remarks { mut warnings, refused } =
             so_far::fetch(session, record, master, &self.destination, staging.path()).await?;
         let (files, mut phases) = (generated::gather(session, record, None).await?, Phases::default());
         phases.add("collect", began.elapsed());
+        warnings.extend(unwritten);
+        ensure!(self.superseded(record).is_none(), "the run's last results are there already");
         let saved = Draft { staging, files, warnings, phases }.publish(
             session,
             record,
@@ -164,12 +177,14 @@ impl Draft {
             Stage::Running(progress) => (None, Status::Running(progress.clone()), Vec::new()),
         };
         run_file::write(&folder, record, verdict, machine.workers(), &phases)?;
+        let began = Instant::now();
         let html =
             page::render(&folder, &summary::for_page(record, machine, status, &phases, &findings), None);
         // The results are whole without it.
         warnings.extend(
             write_file(&folder.join(PAGE_FILE), html.as_bytes()).err().map(|error| format!("{error:#}")),
         );
+        tracing::debug!(seconds = began.elapsed().as_secs_f64(), "the page is written");
 
         let (path, earlier) = staging.publish()?;
         for file in findings.iter_mut().filter_map(|finding| finding.file.as_mut()) {

@@ -63,3 +63,10 @@ pub fn write(
     };
     write_file(&dir.join(RUN_FILE), (serde_json::to_string_pretty(&file)? + "\n").as_bytes())
 }
+
+/// Whether a folder has that run's results as they were at its end.
+pub fn is_last_of(dir: &Path, run: &RunId) -> bool {
+    let text = std::fs::read(dir.join(RUN_FILE)).unwrap_or_default();
+    serde_json::from_slice::<serde_json::Value>(&text)
+        .is_ok_and(|it| it["run"] == run.as_str() && !it["exit_code"].is_null())
+}

@@ -16,6 +16,16 @@ struct Fetcher<'a> {
     destination: &'a Destination,
     /// It goes to a thread for each step, so that a signal is heard meanwhile.
     snapshot: Option<Snapshot>,
+    /// The files that were being written as they were read.
+    torn: Vec<String>,
+}
+
+/// By tar's own words, in which it has escaped the names.
+fn torn_files(remarks: &str) -> impl Iterator<Item = String> {
+    remarks.lines().filter_map(|line| {
+        let line = line.strip_prefix("tar: ./")?;
+        Some(line.split_once(": file changed as we").or(line.split_once(": File shrank"))?.0.to_owned())
+    })
 }
 
 impl Fetcher<'_> {
@@ -37,13 +47,15 @@ impl Fetcher<'_> {
         else {
             return Ok(false);
         };
-        let surveyed = self.on_thread(|snapshot| snapshot.begin(part, survey)).await?;
+        let surveyed = self.on_thread(|snapshot| snapshot.begin(part, survey.files)).await?;
         let archive = match surveyed.wanted.is_empty() {
             true => None,
             false => {
                 let answer =
                     master.ask(container, &["pack", place], &surveyed.wanted, destination.spool()?).await?;
-                Some(answer.context("it was lost meanwhile")?)
+                let answer = answer.context("it was lost meanwhile")?;
+                self.torn.extend(torn_files(&answer.remarks).filter(|_| place == "context"));
+                Some(answer.files)
             }
         };
         self.on_thread(|snapshot| snapshot.complete(surveyed, archive)).await.map(|()| true)
@@ -58,7 +70,8 @@ pub async fn fetch(
     results: &Path,
 ) -> Result<Remarks> {
     let snapshot = Some(Snapshot::new(results, destination.path(), &record.context));
-    let (mut fetcher, mut remarks) = (Fetcher { master, destination, snapshot }, Remarks::default());
+    let (mut fetcher, mut remarks) =
+        (Fetcher { master, destination, snapshot, torn: Vec::new() }, Remarks::default());
     for part in [Part::Context, Part::Logs] {
         fetcher.add(part, "master", "master").await.context("cannot fetch the master's files")?;
     }
@@ -75,5 +88,11 @@ pub async fn fetch(
     remarks.warnings.extend(
         (!absent.is_empty()).then(|| format!("nothing came from {}: not there now", some_of(absent))),
     );
+    remarks.warnings.extend((!fetcher.torn.is_empty()).then(|| {
+        format!(
+            "these changed as they were read, and may not be whole: {}. Fetch again for them",
+            some_of(fetcher.torn)
+        )
+    }));
     Ok(remarks)
 }

@@ -52,7 +52,7 @@ pub fn for_page(
         status,
         phases: phases.0.clone(),
         nodes: machine.workers().nodes(),
-        losses: losses.collect(),
+        notices: losses.collect(),
         findings: findings.to_vec(),
     }
 }

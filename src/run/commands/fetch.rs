@@ -1,11 +1,13 @@
 //! `fetch`: a run's results as they are now. Nothing on the cluster changes.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use crate::error::hinted;
+use crate::plan::Record;
 use crate::run::collection::Collection;
 use crate::run::driver::Driver;
 use crate::run::machine::{Event, Goal, Results};
+use crate::run::visit::Master;
 use crate::run::{Outcome, Session};
 
 impl Session {
@@ -13,35 +15,53 @@ impl Session {
         let (run, holding) = self.find(prefix).await?;
         let record = self.record_of(&run, &holding)?;
         let master = self.enter("fetch", &record, &holding)?;
-        let collection = Collection::new(self, &record.context)?;
+        let mut collection = Collection::new(self, &record.context)?;
+        collection.gives_way = true;
+        let is_needed = collection.superseded(&record).is_none();
         let mut driver =
             Driver::new(self, &record, Goal::Results { keep: true }, Some(collection)).looking_on();
-        if let Some(master) = &master {
-            if let Some(end) = driver.catch_up().await {
-                return Ok(self.fetched(end));
+        let fetched = match &master {
+            _ if !is_needed => Ok(Outcome::default()),
+            Some(master) => self.fetch_so_far(&mut driver, &record, master).await,
+            None => Ok(self.of_ended(driver.run(Event::Timer).await)),
+        };
+        let has_written = fetched.as_ref().is_ok_and(|outcome| outcome.results.is_some());
+        match driver.collection.as_ref().and_then(|it| it.superseded(&record)).filter(|_| !has_written) {
+            Some(folder) => {
+                self.report.step(&format!("Run {run} has ended, and its results are in {}", folder.display()))
             }
-            if driver.machine.start().is_none() {
-                return Err(hinted(
-                    format!("run {run} has not started, and has no results yet"),
-                    "try again in a moment",
-                ));
-            }
-            let progress = driver.audience.describe_progress(record.workers);
-            let Driver { machine, audience, collection: Some(collection), .. } = &mut driver else {
-                unreachable!("it was given one")
-            };
-            audience.finish(Some(&mut collection.spools));
-            match collection.save_so_far(self, &record, machine, (master, progress)).await {
-                Ok(outcome) => return Ok(outcome),
-                // It may have ended meanwhile, and then it has its results ready.
-                Err(error) => return driver.catch_up().await.map(|end| self.fetched(end)).ok_or(error),
-            }
+            None => return fetched,
         }
-        Ok(self.fetched(driver.run(Event::Timer).await))
+        Ok(Outcome::default())
+    }
+
+    async fn fetch_so_far(
+        &self,
+        driver: &mut Driver<'_>,
+        record: &Record,
+        master: &Master<'_>,
+    ) -> Result<Outcome> {
+        if let Some(end) = driver.catch_up().await {
+            return Ok(self.of_ended(end));
+        }
+        if driver.machine.start().is_none() {
+            return Err(hinted(
+                format!("run {} has not started, and has no results yet", record.run),
+                "try again in a moment",
+            ));
+        }
+        let collection = driver.collection.as_mut().context("the output was not kept")?;
+        driver.audience.finish(Some(&mut collection.spools)).await;
+        let progress = driver.audience.describe_progress(record.workers);
+        match collection.save_so_far(self, record, &driver.machine, (master, progress)).await {
+            // It may have ended meanwhile, and then it has its results ready.
+            Err(error) => driver.catch_up().await.map(|end| self.of_ended(end)).ok_or(error),
+            saved => saved,
+        }
     }
 
     /// How an ended run went is in run.json, and no concern of our exit code.
-    fn fetched(&self, (mut outcome, results): (Outcome, Results)) -> Outcome {
+    fn of_ended(&self, (mut outcome, results): (Outcome, Results)) -> Outcome {
         if results == Results::Whole {
             let run = outcome.run.take().map(|run| run.to_string()).unwrap_or_default();
             let attach = self.commands.spell(&format!("attach {run}"));

@@ -169,6 +169,13 @@ pub(super) struct Prepared<'a> {
 impl<'a> Prepared<'a> {
     async fn open_shipment(&mut self, session: &'a Session, build: &Build) -> Result<()> {
         let shipment = Shipment::open(&session.cluster.engine, build, &self.record, &session.report).await?;
+        for target in
+            self.plan.seeded_volumes().into_iter().filter(|it| shipment.has_files_under(it.as_ref()))
+        {
+            session.report.warn(&format!(
+                "the volume at {target} hides the context's files there, and only an image would fill a new one"
+            ));
+        }
         for volume in &shipment.volumes {
             self.plan.mount(&volume.name, [volume.kind.label()].into(), &volume.target())?;
         }

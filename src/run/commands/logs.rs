@@ -14,7 +14,7 @@ impl Session {
     pub async fn logs(&self, prefix: &str, follow: bool, task_output: bool) -> Result<()> {
         let mut audience = Audience::new(self, Shown::output(task_output));
         let read = self.read_log(prefix, follow, &mut audience).await;
-        audience.finish(None);
+        audience.finish(None).await;
         read
     }
 
@@ -48,6 +48,7 @@ impl Session {
             }
             // A quiet spell is the time to ask whether the master is still there.
             loop {
+                audience.show_tasks(false).await;
                 let next = if_any(follower.as_mut().map(Follower::next));
                 let Ok(item) = tokio::time::timeout(Duration::from_secs(2), next).await else { break };
                 quiet_since = Instant::now();

@@ -1,8 +1,14 @@
 //! Where the contents of the master's log go: to the user as they come, and into files for the results.
 
+use std::time::{Duration, Instant};
+
 use super::{Channel, Echo, Progress, Spools, TaskOutput};
 use crate::names::Memory;
 use crate::run::Session;
+
+/// Tasks' lines wait this long, and up to this size, for the application to end a line of its own.
+const HOLD_TIME: Duration = Duration::from_secs(1);
+const HOLD_SIZE: usize = 1 << 20;
 
 /// What the user sees of a run.
 #[derive(Clone, Copy, PartialEq)]
@@ -25,20 +31,35 @@ pub struct Audience<'a> {
     echo: Echo,
     tasks: TaskOutput,
     pub progress: Progress,
+    /// Whether stdout, and stderr, were left in the middle of a line.
+    is_mid_line: [bool; 2],
+    /// Tasks' lines that are yet to be shown, and since when.
+    held: Option<(Vec<u8>, Instant)>,
 }
 
 impl<'a> Audience<'a> {
     pub fn new(session: &'a Session, shown: Shown) -> Self {
         let echo = Echo::new(&session.interrupt, &session.report);
-        Self { session, shown, echo, tasks: TaskOutput::default(), progress: Progress::default() }
+        Self {
+            session,
+            shown,
+            echo,
+            tasks: TaskOutput::default(),
+            progress: Progress::default(),
+            is_mid_line: [false; 2],
+            held: None,
+        }
     }
 
     /// False once nobody reads that stream.
     pub async fn output(&mut self, channel: Channel, bytes: &[u8], spools: Option<&mut Spools>) -> bool {
         let length = spools.map(|spools| spools.write(channel, bytes));
         match (channel, length) {
-            (Channel::Stdout, _) => {}
-            (Channel::Stderr, _) => self.progress.add_stderr(bytes),
+            (Channel::Stdout, _) => self.is_mid_line[0] = !bytes.ends_with(b"\n"),
+            (Channel::Stderr, _) => {
+                self.is_mid_line[1] = !bytes.ends_with(b"\n");
+                self.progress.add_stderr(bytes);
+            }
             (_, Some(length)) => {
                 self.session.report.status(&format!("receiving the results: {}", Memory(length)))
             }
@@ -53,15 +74,28 @@ impl<'a> Audience<'a> {
     }
 
     /// Gives the tasks' last lines their ends.
-    pub fn finish(&mut self, spools: Option<&mut Spools>) {
+    pub async fn finish(&mut self, spools: Option<&mut Spools>) {
         let lines = self.tasks.finish();
         self.pass_on(&lines, spools);
+        self.show_tasks(true).await;
     }
 
-    fn pass_on(&self, lines: &[u8], spools: Option<&mut Spools>) {
+    fn pass_on(&mut self, lines: &[u8], spools: Option<&mut Spools>) {
         spools.map(|spools| spools.write(Channel::Tasks, lines));
         if self.shown == Shown::OutputAndTasks && !lines.is_empty() {
-            self.session.report.task_output(lines);
+            self.held.get_or_insert((Vec::new(), Instant::now())).0.extend_from_slice(lines);
+        }
+    }
+
+    /// Shows the tasks' lines that are due. The two streams may go to one place.
+    pub async fn show_tasks(&mut self, is_last: bool) {
+        let is_mid_line = self.is_mid_line.contains(&true);
+        let is_due = |(lines, since): &mut (Vec<u8>, Instant)| {
+            is_last || !is_mid_line || lines.len() > HOLD_SIZE || since.elapsed() > HOLD_TIME
+        };
+        if let Some((lines, _)) = self.held.take_if(is_due) {
+            self.is_mid_line = [false; 2];
+            self.echo.write(Channel::Stderr, &[&b"\n"[..is_mid_line.into()], &lines].concat()).await;
         }
     }
 

@@ -5,6 +5,8 @@ use std::io::Write;
 
 /// A progress bar can go on for hours with no newline.
 const LONGEST_LINE: usize = 64 << 10;
+/// The workers' shares count no labels, which may be most of a short line.
+const MOST_BYTES: usize = 256 << 20;
 const LONGEST_HEADER: usize = 512;
 
 #[derive(Default)]
@@ -25,6 +27,7 @@ pub struct TaskOutput {
     /// How far each file has been read. A worker that starts again may send some of it twice.
     ends: HashMap<String, u64>,
     unfinished: BTreeMap<String, Vec<u8>>,
+    written: usize,
     /// The runtime numbers its jobs as it starts them.
     pub jobs_started: u64,
 }
@@ -70,7 +73,17 @@ impl TaskOutput {
             }
         }
         self.streams.insert(stream.to_owned(), reading);
-        out
+        self.within_limit(out)
+    }
+
+    fn within_limit(&mut self, lines: Vec<u8>) -> Vec<u8> {
+        let before = self.written;
+        self.written = before.saturating_add(lines.len());
+        match (before > MOST_BYTES, self.written > MOST_BYTES) {
+            (true, _) => Vec::new(),
+            (_, true) => b"note: the rest of what tasks print is left out: it has reached 256 MiB\n".into(),
+            _ => lines,
+        }
     }
 
     /// The last lines of files that do not end in a newline.
@@ -79,7 +92,7 @@ impl TaskOutput {
         std::mem::take(&mut self.unfinished)
             .iter()
             .for_each(|(label, text)| write_line(&mut out, label, text));
-        out
+        self.within_limit(out)
     }
 
     fn begin(&mut self, worker: &str, header: &str, out: &mut Vec<u8>) -> Reading {
@@ -130,6 +143,14 @@ mod tests {
     const FIRST: &[u8] = b"noise\0job1_NEW.out 0\none\ntw\0job2_RESUBMITTED.err 0\n\nlast\0job2 started\n\
                            \0job1_NEW.out 6\no\nthr\0job1_NEW.out cut\n\0job3_NEW.out 0\na\n";
     const RESTARTED: &[u8] = b"\0job3_NEW.out 0\na\nb\n\0- cut\n";
+
+    #[test]
+    fn empty_lines_count_with_their_labels() {
+        let mut tasks = TaskOutput { written: MOST_BYTES - 100, ..TaskOutput::default() };
+        assert_eq!(tasks.add("worker1.1", b"\0job1_NEW.out 0\n\n\n").len(), 38);
+        assert!(tasks.add("worker1.1", &[b'\n'; 9]).starts_with(b"note: "));
+        assert_eq!([tasks.add("worker1.1", b"\nlast"), tasks.finish()].concat(), b"");
+    }
 
     proptest! {
         #![proptest_config(seeded())]

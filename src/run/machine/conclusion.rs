@@ -202,7 +202,7 @@ impl Machine<'_> {
         if self.goal == Goal::Verdict {
             return self.end(
                 Verdict { code: FAILED, problem: Some(problem) },
-                Results::None,
+                Results::OnCluster,
                 Disposal::Remove,
             );
         }

@@ -29,7 +29,10 @@ pub fn of_exit_code(code: i64, record: &Record) -> Problem {
             "it could not unpack the context",
             "make room on that node's disk, where each container holds its own copy; the image needs GNU tar",
         ),
-        111 => ("the manager's copy of the context is damaged", "run again, which sends all of it"),
+        111 => (
+            "the manager's copy of the context or of the packages is damaged",
+            "run again, which makes a new one",
+        ),
         126 | 127 => ("the image has no bash that runs on this node", BASE),
         137 => (
             "it was killed (exit code 137), by hand or for lack of memory",

@@ -301,7 +301,7 @@ fn a_run_can_be_watched_entered_fetched_and_resumed_from_its_checkpoints() {
     }
     eventually("the last checkpoint", || {
         manage("fetch").ok();
-        case.sh("cat *-results/t*/saved/*.cp | grep -c ^finishedTask || true") == "4"
+        case.sh("cat *-results/t*/saved/*.cp | grep -c FINISHED || true") == "4"
     });
     case.open_gate();
     watching.exits(0).says("total 28");

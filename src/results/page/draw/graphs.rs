@@ -19,15 +19,11 @@ const LONGEST_NAME: usize = 40;
 const MOST_CHIPS: usize = 60;
 const ALL_CHIPS: usize = 2000;
 
-/// The runtime writes a task before those that wait for it.
 fn is_small(graph: &Graph) -> bool {
     if graph.nodes.len() > MOST_NODES {
         return false;
     }
-    let mut rows = vec![0usize; graph.nodes.len()];
-    for (from, to) in &graph.edges {
-        rows[*to] = rows[*to].max(rows[*from] + 1);
-    }
+    let rows = layout::rows(graph.nodes.len(), &graph.edges);
     graph.edges.iter().map(|(from, to)| rows[*to].abs_diff(rows[*from]).max(1)).sum::<usize>()
         <= MOST_ROWS_CROSSED
 }
@@ -71,7 +67,7 @@ fn folded(graph: &Graph, names: &Graph) -> Option<Markup> {
 }
 
 fn drawing(id: &str, graph: &Graph, names: &Graph) -> Markup {
-    let svg = if is_small(graph) { whole(graph, names) } else { folded(graph, names) };
+    let svg = is_small(graph).then(|| whole(graph, names)).flatten().or_else(|| folded(graph, names));
     html! {
         p.legend { @for (colour, _) in graph.counts().iter().take(MOST_KINDS) { span { (key(*colour)) code { (names.kind(*colour)) } } " " } }
         @match svg { Some(svg) => div.scroll id=(id) { (svg) }, None => p.faint { "This graph could not be laid out." } }

@@ -1,6 +1,7 @@
 //! A graph as SVG. layout-rs places the boxes and bends the arrows, and is given no text of the user's.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::mpsc;
+use std::time::Duration;
 
 use layout::core::base::Orientation;
 use layout::core::format::{ClipHandle, RenderBackend};
@@ -17,8 +18,11 @@ const LETTER: f64 = 7.5;
 /// The layout is made for boxes this much larger, which brings them closer on the page.
 const SPACE: f64 = 2.2;
 const MARGIN: f64 = 10.0;
+/// The graphs that we give it take milliseconds.
+const PATIENCE: Duration = Duration::from_secs(10);
 const GREY: u32 = 0x6b7280;
 
+#[derive(Clone)]
 pub struct Shape {
     pub text: String,
     /// Shown under the pointer.
@@ -59,6 +63,15 @@ impl RenderBackend for Arrows {
     }
 }
 
+/// Each node's row, as far as cycles allow.
+pub fn rows(nodes: usize, edges: &[(usize, usize)]) -> Vec<usize> {
+    let mut rows = vec![0; nodes];
+    for _ in 0..nodes {
+        edges.iter().for_each(|(from, to)| rows[*to] = rows[*to].max(rows[*from] + 1));
+    }
+    rows
+}
+
 fn place(shapes: &[Shape], edges: &[(usize, usize)]) -> (Vec<Point>, Arrows) {
     let (mut graph, mut arrows) = (VisualGraph::new(Orientation::TopToBottom), Arrows::default());
     let add = |shape: &Shape| {
@@ -71,6 +84,11 @@ fn place(shapes: &[Shape], edges: &[(usize, usize)]) -> (Vec<Point>, Arrows) {
         graph.add_node(Element::create(kind, StyleAttr::simple(), Orientation::LeftToRight, size))
     };
     let nodes: Vec<_> = shapes.iter().map(add).collect();
+    // layout-rs looks for cycles by walking every path, of which an iterative program has billions. With
+    // its own checks off, and the arrows given from the top down, there is none to walk.
+    graph.dag.set_validate(false);
+    let (rows, mut edges) = (rows(shapes.len(), edges), edges.to_vec());
+    edges.sort_by_key(|(from, _)| rows[*from]);
     edges.iter().for_each(|(from, to)| graph.add_edge(Arrow::simple(""), nodes[*from], nodes[*to]));
     graph.do_it(false, false, false, &mut arrows);
     (nodes.iter().map(|node| graph.pos(*node).center().scale(1.0 / SPACE)).collect(), arrows)
@@ -84,9 +102,11 @@ fn curve(path: &[(Point, Point)]) -> String {
     path.iter().enumerate().map(pair).collect()
 }
 
-/// `None` where the layout fails, which must not cost a run its results.
+/// `None` where the layout panics or takes too long, which must not cost a run its results.
 pub fn svg(shapes: &[Shape], edges: &[(usize, usize)]) -> Option<Markup> {
-    let (centres, Arrows(arrows)) = catch_unwind(AssertUnwindSafe(|| place(shapes, edges))).ok()?;
+    let ((sender, placed), graph) = (mpsc::channel(), (shapes.to_vec(), edges.to_vec()));
+    std::thread::Builder::new().spawn(move || sender.send(place(&graph.0, &graph.1)).is_ok()).ok()?;
+    let (centres, Arrows(arrows)) = placed.recv_timeout(PATIENCE).ok()?;
     let corners = shapes.iter().zip(&centres).flat_map(|(shape, centre)| {
         let half = Point::new(shape.width(), HEIGHT).scale(0.5);
         [centre.sub(half), centre.add(half)]

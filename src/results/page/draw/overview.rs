@@ -43,7 +43,7 @@ pub fn overview(run: &Run, state: Option<&State>) -> Markup {
                     @if let Some(cure) = &finding.cure { p { b { "Hint: " } (cure) } }
                 }
             }
-            @if !run.losses.is_empty() { div.notice.wait.scroll #losses { @for loss in &run.losses { p { (loss) } } } }
+            @if !run.notices.is_empty() { div.notice.wait.scroll #notices { @for notice in &run.notices { p { (notice) } } } }
             dl {
                 dt { "Run" } dd { code { (record.run) } ", started " (record.started) }
                 dt { "Command" } dd { code { "runcompss " (command.join(" ")) } }

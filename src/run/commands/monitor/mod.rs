@@ -18,12 +18,14 @@ use crate::results::page::{self, Status};
 use crate::results::{LOGS_DIR, copy_files};
 use crate::run::collection::{Collection, Phases, download, summary};
 use crate::run::driver::Driver;
-use crate::run::machine::{Goal, Problem, Verdict};
+use crate::run::machine::{Goal, Problem, Results, Verdict};
 use crate::run::visit::Master;
 use crate::run::{Outcome, Session};
 
 /// A look costs the manager three requests, and the watch costs one every two seconds.
 const LEAST_PAUSE: Duration = Duration::from_secs(6);
+const BEHIND: &str = "The run's last logs were gone, so the tasks, graphs and log below are from before its end. \
+                      debug/report.html in its results is whole.";
 const LOOK_TIME: Duration = Duration::from_secs(60);
 
 /// A folder like the results, with only what the page reads.
@@ -32,6 +34,8 @@ struct Mirror<'a> {
     folder: tempfile::TempDir,
     /// Of the last look, by the master's clock.
     since: String,
+    /// Whether the run ended, and was removed before its last logs could be read.
+    is_behind: bool,
 }
 
 /// The runtime's own folder has the application's name, and the end of its log comes from elsewhere.
@@ -44,7 +48,7 @@ impl Mirror<'_> {
     async fn update(&mut self) -> Result<()> {
         let answer =
             self.master.ask("master", &["recent", "logs", &self.since], b"", tempfile::tempfile()?).await?;
-        let (mut answer, mut time) = (answer.context("the master gave no answer")?, String::new());
+        let (mut answer, mut time) = (answer.context("the master gave no answer")?.files, String::new());
         if answer.read_line(&mut time)? > 0 {
             let logs = self.folder.path().join(LOGS_DIR);
             copy_files(GzDecoder::new(answer), |path| place_in(&logs, path))?;
@@ -83,7 +87,8 @@ impl Mirror<'_> {
             None if machine.start().is_none() => (Status::Starting, Vec::new()),
             None => (Status::Running(driver.audience.describe_progress(record.workers)), Vec::new()),
         };
-        let run = summary::for_page(record, machine, status, &phases, &findings);
+        let mut run = summary::for_page(record, machine, status, &phases, &findings);
+        run.notices.extend(self.is_behind.then(|| BEHIND.into()));
         Ok(page::render(folder, &run, verdict.is_none().then_some(LEAST_PAUSE)).into())
     }
 }
@@ -105,7 +110,7 @@ impl Session {
         let master = self
             .enter("monitor", &record, &holding)?
             .ok_or_else(|| hinted(format!("run {run} has ended"), cure))?;
-        let mut mirror = Mirror { master, folder: tempfile::tempdir()?, since: "1".into() };
+        let mut mirror = Mirror { master, folder: tempfile::tempdir()?, since: "1".into(), is_behind: false };
         let collection = Collection::at(Some(&mirror.folder.path().join("unused")), &record.context)?;
         let mut driver = Driver::new(self, &record, Goal::Verdict, Some(collection)).looking_on();
         let (address, mut requests) = server::listen(port).await?;
@@ -116,8 +121,11 @@ impl Session {
 
         let (mut page, mut due) = (Bytes::new(), Instant::now());
         let outcome = loop {
-            if let Some((outcome, _)) = end {
-                break outcome;
+            match end {
+                // The watch has given up, which says nothing of the run.
+                Some((outcome, Results::OnCluster)) => return Ok(outcome),
+                Some((outcome, _)) => break outcome,
+                None => {}
             }
             tokio::select! {
                 event = driver.next_event() => end = driver.handle(event).await,
@@ -137,9 +145,9 @@ impl Session {
         };
 
         if let Some(start) = driver.machine.start() {
-            _ = mirror.update_at_end(self, &format!("{}/.", start.log_dir)).await;
+            mirror.is_behind = mirror.update_at_end(self, &format!("{}/.", start.log_dir)).await.is_err();
         }
-        driver.audience.finish(driver.collection.as_mut().map(|it| &mut it.spools));
+        driver.audience.finish(driver.collection.as_mut().map(|it| &mut it.spools)).await;
         let verdict = Verdict { code: outcome.code, problem: outcome.error.map(Problem::from) };
         let page = mirror.render(&mut driver, &record, Some(&verdict))?;
         self.report.step(&format!(

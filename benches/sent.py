@@ -1,0 +1,113 @@
+"""Runs with no registry beside runs with one, and what the bytecode of --requirements saves."""
+
+import os
+import shutil
+from pathlib import Path
+from statistics import median
+
+from baselines import MANAGER
+from launch import image, settle
+from measure import REGISTRY, counting, main, ours, publish, ratio, real_base, results, row, table
+
+TASKS = """
+from pycompss.api.api import compss_wait_on
+from pycompss.api.task import task
+
+@task(returns=1)
+def nothing():
+    return 0
+
+if __name__ == "__main__":
+    compss_wait_on([nothing(), nothing()])
+"""
+
+
+def fill(context: str, files: int, size: int) -> None:
+    """With new bytes, which no cache has."""
+    shutil.rmtree(context, ignore_errors=True)
+    Path(context).mkdir()
+    Path(context, "app.py").write_text(TASKS)
+    for number in range(files):
+        Path(context, f"{number}.dat").write_bytes(os.urandom(size))
+    os.sync()
+
+
+def start(context: str, workers: int, *flags: str) -> float:
+    """The seconds until the application starts."""
+    ours("runcompss-docker", f"--w={workers}", "--c-cpu-units=1", *flags, "true", host=MANAGER)
+    settle()
+    phases = results(context)["phases"]
+    return float(phases["prepare"] + phases["deploy"] + phases["start"])
+
+
+def sending(context: str) -> tuple[str, ...]:
+    return f"--c={context}", f"--image-base={image()}"
+
+
+def forget() -> None:
+    ours("runcompss-docker", "prune", host=MANAGER)
+
+
+def small_context() -> None:
+    columns = "workers", "rounds", "sent, s", "image, s", "sent / image"
+    table("Until the application starts, with a context of 1 MB that the manager has not seen", *columns)
+    fill("small", 50, 20_000)
+    on_nodes = publish("small", "small", sending("small")[1])
+    for workers, rounds in (3, 9), (30, 3):
+        mine, theirs = [], []
+        for _ in range(rounds):
+            forget()
+            mine.append(start("small", workers, *sending("small")))
+            theirs.append(start("small", workers, on_nodes))
+        row(workers, rounds, median(mine), median(theirs), ratio(mine, theirs))
+
+
+def large_context() -> None:
+    columns = "MB", "workers", "rounds", "sent, s", "--build, s", "sent / --build"
+    table("Until the application starts, the first time with that data", *columns)
+    for files, workers, rounds in (30, 3, 3), (30, 30, 1), (3, 30, 1):
+        mine, theirs = [], []
+        for _ in range(rounds):
+            forget()
+            fill("large", files, 10_000_000)
+            mine.append(start("large", workers, *sending("large")))
+            os.sync()
+            theirs.append(start("large", workers, *sending("large"), "--build", f"--i={REGISTRY}/large"))
+        row(10 * files, workers, rounds, median(mine), median(theirs), ratio(mine, theirs))
+
+
+def edit() -> None:
+    table("A one-line edit beside 300 MB of data, on 3 workers", "to the manager, MB", "from it, MB")
+    fill("edited", 30, 10_000_000)
+    start("edited", 3, *sending("edited"))
+    Path("edited/app.py").write_text(f"{TASKS}# edited\n")
+    with counting("output tcp dport 2376", "input tcp sport 2376") as megabytes:
+        start("edited", 3, *sending("edited"))
+    row(*megabytes)
+
+
+def bytecode() -> None:
+    if not (base := real_base()):
+        return
+    columns = "with, s", "without, s", "with / without", "runcompss alone, s", "with / alone"
+    table(
+        "Two empty Python tasks on two workers, with and without --requirements: the whole command", *columns
+    )
+    fill("tiny", 0, 0)
+    Path("empty.txt").touch()
+    plain = publish("tiny", "plain", f"--image-base={base}")
+    compiled = publish("tiny", "compiled", f"--image-base={base}", "--requirements=empty.txt")
+    rounds = []
+    for _ in range(5):
+        took = []
+        for flag in compiled, plain:
+            took.append(ours("runcompss-docker", "--w=2", flag, "app.py", host=MANAGER).seconds)
+            application = results("tiny")["phases"]["application"]
+            settle()
+        rounds.append((*took, application))
+    mine, theirs, bare = zip(*rounds, strict=True)
+    row(median(mine), median(theirs), ratio(mine, theirs), median(bare), ratio(mine, bare))
+
+
+if __name__ == "__main__":
+    main([small_context, edit, large_context, bytecode])
