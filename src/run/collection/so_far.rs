@@ -23,7 +23,7 @@ struct Fetcher<'a> {
 /// By tar's own words, in which it has escaped the names.
 fn torn_files(remarks: &str) -> impl Iterator<Item = String> {
     remarks.lines().filter_map(|line| {
-        let line = line.strip_prefix("tar: ./")?;
+        let (_, line) = line.split_once("tar: ./")?;
         Some(line.split_once(": file changed as we").or(line.split_once(": File shrank"))?.0.to_owned())
     })
 }

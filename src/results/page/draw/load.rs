@@ -8,7 +8,7 @@ use crate::results::page::read::Sample;
 const MOST_POINTS: usize = 400;
 const WIDTH: f64 = 500.0;
 /// The plot's edges.
-const LEFT: f64 = 48.0;
+const LEFT: f64 = 60.0;
 const TOP: f64 = 8.0;
 const BOTTOM: f64 = 120.0;
 
