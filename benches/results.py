@@ -9,7 +9,7 @@ from launch import image, settle
 from measure import REGISTRY, Measured, counting, main, ours, publish, ratio, results, row, table
 
 # Workers, and rounds at that size.
-SIZES = {3: 5, 30: 3}
+SIZES = {3: 5, 30: 2}
 _built: set[str] = set()
 
 

@@ -4,14 +4,16 @@
 
 # The file stands for an attempt that is under way.
 link_to() { # address
-  local input=$RCD_STATE/silence
+  local line input=$RCD_STATE/silence
   [[ -z $RCD_SENT ]] || { input=$RCD_STATE/links/$1.in && rm -f "$input" && mkfifo "$input"; }
-  # ssh makes its input and output non-blocking, so it must not share descriptors 8 and 9.
-  ssh -F "$RCD_STATE/ssh_config" -T -o BatchMode=yes -o StrictHostKeyChecking=yes \
-    -o ControlMaster=yes -o ConnectTimeout=10 -o ServerAliveInterval=10 \
-    -o ServerAliveCountMax=6 -o LogLevel=ERROR \
-    "$1" "$RCD_LINK_COMMAND $1" \
-    <>"$input" >"$RCD_STATE/events" 2>"$RCD_STATE/links/$1.err"
+  # Whole lines only, or a greeting from the image's .bashrc could run into another event. Also, ssh makes
+  # its input and output non-blocking, so it must not share descriptors 8 and 9.
+  while read -r line; do echo "$line" >&8; done < <(
+    exec ssh -F "$RCD_STATE/ssh_config" -T -o BatchMode=yes -o StrictHostKeyChecking=yes \
+      -o ControlMaster=yes -o ConnectTimeout=10 -o ServerAliveInterval=10 \
+      -o ServerAliveCountMax=6 -o LogLevel=ERROR \
+      "$1" "$RCD_LINK_COMMAND $1" <>"$input" 2>"$RCD_STATE/links/$1.err"
+  )
   echo "unlinked $1" >&8
   rm -f "$RCD_STATE/links/$1.open"
 }

@@ -131,6 +131,7 @@ hold_link() { # the address that the master knows us by
   # One link in a worker's life: one that was cut off must not take its replacement's place.
   (set -C && echo $$ >"$RCD_STATE/link.pid") 2>/dev/null || exit 1
   trap '' PIPE HUP
+  echo # ends whatever the image's .bashrc has printed
   read_own_settings
   { [[ -z $RCD_SENT ]] || receive_context "$1"; } && report_over_link "$1"
   kill -USR1 "$(<"$RCD_STATE/main.pid")"

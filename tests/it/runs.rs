@@ -81,14 +81,14 @@ fn awkward_arguments_reach_runcompss_unchanged() {
     case.script("true");
     for on in [On::Swarm, On::Plain] {
         case.run(on, "'--new_option={{ $x }}' ./app").args(words).ok();
-        assert_eq!(argv(&case)[5..], [&["--new_option={{ $x }}", "./app"], &words[..]].concat());
+        assert_eq!(argv(&case)[6..], [&["--new_option={{ $x }}", "./app"], &words[..]].concat());
         // Docker's own reading of the saved file, which it prints with `$` doubled or not by version.
         let read =
             docker(1, &format!("stack config -c {}", case.result_path("docker-compose.yml").display()));
         let read: Value = serde_yaml::from_str(&read).unwrap();
         let command = read["services"]["master"]["command"].as_array().unwrap();
         let saved: Vec<_> =
-            command[14..].iter().map(|word| word.as_str().unwrap().replace("$$", "$")).collect();
+            command[15..].iter().map(|word| word.as_str().unwrap().replace("$$", "$")).collect();
         assert_eq!(saved, words);
     }
 }
