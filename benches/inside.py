@@ -10,9 +10,9 @@ from statistics import median
 
 from baselines import MANAGER
 from launch import image, settle
-from measure import environment, main, ours, publish, ratio, real_base, results, row, table
+from measure import at_most, environment, main, ours, publish, ratio, real_base, results, row, table
 
-ROUNDS = int(os.environ.get("ROUNDS", 3))
+ROUNDS = at_most(3)
 PRINTING = """
 from pycompss.api.api import compss_barrier
 from pycompss.api.task import task

@@ -116,6 +116,11 @@ def publish(context: str, name: str, *flags: str) -> str:
     return f"--i={REGISTRY}/{name}"
 
 
+def at_most(rounds: int) -> int:
+    """ROUNDS makes a benchmark shorter."""
+    return min(rounds, int(os.environ.get("ROUNDS", rounds)))
+
+
 def ratio(mine: Iterable[float], theirs: Iterable[float]) -> str:
     """The median and the range, taken round by round because a shared machine's speed drifts."""
     ratios = [a / b for a, b in zip(mine, theirs, strict=True)]

@@ -6,10 +6,10 @@ from statistics import median
 
 from baselines import MANAGER
 from launch import image, settle
-from measure import REGISTRY, Measured, counting, main, ours, publish, ratio, results, row, table
+from measure import REGISTRY, Measured, at_most, counting, main, ours, publish, ratio, results, row, table
 
 # Workers, and rounds at that size.
-SIZES = {3: 5, 30: 2}
+SIZES = {3: at_most(5), 30: at_most(2)}
 _built: set[str] = set()
 
 
@@ -47,9 +47,9 @@ def idle_workers() -> None:
 
 
 def many_files() -> None:
-    table("Collecting unchanged files of 1 KB, medians of 3", "files", "s", "ms a file", "peak, MB")
+    table("Collecting unchanged files of 1 KB, medians", "files", "s", "ms a file", "peak, MB")
     for files in 25_000, 100_000:
-        runs = [run(context(f"files{files}", files, 1024), 1) for _ in range(3)]
+        runs = [run(context(f"files{files}", files, 1024), 1) for _ in range(at_most(3))]
         took = median(collecting for _, collecting in runs)
         row(files, took, took * 1000 / files, max(measured.peak_mb for measured, _ in runs))
 

@@ -7,7 +7,7 @@ from statistics import median
 
 from baselines import MANAGER
 from launch import image, settle
-from measure import REGISTRY, counting, main, ours, publish, ratio, real_base, results, row, table
+from measure import REGISTRY, at_most, counting, main, ours, publish, ratio, real_base, results, row, table
 
 TASKS = """
 from pycompss.api.api import compss_wait_on
@@ -53,7 +53,7 @@ def small_context() -> None:
     table("Until the application starts, with a context of 1 MB that the manager has not seen", *columns)
     fill("small", 50, 20_000)
     on_nodes = publish("small", "small", sending("small")[1])
-    for workers, rounds in (3, 9), (30, 3):
+    for workers, rounds in (3, at_most(9)), (30, at_most(3)):
         mine, theirs = [], []
         for _ in range(rounds):
             forget()
@@ -65,7 +65,7 @@ def small_context() -> None:
 def large_context() -> None:
     columns = "MB", "workers", "rounds", "sent, s", "--build, s", "sent / --build"
     table("Until the application starts, the first time with that data", *columns)
-    for files, workers, rounds in (30, 3, 3), (30, 30, 1), (3, 30, 1):
+    for files, workers, rounds in (30, 3, at_most(3)), (30, 30, 1):
         mine, theirs = [], []
         for _ in range(rounds):
             forget()
@@ -98,7 +98,7 @@ def bytecode() -> None:
     plain = publish("tiny", "plain", f"--image-base={base}")
     compiled = publish("tiny", "compiled", f"--image-base={base}", "--requirements=empty.txt")
     rounds = []
-    for _ in range(5):
+    for _ in range(at_most(5)):
         took = []
         for flag in compiled, plain:
             took.append(ours("runcompss-docker", "--w=2", flag, "app.py", host=MANAGER).seconds)
