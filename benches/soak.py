@@ -254,12 +254,15 @@ def conclude(run: Run, fault: str) -> str:
     if run.listed():
         said = "".join(client.said() for client in run.clients)
         check(run.clients[0].was_killed or f"attach {run.id}" in said, "a run is left only with a message")
-        if cure := re.search(r"To remove the run: runcompss-docker (.*)", said):
-            is_kept = True
-            Client(run, *shlex.split(cure[1])).process.wait(PATIENCE)
-        else:
+        if "To remove the run" not in said:
             # A client that was killed as it deployed may have left a master with no workers.
             judge(Client(run, "attach" if "workers ready" in said else "stop", run.id))
+        # Another run's drain can strike this one's last client too.
+        if cure := re.search(
+            r"To remove the run: runcompss-docker (.*)", "".join(c.said() for c in run.clients)
+        ):
+            is_kept = True
+            Client(run, *shlex.split(cure[1])).process.wait(PATIENCE)
     check(not run.listed(), "a run that has been finished is gone")
     made = max((client.text("*-results/app/made") or "" for client in run.clients), key=len)
     shown = max((client.text("out") or "" for client in run.clients if client.echoes), key=len)

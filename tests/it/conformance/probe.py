@@ -116,7 +116,11 @@ def main_forever():
 
 
 def main_until(worker):
-    print("first on", sorted(set(compss_wait_on([nap(1) for _ in range(8)]))), flush=True)
+    # The runtime never goes back to a worker that is lost before it has connected.
+    first = set()
+    while "worker1" not in first:
+        first.update(compss_wait_on([nap(1) for _ in range(4)]))
+    print("first on", sorted(first), flush=True)
     print("working", flush=True)
     while not os.path.exists("/tmp/go"):
         compss_wait_on([nap(1), nap(1)])
