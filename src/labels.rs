@@ -1,5 +1,7 @@
 //! The labels on our images and cluster objects. Released labels never change their meaning.
 
+use std::collections::HashMap;
+
 pub const PREFIX: &str = "runcompss-docker.";
 
 /// On an image: the absolute path of its context directory.
@@ -25,3 +27,7 @@ pub const RECORD: &str = "runcompss-docker.record";
 pub const CACHE: &str = "runcompss-docker.cache";
 /// On such an image, whose own date is its base's: when it was made.
 pub const CACHED: &str = "runcompss-docker.cached";
+
+pub fn has_role(object_labels: Option<&HashMap<String, String>>, role: &str) -> bool {
+    object_labels.and_then(|all| all.get(ROLE)).is_some_and(|its| its == role)
+}

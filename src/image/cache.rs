@@ -74,16 +74,13 @@ impl Volume {
     /// The runs that have not been removed, and have it.
     pub async fn holders(&self, engine: &Engine) -> Result<Vec<String>> {
         let users = containers(engine, filter("volume", self.name.clone())).await?;
-        let senders = users
-            .into_iter()
-            .filter_map(|user| user.labels)
-            .filter(|all| all.get(labels::ROLE).is_some_and(|role| role == labels::SENDER));
-        Ok(senders.filter_map(|mut all| all.remove(labels::RUN)).collect())
+        let senders = users.into_iter().filter(|user| labels::has_role(user.labels.as_ref(), labels::SENDER));
+        Ok(senders.filter_map(|sender| sender.labels?.remove(labels::RUN)).collect())
     }
 
     /// The engine refuses while any container has it, so no run can lose its files to this.
-    pub async fn drop_if_unused(&self, engine: &Engine, patience: Duration) -> bool {
-        Kept::Volume(self.name.clone()).remove(engine, patience).await.is_ok()
+    pub async fn drop_if_unused(&self, engine: &Engine, patience: Duration) {
+        _ = Kept::Volume(self.name.clone()).remove(engine, patience).await;
     }
 }
 
@@ -167,7 +164,7 @@ pub async fn prune(engine: &Engine, remaining: &[RunId]) -> Result<Vec<Result<St
         // Swarm takes a few seconds over the containers of a run that was removed.
         let is_leaving = |user: &ContainerSummary| {
             label(user, labels::RUN).is_some_and(|run| !remaining.iter().any(|it| it.as_str() == run))
-                && label(user, labels::ROLE).is_none_or(|role| role != labels::SENDER)
+                && !labels::has_role(user.labels.as_ref(), labels::SENDER)
         };
         if users.iter().all(is_leaving) {
             let (name, removed) = (kept.name(), kept.remove(engine, REMOVAL_TIME).await);

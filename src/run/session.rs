@@ -45,7 +45,7 @@ impl Commands {
     }
 
     pub fn spell(&self, words: &str) -> String {
-        let collects = ["attach", "stop"].iter().any(|verb| words.starts_with(verb));
+        let collects = words.starts_with("attach") || words.starts_with("stop");
         format!("runcompss-docker {words}{}{}", self.manager, if collects { &self.results_dir } else { "" })
     }
 }

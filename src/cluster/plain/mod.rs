@@ -151,9 +151,7 @@ impl Backend for Plain {
 
     async fn dismiss_workers(&self, record: &Record) -> Result<()> {
         let mut workers = self.containers(Some(&record.run)).await?;
-        workers.retain(|container| {
-            container.labels.iter().flatten().any(|(name, role)| name == labels::ROLE && role == "worker")
-        });
+        workers.retain(|container| labels::has_role(container.labels.as_ref(), "worker"));
         self.remove_containers(workers).await
     }
 

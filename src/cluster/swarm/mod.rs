@@ -84,9 +84,7 @@ impl Swarm {
     /// The only containers of a run that Swarm does not own.
     async fn senders(&self, run: Option<&RunId>) -> Result<Vec<ContainerSummary>> {
         let mut containers = objects::containers(&self.engine, run).await?;
-        containers.retain(|it| {
-            it.labels.iter().flatten().any(|(name, role)| name == labels::ROLE && role == labels::SENDER)
-        });
+        containers.retain(|it| labels::has_role(it.labels.as_ref(), labels::SENDER));
         Ok(containers)
     }
 

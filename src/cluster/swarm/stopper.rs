@@ -19,9 +19,7 @@ impl Swarm {
             engine.find(|| engine.docker.inspect_service(&name, None)),
             self.tasks(Some(&record.run))
         )?;
-        let has_role = |task: &Task, role: &str| {
-            read::labels_of(task).and_then(|all| all.get(labels::ROLE)).is_some_and(|its| its == role)
-        };
+        let has_role = |task: &Task, role: &str| labels::has_role(read::labels_of(task), role);
         let task = tasks.iter().find(|task| has_role(task, "master"));
         let node = task.and_then(|task| task.node_id.as_deref());
         let Some(stopper) = master.and_then(|master| like_master(master.spec?, node?, record)) else {
