@@ -33,10 +33,11 @@ fn two_runs_cannot_reach_each_other() {
     );
     for on in [On::Swarm, On::Plain] {
         let first = case.run(on, "./app").spawn().says("listed");
+        let (node, worker) = case.container("worker1");
+        assert_eq!(docker(node, &format!("port {worker}")), "");
         let theirs = first.stdout().replace("listed", "");
         let expected = format!("open{}", "\nclosed".repeat(theirs.split_whitespace().count()));
         assert_eq!(case.run(on, &format!("./app {theirs}")).ok().stdout(), expected);
-        assert_eq!(docker(case.container("worker1").0, &format!("port {}", case.container("worker1").1)), "");
         first.signal(nix::sys::signal::SIGINT).exits(130);
     }
 }

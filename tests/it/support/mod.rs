@@ -221,6 +221,7 @@ impl Case {
         found.into_iter().rev().map(|(_, container)| container).collect()
     }
 
+    /// The newest, so ask before starting a second run.
     pub fn container(&self, hostname: &str) -> (u8, String) {
         self.containers(hostname).into_iter().next().unwrap_or_else(|| panic!("{hostname} is not running"))
     }
