@@ -5,6 +5,7 @@ mod cli;
 mod cluster;
 mod engine;
 mod error;
+mod home;
 mod image;
 mod labels;
 mod names;

@@ -15,6 +15,7 @@ use crate::run::{FAILED, Outcome, Signal};
 pub async fn main(
     manager: Option<Address>,
     image: Option<ImageRef>,
+    insecure_registries: Vec<String>,
     start_timeout: Option<Duration>,
     user: &User,
 ) -> Result<Outcome> {
@@ -42,7 +43,9 @@ pub async fn main(
         let (checks, facts) = session.check_cluster().await?;
         show(checks)?;
         match image.filter(|_| facts.available().next().is_some()) {
-            Some(image) => show(session.check_image(image, &facts, start_timeout).await?),
+            Some(image) => {
+                show(session.check_image(image, insecure_registries, &facts, start_timeout).await?)
+            }
             None => Ok(()),
         }
     };

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 
 use super::{User, flags, print_data, values::Values};
-use crate::engine::{Endpoint, Engine};
+use crate::engine::Engine;
 use crate::error::hinted;
 use crate::image;
 use crate::run::Outcome;
@@ -24,9 +24,9 @@ pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
 
     let work = async {
         if !no_push {
-            return image::push(&build, &name, None, &user.report).await;
+            return Ok(image::push(&build, &name, None, &user.report).await?.pinned);
         }
-        let engine = Engine::connect(Endpoint::choose(None)?).await?;
+        let engine = Engine::connect_to_default().await?;
         image::build_in(&engine, &build, &name, None, &user.report).await.map(|()| name.clone())
     };
     print_data(&user.interrupt.unless(work).await?.to_string())?;

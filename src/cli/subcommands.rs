@@ -39,10 +39,11 @@ pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
     let command: Vec<_> = values.split.all("command").map(str::to_owned).collect();
     let prefix = values.split.get("id").map(str::to_owned);
     let id = prefix.clone().unwrap_or_default();
+    let insecure_registries = values.insecure_registries();
     values.mistakes.finish()?;
     user.console.set_quiet(switch("quiet"));
     if name == "doctor" {
-        return super::doctor::main(manager, image, start_timeout, user).await;
+        return super::doctor::main(manager, image, insecure_registries, start_timeout, user).await;
     }
 
     let session = user.connect(manager, results_dir).await?;

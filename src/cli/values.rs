@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Command;
+use jiff::Timestamp;
 
 use super::flags::DEFAULT_BASE;
 use super::split::{Split, split};
 use super::{User, print_data};
 use crate::engine::config_dir;
 use crate::error::{Mistakes, hinted};
-use crate::image::{Build, Requirements};
+use crate::image::{Build, Requirements, credentials};
 use crate::names::{ContextDir, ImageRef, Platform};
 
 pub struct Values {
@@ -79,7 +80,8 @@ impl Values {
         let platforms =
             self.list("platform", "").iter().filter_map(|text| self.mistakes.check(platform(text))).collect();
         let certificates = std::env::var_os("DOCKER_CERT_PATH").map_or_else(config_dir, PathBuf::from);
-        let mut private_files = vec![certificates.join("key.pem"), config_dir().join("config.json")];
+        let mut private_files = vec![certificates.join("key.pem")];
+        private_files.extend(credentials::files());
         private_files.extend(self.split.all("env-file").flat_map(local_path));
         let requirements =
             self.read("requirements", local_path).zip(context.as_ref()).and_then(|(file, context)| {
@@ -88,7 +90,9 @@ impl Values {
                 self.mistakes.check(read())
             });
         private_files.extend(requirements.iter().flat_map(|wanted| wanted.private_files.clone()));
+        let created = std::env::var("SOURCE_DATE_EPOCH").ok().filter(|text| !text.trim().is_empty());
         Some(Build {
+            created: created.and_then(|text| self.mistakes.check(source_date(&text))),
             private_files,
             requirements,
             context: context?,
@@ -106,6 +110,16 @@ impl Values {
             Ok(name)
         })
     }
+}
+
+fn source_date(text: &str) -> Result<Timestamp> {
+    let time = text.trim().parse().ok().filter(|seconds| *seconds >= 0);
+    time.and_then(|seconds| Timestamp::from_second(seconds).ok()).ok_or_else(|| {
+        hinted(
+            format!("SOURCE_DATE_EPOCH={text}: expected whole seconds since 1970"),
+            "set it to what `date +%s` prints, or unset it",
+        )
+    })
 }
 
 /// The shell leaves the tilde in `--flag=~/x` alone.

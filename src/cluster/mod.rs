@@ -6,7 +6,7 @@ mod spec;
 mod state;
 mod swarm;
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::Result;
 use async_trait::async_trait;
@@ -20,7 +20,7 @@ use tokio::time::{Instant, sleep};
 use ipnet::Ipv4Net;
 pub use state::{Handle, Holding, Holdings, Mark, Member, State};
 
-use crate::engine::{Engine, REMOVAL_TIME, delete, status_of};
+use crate::engine::{Engine, REMOVAL_TIME, containers, delete, status_of};
 use crate::error::hinted;
 use crate::names::RunId;
 use crate::plan::facts::Facts;
@@ -104,11 +104,6 @@ impl Cluster {
         }
     }
 
-    /// The cluster's clock when we connected.
-    pub fn clock(&self) -> SystemTime {
-        objects::clock(&self.engine)
-    }
-
     /// Asks a master on the engine that we talk to to stop.
     pub async fn signal_master(&self, container: &str) -> Result<()> {
         let options = KillContainerOptionsBuilder::new().signal("USR1").build();
@@ -145,7 +140,7 @@ impl Cluster {
     async fn let_containers_go(&self, run: &RunId) -> Result<()> {
         let began = Instant::now();
         while began.elapsed() < REMOVAL_TIME
-            && !objects::containers(&self.engine, Some(run)).await?.is_empty()
+            && !containers(&self.engine, &labelled(Some(run))).await?.is_empty()
         {
             sleep(Duration::from_millis(50).max(began.elapsed() / 8)).await;
         }

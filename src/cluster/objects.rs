@@ -4,36 +4,22 @@ use std::collections::HashMap;
 use std::time::SystemTime;
 
 use anyhow::Result;
-use bollard::models::{ContainerSummary, Network};
-use bollard::query_parameters::{ListContainersOptionsBuilder, ListNetworksOptionsBuilder};
+use bollard::models::Network;
+use bollard::query_parameters::ListNetworksOptionsBuilder;
 use ipnet::Ipv4Net;
 
 use super::Holdings;
-use crate::engine::Engine;
+use crate::engine::{Engine, Filters, filter};
 use crate::labels;
 use crate::names::RunId;
 
 /// The filter for one run's objects, or for every run's.
-pub fn labelled(run: Option<&RunId>) -> HashMap<String, Vec<String>> {
-    let label = run.map_or(labels::RUN.to_owned(), |run| format!("{}={run}", labels::RUN));
-    HashMap::from([("label".to_owned(), vec![label])])
+pub fn labelled(run: Option<&RunId>) -> Filters {
+    filter("label", run.map_or(labels::RUN.to_owned(), |run| format!("{}={run}", labels::RUN)))
 }
 
 pub fn run_of(object_labels: &HashMap<String, String>) -> Option<RunId> {
     RunId::parse(object_labels.get(labels::RUN)?)
-}
-
-pub fn time_of(text: &str) -> Option<SystemTime> {
-    text.parse::<jiff::Timestamp>().ok()?.try_into().ok()
-}
-
-pub fn created(container: &ContainerSummary) -> Option<SystemTime> {
-    jiff::Timestamp::from_second(container.created?).ok()?.try_into().ok()
-}
-
-/// The cluster's clock when we connected.
-pub fn clock(engine: &Engine) -> SystemTime {
-    engine.info.system_time.as_deref().and_then(time_of).unwrap_or_else(SystemTime::now)
 }
 
 /// Notes one labelled object in the holding of its run.
@@ -49,13 +35,7 @@ pub fn note(
     holding.record = holding.record.take().or_else(|| object_labels.get(labels::RECORD).cloned());
 }
 
-/// Those on the engine that we talk to, running or not.
-pub async fn containers(engine: &Engine, run: Option<&RunId>) -> Result<Vec<ContainerSummary>> {
-    let options = ListContainersOptionsBuilder::new().all(true).filters(&labelled(run)).build();
-    engine.call(|| engine.docker.list_containers(Some(options.clone()))).await
-}
-
-pub async fn networks(engine: &Engine, filters: &HashMap<String, Vec<String>>) -> Result<Vec<Network>> {
+pub async fn networks(engine: &Engine, filters: &Filters) -> Result<Vec<Network>> {
     let options = ListNetworksOptionsBuilder::new().filters(filters).build();
     engine.call(|| engine.docker.list_networks(Some(options.clone()))).await
 }

@@ -9,6 +9,7 @@ use serde_json::Value;
 
 use super::{Address, is_loopback};
 use crate::error::Hinted;
+use crate::home;
 
 /// The folder that holds ca.pem, cert.pem and key.pem.
 #[derive(Debug, Clone)]
@@ -35,7 +36,7 @@ impl Endpoint {
             (Some(address), ..) => (address, tls_from_environment()),
             (_, Some(host), _) => (host.parse().context("DOCKER_HOST is wrong")?, tls_from_environment()),
             (.., Some(name)) => read_context(&name)?,
-            _ => (Address::Unix("/var/run/docker.sock".into()), None),
+            _ => (Address::Unix(local_socket()), None),
         };
         let Address::Tcp { port, .. } = &mut address else {
             return Ok(Self { address, tls: None, explicit });
@@ -63,6 +64,15 @@ impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.address.fmt(f)
     }
+}
+
+/// Docker's, or if that is not there, the first of rootless Docker's and Podman's that is.
+fn local_socket() -> PathBuf {
+    let (usual, own) = (PathBuf::from("/var/run/docker.sock"), home::runtime_dir());
+    let rootless =
+        own.iter().flat_map(|dir| ["docker.sock", "podman/podman.sock"].map(|name| dir.join(name)));
+    let mut all = [usual.clone()].into_iter().chain(rootless).chain(["/run/podman/podman.sock".into()]);
+    all.find(|socket| socket.exists()).unwrap_or(usual)
 }
 
 fn variable(name: &str) -> Option<String> {

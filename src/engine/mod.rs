@@ -2,6 +2,7 @@
 
 mod address;
 mod endpoint;
+mod nature;
 mod objects;
 pub mod pem;
 mod ssh;
@@ -10,7 +11,7 @@ mod transport;
 mod verifier;
 
 use std::fmt;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, anyhow};
 use bollard::Docker;
@@ -20,7 +21,11 @@ use tokio::time::{Instant, sleep};
 
 pub use address::{Address, is_loopback};
 pub use endpoint::{Endpoint, config_dir};
-pub use objects::{REMOVAL_TIME, create, delete, delete_container, delete_within};
+pub use nature::{Nature, Store};
+pub use objects::{
+    Filters, REMOVAL_TIME, containers, create, created, delete, delete_container, delete_within, filter,
+    time_of,
+};
 pub use verifier::Verifier;
 
 use crate::error::{Hinted, hinted};
@@ -38,6 +43,7 @@ pub struct Engine {
     pub unhurried: Docker,
     pub endpoint: Endpoint,
     pub info: SystemInfo,
+    pub nature: Nature,
 }
 
 impl Engine {
@@ -52,8 +58,14 @@ impl Engine {
             unhurried: docker.clone().with_timeout(Duration::from_secs(24 * 3600)),
             docker: docker.with_timeout(REQUEST_TIMEOUT),
             endpoint,
+            nature: Nature::of(&info),
             info,
         })
+    }
+
+    /// The one that the Docker CLI would use.
+    pub async fn connect_to_default() -> Result<Self> {
+        Self::connect(Endpoint::choose(None)?).await
     }
 
     pub fn is_local(&self) -> bool {
@@ -65,8 +77,9 @@ impl Engine {
         Platform::new(os.unwrap_or_default(), architecture.unwrap_or_default(), None)
     }
 
-    pub fn major_version(&self) -> Option<u32> {
-        self.info.server_version.as_ref()?.split('.').next()?.parse().ok()
+    /// Its clock when we connected.
+    pub fn clock(&self) -> SystemTime {
+        self.info.system_time.as_deref().and_then(time_of).unwrap_or_else(SystemTime::now)
     }
 
     /// Makes a call that is safe to repeat, until the engine answers or `PATIENCE` runs out.

@@ -1,16 +1,38 @@
-//! Creating and removing an object of any kind, in ways that bear being repeated.
+//! Listing, creating and removing an object of any kind, in ways that bear being repeated.
 
-use std::time::Duration;
+use std::collections::HashMap;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use bollard::errors::Error;
-use bollard::query_parameters::RemoveContainerOptionsBuilder;
+use bollard::models::ContainerSummary;
+use bollard::query_parameters::{ListContainersOptionsBuilder, RemoveContainerOptionsBuilder};
 use tokio::time::{Instant, sleep};
 
 use super::{Engine, status_of};
 
 /// How long Docker may take to let go of an object.
 pub const REMOVAL_TIME: Duration = Duration::from_secs(30);
+
+pub type Filters = HashMap<String, Vec<String>>;
+
+pub fn filter(kind: &str, value: String) -> Filters {
+    HashMap::from([(kind.to_owned(), vec![value])])
+}
+
+pub fn time_of(text: &str) -> Option<SystemTime> {
+    text.parse::<jiff::Timestamp>().ok()?.try_into().ok()
+}
+
+pub fn created(container: &ContainerSummary) -> Option<SystemTime> {
+    jiff::Timestamp::from_second(container.created?).ok()?.try_into().ok()
+}
+
+/// Running or not.
+pub async fn containers(engine: &Engine, filters: &Filters) -> Result<Vec<ContainerSummary>> {
+    let options = ListContainersOptionsBuilder::new().all(true).filters(filters).build();
+    engine.call(|| engine.docker.list_containers(Some(options.clone()))).await
+}
 
 /// Creates an object with a name of the run's own. If the answer to a first try was lost, the
 /// second finds the name taken, which is a success that returns nothing.

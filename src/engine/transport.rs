@@ -83,7 +83,9 @@ fn explain(error: hyper_util::client::legacy::Error, endpoint: &Endpoint) -> Hin
     let connecting = error.is_connect();
     let hint = match (&endpoint.address, &endpoint.tls) {
         (Address::Unix(_), _) => {
-            "start Docker and check that you may use its socket, or name a manager with --s".into()
+            "start Docker, or Podman's socket with `systemctl --user start podman.socket`, and check that you may \
+             use it; or name a manager with --s"
+                .into()
         }
         (Address::Ssh { .. }, _) => "`ssh HOST docker version` must work without a question".into(),
         // Under TLS 1.3 an engine's refusal can arrive as a bare reset.

@@ -1,6 +1,7 @@
 //! An image's configuration: the base's, with our layers and labels added.
 
 use anyhow::{Context, Result};
+use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::Build;
@@ -16,13 +17,23 @@ pub struct AddedLayer<'a> {
     pub fingerprint: Option<&'a str>,
 }
 
-pub fn our_labels(build: &Build) -> Vec<(&'static str, String)> {
-    let mut all = vec![(labels::CONTEXT, build.context.to_string()), (labels::BASE, build.base.to_string())];
-    all.extend(build.requirements.iter().map(|wanted| (labels::REQUIREMENTS, wanted.file_name())));
-    all
+/// What an image of ours says of itself.
+pub struct Stamp {
+    pub labels: Vec<(&'static str, String)>,
+    /// Without it the image has its base's date, so that the same content gives the same digest.
+    pub created: Option<Timestamp>,
 }
 
-pub fn extend(base: &Value, layers: &[AddedLayer<'_>], labels: &[(&str, String)]) -> Result<Vec<u8>> {
+impl Stamp {
+    pub fn of(build: &Build) -> Self {
+        let mut all =
+            vec![(labels::CONTEXT, build.context.to_string()), (labels::BASE, build.base.to_string())];
+        all.extend(build.requirements.iter().map(|wanted| (labels::REQUIREMENTS, wanted.file_name())));
+        Self { labels: all, created: build.created }
+    }
+}
+
+pub fn extend(base: &Value, layers: &[AddedLayer<'_>], stamp: &Stamp) -> Result<Vec<u8>> {
     let mut config = base.clone();
     let mut diff_ids =
         base["rootfs"]["diff_ids"].as_array().context("the base is not a container image")?.clone();
@@ -39,10 +50,13 @@ pub fn extend(base: &Value, layers: &[AddedLayer<'_>], labels: &[(&str, String)]
     }
     config["rootfs"]["diff_ids"] = diff_ids.into();
     config["history"] = history.into();
+    if let Some(created) = stamp.created {
+        config["created"] = created.to_string().into();
+    }
     let mut settings = base["config"].as_object().cloned().unwrap_or_default();
     let mut all_labels = base["config"]["Labels"].as_object().cloned().unwrap_or_default();
     all_labels.retain(|key, _| !key.starts_with(labels::PREFIX));
-    all_labels.extend(labels.iter().map(|(key, value)| ((*key).to_owned(), value.as_str().into())));
+    all_labels.extend(stamp.labels.iter().map(|(key, value)| ((*key).to_owned(), value.as_str().into())));
     settings.insert("Labels".into(), all_labels.into());
     config["config"] = settings.into();
     Ok(serde_json::to_vec(&config)?)

@@ -1,26 +1,16 @@
 //! Images: a context directory becomes layers on a base, in a registry or in an engine. Or the layers are
 //! sent to a Swarm by themselves.
 
-mod application;
-mod base;
-pub mod cache;
 mod config;
 mod context;
-pub mod credentials;
-mod gzip;
-mod hazards;
-mod ignore;
 mod layer;
-mod load;
 pub mod local;
-mod manifest;
 mod push;
 mod registry;
 mod requirements;
 pub mod resolve;
 mod send;
 mod source;
-mod split;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -28,6 +18,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use bollard::query_parameters::RemoveImageOptions;
 
+pub use registry::{credentials, refusal};
 pub use requirements::Requirements;
 pub use send::Shipment;
 pub use source::{ImageSource, RunImage};
@@ -36,7 +27,10 @@ use crate::engine::Engine;
 use crate::labels;
 use crate::names::{ContextDir, ImageRef, Platform, RunId};
 use crate::report::Report;
-use context::Context;
+use context::{Context, hazards};
+use local::load;
+use push::base::Base;
+use resolve::Resolved;
 
 #[derive(Debug, Clone)]
 pub struct Build {
@@ -48,6 +42,8 @@ pub struct Build {
     /// Files with keys or credentials, which stay out even if they are in the context.
     pub private_files: Vec<PathBuf>,
     pub requirements: Option<Requirements>,
+    /// From `SOURCE_DATE_EPOCH`.
+    pub created: Option<jiff::Timestamp>,
 }
 
 /// The cluster that an image is built for.
@@ -57,23 +53,23 @@ pub struct Destination<'a> {
     pub platforms: &'a [Platform],
 }
 
-/// Pushes the image and returns its name with the digest. An engine is used only for pip, and
-/// for a base that no registry gives.
+/// An engine is used only for pip, and for a base that no registry gives.
 pub async fn push(
     build: &Build,
     name: &ImageRef,
     cluster: Option<Destination<'_>>,
     report: &Report,
-) -> Result<ImageRef> {
-    let (target, base, context) =
-        tokio::join!(push::Target::open(build, name), base::Base::fetch(build), Context::scan(build, report));
+) -> Result<Resolved> {
+    let (for_pip, nodes) = cluster.map_or((None, &[][..]), |it| (Some(it.engine), it.platforms));
+    let (target, base, context) = tokio::join!(
+        push::Target::open(build, name),
+        Base::fetch(build, nodes, report),
+        Context::scan(build, report)
+    );
     let context = Arc::new(context?);
     hazards::private_things(&context).inspect(|warning| report.warn(warning));
-    let digest = match base {
+    let (digest, platforms) = match base? {
         Ok(base) => {
-            let mut base = base.narrowed(build)?;
-            let (for_pip, nodes) = cluster.map_or((None, &[][..]), |it| (Some(it.engine), it.platforms));
-            push::choose_platforms(&mut base, build, nodes, report).await;
             let (digest, engine) = tokio::join!(
                 target?.push(build, &base, context, for_pip, report),
                 local::unpushed_build(name)
@@ -83,26 +79,25 @@ pub async fn push(
             if let Some(engine) = engine {
                 _ = engine.docker.remove_image(&name.tagged(), None::<RemoveImageOptions>, None).await;
             }
-            digest
+            (digest, base.platforms())
         }
         // A registry that is only busy may have a newer base, and more platforms, than the engine.
         Err(busy) if registry::is_passing(&busy) => return Err(busy),
         Err(missing) => {
-            let Some(engine) = local::engine_with(&build.base).await else { return Err(missing) };
+            let Some(engine) = local::engine_with(&build.base, for_pip).await else { return Err(missing) };
             // Only a login that was refused is final: the engine may reach what we cannot.
             if let Some(refused) = target.err().filter(registry::is_denial) {
                 return Err(refused);
             }
-            report.warn(&format!(
-                "using {} from the local engine, for its one platform, since {}",
-                build.base,
-                missing.root_cause()
-            ));
-            load::load(&engine, build, context, name, &[], report).await?;
-            local::push(&engine, name, report).await?
+            let (base, why) = (&build.base, refusal::reason(&missing, &build.base));
+            let place =
+                if engine.is_local() { "the local engine".into() } else { engine.endpoint.to_string() };
+            report.warn(&format!("using {base} from {place}, for its one platform, since {why}"));
+            let platform = load::load(&engine, build, context, name, &[], report).await?;
+            (local::push(&engine, name, report).await?, vec![platform])
         }
     };
-    Ok(name.with_digest(&digest))
+    Ok(Resolved { pinned: name.with_digest(&digest), pullable: true, platforms })
 }
 
 /// Builds the image in an engine. One that is built for a run is removed with it.
@@ -118,5 +113,5 @@ pub async fn build_in(
         .into_iter()
         .chain(run.map(|run| (labels::RUN, run.to_string())))
         .collect();
-    load::load(engine, build, Arc::new(context), name, &marks, report).await
+    load::load(engine, build, Arc::new(context), name, &marks, report).await.map(drop)
 }

@@ -5,10 +5,10 @@ use std::time::Duration;
 use anyhow::Result;
 use bollard::models::{ImageConfig, ImageInspect};
 
-use super::base::Described;
-use super::registry::{Access, Repository};
-use super::{credentials, local};
-use crate::engine::Engine;
+use super::local;
+use super::registry::index::Index;
+use super::registry::{credentials, refusal};
+use crate::engine::{Engine, Store};
 use crate::error::hinted;
 use crate::names::{ImageRef, Platform};
 use crate::report::Report;
@@ -38,7 +38,7 @@ pub struct Resolver<'a> {
     pub engine: &'a Engine,
     /// With one node, an image in its engine is as good as one in a registry.
     pub single_node: bool,
-    /// Those of the nodes, where a build needs to know.
+    /// Those of the nodes.
     pub platforms: &'a [Platform],
     pub insecure_registries: &'a [String],
     pub report: &'a Report,
@@ -52,57 +52,74 @@ impl Resolver<'_> {
         Ok(Resolved::local(name, &image))
     }
 
+    /// An image that was just pushed. Asking about it counts as a pull, and only shows that the engine can get it.
+    pub async fn pushed(&self, image: Resolved) -> Result<Resolved> {
+        match local::inspect(self.engine, &image.runnable()).await? {
+            Some(_) => Ok(image),
+            None => look_up(self.engine, &image.pinned, self.insecure_registries).await,
+        }
+    }
+
     pub async fn resolve(&self, name: &ImageRef) -> Result<Resolved> {
         let here = async || local::inspect(self.engine, &name.to_string()).await;
         let usable = if self.single_node { here().await? } else { None };
-        if let Some(image) = usable.as_ref().filter(|image| local::is_unpushed(self.engine, image)) {
+        let built_here = |image| {
             self.report.note(&format!("using the {name} that was built in this engine"));
-            return Ok(Resolved::local(name, image));
+            Ok(Resolved::local(name, image))
+        };
+        if let Some(image) = usable.as_ref().filter(|image| local::is_unpushed(self.engine, image)) {
+            return built_here(image);
         }
-        let error = match self.ask_registry(name).await {
-            Ok(resolved) => return Ok(resolved),
-            Err(error) => error,
+        let error = match (look_up(self.engine, name, self.insecure_registries).await, &usable) {
+            (Ok(found), Some(image)) if self.is_unknown_to_registry(image, &found).await => {
+                return built_here(image);
+            }
+            (Ok(found), _) => return Ok(found),
+            (Err(error), _) => error,
+        };
+        let warn = || {
+            self.report
+                .warn(&format!("using this engine's copy of {name}: {}", refusal::reason(&error, name)));
         };
         if let Some(image) = usable {
-            self.report.warn(&format!("using this engine's copy of {name}: {}", error.root_cause()));
+            warn();
             return Ok(Resolved::local(name, &image));
         }
-        if here().await?.is_some_and(|image| local::is_unpushed(self.engine, &image)) {
-            return Err(hinted(
+        match here().await? {
+            Some(image) if local::is_unpushed(self.engine, &image) => Err(hinted(
                 format!("{name} is only in the manager's engine, where the other nodes cannot get it"),
                 "push it to a registry, with `docker push` or with compss_docker_gen_image and no --no-push",
-            ));
+            )),
+            // The nodes that have it too need no pull, and the others may have a quota of their own.
+            Some(image) if refusal::is_quota(&format!("{error:#}")) => {
+                let Some(digest) = local::digests_of(&image, name).pop() else { return Err(error) };
+                warn();
+                Ok(Resolved {
+                    pinned: name.with_digest(&digest),
+                    pullable: true,
+                    ..Resolved::local(name, &image)
+                })
+            }
+            _ => Err(error),
         }
-        Err(error)
     }
 
-    /// The engine asks, because it reaches registries as the nodes do and this machine may not.
-    async fn ask_registry(&self, name: &ImageRef) -> Result<Resolved> {
-        let login = credentials::for_engine(name).await?;
-        let text = name.to_string();
-        let found =
-            self.engine.call(|| self.engine.unhurried.inspect_registry_image(&text, login.clone())).await;
-        let found = found.map_err(|error| local::registry_failure(error, "find the image", name))?;
-        let pinned = name.with_digest(found.descriptor.digest.as_deref().unwrap_or_default());
-        let mut platforms: Vec<_> = (found.platforms.iter())
-            .filter_map(|p| {
-                Some(Platform::new(p.os.as_deref()?, p.architecture.as_deref()?, p.variant.as_deref()))
-            })
-            .filter(|platform| !matches!(platform.os.as_str(), "" | "unknown"))
-            .collect();
-        if platforms.is_empty() {
-            // Engines do not report the platform of a lone OCI manifest.
-            platforms = self.describe(&pinned).await.map(|image| image.platforms()).unwrap_or_default();
+    /// In a store that gives every image a digest, only the registry can tell a build from an earlier pull.
+    async fn is_unknown_to_registry(&self, image: &ImageInspect, found: &Resolved) -> bool {
+        let digests = local::digests_of(image, &found.pinned);
+        if self.engine.nature.store == Store::Classic || digests.iter().any(|it| it == found.pinned.version())
+        {
+            return false;
         }
-        Ok(Resolved { pinned, pullable: true, platforms })
-    }
-
-    async fn describe(&self, image: &ImageRef) -> Option<Described> {
-        let fetch = async {
-            let repository = Repository::open(image, Access::Pull, self.insecure_registries).await?;
-            Described::fetch(&repository, image.version()).await
-        };
-        tokio::time::timeout(Duration::from_secs(5), fetch).await.ok()?.ok()?
+        for digest in digests {
+            if look_up(self.engine, &found.pinned.with_digest(&digest), self.insecure_registries)
+                .await
+                .is_ok()
+            {
+                return false;
+            }
+        }
+        true
     }
 
     /// From the engine's copy or from the registry, if either will tell.
@@ -110,15 +127,51 @@ impl Resolver<'_> {
         if let Some(present) = local::inspect(self.engine, &image.runnable()).await? {
             return Ok(Some(present.config.unwrap_or_default()));
         }
-        let described = self.describe(&image.pinned).await;
-        Ok(described
-            .and_then(|image| serde_json::from_value(image.variants[0].config["config"].clone()).ok()))
+        let read = async {
+            let (repository, index) = Index::open(&image.pinned, self.insecure_registries).await?;
+            Ok(serde_json::from_value(index.read_one(&repository).await?.config["config"].take())?)
+        };
+        Ok(if_quick(read).await)
     }
 
     /// The last resort, for a run that cannot do without them.
     pub async fn pull_settings(&self, image: &Resolved) -> Result<ImageConfig> {
         // Any platform's image will do, and the manager's own may not be among them.
-        let platform = image.platforms.first().filter(|_| image.platforms.len() == 1);
+        let platform = Platform::to_emulate(&image.platforms, &[self.engine.platform()]);
         Ok(local::pull(self.engine, &image.pinned, platform, self.report).await?.config.unwrap_or_default())
     }
+}
+
+/// The engine asks if it can, because it reaches registries as the nodes do and this machine may not.
+pub(super) async fn look_up(engine: &Engine, name: &ImageRef, insecure: &[String]) -> Result<Resolved> {
+    let resolved =
+        |digest: &str, platforms| Resolved { pinned: name.with_digest(digest), pullable: true, platforms };
+    if !engine.nature.looks_up_images {
+        let (_, index) = Index::open(name, insecure).await.map_err(|error| not_found(error, name))?;
+        return Ok(resolved(&index.digest, index.platforms()));
+    }
+    let (login, text) = (credentials::for_engine(name).await?, name.to_string());
+    let found = engine.call(|| engine.unhurried.inspect_registry_image(&text, login.clone())).await;
+    let found = found.map_err(|error| not_found(error, name))?;
+    let platforms = (found.platforms.iter())
+        .filter_map(|it| {
+            Some(Platform::new(it.os.as_deref()?, it.architecture.as_deref()?, it.variant.as_deref()))
+        })
+        .filter(|platform| !matches!(platform.os.as_str(), "" | "unknown"));
+    let mut image = resolved(found.descriptor.digest.as_deref().unwrap_or_default(), platforms.collect());
+    if image.platforms.is_empty() {
+        // Engines do not report the platform of a lone OCI manifest.
+        let index = if_quick(Index::open(&image.pinned, insecure)).await;
+        image.platforms = index.map(|(_, index)| index.platforms()).unwrap_or_default();
+    }
+    Ok(image)
+}
+
+fn not_found(error: anyhow::Error, name: &ImageRef) -> anyhow::Error {
+    local::registry_failure(error, "find the image", name)
+}
+
+/// For what a run can do without, from a registry that this machine may not reach.
+async fn if_quick<T>(ask: impl Future<Output = Result<T>>) -> Option<T> {
+    tokio::time::timeout(Duration::from_secs(5), ask).await.ok()?.ok()
 }

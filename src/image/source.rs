@@ -2,8 +2,9 @@
 
 use anyhow::Result;
 
+use super::context::application;
 use super::resolve::{Resolved, Resolver};
-use super::{Build, Destination, application};
+use super::{Build, Destination};
 use crate::error::{Mistakes, hinted};
 use crate::labels;
 use crate::names::{ContextDir, ImageRef, Platform, RunId};
@@ -117,7 +118,7 @@ impl ImageSource {
             Self::BuildAndPush { name, build } => {
                 let cluster = Destination { engine: resolver.engine, platforms: resolver.platforms };
                 let pushed = super::push(build, name, Some(cluster), resolver.report).await?;
-                resolver.resolve(&pushed).await
+                resolver.pushed(pushed).await
             }
             Self::BuildHere { name: None, build } if !resolver.single_node => {
                 resolve_base(build, resolver).await
@@ -143,9 +144,7 @@ async fn resolve_base(build: &Build, resolver: &Resolver<'_>) -> Result<Resolved
     // The packages are made once, on the manager.
     let managers = build.requirements.as_ref().map(|_| resolver.engine.platform());
     for allowed in [&build.platforms[..], managers.as_slice()].into_iter().filter(|it| !it.is_empty()) {
-        let has = |wanted: &&Platform| {
-            base.platforms.is_empty() || base.platforms.iter().any(|it| it.matches(wanted))
-        };
+        let has = |wanted: &&Platform| base.platforms.is_empty() || wanted.is_among(&base.platforms);
         let left: Vec<_> = allowed.iter().filter(has).cloned().collect();
         if left.is_empty() {
             let wanted = some_of(allowed.iter().map(Platform::to_string));

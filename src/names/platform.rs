@@ -41,6 +41,16 @@ impl Platform {
             && self.architecture == other.architecture
             && self.variant.as_ref().zip(other.variant.as_ref()).is_none_or(|(ours, theirs)| ours == theirs)
     }
+
+    pub fn is_among(&self, platforms: &[Self]) -> bool {
+        platforms.iter().any(|other| self.matches(other))
+    }
+
+    /// Which of an image's platforms to run where none is `native`. Every emulator knows amd64.
+    pub fn to_emulate<'a>(offered: &'a [Self], native: &[Self]) -> Option<&'a Self> {
+        let choice = offered.iter().find(|it| it.architecture == "amd64").or(offered.first());
+        choice.filter(|_| !offered.iter().any(|it| it.is_among(native)))
+    }
 }
 
 impl FromStr for Platform {

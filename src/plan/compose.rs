@@ -38,6 +38,8 @@ part!(Stack {
 part!(Services { master: Service, worker: Service });
 part!(Service {
     image: String,
+    /// Only for an engine that is to emulate it.
+    platform: String,
     hostname: String,
     user: String,
     init: bool,

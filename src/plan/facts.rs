@@ -24,7 +24,27 @@ pub struct Node {
     pub engine_labels: Map,
 }
 
-#[derive(Debug, Clone)]
+/// Something that an engine can hold a container to, if it has that cgroup controller.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Limit {
+    Cpus,
+    CpuShares,
+    Memory,
+    Processes,
+}
+
+impl Limit {
+    pub fn words(self) -> &'static str {
+        match self {
+            Self::Cpus => "CPUs",
+            Self::CpuShares => "shares of CPU time",
+            Self::Memory => "memory",
+            Self::Processes => "processes",
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default)]
 pub struct Facts {
     pub is_swarm: bool,
     /// The major version of the engine that we talk to, if it has one.
@@ -36,10 +56,19 @@ pub struct Facts {
     pub subnets: Vec<(String, Ipv4Net)>,
     /// The Swarm's `--default-addr-pool`.
     pub address_pools: Vec<Ipv4Net>,
+    /// These two are known of a plain engine, and empty for a Swarm.
+    pub missing_limits: Vec<Limit>,
+    pub log_drivers: Vec<String>,
 }
 
 impl Facts {
     pub fn available(&self) -> impl Iterator<Item = &Node> {
         self.nodes.iter().filter(|node| node.unavailable.is_none())
+    }
+
+    /// The platform that a plain engine is to emulate, if the image has not its own. Swarm emulates nothing.
+    pub fn emulated<'a>(&self, image: &'a [Platform]) -> Option<&'a Platform> {
+        let node = self.nodes.first().filter(|_| !self.is_swarm)?;
+        Platform::to_emulate(image, std::slice::from_ref(&node.platform))
     }
 }

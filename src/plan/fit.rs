@@ -47,11 +47,13 @@ pub fn place<'a>(
 
     let mut able = allowed.clone();
     able.retain(|node| {
-        platforms.is_empty() || platforms.iter().any(|platform| platform.matches(&node.platform))
+        platforms.is_empty() || node.platform.is_among(platforms) || !service.platform.is_empty()
     });
     if able.is_empty() {
         let (offered, needed) = (some_of(platforms.iter().map(Platform::to_string)), &allowed[0].platform);
-        let hint = format!("build it with compss_docker_gen_image on a base that has {needed}");
+        let hint = format!(
+            "build it with compss_docker_gen_image on a base that has {needed}; a Swarm emulates no other"
+        );
         return Err(hinted(format!("the image is for {offered}, and the nodes' platform is {needed}"), hint));
     }
     keep_large_enough(role, service, &mut able)?;

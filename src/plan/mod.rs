@@ -3,6 +3,7 @@
 mod arguments;
 pub mod compose;
 mod constraint;
+mod engine;
 mod escape;
 pub mod facts;
 mod fit;
@@ -30,7 +31,7 @@ pub use xml::worker_names;
 use crate::labels;
 use crate::names::{ContextDir, Memory, Platform, RunId};
 use compose::{Amounts, Cpus, FileMount, FileSource, Stack};
-use facts::Facts;
+use facts::{Facts, Limit};
 
 /// Where the containers find the run's files.
 pub const FILES_DIR: &str = "/runcompss-docker";
@@ -183,7 +184,7 @@ impl Plan {
         fit::default_limits(&mut stack.services.worker, &[]);
         mounts::name_shared(&mut stack.services, subject.context, false);
         subnet::settle(&mut stack.networks.default, request.workers(), None, 0)?;
-        Self::complete(stack, Vec::new(), request, subject, Handover::Manual)
+        Self::complete(stack, Vec::new(), request, subject, Handover::Manual, &[])
     }
 
     pub fn live(request: &Request, subject: &Subject<'_>, live: &Live<'_>) -> Result<(Self, Record)> {
@@ -191,6 +192,8 @@ impl Plan {
         if !facts.is_swarm {
             overrides::refuse_swarm_only(request)?;
         }
+        engine::choose_log_driver(&mut stack, facts);
+        notices.extend(engine::emulate(&mut stack, facts, live.platforms));
         let [master, worker] = stack.both_mut();
         master.entrypoint.extend((!facts.is_swarm).then(|| "--one-by-one".into()));
         let nodes = fit::place("worker", worker, request.min_workers, facts, live.platforms)?;
@@ -249,7 +252,7 @@ impl Plan {
                 .labels
                 .extend([(labels::RUN.into(), live.run.to_string()), (labels::ROLE.into(), role.into())]);
         }
-        Ok((Self::complete(stack, notices, request, subject, handover)?, record))
+        Ok((Self::complete(stack, notices, request, subject, handover, &facts.missing_limits)?, record))
     }
 
     fn complete(
@@ -258,6 +261,7 @@ impl Plan {
         request: &Request,
         subject: &Subject<'_>,
         handover: Handover,
+        missing_limits: &[Limit],
     ) -> Result<Self> {
         let context = subject.context.to_string();
         let start_timeout = request.start_timeout.as_secs().to_string();
@@ -308,10 +312,13 @@ impl Plan {
             server: subject.manager.to_owned(),
             image: subject.image.to_owned(),
         });
+        let project = xml::project(&stack.services, cloud.as_ref())?;
+        let resources = xml::resources(&stack.services, cloud.as_ref())?;
+        notices.extend(engine::drop_limits(&mut stack, missing_limits));
         let files = [
             ("launch.sh", LAUNCH_SCRIPT.to_owned()),
-            ("project.xml", xml::project(&stack.services, cloud.as_ref())?),
-            ("resources.xml", xml::resources(&stack.services, cloud.as_ref())?),
+            ("project.xml", project),
+            ("resources.xml", resources),
             (COMPOSE_FILE, stack.to_yaml()?),
         ];
         Ok(Self {

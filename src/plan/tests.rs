@@ -31,8 +31,7 @@ fn cluster(nodes: impl Into<Vec<Node>>) -> Facts {
         docker_version: Some(26),
         nodes: nodes.into(),
         connected: "id-m".into(),
-        subnets: Vec::new(),
-        address_pools: Vec::new(),
+        ..Facts::default()
     }
 }
 

@@ -14,7 +14,12 @@ impl Plain {
     pub(super) async fn create_all(&self, deployment: &Deployment<'_>) -> Result<()> {
         let record = deployment.record;
         let all: Vec<_> = ["master".to_owned()].into_iter().chain(worker_names(record.workers)).collect();
-        self.create_volume(record, container::files_volume(record), None).await?;
+        // Podman refuses a container whose network is not there yet.
+        let (volume, network) = tokio::join!(
+            self.create_volume(record, container::files_volume(record), None),
+            self.create_network(deployment)
+        );
+        volume.and(network)?;
         let master = async {
             self.create_container(deployment, "master").await?;
             self.upload_files(deployment).await
@@ -25,8 +30,8 @@ impl Plain {
         let workers = for_each(&early[1..], deployment.abandoned, async |name| {
             self.create_container(deployment, name).await
         });
-        let (network, master, workers) = tokio::join!(self.create_network(deployment), master, workers);
-        network.and(master).and(workers)?;
+        let (master, workers) = tokio::join!(master, workers);
+        master.and(workers)?;
         for_each(&all, deployment.abandoned, async |name| {
             if late.iter().any(|worker| worker == name) {
                 self.create_container(deployment, name).await?;
@@ -73,7 +78,8 @@ impl Plain {
             ("worker", &stack.services.worker)
         };
         let body = container::translate(hostname, role, service, stack, record);
-        let options = CreateContainerOptionsBuilder::new().name(&spec::name(record, hostname)).build();
+        let options = CreateContainerOptionsBuilder::new().name(&spec::name(record, hostname));
+        let options = options.platform(&service.platform).build();
         let created = create(&self.engine, || {
             self.engine.unhurried.create_container(Some(options.clone()), body.clone())
         })

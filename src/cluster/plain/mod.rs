@@ -12,13 +12,13 @@ use bollard::models::{ContainerSummary, ContainerSummaryStateEnum as Status, Net
 use bollard::query_parameters::{DownloadFromContainerOptions, ListVolumesOptions};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::objects::{self, labelled, note, run_of, time_of};
+use super::objects::{self, labelled, note, run_of};
 use super::{Backend, Deployment, Handle, Holdings, Mark, Member, State, spec};
-use crate::engine::Engine;
+use crate::engine::{self, Engine, time_of};
 use crate::labels;
 use crate::names::{Memory, RunId};
 use crate::plan::compose::{Cpus, Map};
-use crate::plan::facts::{Facts, Node};
+use crate::plan::facts::{Facts, Limit, Node};
 use crate::plan::{FILES_DIR, Files, Record, SAVED_FILES};
 
 const REQUESTS_AT_ONCE: usize = 16;
@@ -33,7 +33,7 @@ impl Plain {
     }
 
     async fn containers(&self, run: Option<&RunId>) -> Result<Vec<ContainerSummary>> {
-        let mut containers = objects::containers(&self.engine, run).await?;
+        let mut containers = engine::containers(&self.engine, &labelled(run)).await?;
         // A Swarm worker's engine also holds the tasks of runs that belong to its managers.
         containers.retain(|container| {
             !container.labels.iter().flatten().any(|(name, _)| name == "com.docker.swarm.task.id")
@@ -131,13 +131,24 @@ impl Backend for Plain {
             labels: Map::new(),
             engine_labels: Map::new(),
         };
+        let limits = [
+            (Limit::Cpus, info.cpu_cfs_quota),
+            (Limit::CpuShares, info.cpu_shares),
+            (Limit::Memory, info.memory_limit),
+            (Limit::Processes, info.pids_limit),
+        ];
         Ok(Facts {
             is_swarm: false,
-            docker_version: self.engine.major_version(),
+            docker_version: self.engine.nature.major_version,
             nodes: vec![node],
-            connected: String::new(),
             subnets: objects::subnets(&self.engine).await?,
-            address_pools: Vec::new(),
+            missing_limits: limits
+                .into_iter()
+                .filter(|(_, has)| *has == Some(false))
+                .map(|(it, _)| it)
+                .collect(),
+            log_drivers: info.plugins.and_then(|plugins| plugins.log).unwrap_or_default(),
+            ..Facts::default()
         })
     }
 
@@ -173,7 +184,7 @@ impl Backend for Plain {
         let (containers, volumes, networks) = self.objects(None).await?;
         let mut holdings = Holdings::new();
         for container in &containers {
-            note(&mut holdings, container.labels.as_ref(), objects::created(container));
+            note(&mut holdings, container.labels.as_ref(), engine::created(container));
             if let Some(run) = container.labels.as_ref().and_then(run_of) {
                 holdings.entry(run).or_default().members.push(self.member(container));
             }

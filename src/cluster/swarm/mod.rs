@@ -20,9 +20,9 @@ use futures::future::try_join_all;
 use ipnet::Ipv4Net;
 use tokio::time::{Instant, sleep};
 
-use super::objects::{self, labelled, note, run_of, time_of};
+use super::objects::{self, labelled, note, run_of};
 use super::{Backend, Deployment, Holdings, Mark, Member, spec};
-use crate::engine::{Engine, REMOVAL_TIME, delete, delete_container};
+use crate::engine::{self, Engine, REMOVAL_TIME, delete, delete_container, time_of};
 use crate::labels;
 use crate::names::RunId;
 use crate::plan::facts::{Facts, Node};
@@ -83,7 +83,7 @@ impl Swarm {
 
     /// The only containers of a run that Swarm does not own.
     async fn senders(&self, run: Option<&RunId>) -> Result<Vec<ContainerSummary>> {
-        let mut containers = objects::containers(&self.engine, run).await?;
+        let mut containers = engine::containers(&self.engine, &labelled(run)).await?;
         containers.retain(|it| labels::has_role(it.labels.as_ref(), labels::SENDER));
         Ok(containers)
     }
@@ -112,11 +112,12 @@ impl Backend for Swarm {
         let pools = swarm.and_then(|swarm| swarm.cluster.as_ref()?.default_addr_pool.as_ref());
         Ok(Facts {
             is_swarm: true,
-            docker_version: self.engine.major_version(),
+            docker_version: self.engine.nature.major_version,
             nodes,
             connected: self.connected.clone(),
             subnets,
             address_pools: pools.into_iter().flatten().filter_map(|pool| pool.parse().ok()).collect(),
+            ..Facts::default()
         })
     }
 
@@ -179,7 +180,7 @@ impl Backend for Swarm {
         let ((services, configs, secrets, networks), tasks, senders) =
             tokio::try_join!(self.objects(None), self.tasks(None), self.senders(None))?;
         let mut holdings = Holdings::new();
-        senders.iter().for_each(|it| note(&mut holdings, it.labels.as_ref(), objects::created(it)));
+        senders.iter().for_each(|it| note(&mut holdings, it.labels.as_ref(), engine::created(it)));
         let mut add = |labels: Option<HashMap<_, _>>, created: Option<String>| {
             note(&mut holdings, labels.as_ref(), created.as_deref().and_then(time_of));
         };
@@ -188,7 +189,7 @@ impl Backend for Swarm {
         secrets.into_iter().for_each(|it| add(it.spec.and_then(|spec| spec.labels), it.created_at));
         // A removed network stays listed for some seconds on a node that used it, so it makes a
         // holding only when it is too old for that.
-        let young = objects::clock(&self.engine) - super::DEPLOY_TIME;
+        let young = self.engine.clock() - super::DEPLOY_TIME;
         for network in networks.into_iter().filter(|it| it.created.as_deref().and_then(time_of) < Some(young))
         {
             add(network.labels, network.created);

@@ -6,8 +6,8 @@ use bollard::models::{
     self, NodeSpecAvailabilityEnum as Availability, NodeSpecRoleEnum, NodeState, Task, TaskState,
 };
 
-use crate::cluster::objects::time_of;
 use crate::cluster::{Handle, Member, State};
+use crate::engine::time_of;
 use crate::labels;
 use crate::names::{Memory, Platform};
 use crate::plan::compose::Cpus;

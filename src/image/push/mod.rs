@@ -1,5 +1,6 @@
 //! Layers straight to a registry: no engine, and no pull of the base.
 
+pub mod base;
 mod packages;
 
 use std::collections::{BTreeMap, HashMap};
@@ -11,19 +12,19 @@ use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::Semaphore;
 
-use super::base::{Base, Described, Variant};
-use super::config::{self, AddedLayer};
+use super::Build;
+use super::config::{self, AddedLayer, Stamp};
 use super::context::Context;
-use super::gzip::{Blob, Effort};
-use super::layer::Layer;
-use super::manifest::{Descriptor, Manifest};
+use super::layer::gzip::{Blob, Effort};
+use super::layer::{Layer, split};
+use super::registry::index::{Index, Variant};
+use super::registry::manifest::{Descriptor, Manifest};
 use super::registry::{Access, Repository};
-use super::{Build, split};
 use crate::engine::Engine;
 use crate::names::{ImageRef, Memory};
 use crate::report::Report;
 use crate::text::count;
-pub use packages::choose_platforms;
+use base::Base;
 
 /// Bounds the memory, the temporary files and the connections in use.
 const LAYERS_AT_ONCE: usize = 4;
@@ -79,16 +80,16 @@ impl Target {
         }));
         let push = async {
             let (ours, ()) = tokio::try_join!(ours, self.copy_base(base, report))?;
-            self.tag_packages(&base.image, &packages, report).await;
+            self.tag_packages(build, base, &packages, report).await;
             let layers_of = |variant: usize| {
                 packages.get(variant).map(|it| it.layer.clone()).into_iter().chain(ours.clone()).collect()
             };
-            self.put_manifests(&base.image, layers_of, &config::our_labels(build)).await
+            self.put_manifests(base, layers_of, &Stamp::of(build)).await
         };
         let digest = push.await.with_context(|| format!("cannot push {}", self.name));
         report.clear();
         if digest.is_ok() {
-            let platforms: Vec<_> = base.image.platforms().iter().map(ToString::to_string).collect();
+            let platforms: Vec<_> = base.platforms().iter().map(ToString::to_string).collect();
             let (layers, sent) =
                 (count(layers.len() + packages.len().min(1), "layer"), Memory(self.uploaded.into_inner()));
             report.step(&format!(
@@ -137,7 +138,7 @@ impl Target {
 
     /// Mounts the base's layers within a registry, and streams them from another.
     async fn copy_base(&self, base: &Base, report: &Report) -> Result<()> {
-        let layers = base.image.variants.iter().flat_map(|variant| &variant.manifest.layers);
+        let layers = base.variants.iter().flat_map(|variant| &variant.manifest.layers);
         // A layer with `urls` is fetched from there, and may not be redistributed.
         let layers: BTreeMap<_, _> =
             layers.filter(|layer| !layer.rest.contains_key("urls")).map(|l| (&l.digest, l.size)).collect();
@@ -161,11 +162,11 @@ impl Target {
 
     async fn put_manifests(
         &self,
-        base: &Described,
+        base: &Base,
         layers_of: impl Fn(usize) -> Vec<Stored>,
-        labels: &[(&str, String)],
+        stamp: &Stamp,
     ) -> Result<String> {
-        let put = async |(index, variant)| self.put_config(variant, &layers_of(index), labels).await;
+        let put = async |(index, variant)| self.put_config(variant, &layers_of(index), stamp).await;
         let manifests = try_join_all(base.variants.iter().enumerate().map(&put)).await?;
         let Some(index_type) = &base.index_type else {
             return Ok(self.repository.put_manifest(&manifests[0], Some(self.name.tag())).await?.digest);
@@ -182,17 +183,12 @@ impl Target {
     }
 
     /// Stores one platform's configuration, and returns the manifest that names it.
-    async fn put_config(
-        &self,
-        base: &Variant,
-        ours: &[Stored],
-        labels: &[(&str, String)],
-    ) -> Result<Manifest> {
+    async fn put_config(&self, base: &Variant, ours: &[Stored], stamp: &Stamp) -> Result<Manifest> {
         let added: Vec<_> = ours
             .iter()
             .map(|layer| AddedLayer { diff_id: &layer.diff_id, fingerprint: Some(&layer.fingerprint) })
             .collect();
-        let bytes = bytes::Bytes::from(config::extend(&base.config, &added, labels)?);
+        let bytes = bytes::Bytes::from(config::extend(&base.config, &added, stamp)?);
         let mut manifest = base.manifest.clone();
         let config = Descriptor::of(
             &manifest.config.take().context("the base has no configuration")?.media_type,
@@ -212,15 +208,15 @@ impl Target {
 
 /// Without these a layer is packed to learn its digest, and is still not sent twice.
 async fn earlier_layers(repository: &Repository, tag: &str) -> HashMap<String, Stored> {
-    let mut image = Described::fetch(repository, tag).await.ok().flatten();
-    if image.is_none() && tag != "latest" {
-        image = Described::fetch(repository, "latest").await.ok().flatten();
+    match layers_at(repository, tag).await {
+        None if tag != "latest" => layers_at(repository, "latest").await.unwrap_or_default(),
+        layers => layers.unwrap_or_default(),
     }
-    layers_in(image)
 }
 
-/// Ours, by fingerprint.
-fn layers_in(image: Option<Described>) -> HashMap<String, Stored> {
+/// Ours, by fingerprint. Those of the context are the same for every platform.
+async fn layers_at(repository: &Repository, tag: &str) -> Option<HashMap<String, Stored>> {
+    let image = Index::fetch(repository, tag).await.ok()??.read_one(repository).await.ok()?;
     let stored = |(layer, blob): (AddedLayer<'_>, &Descriptor)| {
         let fingerprint = layer.fingerprint?.to_owned();
         let stored = Stored {
@@ -231,9 +227,10 @@ fn layers_in(image: Option<Described>) -> HashMap<String, Stored> {
         };
         Some((stored.fingerprint.clone(), stored))
     };
-    let variants = image.iter().flat_map(|image| &image.variants);
-    variants
-        .flat_map(|it| config::added_layers(&it.config).zip(it.manifest.layers.iter().rev()))
-        .filter_map(stored)
-        .collect()
+    Some(
+        config::added_layers(&image.config)
+            .zip(image.manifest.layers.iter().rev())
+            .filter_map(stored)
+            .collect(),
+    )
 }

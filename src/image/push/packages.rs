@@ -2,11 +2,12 @@
 
 use anyhow::{Context, Result};
 
-use super::{Stored, Target, layers_in};
-use crate::engine::{Endpoint, Engine};
+use super::base::Base;
+use super::{Stored, Target};
+use crate::engine::Engine;
 use crate::error::Hinted;
-use crate::image::base::{Base, Described, Variant};
-use crate::image::gzip::Effort;
+use crate::image::config::Stamp;
+use crate::image::layer::gzip::Effort;
 use crate::image::{Build, local, requirements};
 use crate::names::Platform;
 use crate::report::Report;
@@ -21,35 +22,6 @@ fn tag(key: &str) -> String {
     format!("requirements-{key}")
 }
 
-/// pip must run on each platform. So unless the user names them, a base with several gives only those of the
-/// `nodes`, or else the one of the engine.
-pub async fn choose_platforms(base: &mut Base, build: &Build, nodes: &[Platform], report: &Report) {
-    if build.requirements.is_none() || !build.platforms.is_empty() || base.image.variants.len() < 2 {
-        return;
-    }
-    let mut wanted = nodes.to_vec();
-    if wanted.is_empty() {
-        let here = || Platform::new("linux", std::env::consts::ARCH, None);
-        wanted.push(default_engine().await.map_or_else(|_| here(), |engine| engine.platform()));
-    }
-    let is_wanted =
-        |variant: &Variant| wanted.iter().any(|it| it.matches(&Platform::from_json(&variant.platform)));
-    match base.image.variants.iter().any(is_wanted) {
-        true => base.image.variants.retain(is_wanted),
-        false => base.image.variants.truncate(1),
-    }
-    if nodes.is_empty() {
-        let chosen = &base.image.platforms()[0];
-        report.note(&format!(
-            "with --requirements the image is for {chosen} alone; --platform names the nodes' if that differs"
-        ));
-    }
-}
-
-async fn default_engine() -> Result<Engine> {
-    Engine::connect(Endpoint::choose(None)?).await
-}
-
 impl Target {
     /// One for each of the base's platforms, or none at all.
     pub(super) async fn store_packages(
@@ -60,7 +32,7 @@ impl Target {
         report: &Report,
     ) -> Result<Vec<Packages>> {
         let (Some(wanted), mut all) = (&build.requirements, Vec::new()) else { return Ok(Vec::new()) };
-        for variant in &base.image.variants {
+        for variant in &base.variants {
             let key = wanted.key(&variant.config).await?;
             if let Some(layer) = self.find_packages(&key).await? {
                 wanted.tell_of_reuse(report);
@@ -69,7 +41,7 @@ impl Target {
             }
             let engine = match engine {
                 Some(engine) => engine.clone(),
-                None => default_engine().await.context(Hinted::new(
+                None => Engine::connect_to_default().await.context(Hinted::new(
                     format!("{} is not installed yet, and pip needs an engine to run in", wanted.name),
                     "start Docker, or point DOCKER_HOST at any engine, such as the Swarm's manager",
                 ))?,
@@ -102,7 +74,7 @@ impl Target {
     async fn find_packages(&self, key: &str) -> Result<Option<Stored>> {
         let found = match self.earlier.get(key) {
             Some(layer) => Some(layer.clone()),
-            None => layers_in(Described::fetch(&self.repository, &tag(key)).await.ok().flatten()).remove(key),
+            None => super::layers_at(&self.repository, &tag(key)).await.and_then(|mut all| all.remove(key)),
         };
         match found {
             Some(layer) if self.repository.has_blob(&layer.digest).await? => Ok(Some(layer)),
@@ -111,11 +83,12 @@ impl Target {
     }
 
     /// As an image of the base and that layer. The base's layers must be in the repository.
-    pub(super) async fn tag_packages(&self, base: &Described, all: &[Packages], report: &Report) {
+    pub(super) async fn tag_packages(&self, build: &Build, base: &Base, all: &[Packages], report: &Report) {
         for (variant, Packages { layer, .. }) in base.variants.iter().zip(all).filter(|(_, it)| it.is_new) {
             let tag = tag(&layer.fingerprint);
             let put = async {
-                let manifest = self.put_config(variant, std::slice::from_ref(layer), &[]).await?;
+                let stamp = Stamp { labels: Vec::new(), created: build.created };
+                let manifest = self.put_config(variant, std::slice::from_ref(layer), &stamp).await?;
                 self.repository.put_manifest(&manifest, Some(&tag)).await
             };
             if let Err(error) = put.await {

@@ -1,21 +1,20 @@
 //! Basic and bearer authentication with a registry.
 
 use std::fmt;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use docker_credential::DockerCredential::{IdentityToken, UsernamePassword};
 use http_auth::{ChallengeParser, ChallengeRef};
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue, WWW_AUTHENTICATE};
 use reqwest::{Client, Request, RequestBuilder, Response, StatusCode, Url};
 use serde_json::Value;
-use tokio::sync::OnceCell;
+use tokio::sync::Mutex;
 
+use super::credentials::{self, Login};
 use super::retry::{self, Passing, accepted};
 use crate::engine::is_loopback;
 use crate::error::Hinted;
-use crate::image::credentials::{self, Login};
 use crate::names::ImageRef;
 
 pub enum Access {
@@ -46,9 +45,15 @@ pub struct Session {
     image: ImageRef,
     origin: Url,
     scopes: Vec<String>,
-    /// Looked up when the registry first asks, since a helper can be slow or prompt the user.
-    login: OnceCell<Arc<Login>>,
-    authorization: Mutex<Option<HeaderValue>>,
+    /// Got when the registry first asks, since a helper can be slow or prompt the user.
+    grant: Mutex<Arc<Grant>>,
+}
+
+/// What a request shows, and the login that it came from.
+#[derive(Default)]
+struct Grant {
+    login: Option<Login>,
+    header: Option<HeaderValue>,
 }
 
 impl Session {
@@ -63,28 +68,20 @@ impl Session {
                 [format!("repository:{name}:pull,push")].into_iter().chain(source).collect()
             }
         };
-        Self {
-            http,
-            image: image.clone(),
-            origin: origin.clone(),
-            scopes,
-            login: OnceCell::new(),
-            authorization: Mutex::default(),
-        }
+        Self { http, image: image.clone(), origin: origin.clone(), scopes, grant: Mutex::default() }
     }
 
     /// Sends a request, and logs in again if the token has expired.
     pub async fn send(&self, request: RequestBuilder) -> Result<Response> {
-        let request = request.build()?;
+        let (request, mut grant) = (request.build()?, self.grant.lock().await.clone());
         let again = request.try_clone();
-        let mut response = self.send_once(request).await?;
+        let mut response = self.send_once(request, &grant).await?;
         if response.status() == StatusCode::UNAUTHORIZED && self.is_registry(response.url()) {
-            self.answer(response.headers()).await?;
-            response = self
-                .send_once(again.ok_or_else(|| Passing::new("the login expired during an upload"))?)
-                .await?;
+            grant = self.renew(response.headers(), &grant).await?;
+            let again = again.ok_or_else(|| Passing::new("the login expired during an upload"))?;
+            response = self.send_once(again, &grant).await?;
         }
-        self.allowed(response).await
+        self.allowed(response, grant.login.as_ref()).await
     }
 
     /// A registry may send us to a storage service, which must not see the login.
@@ -92,52 +89,74 @@ impl Session {
         url.origin() == self.origin.origin()
     }
 
-    async fn send_once(&self, mut request: Request) -> Result<Response> {
+    async fn send_once(&self, mut request: Request, grant: &Grant) -> Result<Response> {
         tracing::debug!(method = %request.method(), path = request.url().path(), "registry request");
-        let authorization = self.authorization.lock().expect("no holder panics").clone();
-        if let Some(value) = authorization.filter(|_| self.is_registry(request.url())) {
+        if let Some(value) = grant.header.clone().filter(|_| self.is_registry(request.url())) {
             request.headers_mut().insert(AUTHORIZATION, value);
         }
         self.http.execute(request).await.map_err(retry::network)
     }
 
-    async fn allowed(&self, response: Response) -> Result<Response> {
+    async fn allowed(&self, response: Response, login: Option<&Login>) -> Result<Response> {
         if !matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
             return Ok(response);
         }
         let (registry, name) = (self.image.registry(), self.image.repository());
-        let message = match self.login.get().map(Arc::as_ref) {
-            Some(Some(_)) => format!("{registry} rejected your login, or it gives no access to {name}"),
-            _ => format!("{registry} wants a login for {name}, and there is none"),
+        let message = match login {
+            Some(_) => format!("{registry} rejected your login, or it gives no access to {name}"),
+            None => format!("{registry} wants a login for {name}, and there is none"),
         };
         let hint = format!("check the name, and run `{}`", self.image.login_command());
         Err(Denial(retry::answer_in_words(response).await)).context(Hinted::new(message, hint))
     }
 
-    /// Answers a `WWW-Authenticate` challenge.
+    /// Answers the `WWW-Authenticate` challenge of the registry's greeting.
     pub async fn answer(&self, headers: &HeaderMap) -> Result<()> {
-        let login: &Login = self.login.get_or_try_init(|| credentials::for_registry(&self.image)).await?;
-        let mut challenges = headers
-            .get_all(WWW_AUTHENTICATE)
-            .iter()
-            .flat_map(HeaderValue::to_str)
-            .flat_map(ChallengeParser::new)
-            .flatten();
-        let value =
-            match (challenges.find(|challenge| challenge.scheme.eq_ignore_ascii_case("bearer")), login) {
-                (Some(bearer), _) => format!("Bearer {}", self.fetch_token(&bearer, login).await?),
-                (None, Some(UsernamePassword(user, password))) => {
-                    format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}")))
-                }
-                (None, _) => return Ok(()),
-            };
-        let mut value = HeaderValue::from_str(&value)?;
-        value.set_sensitive(true);
-        *self.authorization.lock().expect("no holder panics") = Some(value);
-        Ok(())
+        let grant = self.grant.lock().await.clone();
+        self.renew(headers, &grant).await.map(drop)
     }
 
-    async fn fetch_token(&self, challenge: &ChallengeRef<'_>, login: &Login) -> Result<String> {
+    /// Replaces a grant that was refused, unless another request has done so. The login itself may be a
+    /// token that has expired, and then a helper has a newer one.
+    async fn renew(&self, headers: &HeaderMap, refused: &Arc<Grant>) -> Result<Arc<Grant>> {
+        let mut grant = self.grant.lock().await;
+        if !Arc::ptr_eq(&grant, refused) {
+            return Ok(grant.clone());
+        }
+        let challenges = headers.get_all(WWW_AUTHENTICATE).iter().flat_map(HeaderValue::to_str);
+        let bearer = (challenges.flat_map(ChallengeParser::new).flatten())
+            .find(|challenge| challenge.scheme.eq_ignore_ascii_case("bearer"));
+        let login = match (&refused.login, &bearer) {
+            (Some(login), Some(_)) => Some(login.clone()),
+            (login, _) => credentials::for_registry(&self.image, login.clone()).await?,
+        };
+        let granted = match self.grant_for(bearer.as_ref(), login.clone()).await {
+            Err(error) if is_denial(&error) => {
+                match credentials::for_registry(&self.image, login.clone()).await? {
+                    newer if newer != login => self.grant_for(bearer.as_ref(), newer).await,
+                    _ => Err(error),
+                }
+            }
+            granted => granted,
+        };
+        *grant = Arc::new(granted?);
+        Ok(grant.clone())
+    }
+
+    async fn grant_for(&self, bearer: Option<&ChallengeRef<'_>>, login: Option<Login>) -> Result<Grant> {
+        let value = match (bearer, &login) {
+            (Some(bearer), _) => format!("Bearer {}", self.fetch_token(bearer, login.as_ref()).await?),
+            (None, Some(Login::Password { user, password })) => {
+                format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}")))
+            }
+            (None, _) => return Ok(Grant { login, header: None }),
+        };
+        let mut header = HeaderValue::from_str(&value)?;
+        header.set_sensitive(true);
+        Ok(Grant { login, header: Some(header) })
+    }
+
+    async fn fetch_token(&self, challenge: &ChallengeRef<'_>, login: Option<&Login>) -> Result<String> {
         let parameter = |name: &str| {
             challenge
                 .params
@@ -154,7 +173,7 @@ impl Session {
         );
         let mut fields: Vec<_> =
             parameter("service").map(|service| ("service", service)).into_iter().collect();
-        let request = if let Some(IdentityToken(token)) = login {
+        let request = if let Some(Login::IdentityToken(token)) = login {
             fields.push(("scope", self.scopes.join(" ")));
             let grant = [
                 ("grant_type", "refresh_token"),
@@ -166,16 +185,19 @@ impl Session {
         } else {
             fields.extend(self.scopes.iter().map(|scope| ("scope", scope.clone())));
             match (self.http.get(realm).query(&fields), login) {
-                (request, Some(UsernamePassword(user, password))) => request.basic_auth(user, Some(password)),
+                (request, Some(Login::Password { user, password })) => {
+                    request.basic_auth(user, Some(password))
+                }
                 (request, _) => request,
             }
         };
         let mut response = request.timeout(super::SILENCE).send().await.map_err(retry::network)?;
-        if response.status() == StatusCode::BAD_REQUEST && matches!(login, Some(IdentityToken(_))) {
+        if response.status() == StatusCode::BAD_REQUEST && matches!(login, Some(Login::IdentityToken(_))) {
             // OAuth's answer to a refresh token that is no longer valid.
             response = http::Response::builder().status(StatusCode::UNAUTHORIZED).body("")?.into();
         }
-        let body = accepted(self.allowed(response).await?).await?.bytes().await.map_err(retry::network)?;
+        let body =
+            accepted(self.allowed(response, login).await?).await?.bytes().await.map_err(retry::network)?;
         let body: Value = serde_json::from_slice(&body).unwrap_or_default();
         let token = [&body["token"], &body["access_token"]]
             .into_iter()

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
-use std::{env, fs, io};
+use std::{fs, io};
 
 use anyhow::Result;
 use reqwest::{Client, Response, StatusCode, Url};
@@ -13,6 +13,7 @@ use rustls::{ClientConfig, RootCertStore};
 use super::retry::{self, accepted, retrying};
 use crate::engine::{Verifier, config_dir, is_loopback, pem};
 use crate::error::{Hinted, hinted};
+use crate::home;
 use crate::names::ImageRef;
 
 static SYSTEM_ROOTS: LazyLock<RootCertStore> = LazyLock::new(|| {
@@ -89,14 +90,15 @@ fn unreachable(error: reqwest::Error, registry: &str) -> anyhow::Error {
     }
 }
 
-/// The system's CAs, and what Docker's `certs.d` folders hold for this registry.
+/// The system's CAs, and what Docker's and Podman's `certs.d` folders hold for this registry.
 fn tls_config(registry: &str) -> Result<ClientConfig> {
-    let rootless = env::home_dir().unwrap_or_default().join(".config/docker");
-    let files: Vec<PathBuf> = [config_dir(), rootless, "/etc/docker".into()]
-        .iter()
-        .flat_map(|dir| fs::read_dir(dir.join("certs.d").join(registry)).into_iter().flatten().flatten())
-        .map(|entry| entry.path())
-        .collect();
+    let [rootless, podmans] = ["docker", "containers"].map(|name| home::config_dir().join(name));
+    let files: Vec<PathBuf> =
+        [config_dir(), rootless, "/etc/docker".into(), podmans, "/etc/containers".into()]
+            .iter()
+            .flat_map(|dir| fs::read_dir(dir.join("certs.d").join(registry)).into_iter().flatten().flatten())
+            .map(|entry| entry.path())
+            .collect();
     let ending_in =
         |ending: &'static str| files.iter().filter(move |file| file.extension().is_some_and(|e| e == ending));
     let mut roots = SYSTEM_ROOTS.clone();

@@ -2,6 +2,11 @@
 
 mod auth;
 mod connect;
+pub mod credentials;
+pub mod index;
+mod kept;
+pub mod manifest;
+pub mod refusal;
 mod retry;
 
 use std::io;
@@ -12,13 +17,13 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
 use reqwest::header::{ACCEPT, CONTENT_LENGTH, CONTENT_TYPE, LOCATION};
-use reqwest::{Body, Client, RequestBuilder, Response, StatusCode, Url};
+use reqwest::{Body, Client, Method, RequestBuilder, Response, StatusCode, Url};
 use tokio::sync::Notify;
 
-use super::manifest::{self, Descriptor, Manifest, digest_of};
 use crate::names::ImageRef;
 use auth::Session;
 pub use auth::{Access, is_denial};
+use manifest::{Descriptor, Manifest, digest_of};
 pub use retry::is_passing;
 use retry::{Passing, accepted, retrying};
 
@@ -53,28 +58,49 @@ impl Repository {
         self.session.send(request.timeout(SILENCE)).await
     }
 
+    /// By tag or digest. Docker Hub counts each GET of a manifest as a pull, and a HEAD as nothing.
     pub async fn manifest(&self, version: &str) -> Result<Option<Manifest>> {
-        let types =
-            [manifest::DOCKER_MANIFEST, manifest::DOCKER_INDEX, manifest::OCI_MANIFEST, manifest::OCI_INDEX];
+        let kept = match retrying(async || self.ask_for(Method::HEAD, version).await).await {
+            Ok(head) if head.status() == StatusCode::NOT_FOUND => return Ok(None),
+            Ok(head) if head.status().is_success() => head
+                .headers()
+                .get("docker-content-digest")
+                .and_then(|digest| kept::read(digest.to_str().ok()?)),
+            Err(error) if !is_denial(&error) => return Err(error),
+            // Only the answer to a GET has words.
+            _ => None,
+        };
+        match kept {
+            Some(bytes) => Manifest::parse(&bytes).map(Some),
+            None => self.get_manifest(version).await,
+        }
+    }
+
+    /// One that an index of this repository names.
+    pub async fn listed_manifest(&self, digest: &str) -> Result<Manifest> {
+        match kept::read(digest) {
+            Some(bytes) => Manifest::parse(&bytes),
+            None => self
+                .get_manifest(digest)
+                .await?
+                .with_context(|| format!("its index names {digest}, which is missing")),
+        }
+    }
+
+    async fn get_manifest(&self, version: &str) -> Result<Option<Manifest>> {
         retrying(async || {
-            let request =
-                self.http.get(self.url(&format!("manifests/{version}"))?).header(ACCEPT, types.join(", "));
-            let response = self.ask(request).await?;
-            if response.status() == StatusCode::NOT_FOUND {
+            let Some(found) = accepted_or_missing(self.ask_for(Method::GET, version).await?).await? else {
                 return Ok(None);
-            }
-            let bytes = read_document(response, version).await?;
-            let mut parsed: Manifest =
-                serde_json::from_slice(&bytes).context("the manifest cannot be read")?;
-            parsed.digest = digest_of(&bytes);
-            if parsed.media_type.is_empty() {
-                // Only the OCI dialect may leave it out.
-                parsed.media_type =
-                    if parsed.config.is_some() { manifest::OCI_MANIFEST } else { manifest::OCI_INDEX }.into();
-            }
-            Ok(Some(parsed))
+            };
+            let bytes = read_document(found, version).await?;
+            Manifest::parse(&bytes).inspect(|_| kept::write(&bytes)).map(Some)
         })
         .await
+    }
+
+    async fn ask_for(&self, method: Method, version: &str) -> Result<Response> {
+        let request = self.http.request(method, self.url(&format!("manifests/{version}"))?);
+        self.ask(request.header(ACCEPT, manifest::MEDIA_TYPES.join(", "))).await
     }
 
     /// Stores a manifest under a tag, or under its digest alone.
@@ -88,6 +114,7 @@ impl Repository {
             accepted(self.ask(request).await?).await
         })
         .await?;
+        kept::write(&bytes);
         Ok(descriptor)
     }
 
@@ -96,11 +123,8 @@ impl Repository {
     }
 
     pub async fn has_blob(&self, digest: &str) -> Result<bool> {
-        retrying(async || match self.ask(self.http.head(self.blob_url(digest)?)).await? {
-            response if response.status() == StatusCode::NOT_FOUND => Ok(false),
-            response => accepted(response).await.map(|_| true),
-        })
-        .await
+        let ask = async || accepted_or_missing(self.ask(self.http.head(self.blob_url(digest)?)).await?).await;
+        Ok(retrying(ask).await?.is_some())
     }
 
     pub async fn small_blob(&self, digest: &str) -> Result<Vec<u8>> {
@@ -182,6 +206,13 @@ impl Repository {
             response = self.session.send(request) => accepted(response?).await.map(drop),
             () = stalled => Err(Passing::new("the upload stalled").into()),
         }
+    }
+}
+
+async fn accepted_or_missing(response: Response) -> Result<Option<Response>> {
+    match response.status() {
+        StatusCode::NOT_FOUND => Ok(None),
+        _ => accepted(response).await.map(Some),
     }
 }
 

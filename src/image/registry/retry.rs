@@ -8,6 +8,8 @@ use reqwest::Response;
 use reqwest::header::RETRY_AFTER;
 use serde_json::Value;
 
+use super::refusal::is_quota;
+
 const ATTEMPTS: u32 = 7;
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
@@ -49,7 +51,7 @@ pub async fn accepted(response: Response) -> Result<Response> {
         .and_then(|v| v.to_str().ok()?.parse().ok())
         .map(Duration::from_secs);
     let message = answer_in_words(response).await;
-    let passes = status.is_server_error() || matches!(status.as_u16(), 408 | 429);
+    let passes = status.is_server_error() || matches!(status.as_u16(), 408 | 429) && !is_quota(&message);
     Err(if passes { Passing { message, wait }.into() } else { anyhow!(message) })
 }
 

@@ -17,8 +17,8 @@ use serde_json::{Value, json};
 
 pub use inputs::Requirements;
 
-use super::cache::{self, Kind, Volume};
-use super::gzip::{Blob, Effort, Packer};
+use super::layer::gzip::{Blob, Effort, Packer};
+use super::local::cache::{self, Kind, Volume};
 use crate::engine::Engine;
 use crate::report::Report;
 use pip::Pip;

@@ -22,8 +22,8 @@ use tokio::io::AsyncWriteExt;
 use super::inputs::{Requirements, append_text};
 use crate::engine::{Engine, delete_container, explain};
 use crate::error::Hinted;
-use crate::image::cache::Volume;
-use crate::image::gzip::{Effort, Packer};
+use crate::image::layer::gzip::{Effort, Packer};
+use crate::image::local::cache::Volume;
 use crate::labels;
 use crate::report::Report;
 
@@ -221,7 +221,8 @@ fn cure(failure: &str, engine: &Engine) -> Option<String> {
     let has = |texts: &[&str]| texts.iter().any(|text| failure.contains(text));
     Some(match () {
         () if has(&["exec format error"]) => {
-            "this engine cannot run that platform: use one that can, through DOCKER_HOST, or give --platform"
+            "this engine has no emulator for that platform: turn one on, use another \
+                                            engine through DOCKER_HOST, or give --platform"
                 .into()
         }
         () if has(&[

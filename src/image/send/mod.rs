@@ -18,9 +18,10 @@ use tokio::sync::{Mutex, mpsc};
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
-use super::cache::{self, Kind, Volume};
 use super::context::{Context, Entry};
-use super::{Build, gzip, local, requirements, split};
+use super::layer::{gzip, split};
+use super::local::cache::{self, Kind, Volume};
+use super::{Build, local, requirements};
 use crate::engine::{Engine, explain, is_passing};
 use crate::error::Hinted;
 use crate::names::Memory;

@@ -17,7 +17,7 @@ use tokio::time::Instant;
 
 use super::index::{self, Index};
 use crate::engine::{Engine, create, delete_container};
-use crate::image::cache::Volume;
+use crate::image::local::cache::Volume;
 use crate::labels;
 use crate::plan::Record;
 

@@ -1,7 +1,6 @@
 //! One path of a container, through the engine's archive API.
 
 use std::io;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -10,17 +9,14 @@ use bollard::models::ContainerStateStatusEnum as Status;
 use bollard::query_parameters::DownloadFromContainerOptions;
 use bytes::Bytes;
 use futures::StreamExt;
-use tokio::sync::{Mutex, mpsc};
-use tokio::task::spawn_blocking;
+use tokio::sync::mpsc;
 
+use super::Shared;
 use crate::engine::{Engine, is_passing};
 
 const STALL: Duration = Duration::from_secs(30);
 /// A transfer that breaks after it began is started again this many times.
 const RESTARTS: u32 = 3;
-
-/// What a download fills. It goes to a thread that may block, and to the next if the transfer restarts.
-pub type Shared<T> = Arc<Mutex<T>>;
 
 /// Gives the path's archive to `read`, which must bear being given it again. A path that the container
 /// does not have counts as empty. One that ends in "/." gives a directory's content, also through a link.
@@ -36,9 +32,8 @@ pub async fn download<T: Send + 'static>(
     let attempt = || async {
         let mut stream = engine.unhurried.download_from_container(container, Some(options.clone()));
         let (sender, receiver) = mpsc::channel(8);
-        let (target, read, received) =
-            (target.clone(), read.clone(), Received { receiver, chunk: Bytes::new() });
-        let unpacking = spawn_blocking(move || read(&mut target.blocking_lock(), received));
+        let (read, received) = (read.clone(), Received { receiver, chunk: Bytes::new() });
+        let unpacking = target.spawn(move |target| read(target, received));
         let (mut began, mut broken) = (false, None);
         while broken.is_none() {
             // The engine sends one archive of a container at a time, so the first byte may be a while.

@@ -3,14 +3,12 @@
 use std::fmt;
 use std::io::BufReader;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use flate2::read::GzDecoder;
-use tokio::sync::Mutex;
 use tokio::task::spawn_blocking;
 
-use super::download::{Shared, download};
+use super::{Shared, download};
 use crate::plan::{GATHERED_DIR, Record, worker_names};
 use crate::results::{Assembly, Remarks, Request, renaming, unpack};
 use crate::run::Session;
@@ -29,18 +27,6 @@ impl fmt::Display for NeedsRestOfLog {
 
 impl std::error::Error for NeedsRestOfLog {}
 
-async fn on_thread<T: Send + 'static, R: Send + 'static>(
-    target: &Shared<T>,
-    work: impl FnOnce(&mut T) -> Result<R> + Send + 'static,
-) -> Result<R> {
-    let target = target.clone();
-    spawn_blocking(move || work(&mut target.blocking_lock())).await?
-}
-
-fn unshared<T>(shared: Shared<T>) -> Result<T> {
-    Arc::into_inner(shared).map(Mutex::into_inner).context("a download is still under way")
-}
-
 pub async fn fetch(
     session: &Session,
     record: &Record,
@@ -49,7 +35,7 @@ pub async fn fetch(
     results: &Path,
 ) -> Result<Remarks> {
     let assembly = Assembly::new(results, &record.context)?;
-    let (logs, assembly) = (Arc::new(Mutex::new(assembly.logs()?)), Arc::new(Mutex::new(assembly)));
+    let (logs, assembly) = (Shared::new(assembly.logs()?), Shared::new(assembly));
     match source {
         Source::Container { id, log_dir, may_be_gone } => {
             ensure!(!(*may_be_gone && session.lacks_container(id).await), "the master is being removed");
@@ -65,26 +51,26 @@ pub async fn fetch(
                 anyhow::Ok(spools.archive(channel)?.map(|file| BufReader::new(GzDecoder::new(file))))
             };
             if let Some(archive) = archive(Channel::Gathered)? {
-                on_thread(&assembly, |it| it.add_gathered(archive)).await?;
+                assembly.run(|it| it.add_gathered(archive)).await?;
             }
-            match on_thread(&assembly, Assembly::add_listed).await?.is_empty() {
+            match assembly.run(Assembly::add_listed).await?.is_empty() {
                 true => {}
                 false if !is_whole => bail!(NeedsRestOfLog),
                 false => {
                     if let Some(archive) = archive(Channel::Context)? {
-                        on_thread(&assembly, |it| it.add_requested(archive, Path::new(""))).await?;
+                        assembly.run(|it| it.add_requested(archive, Path::new(""))).await?;
                     }
                 }
             }
             if let Some(archive) = archive(Channel::Logs)? {
-                on_thread(&logs, |tree| unpack(archive, tree)).await?;
+                logs.run(|tree| unpack(archive, tree)).await?;
             }
         }
         Source::Nowhere => {}
     }
-    let (assembly, workers) = (unshared(assembly)?, worker_names(record.workers));
+    let (assembly, workers) = (assembly.into_inner()?, worker_names(record.workers));
     let mut remarks = spawn_blocking(move || assembly.finish(workers)).await??;
-    remarks.warnings.extend(renaming(unshared(logs)?));
+    remarks.warnings.extend(renaming(logs.into_inner()?));
     Ok(remarks)
 }
 
@@ -99,7 +85,7 @@ async fn context_from_engine(
         download(engine, id, &format!("{GATHERED_DIR}/."), assembly, |it, archive| it.add_gathered(archive))
             .await?;
     }
-    for request in on_thread(assembly, Assembly::add_listed).await? {
+    for request in assembly.run(Assembly::add_listed).await? {
         let (path, base) = match request {
             Request::File(file) => {
                 (record.context.path().join(&file), file.parent().map(PathBuf::from).unwrap_or_default())

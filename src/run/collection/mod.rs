@@ -4,6 +4,7 @@ mod download;
 mod ended;
 mod generated;
 mod run_file;
+mod shared;
 mod so_far;
 pub mod summary;
 
@@ -16,6 +17,7 @@ use tokio::time::Instant;
 pub use download::download;
 pub use ended::NeedsRestOfLog;
 pub use run_file::Phases;
+pub use shared::Shared;
 
 use super::log::{Channel, Spools};
 use super::machine::{Machine, Source, Verdict};
@@ -46,6 +48,14 @@ pub struct Saved {
     earlier: Option<PathBuf>,
     phases: Phases,
     findings: Vec<Finding>,
+}
+
+/// A folder that is being given the run's own files, and what will go into ours.
+struct Draft {
+    staging: Staging,
+    files: Files,
+    warnings: Vec<String>,
+    phases: Phases,
 }
 
 /// How the run stands as its results are written.
@@ -94,25 +104,24 @@ impl Collection {
         source: &Source,
     ) -> Result<(Saved, Vec<(String, String)>)> {
         session.report.status("collecting the results");
-        let (began, staging) = (Instant::now(), self.destination.stage()?);
-        let unwritten = self.write_output(staging.path())?;
+        let (began, mut draft) = (Instant::now(), self.draft()?);
         let (remarks, files) = tokio::join!(
-            ended::fetch(session, record, source, &mut self.spools, staging.path()),
+            ended::fetch(session, record, source, &mut self.spools, draft.staging.path()),
             generated::gather(session, record, self.deployed.as_ref().map(|(files, _)| files)),
         );
-        let Remarks { mut warnings, refused } = remarks?;
+        let Remarks { warnings, refused } = remarks?;
+        draft.warnings.extend(warnings);
+        draft.files = files?;
 
-        let mut phases = self.deployed.as_ref().map(|(_, phases)| phases.clone()).unwrap_or_default();
-        machine.start().filter(|_| self.deployed.is_some()).inspect(|start| phases.add("start", start.seen));
+        if let Some((_, phases)) = &self.deployed {
+            draft.phases = phases.clone();
+            machine.start().inspect(|start| draft.phases.add("start", start.seen));
+        }
         let (application, gathering) = machine.logged_times().unzip();
-        application.inspect(|time| phases.add("application", *time));
-        phases.add("collect", began.elapsed() + gathering.unwrap_or_default());
+        application.inspect(|time| draft.phases.add("application", *time));
+        draft.phases.add("collect", began.elapsed() + gathering.unwrap_or_default());
         let stage = Stage::Ended(machine.verdict_with(source, &refused));
-        warnings.extend(unwritten);
-        ensure!(self.superseded(record).is_none(), "the run's last results are there already");
-        let saved =
-            Draft { staging, files: files?, warnings, phases }.publish(session, record, machine, stage)?;
-        Ok((saved, refused))
+        Ok((self.publish(draft, session, record, machine, stage)?, refused))
     }
 
     /// For `fetch`, with the line on the run's progress.
@@ -124,20 +133,13 @@ impl Collection {
         (master, progress): (&Master<'_>, Option<String>),
     ) -> Result<Outcome> {
         session.report.status("fetching the results");
-        let (began, staging) = (Instant::now(), self.destination.stage()?);
-        let unwritten = self.write_output(staging.path())?;
-        let Remarks { mut warnings, refused } =
-            so_far::fetch(session, record, master, &self.destination, staging.path()).await?;
-        let (files, mut phases) = (generated::gather(session, record, None).await?, Phases::default());
-        phases.add("collect", began.elapsed());
-        warnings.extend(unwritten);
-        ensure!(self.superseded(record).is_none(), "the run's last results are there already");
-        let saved = Draft { staging, files, warnings, phases }.publish(
-            session,
-            record,
-            machine,
-            Stage::Running(progress),
-        )?;
+        let (began, mut draft) = (Instant::now(), self.draft()?);
+        let Remarks { warnings, refused } =
+            so_far::fetch(session, record, master, &self.destination, draft.staging.path()).await?;
+        draft.warnings.extend(warnings);
+        draft.files = generated::gather(session, record, None).await?;
+        draft.phases.add("collect", began.elapsed());
+        let saved = self.publish(draft, session, record, machine, Stage::Running(progress))?;
         session.report.step(&format!("Fetched what run {} has so far; it goes on", record.run));
         let failures = some_of(refused.iter().map(|(worker, why)| format!("{worker}: {why}")));
         let mut outcome = match refused.is_empty() {
@@ -149,25 +151,22 @@ impl Collection {
         saved.describe(&mut outcome).await;
         Ok(outcome)
     }
-}
 
-/// A folder that has the run's own files, and lacks ours.
-struct Draft {
-    staging: Staging,
-    files: Files,
-    warnings: Vec<String>,
-    phases: Phases,
-}
+    fn draft(&mut self) -> Result<Draft> {
+        let staging = self.destination.stage()?;
+        let warnings = self.write_output(staging.path())?.into_iter().collect();
+        Ok(Draft { staging, files: Files::new(), warnings, phases: Phases::default() })
+    }
 
-impl Draft {
     fn publish(
-        self,
+        &self,
+        Draft { staging, files, mut warnings, phases }: Draft,
         session: &Session,
         record: &Record,
         machine: &Machine<'_>,
         stage: Stage,
     ) -> Result<Saved> {
-        let Self { staging, files, mut warnings, phases } = self;
+        ensure!(self.superseded(record).is_none(), "the run's last results are there already");
         let folder = staging.path().to_owned();
         generated::write(&files, &folder, &folder.join(results::context_folder(&record.context)))?;
         let (verdict, status, mut findings) = match &stage {

@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use tokio::task::spawn_blocking;
 
+use super::Shared;
 use crate::plan::{Record, worker_names};
 use crate::results::{Destination, Part, Remarks, Snapshot};
 use crate::run::Session;
@@ -14,8 +14,7 @@ use crate::text::some_of;
 struct Fetcher<'a> {
     master: &'a Master<'a>,
     destination: &'a Destination,
-    /// It goes to a thread for each step, so that a signal is heard meanwhile.
-    snapshot: Option<Snapshot>,
+    snapshot: Shared<Snapshot>,
     /// The files that were being written as they were read.
     torn: Vec<String>,
 }
@@ -29,16 +28,6 @@ fn torn_files(remarks: &str) -> impl Iterator<Item = String> {
 }
 
 impl Fetcher<'_> {
-    async fn on_thread<T: Send + 'static>(
-        &mut self,
-        work: impl FnOnce(&mut Snapshot) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let mut snapshot = self.snapshot.take().context("an earlier step was cut short")?;
-        let (result, snapshot) = spawn_blocking(move || (work(&mut snapshot), snapshot)).await?;
-        self.snapshot = Some(snapshot);
-        result
-    }
-
     /// False for a worker that is not there. `role` says who reads the volumes that are shared.
     async fn add(&mut self, part: Part, container: &str, role: &str) -> Result<bool> {
         let (master, destination) = (self.master, self.destination);
@@ -47,7 +36,7 @@ impl Fetcher<'_> {
         else {
             return Ok(false);
         };
-        let surveyed = self.on_thread(|snapshot| snapshot.begin(part, survey.files)).await?;
+        let surveyed = self.snapshot.run(|snapshot| snapshot.begin(part, survey.files)).await?;
         let archive = match surveyed.wanted.is_empty() {
             true => None,
             false => {
@@ -58,7 +47,7 @@ impl Fetcher<'_> {
                 Some(answer.files)
             }
         };
-        self.on_thread(|snapshot| snapshot.complete(surveyed, archive)).await.map(|()| true)
+        self.snapshot.run(|snapshot| snapshot.complete(surveyed, archive)).await.map(|()| true)
     }
 }
 
@@ -69,7 +58,7 @@ pub async fn fetch(
     destination: &Destination,
     results: &Path,
 ) -> Result<Remarks> {
-    let snapshot = Some(Snapshot::new(results, destination.path(), &record.context));
+    let snapshot = Shared::new(Snapshot::new(results, destination.path(), &record.context));
     let (mut fetcher, mut remarks) =
         (Fetcher { master, destination, snapshot, torn: Vec::new() }, Remarks::default());
     for part in [Part::Context, Part::Logs] {
@@ -84,7 +73,7 @@ pub async fn fetch(
             Err(error) => remarks.refused.push((worker, format!("{error:#}"))),
         }
     }
-    remarks.warnings = fetcher.snapshot.map(Snapshot::finish).unwrap_or_default();
+    remarks.warnings = fetcher.snapshot.into_inner()?.finish();
     remarks.warnings.extend(
         (!absent.is_empty()).then(|| format!("nothing came from {}: not there now", some_of(absent))),
     );

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 
 use super::launch::Launch;
-use crate::engine::{Endpoint, pem};
+use crate::engine::{Endpoint, Engine, pem};
 use crate::error::{Hinted, hinted};
 use crate::image::ImageSource;
 use crate::names::{ContextDir, ImageRef, Memory, RunId};
@@ -15,7 +15,7 @@ use crate::plan::facts::{Facts, Node};
 use crate::run::driver::Driver;
 use crate::run::machine::{Event, Goal, reasons};
 use crate::run::{Outcome, Session};
-use crate::text::count;
+use crate::text::{count, some_of};
 
 const RENEW_BEFORE: Duration = Duration::from_secs(14 * 24 * 3600);
 
@@ -63,19 +63,39 @@ fn node(node: &Node) -> Check {
     }
 }
 
+fn lacks(engine: &Engine, facts: &Facts) -> Vec<Check> {
+    let limits = (!facts.missing_limits.is_empty()).then(|| {
+        let missing = some_of(facts.missing_limits.iter().map(|limit| limit.words()));
+        Check::Doubtful(Hinted::new(
+            format!("it cannot limit {missing}, so a worker may take more than its share"),
+            "a rootless engine needs cgroup v2, with `Delegate=cpu memory pids` for user@.service in systemd",
+        ))
+    });
+    let look_up = (!engine.nature.looks_up_images).then(|| {
+        Check::Good(
+            "it has no Swarm mode and cannot look up an image, so this machine asks the registry".into(),
+        )
+    });
+    let emulation = (!facts.is_swarm && engine.platform().architecture != "amd64").then(|| {
+        Check::Good(
+            "an image that is only for linux/amd64, as COMPSs is before 3.2, needs an emulator here".into(),
+        )
+    });
+    [limits, look_up, emulation].into_iter().flatten().collect()
+}
+
 impl Session {
     pub async fn check_cluster(&self) -> Result<(Vec<Check>, Facts)> {
         let (engine, facts) = (&self.cluster.engine, self.cluster.backend.facts().await?);
-        let version = engine.info.server_version.as_deref().unwrap_or("of an unknown version");
         let role = match facts.is_swarm {
             true => format!("it manages a Swarm of {}", count(facts.nodes.len(), "node")),
             false => "it manages no Swarm, so runs are plain containers on it".to_owned(),
         };
         let mut checks = vec![
-            Check::Good(format!("connected to Docker {version} at {}", engine.endpoint)),
+            Check::Good(format!("connected to {} at {}", engine.nature.name, engine.endpoint)),
             Check::Good(role),
         ];
-        checks.extend(facts.nodes.iter().map(node));
+        checks.extend(facts.nodes.iter().map(node).chain(lacks(engine, &facts)));
         if facts.available().next().is_none() {
             checks.push(Check::Bad(hinted("no node takes containers", "see the cure under each node")));
         }
@@ -86,6 +106,7 @@ impl Session {
     pub async fn check_image(
         &self,
         name: ImageRef,
+        insecure_registries: Vec<String>,
         facts: &Facts,
         start_timeout: Option<Duration>,
     ) -> Result<Vec<Check>> {
@@ -98,14 +119,8 @@ impl Session {
         // Any directory will do that every image has, and that is small.
         let context = Some(ContextDir::try_from("/run".to_owned())?);
         let image = ImageSource::Existing { name: name.clone(), context };
-        let launch = Launch {
-            request,
-            image,
-            insecure_registries: Vec::new(),
-            detach: false,
-            keep: false,
-            task_output: false,
-        };
+        let launch =
+            Launch { request, image, insecure_registries, detach: false, keep: false, task_output: false };
 
         let mut prepared = launch.prepare(self, &RunId::new()?).await?;
         launch.deploy(self, &mut prepared).await?;

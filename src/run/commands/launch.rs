@@ -1,6 +1,6 @@
 //! From a request to a deployed run.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use ssh_key::rand_core::OsRng;
@@ -18,6 +18,8 @@ use crate::run::driver::Driver;
 use crate::run::log::Shown;
 use crate::run::machine::{Event, Goal};
 use crate::run::{Outcome, Session};
+
+const FACTS_LAST: Duration = Duration::from_secs(10);
 
 pub struct Launch {
     pub request: Request,
@@ -72,24 +74,21 @@ impl Launch {
     pub(super) async fn prepare<'a>(&self, session: &'a Session, run: &RunId) -> Result<Prepared<'a>> {
         let (engine, report) = (&session.cluster.engine, &session.report);
         let single_node = session.cluster.is_one_node;
-        let mut platforms = Vec::new();
-        if self.image.build().is_some_and(|build| build.requirements.is_some()) {
-            platforms
-                .extend(session.cluster.backend.facts().await?.available().map(|node| node.platform.clone()));
-        }
-        let insecure_registries = &self.insecure_registries;
-        let resolver = Resolver { engine, single_node, platforms: &platforms, insecure_registries, report };
-        let facts = async {
-            if let Some(subnet) = self.request.subnet() {
-                session.cluster.backend.await_release(subnet).await?;
-            }
-            session.cluster.backend.facts().await
-        };
         if let Some(application) = self.request.application.first() {
             self.image.warn_of_missing(application, report);
         }
-        let (facts, RunImage { resolved: image, context, env }) =
-            tokio::try_join!(facts, self.image.obtain(&resolver, run))?;
+        if let Some(subnet) = self.request.subnet() {
+            session.cluster.backend.await_release(subnet).await?;
+        }
+        // They may be old by the end of a long build, so then they are read again.
+        let (mut facts, asked) = (session.cluster.backend.facts().await?, Instant::now());
+        let platforms: Vec<_> = facts.available().map(|node| node.platform.clone()).collect();
+        let insecure_registries = &self.insecure_registries;
+        let resolver = Resolver { engine, single_node, platforms: &platforms, insecure_registries, report };
+        let RunImage { resolved: image, context, env } = self.image.obtain(&resolver, run).await?;
+        if asked.elapsed() > FACTS_LAST {
+            facts = session.cluster.backend.facts().await?;
+        }
 
         let (runnable, pinned, manager) =
             (image.runnable(), image.pinned.to_string(), engine.endpoint.to_string());
@@ -109,7 +108,7 @@ impl Launch {
 
         // A Swarm's nodes pull for themselves.
         if image.pullable && !facts.is_swarm && local::inspect(engine, &runnable).await?.is_none() {
-            local::pull(engine, &image.pinned, None, report).await?;
+            local::pull(engine, &image.pinned, facts.emulated(&image.platforms), report).await?;
         }
         let login = if image.pullable { credentials::for_engine(&image.pinned).await? } else { None };
         Ok(Prepared { plan, record, login, shipment: None })

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 
 use super::ps::RunState;
 use crate::error::hinted;
-use crate::image::cache;
+use crate::image::local::cache;
 use crate::names::RunId;
 use crate::run::Session;
 

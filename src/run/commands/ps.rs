@@ -51,7 +51,7 @@ fn master_state(holding: &Holding) -> Option<&State> {
 impl Session {
     pub(super) fn state_of(&self, holding: &Holding) -> RunState {
         let has = |role: &str| holding.roles.iter().any(|has| has == role);
-        let is_old = holding.touched.is_none_or(|time| time + DEPLOY_TIME < self.cluster.clock());
+        let is_old = holding.touched.is_none_or(|time| time + DEPLOY_TIME < self.cluster.engine.clock());
         let is_starting = |state: &State| matches!(state, State::Pending(_) | State::Unplaceable(_));
         // A worker that is being replaced, or that the run does not wait for, holds nothing up.
         let unstarted = holding.members.iter().filter(|it| is_starting(&it.state) && it.earlier.is_empty());

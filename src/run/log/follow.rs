@@ -50,6 +50,8 @@ pub struct Follower<'a> {
     master: Handle,
     decoder: Decoder,
     stream: Option<LocalBoxStream<'a, Result<LogOutput, Error>>>,
+    /// Podman gives a line in as many pieces as it has read it in.
+    line: Vec<u8>,
     mode: Mode,
     /// Whether the open stream has given anything.
     has_spoken: bool,
@@ -70,6 +72,7 @@ impl<'a> Follower<'a> {
             master,
             decoder: Decoder::default(),
             stream: None,
+            line: Vec::new(),
             mode: Mode::Following,
             has_spoken: false,
             resume: None,
@@ -149,8 +152,12 @@ impl<'a> Follower<'a> {
     }
 
     fn decode(&mut self, message: &[u8]) -> Option<Item> {
-        let (time, line) = split_time(message);
-        match self.decoder.decode(line) {
+        let (time, piece) = split_time(message);
+        self.line.extend_from_slice(piece);
+        if !piece.ends_with(b"\n") {
+            return None;
+        }
+        match self.decoder.decode(&std::mem::take(&mut self.line)) {
             Ok(None) => None,
             Ok(Some(frame)) => {
                 (self.resume, self.fruitless, self.gaps, self.stall) = (time, 0, 0, STALL);
@@ -171,6 +178,7 @@ impl<'a> Follower<'a> {
         let options = LogsOptionsBuilder::new().stdout(true).stderr(true).timestamps(true).since(since);
         let options = options.follow(self.mode != Mode::CatchingUp).build();
         self.stream = Some(log_of(self.engine, &self.master, options));
+        self.line.clear();
         (self.has_spoken, self.deadline) = (false, Instant::now() + self.stall);
     }
 

@@ -76,7 +76,9 @@ impl Machine<'_> {
     /// What the master's script complained of may be the cause of a run that did not start.
     pub(super) fn with_remarks(&self, mut problem: Problem) -> Problem {
         if !self.remarks.is_empty() && self.start.is_none() {
-            problem.causes.push(self.remarks.join("; "));
+            let remarks = self.remarks.join("; ");
+            problem.hint = reasons::emulation_hint(&remarks).map(str::to_owned).or(problem.hint);
+            problem.causes.push(remarks);
             problem.hint.get_or_insert_with(|| reasons::DOCTOR.into());
         }
         problem

@@ -2,7 +2,7 @@
 
 use super::Problem;
 use crate::cluster::{Member, State};
-use crate::image::credentials;
+use crate::image::refusal;
 use crate::plan::Record;
 
 /// The exit codes of `docker/launch/common.sh`, and what else a code can tell.
@@ -49,6 +49,14 @@ pub const BASE: &str = "build the image on compss/compss, or on a base with COMP
 pub const DOCTOR: &str = "`runcompss-docker doctor --i=IMAGE` tests each node";
 pub const OVERLAY: &str = "the nodes must reach each other on 4789/udp and 7946/tcp+udp, with the right MTU";
 
+/// The cure, if a container's words say that its node cannot run the image's programs.
+pub fn emulation_hint(words: &str) -> Option<&'static str> {
+    words.to_lowercase().contains("exec format error").then_some(
+        "the image is for another processor, and the engine has no emulator for it. Turn one on (Rosetta in Docker \
+         Desktop, or the package qemu-user-static), or use a base for this processor: COMPSs has arm64 from 3.2",
+    )
+}
+
 /// Why a member takes no part any more, or `None` if it does or still may.
 pub fn of_state(state: &State, record: &Record) -> Option<Problem> {
     let (words, hint) = match state {
@@ -59,7 +67,7 @@ pub fn of_state(state: &State, record: &Record) -> Option<Problem> {
         State::Ended { code: Some(code), .. } => return Some(of_exit_code(*code, record)),
         State::Ended { error, .. } if error.contains("No such image") => {
             let image = record.image.parse().ok();
-            let login = image.and_then(|image| credentials::login_hint("denied", &image)).unwrap_or_default();
+            let login = image.map(|image| refusal::login_hint(&image)).unwrap_or_default();
             let hint =
                 format!("the node must reach and trust the registry; its dockerd log says more. If {login}");
             return Some(Problem::new(format!("its node cannot pull {}", record.image)).with_hint(hint));
@@ -68,7 +76,7 @@ pub fn of_state(state: &State, record: &Record) -> Option<Problem> {
             "its node has another network in the run's subnet".to_owned(),
             "a run that has just ended may still hold it, so try again; or name another subnet in an override",
         ),
-        State::Ended { error, .. } => (error.clone(), DOCTOR),
+        State::Ended { error, .. } => (error.clone(), emulation_hint(error).unwrap_or(DOCTOR)),
     };
     Some(Problem::new(words).with_hint(hint))
 }

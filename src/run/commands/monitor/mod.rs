@@ -4,7 +4,6 @@ mod server;
 
 use std::io::BufRead;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -16,7 +15,7 @@ use crate::error::hinted;
 use crate::plan::Record;
 use crate::results::page::{self, Status};
 use crate::results::{LOGS_DIR, copy_files};
-use crate::run::collection::{Collection, Phases, download, summary};
+use crate::run::collection::{Collection, Phases, Shared, download, summary};
 use crate::run::driver::Driver;
 use crate::run::machine::{Goal, Problem, Results, Verdict};
 use crate::run::visit::Master;
@@ -59,7 +58,7 @@ impl Mirror<'_> {
 
     /// A master that has ended takes no visit, and another client may be removing it.
     async fn update_at_end(&self, session: &Session, log_dir: &str) -> Result<()> {
-        let fresh = Arc::new(tokio::sync::Mutex::new(tempfile::tempdir_in(self.folder.path())?));
+        let fresh = Shared::new(tempfile::tempdir_in(self.folder.path())?);
         download(&session.cluster.engine, &self.master.container, log_dir, &fresh, |fresh, archive| {
             copy_files(archive, |path| place_in(fresh.path(), path))
         })
@@ -67,7 +66,7 @@ impl Mirror<'_> {
         let logs = self.folder.path().join(LOGS_DIR);
         _ = std::fs::remove_dir_all(&logs);
         std::fs::create_dir_all(&logs)?;
-        Ok(std::fs::rename(fresh.lock().await.path(), logs)?)
+        Ok(std::fs::rename(fresh.into_inner()?.path(), logs)?)
     }
 
     /// With a verdict, the last page.

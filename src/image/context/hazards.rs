@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::path::Path;
 
-use super::context::{Context, Entry, Kind};
+use super::{Context, Entry, Kind};
 use crate::names::clean_path;
 use crate::text::some_of;
 

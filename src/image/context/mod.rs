@@ -1,5 +1,9 @@
 //! The list of what is in a context directory. The directory is only ever read.
 
+pub mod application;
+pub mod hazards;
+mod ignore;
+
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
 use std::fs::{self, DirEntry};
@@ -10,13 +14,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
 
-use super::ignore::Ignore;
-use super::{Build, hazards};
+use super::Build;
 use crate::error::hinted;
 use crate::names::{ContextDir, Memory};
 use crate::report::Report;
 use crate::results;
 use crate::text::{count, some_of};
+use ignore::Ignore;
 
 /// Above this the user is shown what takes the room.
 const LARGE: u64 = 100 << 20;

@@ -6,8 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::context::{Context, Entry, Kind};
-use super::layer::Layer;
+use super::Layer;
+use crate::image::context::{Context, Entry, Kind};
 
 /// What people edit or rebuild between runs.
 const CODE: &[&str] = &[

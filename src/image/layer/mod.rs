@@ -1,5 +1,8 @@
 //! A layer: some of the context's files as a tar whose bytes depend on content alone.
 
+pub mod gzip;
+pub mod split;
+
 use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Read, Write};
@@ -13,8 +16,8 @@ use nix::fcntl::OFlag;
 use tar::{Builder, EntryType, Header};
 
 use super::context::{Context, Entry, Kind, unless_gone};
-use super::gzip::{Blob, Effort, Packer};
 use crate::report::Report;
+use gzip::{Blob, Effort, Packer};
 
 /// 2000-01-01. Zero would do for Docker, but zip refuses dates before 1980.
 const FILE_TIME: u64 = 946_684_800;

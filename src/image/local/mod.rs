@@ -1,14 +1,17 @@
 //! Images in an engine: looking at them, and having the engine pull and push them.
 
+pub mod cache;
+pub(super) mod load;
+
 use anyhow::{Context as _, Result};
 use bollard::models::ImageInspect;
 use bollard::query_parameters::{CreateImageOptionsBuilder, PushImageOptionsBuilder};
 use futures::TryStreamExt;
 use serde_json::{Value, json};
 
-use super::credentials;
-use crate::engine::{Address, Endpoint, Engine, explain};
-use crate::error::Hinted;
+use super::registry::{credentials, refusal};
+use crate::engine::{Address, Endpoint, Engine, Store, explain};
+use crate::error::{Hinted, hint_of};
 use crate::labels;
 use crate::names::{ImageRef, Platform};
 use crate::report::Report;
@@ -39,21 +42,21 @@ pub fn label_of(image: &ImageInspect, label: &str) -> Option<String> {
     image.config.as_ref()?.labels.as_ref()?.get(label).cloned()
 }
 
-pub(super) fn stores_in_containerd(engine: &Engine) -> bool {
-    engine
-        .info
-        .driver_status
-        .iter()
-        .flatten()
-        .flatten()
-        .any(|status| status.contains("containerd.snapshotter"))
-}
-
-/// Whether an image was built in this engine and is in no registry. containerd's store gives
-/// every image a digest, so there only our own label tells.
+/// Whether an image was built in this engine and is in no registry, as far as the engine can tell.
 pub fn is_unpushed(engine: &Engine, image: &ImageInspect) -> bool {
     image.repo_digests.as_ref().is_none_or(Vec::is_empty)
-        || stores_in_containerd(engine) && label_of(image, labels::UNPUSHED).is_some()
+        || engine.nature.store == Store::ByDigest && label_of(image, labels::UNPUSHED).is_some()
+}
+
+/// The image's digests in the repository of that name.
+pub fn digests_of(image: &ImageInspect, name: &ImageRef) -> Vec<String> {
+    let all = image.repo_digests.iter().flatten().filter_map(|text| text.parse::<ImageRef>().ok());
+    // Podman files what it builds under localhost.
+    let is_named = |it: &ImageRef| {
+        (it.registry(), it.repository()) == (name.registry(), name.repository())
+            || it.name().strip_prefix("localhost/") == Some(name.name())
+    };
+    all.filter(is_named).filter_map(|it| Some(it.digest()?.to_owned())).collect()
 }
 
 async fn look_in(endpoint: Endpoint, name: &str) -> Option<(ImageInspect, Engine)> {
@@ -61,9 +64,14 @@ async fn look_in(endpoint: Endpoint, name: &str) -> Option<(ImageInspect, Engine
     Some((engine.docker.inspect_image(name).await.ok()?, engine))
 }
 
-/// The engine that the Docker CLI would use, if it answers and has the image.
-pub(super) async fn engine_with(image: &ImageRef) -> Option<Engine> {
-    Some(look_in(Endpoint::choose(None).ok()?, &image.to_string()).await?.1)
+/// The engine that the Docker CLI would use, or else the cluster's, if it answers and has the image.
+pub(super) async fn engine_with(image: &ImageRef, cluster: Option<&Engine>) -> Option<Engine> {
+    for endpoint in Endpoint::choose(None).into_iter().chain(cluster.map(|engine| engine.endpoint.clone())) {
+        if let Some((_, engine)) = look_in(endpoint, &image.to_string()).await {
+            return Some(engine);
+        }
+    }
+    None
 }
 
 /// This machine's engine, if it holds a `--no-push` build of ours under that name. Every push asks,
@@ -77,7 +85,8 @@ pub(super) async fn unpushed_build(name: &ImageRef) -> Option<Engine> {
 
 /// Adds what failed, and the cure, to an engine's error about a registry.
 pub fn registry_failure(error: anyhow::Error, doing: &str, image: &ImageRef) -> anyhow::Error {
-    let hint = credentials::login_hint(&format!("{error:#}"), image)
+    let hint = refusal::hint(&format!("{error:#}"), image)
+        .or(hint_of(&error).map(str::to_owned))
         .unwrap_or_else(|| format!("check the name, and that the engine can reach {}", image.registry()));
     error.context(Hinted::new(format!("cannot {doing} {image}"), hint))
 }

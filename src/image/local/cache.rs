@@ -1,23 +1,23 @@
 //! What an engine keeps to save later runs work: contexts that were sent, and installed packages.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use bollard::models::{ContainerSummary, ContainerSummaryStateEnum, Mount, MountType, MountVolumeOptions};
 use bollard::query_parameters::{
-    ListContainersOptionsBuilder, ListImagesOptionsBuilder, ListVolumesOptions, RemoveImageOptions,
-    RemoveVolumeOptions,
+    ListImagesOptionsBuilder, ListVolumesOptions, RemoveImageOptions, RemoveVolumeOptions,
 };
 
-use crate::engine::{Engine, REMOVAL_TIME, delete_container, delete_within};
+use crate::engine::{
+    Engine, REMOVAL_TIME, containers, created, delete_container, delete_within, filter, time_of,
+};
 use crate::labels;
 use crate::names::RunId;
 
 /// Of each kind. One more pushes the oldest out.
 const KEPT: usize = 8;
 /// A container for pip that has not been started after this long never will be.
-const STARTING_SECONDS: i64 = 600;
+const STARTING_TIME: Duration = Duration::from_secs(600);
 pub const PACKAGES_IMAGE: &str = "runcompss-docker/packages";
 
 #[derive(Clone, Copy, PartialEq)]
@@ -73,7 +73,7 @@ impl Volume {
 
     /// The runs that have not been removed, and have it.
     pub async fn holders(&self, engine: &Engine) -> Result<Vec<String>> {
-        let users = containers(engine, filter("volume", self.name.clone())).await?;
+        let users = containers(engine, &filter("volume", self.name.clone())).await?;
         let senders = users.into_iter().filter(|user| labels::has_role(user.labels.as_ref(), labels::SENDER));
         Ok(senders.filter_map(|sender| sender.labels?.remove(labels::RUN)).collect())
     }
@@ -106,10 +106,6 @@ impl Kept {
     }
 }
 
-fn filter(kind: &str, value: String) -> HashMap<String, Vec<String>> {
-    HashMap::from([(kind.to_owned(), vec![value])])
-}
-
 /// The newest first.
 async fn list(engine: &Engine, kind: Kind) -> Result<Vec<Kept>> {
     let filters = filter("label", format!("{}={}", labels::CACHE, kind.word()));
@@ -126,9 +122,7 @@ async fn list(engine: &Engine, kind: Kind) -> Result<Vec<Kept>> {
         let tags = image.repo_tags.into_iter().filter(|tag| tag.starts_with(&format!("{PACKAGES_IMAGE}:")));
         kept.extend(tags.map(|tag| (image.labels.get(labels::CACHED).cloned(), Kept::Image(tag))));
     }
-    kept.sort_by_cached_key(|(time, _)| {
-        std::cmp::Reverse(time.as_ref().and_then(|time| time.parse::<jiff::Timestamp>().ok()))
-    });
+    kept.sort_by_cached_key(|(time, _)| std::cmp::Reverse(time.as_deref().and_then(time_of)));
     Ok(kept.into_iter().map(|(_, kept)| kept).collect())
 }
 
@@ -140,25 +134,19 @@ pub async fn trim(engine: &Engine, kind: Kind, spared: &str) {
     }
 }
 
-async fn containers(engine: &Engine, filters: HashMap<String, Vec<String>>) -> Result<Vec<ContainerSummary>> {
-    let options = ListContainersOptionsBuilder::new().all(true).filters(&filters).build();
-    engine.call(|| engine.docker.list_containers(Some(options.clone()))).await
-}
-
 /// Drops all that the `remaining` runs do not use. Gives each one's name, or why it would not go.
 pub async fn prune(engine: &Engine, remaining: &[RunId]) -> Result<Vec<Result<String>>> {
     let label = |container: &ContainerSummary, name: &str| container.labels.as_ref()?.get(name).cloned();
-    let now = engine.info.system_time.as_ref().and_then(|time| time.parse::<jiff::Timestamp>().ok());
-    let stale = now.map(|now| now.as_second() - STARTING_SECONDS);
-    for pip in containers(engine, filter("label", format!("{}=pip", labels::CACHE))).await? {
-        if pip.state != Some(ContainerSummaryStateEnum::RUNNING) && pip.created < stale {
+    let stale = Some(engine.clock() - STARTING_TIME);
+    for pip in containers(engine, &filter("label", format!("{}=pip", labels::CACHE))).await? {
+        if pip.state != Some(ContainerSummaryStateEnum::RUNNING) && created(&pip) < stale {
             delete_container(engine, pip.id.as_deref().unwrap_or("unknown")).await?;
         }
     }
     let mut dropped = Vec::new();
     for kept in list(engine, Kind::Context).await?.iter().chain(&list(engine, Kind::Packages).await?) {
         let users = match kept {
-            Kept::Volume(name) => containers(engine, filter("volume", name.clone())).await?,
+            Kept::Volume(name) => containers(engine, &filter("volume", name.clone())).await?,
             Kept::Image(_) => Vec::new(),
         };
         // Swarm takes a few seconds over the containers of a run that was removed.

@@ -1,13 +1,15 @@
 //! Manifests and indexes, in the Docker and the OCI dialect.
 
+use anyhow::{Context, Result};
 use ring::digest::{Digest, SHA256, digest};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-pub const DOCKER_MANIFEST: &str = "application/vnd.docker.distribution.manifest.v2+json";
-pub const DOCKER_INDEX: &str = "application/vnd.docker.distribution.manifest.list.v2+json";
-pub const OCI_MANIFEST: &str = "application/vnd.oci.image.manifest.v1+json";
-pub const OCI_INDEX: &str = "application/vnd.oci.image.index.v1+json";
+const DOCKER_MANIFEST: &str = "application/vnd.docker.distribution.manifest.v2+json";
+const DOCKER_INDEX: &str = "application/vnd.docker.distribution.manifest.list.v2+json";
+const OCI_MANIFEST: &str = "application/vnd.oci.image.manifest.v1+json";
+const OCI_INDEX: &str = "application/vnd.oci.image.index.v1+json";
+pub const MEDIA_TYPES: [&str; 4] = [DOCKER_MANIFEST, DOCKER_INDEX, OCI_MANIFEST, OCI_INDEX];
 
 pub fn digest_of(bytes: &[u8]) -> String {
     digest_name(digest(&SHA256, bytes))
@@ -56,6 +58,16 @@ pub struct Manifest {
 }
 
 impl Manifest {
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        let mut parsed: Self = serde_json::from_slice(bytes).context("the manifest cannot be read")?;
+        parsed.digest = digest_of(bytes);
+        if parsed.media_type.is_empty() {
+            // Only the OCI dialect may leave it out.
+            parsed.media_type = if parsed.config.is_some() { OCI_MANIFEST } else { OCI_INDEX }.into();
+        }
+        Ok(parsed)
+    }
+
     /// The type of a gzip layer in this manifest's dialect.
     pub fn layer_type(&self) -> &'static str {
         match self.media_type.as_str() {

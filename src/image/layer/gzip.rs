@@ -11,8 +11,8 @@ use rayon::prelude::*;
 use ring::digest::{self, SHA256};
 use tokio_util::io::ReaderStream;
 
-use super::manifest::digest_name;
 use crate::engine::Engine;
+use crate::image::registry::manifest::digest_name;
 
 const BLOCK: usize = 256 << 10;
 const BATCH: usize = 16 * BLOCK;
@@ -149,11 +149,7 @@ pub fn compress(bytes: &[u8]) -> io::Result<Vec<u8>> {
     let blocks = bytes.par_chunks(BLOCK).map(|block| pack_block(block, Effort::Compress));
     let (blocks, mut crc) = (blocks.collect::<io::Result<Vec<_>>>()?, Crc::new());
     crc.update(bytes);
-    Ok([vec![HEADER.to_vec()], blocks, vec![trailer(&crc)]]
-        .into_iter()
-        .flatten()
-        .collect::<Vec<_>>()
-        .concat())
+    Ok([&HEADER[..], &blocks.concat(), &trailer(&crc)].concat())
 }
 
 fn pack_block(block: &[u8], effort: Effort) -> io::Result<Vec<u8>> {

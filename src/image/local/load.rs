@@ -16,18 +16,21 @@ use futures::{StreamExt, TryStreamExt};
 use serde_json::json;
 
 use super::cache::{self, Kind};
-use super::config::{self, AddedLayer};
-use super::context::Context;
-use super::gzip::{Blob, Effort};
-use super::local::{config_of, inspect, platform_of, pull, stores_in_containerd};
-use super::requirements::{self, Requirements};
-use super::{Build, split};
-use crate::engine::{Engine, explain};
+use super::{config_of, inspect, platform_of, pull};
+use crate::engine::{Engine, Store, explain};
 use crate::error::hinted;
+use crate::image::Build;
+use crate::image::config::{self, AddedLayer, Stamp};
+use crate::image::context::Context;
+use crate::image::layer::gzip::{Blob, Effort};
+use crate::image::layer::split;
+use crate::image::requirements::{self, Requirements};
+use crate::image::resolve::look_up;
 use crate::labels;
-use crate::names::ImageRef;
+use crate::names::{ImageRef, Platform};
 use crate::report::Report;
 
+/// Returns the image's platform.
 pub async fn load(
     engine: &Engine,
     build: &Build,
@@ -35,7 +38,7 @@ pub async fn load(
     name: &ImageRef,
     more_labels: &[(&'static str, String)],
     report: &Report,
-) -> Result<()> {
+) -> Result<Platform> {
     let mut base = base_in(engine, build, report).await?;
     if let Some(wanted) = &build.requirements {
         base = with_packages(engine, wanted, &base, report).await?;
@@ -46,9 +49,10 @@ pub async fn load(
     let blobs: Vec<Blob> =
         stream::iter(&layers).map(|layer| layer.pack(effort, report)).buffered(4).try_collect().await?;
 
-    let mut labels = config::our_labels(build);
-    labels.extend_from_slice(more_labels);
-    assemble(engine, Parts { base: &base, blobs: &blobs, name, labels: &labels }, report).await
+    let mut stamp = Stamp::of(build);
+    stamp.labels.extend_from_slice(more_labels);
+    assemble(engine, Parts { base: &base, blobs: &blobs, name, stamp }, report).await?;
+    Ok(platform_of(&base))
 }
 
 /// The base with the packages, as an image that the engine keeps for later builds.
@@ -67,11 +71,16 @@ async fn with_packages(
     }
     let blobs =
         [requirements::into_layer(engine, wanted, base, (&key, Effort::for_engine(engine)), report).await?];
-    let labels = [
+    let labels = vec![
         (labels::CACHE, Kind::Packages.word().to_owned()),
         (labels::CACHED, jiff::Timestamp::now().to_string()),
     ];
-    assemble(engine, Parts { base, blobs: &blobs, name: &name, labels: &labels }, report).await?;
+    assemble(
+        engine,
+        Parts { base, blobs: &blobs, name: &name, stamp: Stamp { labels, created: None } },
+        report,
+    )
+    .await?;
     cache::trim(engine, Kind::Packages, &tagged).await;
     engine.call(|| engine.docker.inspect_image(&tagged)).await
 }
@@ -79,8 +88,10 @@ async fn with_packages(
 async fn assemble(engine: &Engine, parts: Parts<'_>, report: &Report) -> Result<()> {
     let name = parts.name;
     report.status(&format!("loading {name} into the engine"));
-    let built =
-        if stores_in_containerd(engine) { commit(engine, parts).await } else { import(engine, parts).await };
+    let built = match engine.nature.store {
+        Store::Classic => import(engine, parts).await,
+        Store::ByDigest => commit(engine, parts).await,
+    };
     report.clear();
     built.with_context(|| format!("the engine at {} cannot build {name}", engine.endpoint))
 }
@@ -90,7 +101,7 @@ struct Parts<'a> {
     base: &'a ImageInspect,
     blobs: &'a [Blob],
     name: &'a ImageRef,
-    labels: &'a [(&'a str, String)],
+    stamp: Stamp,
 }
 
 async fn base_in(engine: &Engine, build: &Build, report: &Report) -> Result<ImageInspect> {
@@ -104,16 +115,26 @@ async fn base_in(engine: &Engine, build: &Build, report: &Report) -> Result<Imag
     let suits = |image: &ImageInspect| wanted.is_none_or(|wanted| wanted.matches(&platform_of(image)));
     let base = match inspect(engine, &build.base.to_string()).await?.filter(suits) {
         Some(base) => base,
-        None => {
-            pull(engine, &build.base, wanted, report).await.context("the base image is not in the engine")?
-        }
+        None => pull_base(engine, build, report).await.context("the base image is not in the engine")?,
     };
     ensure!(suits(&base), "the base image {} is only for {}", build.base, platform_of(&base));
     Ok(base)
 }
 
+/// An engine refuses an index that lacks its platform, unless it is told which other to take.
+async fn pull_base(engine: &Engine, build: &Build, report: &Report) -> Result<ImageInspect> {
+    const MISMATCHES: [&str; 3] = ["no matching manifest", "no match for platform", "no image found in"];
+    let pulled = pull(engine, &build.base, build.platforms.first(), report).await;
+    let words = pulled.as_ref().err().map(|error| format!("{error:#}")).unwrap_or_default();
+    if !build.platforms.is_empty() || !MISMATCHES.iter().any(|it| words.contains(it)) {
+        return pulled;
+    }
+    let offered = look_up(engine, &build.base, &build.insecure_registries).await?.platforms;
+    pull(engine, &build.base, Platform::to_emulate(&offered, &[engine.platform()]), report).await
+}
+
 /// `docker load`, of an archive that names the base's layers without holding them.
-async fn import(engine: &Engine, Parts { base, blobs, name, labels }: Parts<'_>) -> Result<()> {
+async fn import(engine: &Engine, Parts { base, blobs, name, stamp }: Parts<'_>) -> Result<()> {
     let base_layers = base.root_fs.as_ref().and_then(|root| root.layers.clone()).unwrap_or_default();
     let added: Vec<_> =
         blobs.iter().map(|blob| AddedLayer { diff_id: &blob.diff_id, fingerprint: None }).collect();
@@ -123,7 +144,7 @@ async fn import(engine: &Engine, Parts { base, blobs, name, labels }: Parts<'_>)
     let document =
         |path, bytes: Vec<u8>| member(path, bytes.len() as u64, stream::iter([Ok(bytes.into())]).boxed());
     let mut members = vec![
-        document("config.json", config::extend(&config_of(base), &added, labels)?)?,
+        document("config.json", config::extend(&config_of(base), &added, &stamp)?)?,
         document("manifest.json", manifest.to_string().into())?,
     ];
     for (blob, path) in blobs.iter().zip(&paths[base_layers.len()..]) {
@@ -152,12 +173,12 @@ fn member(path: &str, size: u64, content: Chunks) -> Result<Chunks> {
     Ok(once(header.as_bytes().to_vec()).chain(content).chain(once(padding)).boxed())
 }
 
-/// containerd's image store loads no archive that lacks layers, so there the files go into a
+/// Where the store loads no archive that lacks layers, the files go into a
 /// container that never runs, which is then committed.
-async fn commit(engine: &Engine, Parts { base, blobs, name, labels }: Parts<'_>) -> Result<()> {
+async fn commit(engine: &Engine, Parts { base, blobs, name, stamp }: Parts<'_>) -> Result<()> {
     let docker = &engine.unhurried;
     let labels: HashMap<_, _> =
-        labels.iter().map(|(key, value)| ((*key).to_owned(), value.clone())).collect();
+        stamp.labels.into_iter().map(|(key, value)| (key.to_owned(), value)).collect();
     let has_command = base
         .config
         .iter()

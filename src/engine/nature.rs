@@ -1,0 +1,50 @@
+//! What an engine is and what it can do, read once from what it says of itself.
+
+use bollard::models::SystemInfo;
+
+/// How it keeps images.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Store {
+    /// It loads an archive that lacks the layers that it has. An image has a digest only from a registry.
+    Classic,
+    /// containerd's, or Podman's. It loads only whole archives, and gives every image a digest.
+    ByDigest,
+}
+
+#[derive(Clone)]
+pub struct Nature {
+    /// Such as "rootless Podman 4.3.1".
+    pub name: String,
+    pub major_version: Option<u32>,
+    pub store: Store,
+    /// Whether it can ask a registry about an image without pulling it.
+    pub looks_up_images: bool,
+}
+
+impl Nature {
+    pub fn of(info: &SystemInfo) -> Self {
+        let mut log_drivers = info.plugins.iter().flat_map(|plugins| plugins.log.iter().flatten());
+        // Its answer has no other mark that Docker's API has a field for.
+        let is_podman = log_drivers.any(|driver| driver == "k8s-file");
+        let is_rootless = info.security_options.iter().flatten().any(|option| option == "name=rootless");
+        let uses_containerd = info
+            .driver_status
+            .iter()
+            .flatten()
+            .flatten()
+            .any(|status| status.contains("containerd.snapshotter"));
+        let version = info.server_version.as_deref();
+        Self {
+            name: format!(
+                "{}{} {}{}",
+                if is_rootless { "rootless " } else { "" },
+                if is_podman { "Podman" } else { "Docker" },
+                version.unwrap_or("of an unknown version"),
+                if uses_containerd { " with containerd's image store" } else { "" }
+            ),
+            major_version: version.and_then(|version| version.split('.').next()?.parse().ok()),
+            store: if is_podman || uses_containerd { Store::ByDigest } else { Store::Classic },
+            looks_up_images: !is_podman,
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! The user's own folders, by the XDG rules.
+
+use std::env;
+use std::path::PathBuf;
+
+fn named_by(variable: &str) -> Option<PathBuf> {
+    env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute())
+}
+
+/// With no home, a place that has nothing and takes nothing.
+fn in_home(name: &str) -> PathBuf {
+    env::home_dir().filter(|home| home.is_absolute()).unwrap_or("/dev/null".into()).join(name)
+}
+
+pub fn cache_dir() -> PathBuf {
+    named_by("XDG_CACHE_HOME").unwrap_or_else(|| in_home(".cache"))
+}
+
+pub fn config_dir() -> PathBuf {
+    named_by("XDG_CONFIG_HOME").unwrap_or_else(|| in_home(".config"))
+}
+
+pub fn runtime_dir() -> Option<PathBuf> {
+    named_by("XDG_RUNTIME_DIR")
+}

@@ -1,0 +1,76 @@
+//! The base image in its registry, and which of its platforms an image gets.
+
+use anyhow::Result;
+
+use crate::engine::Engine;
+use crate::error::{Hinted, hint_of, hinted};
+use crate::image::Build;
+use crate::image::registry::index::{Index, Variant};
+use crate::image::registry::{Repository, refusal};
+use crate::names::Platform;
+use crate::report::Report;
+
+pub struct Base {
+    pub repository: Repository,
+    /// `None` for a lone manifest.
+    pub index_type: Option<String>,
+    pub variants: Vec<Variant>,
+}
+
+impl Base {
+    /// The inner error is the registry's. `nodes` has the platforms of the cluster, if there is one.
+    pub async fn fetch(build: &Build, nodes: &[Platform], report: &Report) -> Result<Result<Self>> {
+        let fetched = match Index::open(&build.base, &build.insecure_registries).await {
+            Ok((repository, mut index)) => {
+                choose_platforms(&mut index, build, nodes, report).await?;
+                let variants = index.read_all(&repository).await;
+                variants.map(|variants| Self { repository, index_type: index.media_type, variants })
+            }
+            Err(error) => Err(error),
+        };
+        Ok(fetched.map_err(|error| {
+            let words = format!("{error:#}");
+            let quota = refusal::hint(&words, &build.base).filter(|_| refusal::is_quota(&words));
+            let hint =
+                quota.as_deref().or(hint_of(&error)).unwrap_or("check --image-base and COMPSS_IMAGE_BASE");
+            let hinted = Hinted::new(format!("cannot read the base image {}", build.base), hint);
+            error.context(hinted)
+        }))
+    }
+
+    pub fn platforms(&self) -> Vec<Platform> {
+        self.variants.iter().map(|variant| Platform::from_json(&variant.platform)).collect()
+    }
+}
+
+/// Those that the user names, or else all. But pip must run on each, so with requirements the default is
+/// those of the nodes, or else the one of the engine.
+async fn choose_platforms(
+    index: &mut Index,
+    build: &Build,
+    nodes: &[Platform],
+    report: &Report,
+) -> Result<()> {
+    let offered = index.platforms();
+    if let Some(missing) = build.platforms.iter().find(|wanted| !wanted.is_among(&offered)) {
+        let offered: Vec<_> = offered.iter().map(Platform::to_string).collect();
+        return Err(hinted(
+            format!("the base image {} has no {missing}", build.base),
+            format!("give --platform one of {}", offered.join(", ")),
+        ));
+    }
+    match (&build.platforms[..], nodes) {
+        (named @ [_, ..], _) => index.narrow(named),
+        _ if build.requirements.is_none() || offered.len() < 2 => {}
+        (_, [_, ..]) => index.narrow(nodes),
+        _ => {
+            let here = || Platform::new("linux", std::env::consts::ARCH, None);
+            index.narrow(&[Engine::connect_to_default().await.map_or_else(|_| here(), |it| it.platform())]);
+            report.note(&format!(
+                "with --requirements the image is for {} alone; --platform names the nodes' if that differs",
+                index.platforms()[0]
+            ));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,35 @@
+//! A registry's refusals, known by their words, since an engine passes on nothing else.
+
+use crate::names::ImageRef;
+
+/// Docker Hub's. A 429 without these words is only a request to slow down.
+pub fn is_quota(message: &str) -> bool {
+    message.contains("pull rate limit")
+}
+
+pub fn login_hint(image: &ImageRef) -> String {
+    format!("{} refused access: check the name, and run `{}`", image.registry(), image.login_command())
+}
+
+/// The cure, if the message about a pull or a push is a refusal.
+pub fn hint(message: &str, image: &ImageRef) -> Option<String> {
+    if is_quota(message) {
+        return Some(format!(
+            "the pull quota at {} is spent, and returns within six hours. An account has a larger one: run `{}`. Or \
+             use a copy of the image in another registry",
+            image.registry(),
+            image.login_command()
+        ));
+    }
+    let message = message.to_lowercase();
+    let words = ["unauthorized", "denied", "no basic auth", "authoriz", "authenticat"];
+    words.iter().any(|word| message.contains(word)).then(|| login_hint(image))
+}
+
+/// Why an image could not be had from its registry, to follow "since".
+pub fn reason(error: &anyhow::Error, image: &ImageRef) -> String {
+    match is_quota(&format!("{error:#}")) {
+        true => format!("the pull quota at {} is spent", image.registry()),
+        false => error.root_cause().to_string(),
+    }
+}

@@ -1,0 +1,49 @@
+//! Fits a stack to what its one engine can do.
+
+use super::Notice;
+use super::compose::{Resources, Stack};
+use super::facts::{Facts, Limit};
+use crate::names::Platform;
+use crate::text::some_of;
+
+/// Podman's own. Like Docker's `local`, it keeps every line in a file that can be read again.
+const OTHER_LOG_DRIVER: &str = "k8s-file";
+
+pub fn choose_log_driver(stack: &mut Stack, facts: &Facts) {
+    let has = |driver: &str| facts.log_drivers.iter().any(|it| it == driver);
+    for logging in stack.both_mut().map(|service| &mut service.logging) {
+        if !has(&logging.driver) && has(OTHER_LOG_DRIVER) {
+            logging.driver = OTHER_LOG_DRIVER.into();
+            logging.options.retain(|name, _| name == "max-size");
+        }
+    }
+}
+
+pub fn emulate(stack: &mut Stack, facts: &Facts, image: &[Platform]) -> Option<Notice> {
+    let platform = facts.emulated(image)?;
+    stack.both_mut().into_iter().for_each(|service| service.platform = platform.to_string());
+    Some(Notice::Note(format!(
+        "the image is for {platform} and the engine is {}, so it runs under emulation, which is slower",
+        facts.nodes[0].platform
+    )))
+}
+
+/// An engine refuses a container with a limit that it cannot set. The XML files must have been written: the
+/// runtime keeps to the amounts in them by itself.
+pub fn drop_limits(stack: &mut Stack, missing: &[Limit]) -> Option<Notice> {
+    let mut drop = |limit: &&Limit| {
+        let take = |Resources { limits, reservations }: &mut Resources| match limit {
+            Limit::Cpus => limits.cpus.take().is_some(),
+            Limit::CpuShares => reservations.cpus.take().is_some(),
+            Limit::Memory => limits.memory.take().or(reservations.memory.take()).is_some(),
+            Limit::Processes => limits.pids.take().is_some(),
+        };
+        stack.both_mut().map(|service| take(&mut service.deploy.resources)).contains(&true)
+    };
+    let dropped = some_of(missing.iter().filter(&mut drop).map(|limit| limit.words()));
+    (!dropped.is_empty()).then(|| {
+        Notice::Note(format!(
+            "this engine cannot limit {dropped}, so the containers have no such limit; `runcompss-docker doctor` has the cure"
+        ))
+    })
+}
