@@ -83,7 +83,8 @@ settle_open_files() {
   ulimit -Sn "$soft" && ulimit -Hn "$hard"
 }
 
-# Sets RCD_KILLS to the number of processes that the kernel killed for lack of memory.
+# Sets RCD_KILLS to the number of processes that the kernel killed for lack of memory. On a rootless engine the
+# cgroup may be older than the container.
 count_memory_kills() {
   local file key value
   RCD_KILLS=0

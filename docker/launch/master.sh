@@ -115,7 +115,7 @@ finish() { # exit code, why
   [[ $RCD_DELIVERY == awaited && $1 == 0 ]] && lingers=1
   drain_output
   count_memory_kills
-  ((RCD_KILLS == 0)) || event oom master
+  ((RCD_KILLS == RCD_EARLIER_KILLS)) || event oom master
   [[ -z $RCD_APPLICATION ]] || await_gathering
   [[ $lingers == 1 || -n $RCD_ONE_BY_ONE ]] || kill_helpers
   # Freezes all but this script and init, so that no stray process changes a result as it is read.
@@ -148,6 +148,8 @@ abort() { # why
 supervise() { # runcompss's arguments
   local what subject name task has_context='' RCD_APPLICATION='' RCD_HELPERS=() RCD_RELAYS=()
   set -m
+  count_memory_kills
+  RCD_EARLIER_KILLS=$RCD_KILLS
   check_image "$RCD_CONTEXT" || finish $? image
   prepare_ssh || finish "$RCD_NO_SSH" image
   if [[ -n $RCD_SENT ]]; then helper take_context; else has_context=1 && set_mark; fi

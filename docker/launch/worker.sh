@@ -141,7 +141,9 @@ hold_link() { # the address that the master knows us by
 
 # Tells the master of kills for lack of memory, whether the runtime has its process here, and of the first job.
 report_over_link() { # address
-  local round=0 reported=0 is_serving=0 has_jobs=0
+  local round=0 reported is_serving=0 has_jobs=0
+  count_memory_kills
+  reported=$RCD_KILLS
   echo "ready $1 $HOSTNAME $(load_env && echo "${RUNCOMPSS_DOCKER_TASK-}")"
   while link_is_open 0.25; do
     if ((!is_serving && ++round % 4 == 0)) && runtime_listens; then

@@ -1,6 +1,7 @@
 //! A connection to a Docker engine.
 
 mod address;
+mod containers;
 mod endpoint;
 mod nature;
 mod objects;
@@ -20,12 +21,10 @@ use bollard::models::SystemInfo;
 use tokio::time::{Instant, sleep};
 
 pub use address::{Address, is_loopback};
+pub use containers::{container_status, containers, created, delete_container};
 pub use endpoint::{Endpoint, config_dir};
 pub use nature::{Nature, Store};
-pub use objects::{
-    Filters, REMOVAL_TIME, containers, create, created, delete, delete_container, delete_within, filter,
-    time_of,
-};
+pub use objects::{Filters, REMOVAL_TIME, create, delete, delete_within, filter, time_of};
 pub use verifier::Verifier;
 
 use crate::error::{Hinted, hinted};

@@ -19,6 +19,8 @@ pub struct Nature {
     pub store: Store,
     /// Whether it can ask a registry about an image without pulling it.
     pub looks_up_images: bool,
+    /// Whether a container may exit while its files are read. Podman reads them from inside one that runs.
+    pub reads_while_exiting: bool,
 }
 
 impl Nature {
@@ -45,6 +47,7 @@ impl Nature {
             major_version: version.and_then(|version| version.split('.').next()?.parse().ok()),
             store: if is_podman || uses_containerd { Store::ByDigest } else { Store::Classic },
             looks_up_images: !is_podman,
+            reads_while_exiting: !is_podman,
         }
     }
 }

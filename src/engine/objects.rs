@@ -1,12 +1,10 @@
-//! Listing, creating and removing an object of any kind, in ways that bear being repeated.
+//! Finding, creating and removing an object of any kind, in ways that bear being repeated.
 
 use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use bollard::errors::Error;
-use bollard::models::ContainerSummary;
-use bollard::query_parameters::{ListContainersOptionsBuilder, RemoveContainerOptionsBuilder};
 use tokio::time::{Instant, sleep};
 
 use super::{Engine, status_of};
@@ -22,16 +20,6 @@ pub fn filter(kind: &str, value: String) -> Filters {
 
 pub fn time_of(text: &str) -> Option<SystemTime> {
     text.parse::<jiff::Timestamp>().ok()?.try_into().ok()
-}
-
-pub fn created(container: &ContainerSummary) -> Option<SystemTime> {
-    jiff::Timestamp::from_second(container.created?).ok()?.try_into().ok()
-}
-
-/// Running or not.
-pub async fn containers(engine: &Engine, filters: &Filters) -> Result<Vec<ContainerSummary>> {
-    let options = ListContainersOptionsBuilder::new().all(true).filters(filters).build();
-    engine.call(|| engine.docker.list_containers(Some(options.clone()))).await
 }
 
 /// Creates an object with a name of the run's own. If the answer to a first try was lost, the
@@ -76,10 +64,4 @@ where
         sleep(pause).await;
         pause = (pause * 2).min(Duration::from_secs(1));
     }
-}
-
-/// Running or not, and with the volumes that only it has.
-pub async fn delete_container(engine: &Engine, id: &str) -> Result<()> {
-    let options = RemoveContainerOptionsBuilder::new().force(true).v(true).build();
-    delete(engine, || engine.unhurried.remove_container(id, Some(options.clone()))).await
 }

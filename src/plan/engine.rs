@@ -4,7 +4,7 @@ use super::Notice;
 use super::compose::{Resources, Stack};
 use super::facts::{Facts, Limit};
 use crate::names::Platform;
-use crate::text::some_of;
+use crate::text::any_of;
 
 /// Podman's own. Like Docker's `local`, it keeps every line in a file that can be read again.
 const OTHER_LOG_DRIVER: &str = "k8s-file";
@@ -40,7 +40,7 @@ pub fn drop_limits(stack: &mut Stack, missing: &[Limit]) -> Option<Notice> {
         };
         stack.both_mut().map(|service| take(&mut service.deploy.resources)).contains(&true)
     };
-    let dropped = some_of(missing.iter().filter(&mut drop).map(|limit| limit.words()));
+    let dropped = any_of(missing.iter().filter(&mut drop).map(|limit| limit.words()));
     (!dropped.is_empty()).then(|| {
         Notice::Note(format!(
             "this engine cannot limit {dropped}, so the containers have no such limit; `runcompss-docker doctor` has the cure"

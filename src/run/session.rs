@@ -4,12 +4,12 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
-use bollard::models::ContainerStateStatusEnum;
+use bollard::models::ContainerStateStatusEnum as Status;
 
 use super::Interrupt;
 use super::machine::{Remains, Source};
 use crate::cluster::{Cluster, Mark};
-use crate::engine::{Address, Endpoint, Engine};
+use crate::engine::{Address, Endpoint, Engine, container_status};
 use crate::error::hint_of;
 use crate::names::RunId;
 use crate::plan::Record;
@@ -72,11 +72,7 @@ impl Session {
     }
 
     pub(super) async fn lacks_container(&self, id: &str) -> bool {
-        let engine = &self.cluster.engine;
-        let Ok(found) = engine.find(|| engine.docker.inspect_container(id, None)).await else { return false };
-        found.is_none_or(|container| {
-            container.state.and_then(|state| state.status) == Some(ContainerStateStatusEnum::REMOVING)
-        })
+        matches!(container_status(&self.cluster.engine, id).await, Ok(None | Some(Status::REMOVING)))
     }
 
     /// Why a collection may have failed.

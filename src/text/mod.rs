@@ -6,4 +6,4 @@ mod words;
 
 pub use file::read;
 pub use nearest::{nearest_file, source_files};
-pub use words::{count, shell_word, some_of};
+pub use words::{any_of, count, shell_word, some_of};

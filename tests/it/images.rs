@@ -342,3 +342,18 @@ fn our_own_folders_stay_out_and_what_cannot_go_in_is_named() {
     case.gen_image("").ok().says("101 MB").says("the largest entries are .git (101 MB)");
     case.add("sub/.wh.x", "").gen_image("").exits(125).says("sub/.wh.x").says("rename it");
 }
+
+#[test]
+#[ignore = "needs the lab"]
+fn source_date_epoch_dates_the_image() {
+    let case = Case::new();
+    let created = |epoch: &str| {
+        case.gen_image("").env("SOURCE_DATE_EPOCH", epoch).ok();
+        let manifest = registry::get(&case, &format!("{}/manifests/latest", case.name));
+        let config = manifest["config"]["digest"].as_str().unwrap();
+        registry::get(&case, &format!("{}/blobs/{config}", case.name))["created"].clone()
+    };
+    assert_eq!(created("1800000000"), "2027-01-15T08:00:00Z");
+    assert_eq!(created(""), docker(4, &format!("inspect -f {{{{.Created}}}} {BASE}")));
+    case.gen_image("").env("SOURCE_DATE_EPOCH", "2027-01-15").exits(2).says("date +%s");
+}

@@ -1,5 +1,7 @@
 //! Registry logins, found where the Docker CLI keeps them.
 
+use std::sync::atomic::{AtomicU32, Ordering};
+
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine as _};
 use ring::signature::{RSA_PKCS1_SHA256, RsaKeyPair};
 use rustls::pki_types::pem::PemObject;
@@ -7,7 +9,7 @@ use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
 use serde_json::json;
 
 use crate::support::registry::{PASSWORD, Registry};
-use crate::support::servers::{read_body, read_head, respond, serve};
+use crate::support::servers::{pass_on, read_body, read_head, respond, serve};
 use crate::support::*;
 
 #[test]
@@ -164,4 +166,35 @@ fn bearer_tokens_come_from_a_password_or_an_identity_token() {
     with_token("stale").exits(125).says("rejected your login");
     // The token covers the base's repository too, so its layers are mounted and not copied.
     with_token("refresh-me").ok().never_said("of the base image to");
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_helper_is_asked_again_when_its_token_expires_during_a_push() {
+    let case = Case::new();
+    case.write("bin/docker-credential-brief", "#!/bin/sh\ncat >/dev/null; echo >>asked\necho \"{\\\"Username\\\": \\\"john\\\", \\\"Secret\\\": \\\"$(wc -l <asked)\\\"}\"");
+    case.write(".docker/config.json", r#"{"credsStore": "brief"}"#);
+    for scheme in ["Basic", "Bearer"] {
+        // The first token expires as the first layer is sent. A bearer token is the login that was shown for it.
+        let valid = AtomicU32::new(1);
+        let registry = serve("127.0.0.1", move |client| {
+            let head = read_head(&client)?;
+            if head.starts_with("PUT") {
+                valid.store(2, Ordering::Relaxed);
+            }
+            let token = BASE64_STANDARD.encode(format!("john:{}", valid.load(Ordering::Relaxed)));
+            if !head.contains(&token) {
+                let challenge =
+                    format!("WWW-Authenticate: {scheme} realm=\"http://{}/token\"", client.local_addr()?);
+                read_body(&client, &head)?;
+                respond(&client, &format!("401 Unauthorized\r\n{challenge}"), "")
+            } else if head.starts_with("GET /token") {
+                respond(&client, "200 OK", &json!({ "token": token }).to_string())
+            } else {
+                pass_on(client, &head, REGISTRY)
+            }
+        });
+        case.write("asked", "").add("data", scheme).gen_image(&format!("--i={registry}/{}", case.name)).ok();
+        assert_eq!(case.read("asked"), "\n\n");
+    }
 }

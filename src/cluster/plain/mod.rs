@@ -176,8 +176,7 @@ impl Backend for Plain {
     }
 
     async fn has_master(&self, record: &Record) -> Result<bool> {
-        let name = spec::name(record, "master");
-        Ok(self.engine.find(|| self.engine.docker.inspect_container(&name, None)).await?.is_some())
+        Ok(engine::container_status(&self.engine, &spec::name(record, "master")).await?.is_some())
     }
 
     async fn holdings(&self) -> Result<Holdings> {

@@ -1,4 +1,4 @@
-//! One path of a container, through the engine's archive API.
+//! One path of a master that has ended, through the engine's archive API.
 
 use std::io;
 use std::time::Duration;
@@ -10,9 +10,10 @@ use bollard::query_parameters::DownloadFromContainerOptions;
 use bytes::Bytes;
 use futures::StreamExt;
 use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep};
 
 use super::Shared;
-use crate::engine::{Engine, is_passing};
+use crate::engine::{Engine, container_status, is_passing};
 
 const STALL: Duration = Duration::from_secs(30);
 /// A transfer that breaks after it began is started again this many times.
@@ -27,6 +28,9 @@ pub async fn download<T: Send + 'static>(
     target: &Shared<T>,
     read: impl Fn(&mut T, Received) -> Result<()> + Clone + Send + 'static,
 ) -> Result<()> {
+    if !engine.nature.reads_while_exiting {
+        await_exit(engine, container).await?;
+    }
     let options = DownloadFromContainerOptions { path: path.to_owned() };
     let restarts = std::cell::Cell::new(0);
     let attempt = || async {
@@ -70,11 +74,19 @@ pub async fn download<T: Send + 'static>(
     result.with_context(|| format!("cannot bring back {}", path.trim_end_matches("/.")))
 }
 
+/// A master that has reported its end stays for a few seconds at most.
+async fn await_exit(engine: &Engine, container: &str) -> Result<()> {
+    let began = Instant::now();
+    while began.elapsed() < STALL && container_status(engine, container).await? == Some(Status::RUNNING) {
+        sleep(Duration::from_millis(50)).await;
+    }
+    Ok(())
+}
+
 /// A container that has gone, or whose files are going, gives a 404 just as a missing directory does.
 async fn ensure_whole(engine: &Engine, container: &str) -> Result<()> {
-    let found = engine.call(|| engine.docker.inspect_container(container, None)).await?;
-    let status = found.state.and_then(|state| state.status);
-    ensure!(!matches!(status, Some(Status::REMOVING | Status::DEAD)), "the master is being removed");
+    let status = container_status(engine, container).await?;
+    ensure!(!matches!(status, None | Some(Status::REMOVING | Status::DEAD)), "the master is being removed");
     Ok(())
 }
 

@@ -15,7 +15,7 @@ use crate::plan::facts::{Facts, Node};
 use crate::run::driver::Driver;
 use crate::run::machine::{Event, Goal, reasons};
 use crate::run::{Outcome, Session};
-use crate::text::{count, some_of};
+use crate::text::{any_of, count};
 
 const RENEW_BEFORE: Duration = Duration::from_secs(14 * 24 * 3600);
 
@@ -65,7 +65,7 @@ fn node(node: &Node) -> Check {
 
 fn lacks(engine: &Engine, facts: &Facts) -> Vec<Check> {
     let limits = (!facts.missing_limits.is_empty()).then(|| {
-        let missing = some_of(facts.missing_limits.iter().map(|limit| limit.words()));
+        let missing = any_of(facts.missing_limits.iter().map(|limit| limit.words()));
         Check::Doubtful(Hinted::new(
             format!("it cannot limit {missing}, so a worker may take more than its share"),
             "a rootless engine needs cgroup v2, with `Delegate=cpu memory pids` for user@.service in systemd",

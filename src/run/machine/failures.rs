@@ -25,14 +25,16 @@ impl Machine<'_> {
     }
 
     pub(super) fn all_lost(&mut self) -> Problem {
-        let is_any_back = self.workers.give_up_on_idle(self.now);
+        let hint = match (self.workers.is_any_idle(), self.workers.is_any_linked()) {
+            (true, _) => Some("raise --c-memory"),
+            (_, true) => {
+                Some("a worker was there again, and COMPSs did not use it; before 3.3 it may never do so")
+            }
+            _ => None,
+        };
+        self.workers.give_up_on_idle(self.now);
         let problem = Problem::new(some_of(self.workers.last_reasons())).context("all workers were lost");
-        if is_any_back {
-            return problem.with_hint(
-                "a worker was there again, and COMPSs did not use it; before 3.3 it may never do so",
-            );
-        }
-        problem
+        Problem { hint: hint.map(str::to_owned), ..problem }
     }
 
     pub(super) fn disk_full(&self, needed: Memory, free: Memory) -> Problem {

@@ -33,6 +33,14 @@ fn java() -> Case {
     })
 }
 
+/// Waits for the runtime's new JVM to listen on worker1's port, 23001.
+fn open_gate_once_taken_up(case: &Case) {
+    let (node, id) = case.container("worker1");
+    let listens = format!("exec {id} grep -qE ':59D9 0+:0000 0A' /proc/net/tcp /proc/net/tcp6");
+    eventually("a new JVM", || lab::docker_on(node, &listens).spawn().code() == Some(0));
+    case.open_gate();
+}
+
 fn run_java(case: &Case, words: &str) -> Cmd {
     case.run(On::Swarm, "--classpath=primes.jar").words(words)
 }
@@ -188,7 +196,7 @@ fn a_killed_worker_is_replaced_and_the_runtime_gives_it_tasks() {
         let running = case.run(on, &words).spawn().says("working");
         case.kill("worker1");
         let running = running.says("worker1 is back");
-        case.open_gate();
+        open_gate_once_taken_up(&case);
         running.exits(0);
         assert_eq!(case.run_json()["lost_workers"][0]["returned"], true);
     }
@@ -203,7 +211,7 @@ fn a_jvm_that_is_killed_for_memory_is_started_again_in_the_same_worker() {
     let starve = "for p in /proc/[0-9]*; do [ $(cat $p/comm) != java ] || echo 1000 >$p/oom_score_adj; done; tail /dev/zero";
     lab::docker_on(node, &format!("exec {id} bash -c")).arg(starve).exits(137);
     let running = running.says("ran out of memory");
-    case.open_gate();
+    open_gate_once_taken_up(&case);
     running.exits(0).never_said("was lost");
 }
 
@@ -265,7 +273,7 @@ fn with_no_registry_a_replaced_worker_gets_the_context_and_tasks() {
     let running = running.says("working");
     case.kill("worker1");
     let running = running.says("worker1 is back");
-    case.open_gate();
+    open_gate_once_taken_up(&case);
     running.exits(0);
 }
 

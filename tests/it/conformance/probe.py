@@ -122,8 +122,9 @@ def main_until(worker):
         first.update(compss_wait_on([nap(1) for _ in range(4)]))
     print("first on", sorted(first), flush=True)
     print("working", flush=True)
+    # No task is under way at the gate: a result that only a lost worker held would fail the program.
     while not os.path.exists("/tmp/go"):
-        compss_wait_on([nap(1), nap(1)])
+        time.sleep(0.2)
     while worker not in compss_wait_on([nap(1) for _ in range(4)]):
         pass
 

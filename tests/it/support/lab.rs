@@ -11,6 +11,8 @@ pub const HUB: &str = "10.77.0.1";
 pub const MANAGER: &str = "10.77.0.11:2376";
 pub const REGISTRY: &str = "10.77.0.1:5000";
 pub const BASE: &str = "10.77.0.1:5000/base";
+pub const PODMAN: u8 = 5;
+pub const ROOTLESS: u8 = 6;
 
 pub fn dir() -> PathBuf {
     std::env::var_os("LAB_DIR").expect("this test needs the lab: run tests/run").into()
@@ -39,11 +41,11 @@ pub fn remove_stack(stack: &str) {
     docker(1, &format!("stack rm {stack}"));
 }
 
-pub fn sweep(name: &str) {
+pub fn sweep(name: &str, plain: u8) {
     let script = r#"docker -H "$1" service ls -q --filter "name=$0" | xargs -r docker -H "$1" service rm
                     docker -H "$1" ps -aq --filter "name=$0.*_sender" | xargs -r docker -H "$1" rm -f
                     docker -H "$2" ps -aq --filter "name=$0" | xargs -r docker -H "$2" rm -f"#;
-    _ = Command::new("sh").args(["-c", script, name, &socket(1), &socket(4)]).output();
+    _ = Command::new("sh").args(["-c", script, name, &socket(1), &socket(plain)]).output();
 }
 
 static CLUSTER: RwLock<()> = RwLock::new(());

@@ -32,6 +32,8 @@ pub struct Case {
     /// The context's name, which is unique among tests, and so are the names of its runs' objects.
     pub name: String,
     turn: Option<lab::Turn>,
+    /// The node of `On::Plain`.
+    plain: u8,
 }
 
 impl Case {
@@ -39,7 +41,7 @@ impl Case {
     pub fn offline() -> Self {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let name = format!("t{}x{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
-        let case = Self { dir: tempfile::tempdir().unwrap(), name, turn: None };
+        let case = Self { dir: tempfile::tempdir().unwrap(), name, turn: None, plain: 4 };
         fs::create_dir(case.context()).unwrap();
         case
     }
@@ -51,6 +53,13 @@ impl Case {
     /// For a test that changes the cluster, or looks at all of it.
     pub fn alone() -> Self {
         Self::offline().with(lab::Turn::exclusive())
+    }
+
+    /// With another engine for `On::Plain`, such as `lab::PODMAN`.
+    pub fn with_engine(node: u8) -> Self {
+        let mut case = Self::new();
+        case.plain = node;
+        case
     }
 
     fn with(mut self, turn: lab::Turn) -> Self {
@@ -146,7 +155,7 @@ impl Case {
     /// `runcompss-docker WORDS` for a subcommand.
     pub fn manage(&self, on: On, words: &str) -> Cmd {
         match on {
-            On::Plain => self.rcd(words).env("DOCKER_HOST", lab::socket(4)),
+            On::Plain => self.rcd(words).env("DOCKER_HOST", lab::socket(self.plain)),
             _ => self.rcd(&format!("{words} --s={MANAGER}")),
         }
     }
@@ -207,7 +216,7 @@ impl Case {
     /// an earlier run's may still be on its way out.
     fn containers(&self, hostname: &str) -> Vec<(u8, String)> {
         let mut found = Vec::new();
-        for node in 1..=4 {
+        for node in [1, 2, 3, self.plain] {
             for id in docker(node, &format!("ps -q --filter name=compss-{}-", self.name)).lines() {
                 let mut inspect =
                     lab::docker_on(node, "inspect -f '{{.Config.Hostname}} {{.Created}}'").arg(id).spawn();
@@ -245,7 +254,8 @@ impl Case {
     }
 
     pub fn running_containers(&self) -> usize {
-        (1..=4)
+        [1, 2, 3, self.plain]
+            .into_iter()
             .map(|node| docker(node, &format!("ps -q --filter name=compss-{}-", self.name)).lines().count())
             .sum()
     }
@@ -265,7 +275,7 @@ impl Case {
                 .collect()
         };
         assert_eq!(left(1, &["service ls", "config ls", "secret ls", "ps -af name=_sender"]), [""; 0]);
-        assert_eq!(left(4, &["ps -a", "network ls", "volume ls", "images"]), [""; 0]);
+        assert_eq!(left(self.plain, &["ps -a", "network ls", "volume ls", "images"]), [""; 0]);
         eventually("the run's containers and network to go", || {
             (1..=3).all(|node| left(node, &["ps -a", "network ls"]).is_empty())
         });
@@ -276,7 +286,7 @@ impl Drop for Case {
     /// A failed test must not leave its runs to slow the others down.
     fn drop(&mut self) {
         if std::thread::panicking() && self.turn.is_some() {
-            lab::sweep(&format!("compss-{}-", self.name));
+            lab::sweep(&format!("compss-{}-", self.name), self.plain);
         }
     }
 }

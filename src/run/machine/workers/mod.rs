@@ -218,14 +218,20 @@ impl<'a> Workers<'a> {
         worker_names(self.record.workers).all(|name| self.is_gone(&name))
     }
 
-    /// Counts as lost the workers that the runtime left without a process. Says whether any worker is there.
-    pub(super) fn give_up_on_idle(&mut self, now: Time) -> bool {
-        let is_any_there = self.links.values().any(|link| matches!(link, Link::Up { .. }));
+    pub(super) fn is_any_idle(&self) -> bool {
+        !self.idle.is_empty()
+    }
+
+    pub(super) fn is_any_linked(&self) -> bool {
+        self.links.values().any(|link| matches!(link, Link::Up { .. }))
+    }
+
+    /// Counts as lost the workers that the runtime left without a process.
+    pub(super) fn give_up_on_idle(&mut self, now: Time) {
         for worker in self.idle.clone() {
             self.lose(&worker, now.min(self.surveyed), Some("it ran out of memory"));
         }
         self.take_news();
-        is_any_there
     }
 
     /// For each worker that was lost, why it was the last time.
