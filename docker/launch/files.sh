@@ -74,23 +74,21 @@ pack_files() { # the file that names them
   (($? <= 1)) # 1 is for a file that changed as it was read
 }
 
-# A worker's side of the gathering. `list` prints how many KiB have changed, and `send` then gives them as a tar.
-worker_files() { # list or send, reader or other, its share of the tasks' output
-  local size total=0
-  case $1 in
-    list) kill_tasks; end_tasks "$3" >&2 ;;
-    send) ;;
-    *) serve_files "$@" ;;
-  esac
-  cd -P "$(<"$RCD_STATE/context")" 2>/dev/null || { printf '\n0\n' && exit; }
-  if [[ $1 == send ]]; then
-    printf '\n%s\n' "$RCD_FILES_COMMAND" # the image's .bashrc may have printed something
-    pack_files "$RCD_STATE/changed"
-    exit
-  fi
-  find_changes "$2" -fprint0 "$RCD_STATE/changed" -printf '%k\n' >"$RCD_STATE/sizes" || exit
+# A worker's side of the gathering. Prints how many KiB have changed, or nothing if that cannot be told.
+measure_changes() { # r for the reader
+  local size total=0 role=other
+  [[ $1 != r ]] || role=reader
+  cd -P "$(<"$RCD_STATE/context")" 2>/dev/null || { echo 0 && return; }
+  find_changes "$role" -fprint0 "$RCD_STATE/changed" -printf '%k\n' >"$RCD_STATE/sizes" </dev/null || return
   while read -r size; do ((total += size + 1)); done <"$RCD_STATE/sizes"
-  printf '\n%s\n' "$total"
+  echo "$total"
+}
+
+# `send` gives those files as a tar.
+worker_files() { # send, or what serve_files takes
+  [[ $1 == send ]] || serve_files "$@"
+  printf '\n%s\n' "$RCD_FILES_COMMAND" # the image's .bashrc may have printed something
+  cd -P "$(<"$RCD_STATE/context")" && pack_files "$RCD_STATE/changed"
   exit
 }
 

@@ -6,9 +6,11 @@ readonly RCD_OUT=/runcompss-docker-results
 readonly RCD_AT_ONCE=16 RCD_STALL_SECONDS=60 RCD_LISTING_SECONDS=600 RCD_SPARE_KIB=16384
 readonly RCD_DISK_FULL=28
 
-on_worker() { # seconds, name, command
-  timeout --foreground "$1" ssh -F "$RCD_STATE/ssh_config" -nT -o BatchMode=yes -o LogLevel=QUIET -o ProxyCommand=false \
-    "$2" "$3"
+# The KiB to gather from each container that has any. Those that are safe have none, or have been gathered.
+declare -A RCD_SIZES=() RCD_SAFE=()
+
+on_worker() { # name, command
+  ssh -F "$RCD_STATE/ssh_config" -nT -o BatchMode=yes -o LogLevel=QUIET -o ProxyCommand=false "$1" "$2"
 }
 
 at_once() { # function, names
@@ -20,22 +22,37 @@ at_once() { # function, names
   wait
 }
 
-# Prints its name and its KiB, if it has any files to gather.
-ask_size() { # name
-  local size reader=other
-  [[ $1 != "$RCD_READER" ]] || reader=reader
-  if [[ $1 == master ]]; then
-    size=$(master_memory size)
-  else
-    size=$({ on_worker "$RCD_LISTING_SECONDS" "$1" "$RCD_FILES_COMMAND list $reader $RCD_TASK_SHARE" 2>&1 >&6 |
-      log_task_lines "$1" 0; } 6>&1)
-  fi
-  size=${size##*$'\n'}
-  case $size in
-    0) echo "safe $1" >&8 ;;
+note_size() { # name, KiB
+  case $2 in
+    0) RCD_SAFE[$1]=1 ;;
     '' | *[!0-9]*) ;;
-    *) echo "$1 $size" ;;
+    *) RCD_SIZES[$1]=$2 ;;
   esac
+}
+
+# Has each worker end its tasks and measure its changes. That goes over the links, and so costs no login.
+await_sizes() {
+  local what address size letter=r name
+  local -A asked=()
+  # The worker that has been here longest has seen every change to a shared volume, and so is its reader.
+  for name in "${RCD_ARRIVALS[@]}"; do
+    address=${RCD_ADDRESS_OF[$name]}
+    asked[$address]=$name
+    printf %s "$letter" 1<>"$RCD_STATE/links/$address.in"
+    letter=o
+  done
+  helper post_after "$RCD_LISTING_SECONDS" unanswered
+  while ((${#asked[@]} > 0)) && read -r -u 8 what address size _; do
+    name=${asked[${address:-none}]-}
+    case $what in
+      changed | unlinked) [[ -z $name ]] || { note_size "$name" "$size" && unset "asked[$address]"; } ;;
+      jobs) start_task_relay "$name" ;;
+      relayed) unset "RCD_TASK_RELAYS[$address]" ;;
+      tick) event gathering ;;
+      unanswered) break ;;
+    esac
+  done
+  note_size master "$(master_memory size)"
 }
 
 # Appends its input to a file, unless that stalls. Then it closes the link, which ends the sender too.
@@ -58,7 +75,7 @@ take_files() { # name
     if master_memory copy 2>/dev/null; then echo 'safe master' >&8; else echo master; fi
     return
   fi
-  on_worker 0 "$1" "$RCD_FILES_COMMAND send" | receive "$1" "$part" 2>/dev/null
+  on_worker "$1" "$RCD_FILES_COMMAND send" | receive "$1" "$part" 2>/dev/null
   case ${PIPESTATUS[*]} in
     '0 0') mv "$part" "${part%.part}.tar" && echo "safe $1" >&8 ;;
     *" $RCD_DISK_FULL") echo "$1" ;;
@@ -69,14 +86,12 @@ take_files() { # name
 # While the disk has no room it says so and tries again, and the workers stay with their files.
 # Nothing is noted on that disk.
 gather() {
-  local name size names=() needed free
-  local -A sizes=()
+  local name names=("${!RCD_SIZES[@]}") needed free
   mkdir -p "$RCD_OUT"/{changed,workers} 2>/dev/null
-  while read -r name size; do sizes[$name]=$size && names+=("$name"); done < <(at_once ask_size master "${!RCD_ADDRESS_OF[@]}")
   list_context 2>/dev/null # now that no task writes to a shared volume
   while ((${#names[@]} > 0)); do
     needed=0
-    for name in "${names[@]}"; do ((needed += ${sizes[$name]})); done
+    for name in "${names[@]}"; do ((needed += ${RCD_SIZES[$name]})); done
     [[ $RCD_DELIVERY != log ]] || ((needed = needed * 5 / 2)) # the log holds them once more, in base64
     ((needed += RCD_SPARE_KIB, free = $(stat -f -c '%a * %S / 1024' /)))
     if ((free > needed)) && mkdir -p "$RCD_OUT"/{changed,workers}; then
@@ -90,10 +105,8 @@ gather() {
 # A request to stop ends the wait for room, and nothing else. Reports each container whose files stay behind.
 await_gathering() {
   local what first second name is_full=0 is_gathered=0
-  local -A is_safe=()
   has_file_tools || { event untooled && return; }
-  # The worker that has been here longest has seen every change to a shared volume.
-  RCD_READER=${RCD_ARRIVALS[*]:0:1}
+  await_sizes
   # One that the runtime has given up on is not asked for its files, and so its stream never ends.
   for first in "${!RCD_TASK_RELAYS[@]}"; do
     [[ -n ${RCD_ADDRESS_OF[${RCD_TASK_RELAYS[$first]}]-} ]] || unset "RCD_TASK_RELAYS[$first]"
@@ -101,7 +114,7 @@ await_gathering() {
   helper gather
   while read -r -u 8 what first second _; do
     case $what:$first:$second in
-      safe:*) is_safe[$first]=1 ;;
+      safe:*) RCD_SAFE[$first]=1 ;;
       gathered:*) is_gathered=1 && helper post_after "$RCD_STALL_SECONDS" overdue ;;
       relayed:*) unset "RCD_TASK_RELAYS[$first]" ;;
       overdue:*) break ;;
@@ -112,6 +125,6 @@ await_gathering() {
     ((is_gathered && ${#RCD_TASK_RELAYS[@]} == 0)) && break
   done
   for name in master "${!RCD_ADDRESS_OF[@]}"; do
-    [[ -n ${is_safe[$name]-} ]] || event uncollected "$name"
+    [[ -n ${RCD_SAFE[$name]-} ]] || event uncollected "$name"
   done
 }

@@ -4,8 +4,9 @@
 
 # The file stands for an attempt that is under way.
 link_to() { # address
-  local line input=$RCD_STATE/silence
-  [[ -z $RCD_SENT ]] || { input=$RCD_STATE/links/$1.in && rm -f "$input" && mkfifo "$input"; }
+  local line input=$RCD_STATE/links/$1.in
+  [[ ! -e $input ]] || rm "$input"
+  mkfifo "$input"
   # Whole lines only, or a greeting from the image's .bashrc could run into another event. Also, ssh makes
   # its input and output non-blocking, so it must not share descriptors 8 and 9.
   while read -r line; do echo "$line" >&8; done < <(

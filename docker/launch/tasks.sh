@@ -85,14 +85,10 @@ remove_working_dir() {
   [[ $(stat -c %d "$directory") == "$(stat -c %d /)" ]] || { rm -rf "$directory" && rmdir "${directory%/*}"; }
 } 2>/dev/null
 
-# The last round. After a run that was too short for the master to ask, it is the only one, and is made here.
-end_tasks() { # the worker's share of the bytes
+# The next round is the last, also of a follow_tasks that has yet to begin.
+end_tasks() {
   : >"$RCD_STATE/tasks.end"
-  if [[ -s $RCD_STATE/tasks.pid ]]; then
-    kill -USR1 "$(<"$RCD_STATE/tasks.pid")" 2>/dev/null
-  elif (($1 > 0)) && find_jobs; then
-    (follow_tasks "$1")
-  fi
+  [[ ! -s $RCD_STATE/tasks.pid ]] || kill -USR1 "$(<"$RCD_STATE/tasks.pid")" 2>/dev/null
 }
 
 # The master's side, from here on. With no client, nobody could read it.
@@ -102,18 +98,14 @@ set_task_share() {
   [[ $RCD_DELIVERY != manual ]] && has_file_tools || RCD_TASK_SHARE=0
 }
 
-# As "t.WORKER.STREAM:NUMBER:PAYLOAD". grep numbers the lines, and writes each one by itself.
-log_task_lines() { # name, the number of its stream
-  LC_ALL=C grep --line-buffered -anH --label="t.$1.$2" '' >&7 2>/dev/null
-  (($? < 2)) || cat >/dev/null
-}
-
 # The worker of each stream that is open.
 declare -A RCD_TASK_RELAYS=()
 RCD_TASK_STREAMS=0
 
+# As "t.WORKER.STREAM:NUMBER:PAYLOAD". grep numbers the lines, and writes each one by itself.
 relay_tasks() { # name, the number of its stream
-  on_worker 0 "$1" "$RCD_TASKS_COMMAND $RCD_TASK_SHARE" 2>/dev/null | log_task_lines "$1" "$2"
+  on_worker "$1" "$RCD_TASKS_COMMAND $RCD_TASK_SHARE" 2>/dev/null |
+    { LC_ALL=C grep --line-buffered -anH --label="t.$1.$2" '' >&7 2>/dev/null || cat >/dev/null; }
   echo "relayed $2" >&8
 }
 

@@ -99,16 +99,11 @@ login() {
   exec /usr/bin/env "${RCD_REST[@]}" "$BASH" --norc -c "${SSH_ORIGINAL_COMMAND:-$BASH -l}"
 }
 
-# Waits on the link's input, which the master no longer writes to. Fails once the master is gone.
+# Waits on the link's input, and sets RCD_REQUEST to the letter that the master has sent, if any. Fails once the
+# master is gone.
 link_is_open() { # seconds
-  read -r -t "$1"
-  (($? > 128))
-}
-
-# The same for a wait that must end, which a short `read -t` may not before bash 5.2.
-link_is_open_after() { # seconds
-  sleep "$1"
-  ! read -r -t 0
+  RCD_REQUEST=''
+  read -r -n 1 -t "$1" RCD_REQUEST || (($? > 128))
 }
 
 # The runtime's worker process is the one listener besides sshd and Docker's DNS.
@@ -126,7 +121,8 @@ runtime_listens() {
 hold_link() { # the address that the master knows us by
   # The runtime hangs if a worker cannot resolve the master's name, so that is part of being ready.
   until [[ $(master_addresses) == *"${SSH_CLIENT%% *} "* ]]; do
-    link_is_open_after 0.1 || exit 1
+    sleep 0.1 # a short `read -t` may never end, before bash 5.2
+    ! read -r -t 0 || exit 1
   done
   # One link in a worker's life: one that was cut off must not take its replacement's place.
   (set -C && echo $$ >"$RCD_STATE/link.pid") 2>/dev/null || exit 1
@@ -140,22 +136,25 @@ hold_link() { # the address that the master knows us by
 }
 
 # Tells the master of kills for lack of memory, whether the runtime has its process here, and of the first job.
+# At the end the master sends r or o, for the reader of shared volumes or another, and is told what has changed.
 report_over_link() { # address
   local round=0 reported is_serving=0 has_jobs=0
   count_memory_kills
   reported=$RCD_KILLS
   echo "ready $1 $HOSTNAME $(load_env && echo "${RUNCOMPSS_DOCKER_TASK-}")"
   while link_is_open 0.25; do
+    [[ -z $RCD_REQUEST ]] || { kill_tasks && end_tasks; }
     if ((!is_serving && ++round % 4 == 0)) && runtime_listens; then
       is_serving=1
       echo "serving $1"
     fi
     ((!has_jobs)) && find_jobs && has_jobs=1 && echo "jobs $1"
+    [[ -z $RCD_REQUEST ]] || echo "changed $1 $(measure_changes "$RCD_REQUEST")"
     count_memory_kills
     ((RCD_KILLS > reported)) || continue
     reported=$RCD_KILLS
     echo "oom $1"
-    link_is_open_after 0.2 || break # a killed process takes a moment to release its port
+    sleep 0.2 # a killed process takes a moment to release its port
     runtime_listens && continue
     is_serving=0
     kill_tasks

@@ -1,6 +1,6 @@
 # Save as .github/workflows/compss.yml, with run.sh as ci/run.sh and the application in app/.
-# Set the variables RUNCOMPSS_DOCKER_GIT (this project's git URL) and SWARM_MANAGER, and the
-# three SWARM_ secrets.
+# Set the variables RUNCOMPSS_DOCKER_WHEEL (the URL of a wheel of this project for Linux on amd64)
+# and SWARM_MANAGER, and the three SWARM_ secrets.
 name: COMPSs
 on: push
 jobs:
@@ -9,8 +9,8 @@ jobs:
     permissions: { contents: read, packages: write }
     steps:
       - uses: actions/checkout@v4
-      - run: cargo install --locked --git "$SOURCE"
-        env: { SOURCE: "${{ vars.RUNCOMPSS_DOCKER_GIT }}" }
+      - run: pipx install "$WHEEL"
+        env: { WHEEL: "${{ vars.RUNCOMPSS_DOCKER_WHEEL }}" }
       # Image names are lower case, and repository names need not be.
       - run: IMAGE="ghcr.io/${GITHUB_REPOSITORY,,}" exec ci/run.sh app wordcount.py
         env:
