@@ -38,11 +38,18 @@ read_settings() { # the script's arguments
   done
 }
 
+# What logins and visits need to know of the container's first process.
+note_start() { # context
+  echo $$ >"$RCD_STATE/main.pid"
+  printf %s "$1" >"$RCD_STATE/context"
+  printf '%s\0' "${RCD_ARGUMENTS[@]}" >"$RCD_STATE/arguments"
+}
+
 # For a login or a visit, which starts without the container's.
 read_own_settings() {
   local words
-  mapfile -d '' words </proc/"$(<"$RCD_STATE/main.pid")"/cmdline
-  read_settings "${words[@]:2}"
+  mapfile -d '' words <"$RCD_STATE/arguments"
+  read_settings "${words[@]}"
 }
 
 check_image() { # context

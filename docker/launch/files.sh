@@ -49,7 +49,8 @@ kill_tasks() {
   [[ ! -s $RCD_STATE/tasks.pid ]] || spared=$(<"$RCD_STATE/tasks.pid")
   for process in "${processes[@]}"; do
     words=() status=''
-    { mapfile -d '' -n 3 words <"$process/cmdline" && read -r status <"$process/stat"; } 2>/dev/null
+    # An emulator puts up to two words of its own first.
+    { mapfile -d '' -n 5 words <"$process/cmdline" && read -r status <"$process/stat"; } 2>/dev/null
     [[ ${words[*]} == *sshd* || ${words[*]} == *"$RCD_FILES/launch.sh"* || $status == *") "?" "*" $spared $spared "* ]] ||
       kill -KILL "${process#/proc/}" 2>/dev/null
   done

@@ -33,12 +33,12 @@ note_size() { # name, KiB
 # Has each worker end its tasks and measure its changes. That goes over the links, and so costs no login.
 await_sizes() {
   local what address size letter=r name
-  local -A asked=()
+  local -A asked=() letters=()
   # The worker that has been here longest has seen every change to a shared volume, and so is its reader.
   for name in "${RCD_ARRIVALS[@]}"; do
     address=${RCD_ADDRESS_OF[$name]}
-    asked[$address]=$name
-    printf %s "$letter" 1<>"$RCD_STATE/links/$address.in"
+    asked[$address]=$name letters[$address]=$letter
+    tell_worker "$address" "$letter"
     letter=o
   done
   helper post_after "$RCD_LISTING_SECONDS" unanswered
@@ -48,7 +48,11 @@ await_sizes() {
       changed | unlinked) [[ -z $name ]] || { note_size "$name" "$size" && unset "asked[$address]"; } ;;
       jobs) start_task_relay "$name" ;;
       relayed) unset "RCD_TASK_RELAYS[$address]" ;;
-      tick) event gathering ;;
+      tick)
+        event gathering
+        # A `read` whose time runs out just then can lose what it has read.
+        for address in "${!asked[@]}"; do tell_worker "$address" "${letters[$address]}"; done
+        ;;
       unanswered) break ;;
     esac
   done

@@ -19,6 +19,10 @@ link_to() { # address
   rm -f "$RCD_STATE/links/$1.open"
 }
 
+tell_worker() { # address, one letter
+  printf %s "$2" 1<>"$RCD_STATE/links/$1.in"
+}
+
 close_link() { # address
   ssh -F "$RCD_STATE/ssh_config" -O exit "$1" </dev/null &>/dev/null
 }

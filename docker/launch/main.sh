@@ -1,5 +1,6 @@
 # shellcheck shell=bash
 
+RCD_ARGUMENTS=("$@")
 read_settings "$@"
 shift "$RCD_SETTINGS"
 [[ -n $RCD_KEEP_NOFILE ]] || settle_open_files

@@ -200,8 +200,7 @@ supervise() { # runcompss's arguments
 master() { # context, workers, start timeout, timeout, delivery, log directory, runcompss's arguments
   RCD_CONTEXT=$1 RCD_WORKERS=$2 RCD_START_TIMEOUT=$3 RCD_TIMEOUT=$4 RCD_DELIVERY=$5 RCD_LOG_DIR=$6
   mkdir -p "$RCD_STATE" && mkfifo "$RCD_STATE"/{events,silence,out,err} || exit 125
-  echo $$ >"$RCD_STATE/main.pid"
-  printf %s "$1" >"$RCD_STATE/context"
+  note_start "$1"
   exec 7>&1 8<>"$RCD_STATE/events" 9<>"$RCD_STATE/silence"
   # The client asks for a stop with USR1; TERM comes from Docker. Only `wait` is sure to be
   # interrupted by a trap in every bash, so the work is done one process down.

@@ -61,8 +61,7 @@ worker() { # context, start timeout
   sshd_options >"$RCD_STATE/sshd_config"
   # A plain engine starts the same container again.
   [[ ! -e $RCD_STATE/link.pid ]] || { rm -f "$RCD_STATE"/{link.pid,tasks.*} && remove_dead_pipes; }
-  echo $$ >"$RCD_STATE/main.pid"
-  printf %s "$1" >"$RCD_STATE/context"
+  note_start "$1"
   [[ -n $RCD_SENT ]] || set_mark
   trap 'exit 0' USR1
   trap 'exit "$RCD_CANNOT_UNPACK"' ALRM
@@ -138,12 +137,13 @@ hold_link() { # the address that the master knows us by
 # Tells the master of kills for lack of memory, whether the runtime has its process here, and of the first job.
 # At the end the master sends r or o, for the reader of shared volumes or another, and is told what has changed.
 report_over_link() { # address
-  local round=0 reported is_serving=0 has_jobs=0
+  local round=0 reported is_serving=0 has_jobs=0 has_answered=0
   count_memory_kills
   reported=$RCD_KILLS
   echo "ready $1 $HOSTNAME $(load_env && echo "${RUNCOMPSS_DOCKER_TASK-}")"
   while link_is_open 0.25; do
-    [[ -z $RCD_REQUEST ]] || { kill_tasks && end_tasks; }
+    ((!has_answered)) || RCD_REQUEST=''
+    [[ -z $RCD_REQUEST ]] || { has_answered=1 && kill_tasks; end_tasks; }
     if ((!is_serving && ++round % 4 == 0)) && runtime_listens; then
       is_serving=1
       echo "serving $1"

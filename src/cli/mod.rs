@@ -1,17 +1,10 @@
 //! The two commands: from argv to a checked request, and from an outcome to words and an exit code.
 
+mod commands;
 mod console;
-mod doctor;
-mod env_file;
-mod flags;
-mod gen_image;
-mod launch;
-mod request;
+mod input;
 mod signals;
-mod split;
-mod subcommands;
 mod summary;
-mod values;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -23,7 +16,9 @@ use crate::engine::Address;
 use crate::error::Mistakes;
 use crate::report::Report;
 use crate::run::{Interrupt, Outcome, Session};
+use commands::{gen_image, launch, subcommands};
 use console::Console;
+use input::flags;
 
 /// The user's end of a command.
 struct User {

@@ -5,11 +5,9 @@ mod containers;
 mod endpoint;
 mod nature;
 mod objects;
-pub mod pem;
 mod ssh;
 mod tls;
 mod transport;
-mod verifier;
 
 use std::fmt;
 use std::time::{Duration, SystemTime};
@@ -18,14 +16,14 @@ use anyhow::{Result, anyhow};
 use bollard::Docker;
 use bollard::errors::Error;
 use bollard::models::SystemInfo;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 pub use address::{Address, is_loopback};
 pub use containers::{container_status, containers, created, delete_container};
 pub use endpoint::{Endpoint, config_dir};
 pub use nature::{Nature, Store};
 pub use objects::{Filters, REMOVAL_TIME, create, delete, delete_within, filter, time_of};
-pub use verifier::Verifier;
+pub use tls::{Verifier, pem};
 
 use crate::error::{Hinted, hinted};
 use crate::names::Platform;
@@ -74,6 +72,14 @@ impl Engine {
     pub fn platform(&self) -> Platform {
         let (os, architecture) = (self.info.os_type.as_deref(), self.info.architecture.as_deref());
         Platform::new(os.unwrap_or_default(), architecture.unwrap_or_default(), None)
+    }
+
+    /// The cgroup controllers that Podman may use. What it says of them in Docker's API is wrong on cgroup v2.
+    pub async fn podmans_controllers(&self) -> Option<Vec<String>> {
+        self.nature.is_podman.then_some(())?;
+        let info = timeout(REQUEST_TIMEOUT, transport::get(&self.endpoint, "/v3.0.0/libpod/info")).await;
+        let controllers = info.ok()?.ok()?.pointer_mut("/host/cgroupControllers")?.take();
+        serde_json::from_value::<Option<_>>(controllers).ok().map(Option::unwrap_or_default)
     }
 
     /// Its clock when we connected.

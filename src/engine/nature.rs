@@ -16,6 +16,7 @@ pub struct Nature {
     /// Such as "rootless Podman 4.3.1".
     pub name: String,
     pub major_version: Option<u32>,
+    pub is_podman: bool,
     pub store: Store,
     /// Whether it can ask a registry about an image without pulling it.
     pub looks_up_images: bool,
@@ -45,6 +46,7 @@ impl Nature {
                 if uses_containerd { " with containerd's image store" } else { "" }
             ),
             major_version: version.and_then(|version| version.split('.').next()?.parse().ok()),
+            is_podman,
             store: if is_podman || uses_containerd { Store::ByDigest } else { Store::Classic },
             looks_up_images: !is_podman,
             reads_while_exiting: !is_podman,

@@ -9,12 +9,15 @@ use std::time::Duration;
 
 use anyhow::Result;
 use bollard::{API_DEFAULT_VERSION, BollardRequest, Docker};
+use bytes::Bytes;
 use futures::future::BoxFuture;
 use http::{HeaderValue, Uri};
+use http_body_util::{BodyExt, Empty};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::{Connected, Connection};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use rustls::pki_types::ServerName;
+use serde_json::Value;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
@@ -30,12 +33,10 @@ pub const CHECK_THE_ADDRESS: &str =
 const NEWEST_API: u32 = 53;
 
 pub fn open(endpoint: &Endpoint) -> Result<Docker> {
-    let tls = endpoint.tls.as_ref().map(tls::client_config).transpose()?;
-    let dialer = Dialer { address: endpoint.address.clone(), tls: tls.map(|tls| Arc::new(tls).into()) };
     let client = Client::builder(TokioExecutor::new())
         .pool_timer(TokioTimer::new())
         .pool_idle_timeout(Duration::from_secs(30))
-        .build(dialer);
+        .build(Dialer::to(endpoint)?);
     let shared = Arc::new((client, endpoint.clone(), OnceLock::<u32>::new()));
     let send = move |mut request: BollardRequest| {
         let shared = shared.clone();
@@ -57,6 +58,13 @@ pub fn open(endpoint: &Endpoint) -> Result<Docker> {
         _ => "http://docker".into(),
     };
     Ok(Docker::connect_with_custom_transport(send, Some(host), 120, API_DEFAULT_VERSION)?)
+}
+
+/// For a path that is not in Docker's API.
+pub async fn get(endpoint: &Endpoint, path: &str) -> Result<Value> {
+    let client = Client::builder(TokioExecutor::new()).build::<_, Empty<Bytes>>(Dialer::to(endpoint)?);
+    let response = client.get(format!("http://docker{path}").parse()?).await?;
+    Ok(serde_json::from_slice(&response.into_body().collect().await?.to_bytes())?)
 }
 
 fn correct(request: &mut BollardRequest, version: Option<u32>) -> io::Result<()> {
@@ -83,8 +91,8 @@ fn explain(error: hyper_util::client::legacy::Error, endpoint: &Endpoint) -> Hin
     let connecting = error.is_connect();
     let hint = match (&endpoint.address, &endpoint.tls) {
         (Address::Unix(_), _) => {
-            "start Docker, or Podman's socket with `systemctl --user start podman.socket`, and check that you may \
-             use it; or name a manager with --s"
+            "start Docker, or Podman's socket with `systemctl --user start podman.socket` (on a Mac, `podman machine \
+             start`, and set DOCKER_HOST as it says), and check that you may use it; or name a manager with --s"
                 .into()
         }
         (Address::Ssh { .. }, _) => "`ssh HOST docker version` must work without a question".into(),
@@ -110,6 +118,11 @@ struct Dialer {
 }
 
 impl Dialer {
+    fn to(endpoint: &Endpoint) -> Result<Self> {
+        let tls = endpoint.tls.as_ref().map(tls::client_config).transpose()?;
+        Ok(Self { address: endpoint.address.clone(), tls: tls.map(|tls| Arc::new(tls).into()) })
+    }
+
     async fn dial(self) -> io::Result<Box<dyn Duplex>> {
         tracing::debug!("engine connection");
         Ok(match self.address {

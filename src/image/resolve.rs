@@ -63,16 +63,19 @@ impl Resolver<'_> {
     pub async fn resolve(&self, name: &ImageRef) -> Result<Resolved> {
         let here = async || local::inspect(self.engine, &name.to_string()).await;
         let usable = if self.single_node { here().await? } else { None };
-        let built_here = |image| {
-            self.report.note(&format!("using the {name} that was built in this engine"));
-            Ok(Resolved::local(name, image))
-        };
         if let Some(image) = usable.as_ref().filter(|image| local::is_unpushed(self.engine, image)) {
-            return built_here(image);
+            self.report.note(&format!("using the {name} that was built in this engine"));
+            return Ok(Resolved::local(name, image));
         }
         let error = match (look_up(self.engine, name, self.insecure_registries).await, &usable) {
             (Ok(found), Some(image)) if self.is_unknown_to_registry(image, &found).await => {
-                return built_here(image);
+                // A registry may also have deleted what the tag once named.
+                self.report.warn(&format!(
+                    "using the {name} that was built in this engine: {} has another image of that name, and does not \
+                     know this one. Pull it to run that one",
+                    name.registry()
+                ));
+                return Ok(Resolved::local(name, image));
             }
             (Ok(found), _) => return Ok(found),
             (Err(error), _) => error,
@@ -112,11 +115,9 @@ impl Resolver<'_> {
             return false;
         }
         for digest in digests {
-            if look_up(self.engine, &found.pinned.with_digest(&digest), self.insecure_registries)
-                .await
-                .is_ok()
-            {
-                return false;
+            match look_up(self.engine, &found.pinned.with_digest(&digest), self.insecure_registries).await {
+                Err(error) if refusal::is_absence(&format!("{error:#}")) => {}
+                _ => return false,
             }
         }
         true

@@ -1,37 +1,35 @@
 //! From a request and the facts of a cluster to everything that a run deploys. No I/O.
 
-mod arguments;
 pub mod compose;
-mod constraint;
-mod engine;
-mod escape;
 pub mod facts;
 mod fit;
-mod heap;
-mod mounts;
 pub mod overrides;
 mod record;
+mod request;
+mod script;
 mod sent;
-mod subnet;
 #[cfg(test)]
 mod tests;
 mod xml;
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use anyhow::Result;
-use ipnet::Ipv4Net;
 
+pub use fit::subnet::overlaps;
 pub use record::{Delivery, Record, Sent, WorkerSize};
-pub use subnet::overlaps;
+pub use request::Request;
 pub use xml::worker_names;
 
 use crate::labels;
-use crate::names::{ContextDir, Memory, Platform, RunId};
-use compose::{Amounts, Cpus, FileMount, FileSource, Stack};
+use crate::names::{ContextDir, Platform, RunId};
+use compose::{Amounts, FileMount, FileSource, Stack};
 use facts::{Facts, Limit};
+use fit::{engine, mounts, nodes, subnet};
+use request::WORKER_JVM;
+use script::LAUNCH_SCRIPT;
 
 /// Where the containers find the run's files.
 pub const FILES_DIR: &str = "/runcompss-docker";
@@ -48,73 +46,8 @@ pub const ENV_SECRET: &str = "env";
 const MASTER_PORT: u16 = 23000;
 const WORKER_PORTS: RangeInclusive<u16> = 23001..=23002;
 
-const LAUNCH_SCRIPT: &str = concat!(
-    include_str!("../../docker/launch/common.sh"),
-    include_str!("../../docker/launch/files.sh"),
-    include_str!("../../docker/launch/worker.sh"),
-    include_str!("../../docker/launch/frames.sh"),
-    include_str!("../../docker/launch/links.sh"),
-    include_str!("../../docker/launch/supply.sh"),
-    include_str!("../../docker/launch/presence.sh"),
-    include_str!("../../docker/launch/gather.sh"),
-    include_str!("../../docker/launch/tasks.sh"),
-    include_str!("../../docker/launch/progress.sh"),
-    include_str!("../../docker/launch/visit.sh"),
-    include_str!("../../docker/launch/master.sh"),
-    include_str!("../../docker/launch/main.sh"),
-);
-
 /// Contents by name.
 pub type Files = BTreeMap<String, Vec<u8>>;
-
-pub struct Request {
-    /// The template, with the flags and the overrides laid over it.
-    pub stack: Stack,
-    /// Where the overrides use what only a Swarm has.
-    pub swarm_only: Vec<String>,
-    /// How many workers the start waits for, if not for all.
-    pub min_workers: Option<u32>,
-    pub elasticity: u32,
-    pub creation_time: u32,
-    pub start_timeout: Duration,
-    pub timeout: Option<Duration>,
-    pub env: BTreeMap<String, String>,
-    /// For runcompss.
-    pub options: Vec<String>,
-    /// Its name, then its arguments.
-    pub application: Vec<String>,
-}
-
-impl Request {
-    pub fn new(workers: u32, cpu_units: Option<u32>, memory: Option<Memory>) -> Self {
-        let mut stack = Stack::template();
-        let deploy = &mut stack.services.worker.deploy;
-        deploy.replicas = workers;
-        deploy.resources.limits.cpus = cpu_units.map(Cpus::cores);
-        deploy.resources.limits.memory = memory;
-        Self {
-            stack,
-            swarm_only: Vec::new(),
-            min_workers: None,
-            elasticity: 0,
-            creation_time: 60,
-            start_timeout: Duration::from_secs(600),
-            timeout: None,
-            env: BTreeMap::new(),
-            options: Vec::new(),
-            application: Vec::new(),
-        }
-    }
-
-    pub fn workers(&self) -> u32 {
-        self.stack.services.worker.deploy.replicas
-    }
-
-    /// The one that an override names.
-    pub fn subnet(&self) -> Option<Ipv4Net> {
-        self.stack.networks.default.ipam.config.first().map(|named| named.subnet)
-    }
-}
 
 /// What is to run, and on which manager.
 pub struct Subject<'a> {
@@ -181,7 +114,7 @@ impl Plan {
     /// A stack to deploy by hand: it has no run labels, and its log is the application's plain output.
     pub fn manual(request: &Request, subject: &Subject<'_>) -> Result<Self> {
         let mut stack = request.stack.clone();
-        fit::default_limits(&mut stack.services.worker, &[]);
+        nodes::default_limits(&mut stack.services.worker, &[]);
         mounts::name_shared(&mut stack.services, subject.context, false);
         subnet::settle(&mut stack.networks.default, request.workers(), None, 0)?;
         Self::complete(stack, Vec::new(), request, subject, Handover::Manual, &[])
@@ -196,13 +129,13 @@ impl Plan {
         notices.extend(engine::emulate(&mut stack, facts, live.platforms));
         let [master, worker] = stack.both_mut();
         master.entrypoint.extend((!facts.is_swarm).then(|| "--one-by-one".into()));
-        let nodes = fit::place("worker", worker, request.min_workers, facts, live.platforms)?;
-        fit::default_limits(worker, &nodes);
-        let heap = request.heap(worker, arguments::WORKER_JVM, subject.image_env).size();
-        notices.extend(fit::oversubscription(&request.stack.services.worker, heap, &nodes));
+        let able = nodes::place("worker", worker, request.min_workers, facts, live.platforms)?;
+        nodes::default_limits(worker, &able);
+        let heap = request.heap(worker, WORKER_JVM, subject.image_env).size();
+        notices.extend(nodes::oversubscription(&request.stack.services.worker, heap, &able));
         let limits = &worker.deploy.resources.limits;
         let worker_size = limits.cpus.zip(limits.memory).map(|(cpus, memory)| WorkerSize::new(cpus, memory));
-        let is_here = fit::place("master", master, None, facts, live.platforms)?
+        let is_here = nodes::place("master", master, None, facts, live.platforms)?
             .iter()
             .any(|node| node.id == facts.connected);
         // Which node has a generic resource free is for the scheduler to say.
@@ -291,7 +224,7 @@ impl Plan {
             .entrypoint
             .extend(request.min_workers.map(|least| format!("--min-workers={least}")));
         stack.services.worker.entrypoint.extend(keeps_jobs.then(|| "--clean-up".into()));
-        fit::default_shared_memory(&mut stack);
+        nodes::default_shared_memory(&mut stack);
         for service in stack.both_mut() {
             service.image = subject.image.to_owned();
             service.entrypoint.extend(service.ulimits.contains_key("nofile").then(|| "--keep-nofile".into()));

@@ -1,11 +1,13 @@
 use std::path::Path;
 
+use ipnet::Ipv4Net;
 use proptest::prelude::*;
 
-use super::compose::Map;
+use super::compose::{Cpus, Map};
 use super::facts::Node;
 use super::overrides::{Source, Variables};
 use super::*;
+use crate::names::Memory;
 use crate::seeded;
 
 fn node(name: &str, cores: u32, gb: u64) -> Node {

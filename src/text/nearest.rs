@@ -27,10 +27,10 @@ pub fn source_files(root: &Path, extensions: &[&str]) -> Vec<PathBuf> {
     files
 }
 
-/// The Python file whose name is closest to the typed one, or the only one at the top.
-pub fn nearest_file(root: &Path, typed: &str) -> Option<String> {
+/// The file of that kind whose name is closest to the typed one, or the only one at the top.
+pub fn nearest_file(root: &Path, extension: &str, typed: &str) -> Option<String> {
     let stem = |path: &Path| path.file_stem().unwrap_or_default().to_string_lossy().to_lowercase();
-    let (files, wanted) = (source_files(root, &["py"]), stem(Path::new(typed)));
+    let (files, wanted) = (source_files(root, &[extension]), stem(Path::new(typed)));
     let distance = |file: &PathBuf| strsim::damerau_levenshtein(&stem(file), &wanted);
     let near = files
         .iter()

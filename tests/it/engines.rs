@@ -24,6 +24,9 @@ fn podman_runs_the_first_example_and_leaves_nothing() {
         run.env("XDG_RUNTIME_DIR", case.path("run")).ok().says("ready on n5").says("48 words in 4 files");
     said.never_said("warning:").never_said("note:");
     assert!(case.result("CTX/counts.txt").starts_with("8 the\n"));
+    assert!(case.result("docker-compose.yml").contains("limits"));
+    case.gen_image("--no-push").env("DOCKER_HOST", lab::socket(PODMAN)).ok();
+    case.run(On::Plain, "wordcount.py").ok().says("48 words"); // the image's label gives the context
     case.manage(On::Plain, "doctor").ok().says("connected to Podman").says("cannot look up an image");
     case.assert_clean();
 }

@@ -184,6 +184,7 @@ fn a_wrong_requirements_file_is_refused_before_anything_is_reached() {
     let refused = |file: &str| case.gen_image(&format!("--requirements={file}")).exits(2);
     refused("requirements.txt").says(&format!("did you mean {}/requirements.txt?", case.context().display()));
     refused(&format!("{}/requirements.txt", case.name)).says("other.txt");
+    refused("latn.txt").says("did you mean latin.txt?");
     refused("latin.txt").says("latin.txt:2");
     refused("/dev/zero").says("larger than the limit");
     case.rcd("--w=1 --i=a/b --requirements=latin.txt app.py").exits(2).says("add --build");

@@ -348,6 +348,8 @@ fn the_ci_pipelines_script_builds_runs_and_collects() {
         let parsed: Value =
             serde_yaml::from_str(&case.read(format!("{ROOT}/examples/ci/{pipeline}"))).unwrap();
         assert!(parsed.to_string().contains("ci/run.sh app wordcount.py"));
-        assert!(parsed.to_string().contains("RUNCOMPSS_DOCKER_WHEEL") && !parsed.to_string().contains("cargo"));
+        assert!(
+            parsed.to_string().contains("RUNCOMPSS_DOCKER_WHEEL") && !parsed.to_string().contains("cargo")
+        );
     }
 }

@@ -2,6 +2,7 @@
 
 mod container;
 mod deploy;
+mod limits;
 mod remove;
 
 use std::io::Read;
@@ -18,7 +19,7 @@ use crate::engine::{self, Engine, time_of};
 use crate::labels;
 use crate::names::{Memory, RunId};
 use crate::plan::compose::{Cpus, Map};
-use crate::plan::facts::{Facts, Limit, Node};
+use crate::plan::facts::{Facts, Node};
 use crate::plan::{FILES_DIR, Files, Record, SAVED_FILES};
 
 const REQUESTS_AT_ONCE: usize = 16;
@@ -131,22 +132,13 @@ impl Backend for Plain {
             labels: Map::new(),
             engine_labels: Map::new(),
         };
-        let limits = [
-            (Limit::Cpus, info.cpu_cfs_quota),
-            (Limit::CpuShares, info.cpu_shares),
-            (Limit::Memory, info.memory_limit),
-            (Limit::Processes, info.pids_limit),
-        ];
+        let controllers = self.engine.podmans_controllers().await;
         Ok(Facts {
             is_swarm: false,
             docker_version: self.engine.nature.major_version,
             nodes: vec![node],
             subnets: objects::subnets(&self.engine).await?,
-            missing_limits: limits
-                .into_iter()
-                .filter(|(_, has)| *has == Some(false))
-                .map(|(it, _)| it)
-                .collect(),
+            missing_limits: limits::missing(&self.engine.info, controllers.as_deref()),
             log_drivers: info.plugins.and_then(|plugins| plugins.log).unwrap_or_default(),
             ..Facts::default()
         })

@@ -15,7 +15,8 @@ pub fn absence(context: &ContextDir, application: &str) -> Option<String> {
         let is_ignored = Ignore::read(context.path()).ok()?.excludes(&inside.to_string_lossy());
         return is_ignored.then(|| format!("{application} is not in the image: .dockerignore leaves it out"));
     }
-    let suggestion = nearest_file(context.path(), application).map(|name| format!("; did you mean {name}?"));
+    let suggestion =
+        nearest_file(context.path(), "py", application).map(|name| format!("; did you mean {name}?"));
     // An absolute path elsewhere, with no such file here, is most likely one of the base's.
     (inside.is_some() || suggestion.is_some() || path.exists())
         .then(|| format!("{application} is not in the context {context}{}", suggestion.unwrap_or_default()))

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use anyhow::{Context as _, Result, ensure};
 use bollard::models::{ContainerConfig, ContainerCreateBody, ImageInspect};
 use bollard::query_parameters::{
-    CommitContainerOptionsBuilder, ImportImageOptions, RemoveContainerOptionsBuilder,
-    UploadToContainerOptionsBuilder,
+    CommitContainerOptionsBuilder, CreateContainerOptionsBuilder, ImportImageOptions,
+    RemoveContainerOptionsBuilder, UploadToContainerOptionsBuilder,
 };
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
@@ -24,6 +24,7 @@ use crate::image::config::{self, AddedLayer, Stamp};
 use crate::image::context::Context;
 use crate::image::layer::gzip::{Blob, Effort};
 use crate::image::layer::split;
+use crate::image::registry::index::Index;
 use crate::image::requirements::{self, Requirements};
 use crate::image::resolve::look_up;
 use crate::labels;
@@ -124,13 +125,32 @@ async fn base_in(engine: &Engine, build: &Build, report: &Report) -> Result<Imag
 /// An engine refuses an index that lacks its platform, unless it is told which other to take.
 async fn pull_base(engine: &Engine, build: &Build, report: &Report) -> Result<ImageInspect> {
     const MISMATCHES: [&str; 3] = ["no matching manifest", "no match for platform", "no image found in"];
-    let pulled = pull(engine, &build.base, build.platforms.first(), report).await;
+    let pulled = pull_for(engine, build, build.platforms.first(), report).await;
     let words = pulled.as_ref().err().map(|error| format!("{error:#}")).unwrap_or_default();
     if !build.platforms.is_empty() || !MISMATCHES.iter().any(|it| words.contains(it)) {
         return pulled;
     }
     let offered = look_up(engine, &build.base, &build.insecure_registries).await?.platforms;
-    pull(engine, &build.base, Platform::to_emulate(&offered, &[engine.platform()]), report).await
+    pull_for(engine, build, Platform::to_emulate(&offered, &[engine.platform()]), report).await
+}
+
+/// In containerd's store a name stands for a whole index, which answers as the engine's own platform. Another is
+/// reached by its manifest's digest.
+async fn pull_for(
+    engine: &Engine,
+    build: &Build,
+    platform: Option<&Platform>,
+    report: &Report,
+) -> Result<ImageInspect> {
+    let pulled = pull(engine, &build.base, platform, report).await?;
+    let is_missed = |wanted: &&Platform| !wanted.matches(&platform_of(&pulled));
+    let Some(wanted) = platform.filter(is_missed).filter(|_| engine.nature.store == Store::ByDigest) else {
+        return Ok(pulled);
+    };
+    match Index::open(&build.base, &build.insecure_registries).await?.1.digest_for(wanted) {
+        Some(digest) => pull(engine, &build.base.with_digest(digest), platform, report).await,
+        None => Ok(pulled),
+    }
 }
 
 /// `docker load`, of an archive that names the base's layers without holding them.
@@ -188,9 +208,12 @@ async fn commit(engine: &Engine, Parts { base, blobs, name, stamp }: Parts<'_>) 
     let body = ContainerCreateBody {
         image: base.id.clone(),
         cmd: (!has_command).then(|| vec!["bash".into()]),
+        // Podman gives the image its container's labels, and ignores those of the commit.
+        labels: Some(labels),
         ..Default::default()
     };
-    let container = docker.create_container(None, body).await.map_err(explain)?.id;
+    let options = CreateContainerOptionsBuilder::new().platform(&platform_of(base).to_string()).build();
+    let container = docker.create_container(Some(options), body).await.map_err(explain)?.id;
     let fill = async {
         for blob in blobs {
             let options = UploadToContainerOptionsBuilder::new().path("/").build();
@@ -203,7 +226,7 @@ async fn commit(engine: &Engine, Parts { base, blobs, name, stamp }: Parts<'_>) 
             .repo(name.name())
             .tag(name.tag())
             .build();
-        docker.commit_container(options, ContainerConfig { labels: Some(labels), ..Default::default() }).await
+        docker.commit_container(options, ContainerConfig::default()).await
     };
     let committed = fill.await;
     let removed =

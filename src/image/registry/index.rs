@@ -96,6 +96,14 @@ impl Index {
         self.entries.iter().map(Entry::platform).collect()
     }
 
+    /// The manifest that it lists for a platform.
+    pub fn digest_for(&self, wanted: &Platform) -> Option<&str> {
+        self.entries.iter().find(|entry| wanted.matches(&entry.platform())).map(|entry| match entry {
+            Entry::Listed { digest, .. } => digest.as_str(),
+            Entry::Read(variant) => &variant.manifest.digest,
+        })
+    }
+
     /// Keeps those platforms. If it has none of them, it keeps the one that an engine would emulate.
     pub fn narrow(&mut self, wanted: &[Platform]) {
         let offered = self.platforms();

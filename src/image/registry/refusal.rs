@@ -7,6 +7,11 @@ pub fn is_quota(message: &str) -> bool {
     message.contains("pull rate limit")
 }
 
+/// Whether the registry said that it has no such manifest, and did not just fail to answer.
+pub fn is_absence(message: &str) -> bool {
+    ["manifest unknown", "not found", "does not have it"].iter().any(|words| message.contains(words))
+}
+
 pub fn login_hint(image: &ImageRef) -> String {
     format!("{} refused access: check the name, and run `{}`", image.registry(), image.login_command())
 }
@@ -31,5 +36,18 @@ pub fn reason(error: &anyhow::Error, image: &ImageRef) -> String {
     match is_quota(&format!("{error:#}")) {
         true => format!("the pull quota at {} is spent", image.registry()),
         false => error.root_cause().to_string(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::is_absence;
+
+    #[test]
+    fn a_registry_that_fails_has_not_said_that_an_image_is_absent() {
+        assert!(is_absence("manifest unknown: manifest unknown") && is_absence("a/b@sha256:0: not found"));
+        for failure in ["You have reached your pull rate limit.", "502 Bad Gateway", "no such host"] {
+            assert!(!is_absence(failure), "{failure}");
+        }
     }
 }

@@ -5,6 +5,7 @@
 
 mod inputs;
 mod pip;
+mod read;
 mod secrets;
 mod syntax;
 

@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 
 use super::field::{Field, add_once};
 use crate::plan::compose::{Amounts, Cpus, Deploy, Discrete, Generic, Placement, Preference, Service};
-use crate::plan::constraint::Constraint;
+use crate::plan::fit::constraint::Constraint;
 
 pub fn merge(deploy: &mut Deploy, field: &Field<'_>, swarm_only: &mut Vec<String>) -> Result<()> {
     field.keys(&["placement", "resources", "labels"], |key, field| match key {

@@ -5,7 +5,7 @@ use ipnet::Ipv4Net;
 
 use super::field::Field;
 use crate::plan::compose::{Network, Subnet};
-use crate::plan::subnet;
+use crate::plan::fit::subnet;
 
 const MTU: &str = "com.docker.network.driver.mtu";
 

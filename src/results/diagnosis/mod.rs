@@ -168,7 +168,7 @@ fn of_main_program(results: &Path, run: &Run<'_>, rules: &Matcher) -> Option<Fin
     // With no frame of the user's, it was the runtime that tried to open the application.
     let missing = pattern!(r"^FileNotFoundError: .*: '(.*)'$").captures(trace.error.headline());
     if let Some(name) = missing.as_ref().map(|found| &found[1]).filter(|_| trace.error.frames.is_empty()) {
-        let cure = match nearest_file(&results.join(context_folder(run.context)), name) {
+        let cure = match nearest_file(&results.join(context_folder(run.context)), "py", name) {
             Some(near) => format!("did you mean {near}?"),
             None => "name it from the context directory, and build the image again if the file is new".into(),
         };

@@ -268,14 +268,16 @@ impl Case {
                 .iter()
                 .map(list)
                 .flat_map(|table| table.lines().map(str::to_owned).collect::<Vec<_>>())
-                .filter(|row| {
-                    row.contains(&format!("compss-{}-", self.name))
-                        || row.contains(&format!("runcompss-docker/{} ", self.name))
-                })
+                .filter(|row| row.contains(&format!("compss-{}-", self.name)))
                 .collect()
         };
         assert_eq!(left(1, &["service ls", "config ls", "secret ls", "ps -af name=_sender"]), [""; 0]);
-        assert_eq!(left(self.plain, &["ps -a", "network ls", "volume ls", "images"]), [""; 0]);
+        assert_eq!(left(self.plain, &["ps -a", "network ls", "volume ls"]), [""; 0]);
+        let images = docker(self.plain, "images --format {{.Repository}}");
+        assert!(
+            !images.lines().any(|it| it.ends_with(&format!("runcompss-docker/{}", self.name))),
+            "{images}"
+        );
         eventually("the run's containers and network to go", || {
             (1..=3).all(|node| left(node, &["ps -a", "network ls"]).is_empty())
         });

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 
-use super::facts::Node;
+use crate::plan::facts::Node;
 
 const ATTRIBUTES: [&str; 6] =
     ["node.id", "node.hostname", "node.ip", "node.role", "node.platform.os", "node.platform.arch"];

@@ -3,11 +3,12 @@
 use anyhow::Result;
 use tokio::time::Instant;
 
-use super::{User, flags, print_data, request, values::Values};
+use crate::cli::input::{flags, request, values::Values};
+use crate::cli::{User, print_data};
 use crate::run::Outcome;
 use crate::text::shell_word;
 
-pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
+pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
     let began = Instant::now();
     let Some(values) = Values::parse(flags::runcompss_docker(), &words, user)? else {
         return Ok(Outcome::default());

@@ -4,12 +4,12 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 
-use super::Notice;
-use super::compose::{Amounts, Cpus, Mount, Resources, SHARED_MEMORY, Service, Stack};
 use super::constraint::Constraint;
-use super::facts::{Facts, Node};
 use crate::error::hinted;
 use crate::names::{Memory, Platform};
+use crate::plan::Notice;
+use crate::plan::compose::{Amounts, Cpus, Mount, Resources, SHARED_MEMORY, Service, Stack};
+use crate::plan::facts::{Facts, Node};
 use crate::text::{count, some_of};
 
 const DEFAULT_CPUS: Cpus = Cpus::cores(4);

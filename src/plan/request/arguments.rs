@@ -1,8 +1,9 @@
 //! The command line that `runcompss` gets.
 
-use super::compose::Services;
-use super::{FILES_DIR, MASTER_PORT, Notice, Request};
+use super::Request;
 use crate::names::{ContextDir, Memory};
+use crate::plan::compose::Services;
+use crate::plan::{FILES_DIR, MASTER_PORT, Notice};
 
 const MASTER_JVM: &str = "jvm_master_opts";
 pub const WORKER_JVM: &str = "jvm_workers_opts";
@@ -21,7 +22,7 @@ impl Request {
     }
 
     /// Where the runtime puts its logs; `~` and a relative path are resolved in the container.
-    pub(super) fn log_dir(&self) -> String {
+    pub(in crate::plan) fn log_dir(&self) -> String {
         let given = |name| self.option(name).filter(|dir| !dir.is_empty());
         let base = given("log_dir").or(given("base_log_dir")).unwrap_or("~");
         given("specific_log_dir")
@@ -29,7 +30,7 @@ impl Request {
     }
 
     /// Whether the user has said nothing of keeping the runtime's directory on the workers.
-    pub(super) fn leaves_working_dir_to_us(&self) -> bool {
+    pub(in crate::plan) fn leaves_working_dir_to_us(&self) -> bool {
         !self
             .options
             .iter()
@@ -38,7 +39,7 @@ impl Request {
 
     /// Our options first, less any that the user gave, and then the user's words unchanged. Only the
     /// last list of JVM options counts, so ours is joined to one that the user gave.
-    pub(super) fn runcompss_arguments(
+    pub(in crate::plan) fn runcompss_arguments(
         &self,
         services: &Services,
         image_env: &[String],
@@ -81,12 +82,12 @@ impl Request {
         [words, theirs, self.application.clone()].concat()
     }
 
-    pub(super) fn user_arguments(&self) -> Vec<String> {
+    pub(in crate::plan) fn user_arguments(&self) -> Vec<String> {
         [&self.options[..], &self.application[..]].concat()
     }
 
     /// What we deliver exactly and the runtime then trips over.
-    pub(super) fn pitfalls(&self, context: &ContextDir) -> Vec<Notice> {
+    pub(in crate::plan) fn pitfalls(&self, context: &ContextDir) -> Vec<Notice> {
         let mut warnings = Vec::new();
         let is_fragile = |word: &&String| {
             word.is_empty() || word.contains(|c: char| c.is_whitespace() || "*?[".contains(c))

@@ -5,14 +5,14 @@ use std::time::Duration;
 use anyhow::Result;
 use console::style;
 
-use super::{User, print_data};
+use crate::cli::{User, print_data};
 use crate::engine::{Address, Endpoint};
 use crate::error::hint_of;
 use crate::names::ImageRef;
 use crate::run::commands::doctor::{self, Check};
 use crate::run::{FAILED, Outcome, Signal};
 
-pub async fn main(
+pub(in crate::cli) async fn main(
     manager: Option<Address>,
     image: Option<ImageRef>,
     insecure_registries: Vec<String>,

@@ -128,7 +128,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::cli::flags;
+    use crate::cli::input::flags;
     use crate::seeded;
 
     proptest! {

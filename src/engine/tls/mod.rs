@@ -1,13 +1,16 @@
 //! Mutual TLS with an engine. Only `ca.pem` is trusted.
 
+pub mod pem;
+mod verifier;
+
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use rustls::{CertificateError, ClientConfig, Error, RootCertStore};
 
-use super::Verifier;
+pub use verifier::Verifier;
+
 use super::endpoint::TlsFiles;
-use super::pem;
 use crate::error::Hinted;
 
 pub fn client_config(files: &TlsFiles) -> Result<ClientConfig> {

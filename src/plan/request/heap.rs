@@ -2,8 +2,8 @@
 //! follows the container's memory limit.
 
 use super::Request;
-use super::compose::Service;
 use crate::names::Memory;
+use crate::plan::compose::Service;
 
 const MB: u64 = 1 << 20;
 /// What a JVM needs beside its heap, at the least.
@@ -52,7 +52,7 @@ impl Heap {
 
 impl Request {
     /// runcompss takes for Java whatever is not a Python file or a program, so a class's name.
-    pub(super) fn is_java(&self) -> bool {
+    pub(in crate::plan) fn is_java(&self) -> bool {
         let is_class = |name: &String| {
             name.chars().all(|c| c.is_alphanumeric() || "._$".contains(c))
                 && ![".py", ".pyc", ".sh"].iter().any(|ending| name.ends_with(ending))
@@ -62,7 +62,7 @@ impl Request {
     }
 
     /// `option` is the one of runcompss that carries this service's JVM options.
-    pub(super) fn heap(&self, service: &Service, option: &str, image_env: &[String]) -> Heap {
+    pub(in crate::plan) fn heap(&self, service: &Service, option: &str, image_env: &[String]) -> Heap {
         const VARIABLE: &str = "JAVA_TOOL_OPTIONS";
         let in_service = service.env_values().into_iter().find(|(name, _)| *name == VARIABLE);
         let in_image = || image_env.iter().find_map(|pair| pair.strip_prefix(VARIABLE)?.strip_prefix('='));

@@ -6,9 +6,10 @@ use anyhow::{Result, anyhow};
 use clap::ArgMatches;
 use clap_complete::Shell;
 
-use super::split::Split;
-use super::values::{Values, duration, local_path, whole_number};
-use super::{User, flags, print_data};
+use crate::cli::input::flags;
+use crate::cli::input::split::Split;
+use crate::cli::input::values::{Values, duration, local_path, whole_number};
+use crate::cli::{User, print_data};
 use crate::engine::Address;
 use crate::error::Mistakes;
 use crate::names::ImageRef;
@@ -16,7 +17,7 @@ use crate::run::Outcome;
 use crate::run::commands::ps::Listed;
 use crate::text::{count, some_of};
 
-pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
+pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
     let matches =
         flags::runcompss_docker().get_matches_from(["runcompss-docker".to_owned()].into_iter().chain(words));
     let (name, matches) = matches.subcommand().ok_or_else(|| anyhow!("no command"))?;

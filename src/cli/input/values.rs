@@ -10,7 +10,7 @@ use jiff::Timestamp;
 
 use super::flags::DEFAULT_BASE;
 use super::split::{Split, split};
-use super::{User, print_data};
+use crate::cli::{User, print_data};
 use crate::engine::config_dir;
 use crate::error::{Mistakes, hinted};
 use crate::image::{Build, Requirements, credentials};
@@ -23,7 +23,7 @@ pub struct Values {
 
 impl Values {
     /// `None` if the command line asked for the help or the version, which has been printed.
-    pub fn parse(mut command: Command, words: &[String], user: &User) -> Result<Option<Self>> {
+    pub(in crate::cli) fn parse(mut command: Command, words: &[String], user: &User) -> Result<Option<Self>> {
         let mut mistakes = Mistakes::default();
         let split = split(&command, words, &mut mistakes);
         if split.has("help") {

@@ -1,9 +1,9 @@
 //! Fits a stack to what its one engine can do.
 
-use super::Notice;
-use super::compose::{Resources, Stack};
-use super::facts::{Facts, Limit};
 use crate::names::Platform;
+use crate::plan::Notice;
+use crate::plan::compose::{Resources, Stack};
+use crate::plan::facts::{Facts, Limit};
 use crate::text::any_of;
 
 /// Podman's own. Like Docker's `local`, it keeps every line in a file that can be read again.

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use super::Notice;
-use super::compose::{Mount, Service, Services};
 use crate::names::ContextDir;
+use crate::plan::Notice;
+use crate::plan::compose::{Mount, Service, Services};
 use crate::text::some_of;
 
 fn touching<'a>(service: &'a Service, context: &'a ContextDir) -> impl Iterator<Item = &'a Mount> {

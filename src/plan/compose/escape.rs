@@ -7,7 +7,7 @@ use anyhow::Result;
 use regex::Regex;
 use serde_json::Value;
 
-use super::compose::Stack;
+use super::Stack;
 
 impl Stack {
     /// Swarm reads environment values and mounts as Go templates; this makes them plain text.

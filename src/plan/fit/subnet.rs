@@ -5,9 +5,9 @@ use std::net::Ipv4Addr;
 use anyhow::{Result, ensure};
 use ipnet::Ipv4Net;
 
-use super::compose::{Network, Subnet};
-use super::facts::Facts;
 use crate::error::hinted;
+use crate::plan::compose::{Network, Subnet};
+use crate::plan::facts::Facts;
 
 /// Swarm hands out /24s from the bottom of its default pool, so we take from the top half.
 const POOL: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(10, 128, 0, 0), 9);

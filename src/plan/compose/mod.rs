@@ -1,5 +1,7 @@
 //! The compose model: what is written as docker-compose.yml, and what is deployed.
 
+mod escape;
+
 use std::collections::BTreeMap;
 
 use ipnet::Ipv4Net;
@@ -245,7 +247,7 @@ impl Discrete {
 
 impl Stack {
     pub fn template() -> Self {
-        serde_saphyr::from_str(include_str!("../../compose-templates/base.yml"))
+        serde_saphyr::from_str(include_str!("../../../compose-templates/base.yml"))
             .expect("the template is valid")
     }
 

@@ -2,14 +2,15 @@
 
 use anyhow::{Context, Result};
 
-use super::{User, flags, print_data, values::Values};
+use crate::cli::input::{flags, values::Values};
+use crate::cli::{User, print_data};
 use crate::engine::Engine;
 use crate::error::hinted;
 use crate::image;
 use crate::run::Outcome;
 use crate::text::shell_word;
 
-pub async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
+pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
     let Some(mut values) = Values::parse(flags::gen_image(), &words, user)? else {
         return Ok(Outcome::default());
     };

@@ -1,0 +1,7 @@
+//! The command line, and the files that it names, as checked values.
+
+mod env_file;
+pub mod flags;
+pub mod request;
+pub mod split;
+pub mod values;

@@ -1,0 +1,63 @@
+//! What the user asks for, and what follows from that alone.
+
+mod arguments;
+mod heap;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ipnet::Ipv4Net;
+
+pub(super) use arguments::WORKER_JVM;
+
+use super::compose::{Cpus, Stack};
+use crate::names::Memory;
+
+pub struct Request {
+    /// The template, with the flags and the overrides laid over it.
+    pub stack: Stack,
+    /// Where the overrides use what only a Swarm has.
+    pub swarm_only: Vec<String>,
+    /// How many workers the start waits for, if not for all.
+    pub min_workers: Option<u32>,
+    pub elasticity: u32,
+    pub creation_time: u32,
+    pub start_timeout: Duration,
+    pub timeout: Option<Duration>,
+    pub env: BTreeMap<String, String>,
+    /// For runcompss.
+    pub options: Vec<String>,
+    /// Its name, then its arguments.
+    pub application: Vec<String>,
+}
+
+impl Request {
+    pub fn new(workers: u32, cpu_units: Option<u32>, memory: Option<Memory>) -> Self {
+        let mut stack = Stack::template();
+        let deploy = &mut stack.services.worker.deploy;
+        deploy.replicas = workers;
+        deploy.resources.limits.cpus = cpu_units.map(Cpus::cores);
+        deploy.resources.limits.memory = memory;
+        Self {
+            stack,
+            swarm_only: Vec::new(),
+            min_workers: None,
+            elasticity: 0,
+            creation_time: 60,
+            start_timeout: Duration::from_secs(600),
+            timeout: None,
+            env: BTreeMap::new(),
+            options: Vec::new(),
+            application: Vec::new(),
+        }
+    }
+
+    pub fn workers(&self) -> u32 {
+        self.stack.services.worker.deploy.replicas
+    }
+
+    /// The one that an override names.
+    pub fn subnet(&self) -> Option<Ipv4Net> {
+        self.stack.networks.default.ipam.config.first().map(|named| named.subnet)
+    }
+}
