@@ -29,6 +29,17 @@ fn read_again(contents: &str) -> Result<Vec<ContainerSummary>, Error> {
     Ok(serde_json::from_value(all.into())?)
 }
 
+/// Podman has yet to unmount a container that is `stopped`, and does so under whoever reads its files.
+fn status_in(contents: &str) -> Result<Status, Error> {
+    let container: Value = serde_json::from_str(contents)?;
+    let status = &container["State"]["Status"];
+    if status == "stopped" {
+        Ok(Status::STOPPING)
+    } else {
+        Ok(serde_json::from_value(in_dockers_words(status))?)
+    }
+}
+
 /// Running or not.
 pub async fn containers(engine: &Engine, filters: &Filters) -> Result<Vec<ContainerSummary>> {
     let options = ListContainersOptionsBuilder::new().all(true).filters(filters).build();
@@ -42,10 +53,7 @@ pub async fn containers(engine: &Engine, filters: &Filters) -> Result<Vec<Contai
 /// `None` if there is no such container.
 pub async fn container_status(engine: &Engine, name: &str) -> Result<Option<Status>> {
     let inspect = async || match engine.docker.inspect_container(name, None).await {
-        Err(Error::JsonDataError { contents, .. }) => {
-            let container: Value = serde_json::from_str(&contents)?;
-            Ok(serde_json::from_value(in_dockers_words(&container["State"]["Status"]))?)
-        }
+        Err(Error::JsonDataError { contents, .. }) => status_in(&contents),
         found => Ok(found?.state.and_then(|state| state.status).unwrap_or(Status::EMPTY)),
     };
     engine.find(inspect).await
@@ -70,5 +78,8 @@ mod tests {
         let listed = r#"[{"State": "stopped"}, {"State": "initialized"}, {"State": "running"}]"#;
         let states: Vec<_> = super::read_again(listed).unwrap().into_iter().flat_map(|it| it.state).collect();
         assert_eq!(states, [EXITED, CREATED, RUNNING]);
+        let status =
+            |word: &str| super::status_in(&format!(r#"{{"State": {{"Status": "{word}"}}}}"#)).unwrap();
+        assert_eq!(["stopped", "configured"].map(status), [super::Status::STOPPING, super::Status::CREATED]);
     }
 }

@@ -77,7 +77,9 @@ pub async fn download<T: Send + 'static>(
 /// A master that has reported its end stays for a few seconds at most.
 async fn await_exit(engine: &Engine, container: &str) -> Result<()> {
     let began = Instant::now();
-    while began.elapsed() < STALL && container_status(engine, container).await? == Some(Status::RUNNING) {
+    while began.elapsed() < STALL
+        && matches!(container_status(engine, container).await?, Some(Status::RUNNING | Status::STOPPING))
+    {
         sleep(Duration::from_millis(50)).await;
     }
     Ok(())
