@@ -123,6 +123,21 @@ fn a_worker_whose_runtime_process_is_killed_for_memory_stays() {
 
 #[test]
 #[ignore = "needs the lab"]
+fn a_run_whose_last_process_was_lost_to_memory_names_the_cure() {
+    let case = Case::new();
+    // A runtime that starts no process again.
+    let base = case.base("RUN printf '#!/bin/sh\\nexec ./app' >/opt/COMPSs/Runtime/scripts/user/runcompss");
+    case.add("app", format!("#!/bin/sh\nssh worker1 tail /dev/zero; {GATE}; exit 1"));
+    case.gen_image(&format!("--image-base={base}")).ok();
+    let running = case.run(On::Plain, "--c-memory=96m ./app").spawn().says("ran out of memory");
+    let master = case.container("master").1;
+    eventually("the master to know", || docker(4, &format!("logs {master}")).contains("idle worker1"));
+    case.open_gate();
+    running.exits(125).says("hint: raise --c-memory");
+}
+
+#[test]
+#[ignore = "needs the lab"]
 fn workers_whose_process_cannot_start_count_as_lost() {
     let case = Case::new();
     case.script("for w in 1 2; do echo \"[START_CMD_ERROR]: Could not start the NIO worker in resource worker$w\" >&2; done; sleep 1000");
