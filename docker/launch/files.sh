@@ -106,10 +106,12 @@ list_entries() { # a file for the names of the changed files, and one for the ot
 list_context() (
   cd -P "$RCD_CONTEXT" || exit
   read_mounts
-  list_entries "$RCD_STATE/changed" "$RCD_STATE/unchanged" >"$RCD_OUT/list.part" || exit
+  # In small lots, so that the search goes on while they are hashed.
+  list_entries "$RCD_STATE/changed" /dev/fd/3 3>&1 >"$RCD_OUT/list.part" | tee "$RCD_STATE/unchanged" |
+    xargs -0r -s 32768 sha256sum | cut -c -33 >"$RCD_OUT/sums"
+  [[ ${PIPESTATUS[*]} == '0 0 '* ]] || exit
   # A file on a volume cannot be linked, and the client fetches it from where it is.
   xargs -0r cp -l --parents -t "$RCD_OUT/changed" <"$RCD_STATE/changed" 2>/dev/null
-  xargs -0r sha256sum <"$RCD_STATE/unchanged" | cut -c -33 >"$RCD_OUT/sums"
   mv "$RCD_OUT/list.part" "$RCD_OUT/list"
 )
 

@@ -24,13 +24,14 @@ use super::{LOGS_DIR, WORKERS_DIR, context_folder};
 use crate::names::ContextDir;
 use crate::text::some_of;
 use archive::Malformed;
-use listing::Kind;
+use listing::{Entry, Kind};
 use local_copy::LocalContext;
 use merge::Merge;
 use tree::{Item, PathSet, Tree};
 use wanted::Wanted;
 
 const GATHERED_DIR: &str = "debug/.gathered";
+const ENTRIES_AT_ONCE: usize = 16_384;
 
 pub struct Assembly {
     results: PathBuf,
@@ -86,36 +87,51 @@ impl Assembly {
         if !list.is_file() {
             return Ok(vec![Request::Directory(PathBuf::new())]);
         }
-        let (mut wanted, mut inodes) = (Wanted::default(), HashMap::<String, PathBuf>::new());
-        for entry in listing::read(&list, &sums)? {
-            let entry = entry?;
-            let (path, tree) = (&entry.path, &mut self.context);
-            let mut add = || {
-                match (&entry.kind, entry.inode.as_ref().and_then(|inode| inodes.get(inode))) {
-                    (Kind::Directory, _) => return tree.add(path, Item::Directory(entry.attributes)),
-                    (Kind::LeftOut, _) => wanted.avoid(path),
-                    (Kind::Symlink { target, .. }, _) => tree.add(path, Item::Symlink(target.clone()))?,
-                    _ if tree.has(path) => {}
-                    (Kind::Unchanged(_), Some(original)) => {
-                        tree.add(path, Item::HardLink(original.clone()))?
-                    }
-                    (Kind::Unchanged(Some(sum)), _) if self.local.copy(&entry, *sum, tree)? => {
-                        inodes.extend(entry.inode.clone().map(|inode| (inode, path.clone())));
-                    }
-                    _ => {
-                        wanted.want(path, entry.size);
-                        return Ok(());
-                    }
-                }
-                wanted.pass(path, entry.size);
-                Ok(())
+        let (mut wanted, mut inodes) = (Wanted::default(), HashMap::new());
+        let mut entries = listing::read(&list, &sums)?.peekable();
+        while entries.peek().is_some() {
+            let lot: Vec<_> = entries.by_ref().take(ENTRIES_AT_ONCE).collect::<Result<_>>()?;
+            let mut add_each = |this: &mut Self, directories: bool| {
+                let mut chosen = lot.iter().filter(|it| matches!(it.kind, Kind::Directory) == directories);
+                chosen.try_for_each(|entry| {
+                    this.add_entry(entry, &mut wanted, &mut inodes)
+                        .with_context(|| format!("cannot write {}", entry.path.display()))
+                })
             };
-            add().with_context(|| format!("cannot write {}", path.display()))?;
-            if entry.kind.is_unchanged() {
-                self.unchanged.insert(path);
-            }
+            add_each(self, true)?;
+            self.local.copy_small(&lot, &mut self.context);
+            add_each(self, false)?;
         }
         Ok(self.wanted.insert(wanted).requests())
+    }
+
+    /// `inodes` has the first name of each file with several.
+    fn add_entry(
+        &mut self,
+        entry: &Entry,
+        wanted: &mut Wanted,
+        inodes: &mut HashMap<String, PathBuf>,
+    ) -> Result<()> {
+        let (path, tree) = (&entry.path, &mut self.context);
+        if entry.kind.is_unchanged() {
+            self.unchanged.insert(path);
+        }
+        match (&entry.kind, entry.inode.as_ref().and_then(|inode| inodes.get(inode))) {
+            (Kind::Directory, _) => return tree.add(path, Item::Directory(entry.attributes)),
+            (Kind::LeftOut, _) => wanted.avoid(path),
+            (Kind::Symlink { target, .. }, _) => tree.add(path, Item::Symlink(target.clone()))?,
+            _ if tree.has(path) => {}
+            (Kind::Unchanged(_), Some(original)) => tree.add(path, Item::HardLink(original.clone()))?,
+            (Kind::Unchanged(Some(sum)), _) if self.local.copy(entry, *sum, tree)? => {
+                inodes.extend(entry.inode.clone().map(|inode| (inode, path.clone())));
+            }
+            _ => {
+                wanted.want(path, entry.size);
+                return Ok(());
+            }
+        }
+        wanted.pass(path, entry.size);
+        Ok(())
     }
 
     /// Third, the answers. `base` is the directory of the context that the archive's paths start from.

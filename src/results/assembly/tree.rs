@@ -13,8 +13,10 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::{Result, bail, ensure};
+use rayon::prelude::*;
 
 use super::archive::Malformed;
+use super::listing::Entry;
 use crate::results::folder::close;
 
 /// Zeros are left as a hole where they fill a piece of this size.
@@ -156,6 +158,19 @@ impl Tree {
         let made = self.claim(path, make)?;
         self.others.insert(path);
         Ok(made)
+    }
+
+    /// Has `make` put a new file in each free place whose directory is there, and say whether it did. Directories are
+    /// filled side by side, and each in order.
+    pub fn create_many(&mut self, entries: &[Entry], make: impl Fn(&Entry, &Path) -> bool + Sync) {
+        let is_open = |path: &Path| !self.has(path) && path.parent().is_some_and(|it| self.has_directory(it));
+        let made: Vec<_> = entries
+            .par_chunk_by(|one, next| one.path.parent() == next.path.parent())
+            .flat_map_iter(|entries| {
+                entries.iter().filter(|entry| is_open(&entry.path) && make(entry, &self.locate(&entry.path)))
+            })
+            .collect();
+        made.into_iter().for_each(|entry| self.others.insert(&entry.path));
     }
 
     pub fn remove(&mut self, path: &Path) -> io::Result<()> {
