@@ -51,7 +51,7 @@ kill_tasks() {
     words=() status=''
     # An emulator puts up to two words of its own first.
     { mapfile -d '' -n 5 words <"$process/cmdline" && read -r status <"$process/stat"; } 2>/dev/null
-    [[ ${words[*]} == *sshd* || ${words[*]} == *"$RCD_FILES/launch.sh"* || $status == *") "?" "*" $spared $spared "* ]] ||
+    [[ ${words[*]:0:3} == *sshd* || ${words[*]} == *"$RCD_FILES/launch.sh"* || $status == *") "?" "*" $spared $spared "* ]] ||
       kill -KILL "${process#/proc/}" 2>/dev/null
   done
 }
@@ -107,7 +107,7 @@ list_context() (
   cd -P "$RCD_CONTEXT" || exit
   read_mounts
   # In small lots, so that the search goes on while they are hashed.
-  list_entries "$RCD_STATE/changed" /dev/fd/3 3>&1 >"$RCD_OUT/list.part" | tee "$RCD_STATE/unchanged" |
+  list_entries "$RCD_STATE/changed" /dev/fd/3 3>&1 >"$RCD_OUT/list.part" | tee -p "$RCD_STATE/unchanged" |
     xargs -0r -s 32768 sha256sum | cut -c -33 >"$RCD_OUT/sums"
   [[ ${PIPESTATUS[*]} == '0 0 '* ]] || exit
   # A file on a volume cannot be linked, and the client fetches it from where it is.

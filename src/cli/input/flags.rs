@@ -97,7 +97,7 @@ pub fn runcompss_docker() -> Command {
         .arg(quiet())
         .next_help_heading("What to run")
         .arg(image("The application's image [default: the base image with --c, and no registry]"))
-        .arg(context("The application's directory in the image [default: from the image's label]"))
+        .arg(context("The application's directory [default with --i: from the image's label]"))
         .arg(valued("env", "NAME[=VALUE]", "A variable for the main program and its tasks"))
         .arg(valued("env-file", "FILE", "A file of NAME=VALUE lines").value_hint(clap::ValueHint::FilePath))
         .next_help_heading("Where to run")

@@ -28,9 +28,6 @@ pub async fn download<T: Send + 'static>(
     target: &Shared<T>,
     read: impl Fn(&mut T, Received) -> Result<()> + Clone + Send + 'static,
 ) -> Result<()> {
-    if !engine.nature.reads_while_exiting {
-        await_exit(engine, container).await?;
-    }
     let options = DownloadFromContainerOptions { path: path.to_owned() };
     let restarts = std::cell::Cell::new(0);
     let attempt = || async {
@@ -74,10 +71,11 @@ pub async fn download<T: Send + 'static>(
     result.with_context(|| format!("cannot bring back {}", path.trim_end_matches("/.")))
 }
 
-/// A master that has reported its end stays for a few seconds at most.
-async fn await_exit(engine: &Engine, container: &str) -> Result<()> {
+/// Comes before the first download. A master that has reported its end stays for a few seconds at most.
+pub async fn await_readable(engine: &Engine, container: &str) -> Result<()> {
     let began = Instant::now();
-    while began.elapsed() < STALL
+    while !engine.nature.reads_while_exiting
+        && began.elapsed() < STALL
         && matches!(container_status(engine, container).await?, Some(Status::RUNNING | Status::STOPPING))
     {
         sleep(Duration::from_millis(50)).await;

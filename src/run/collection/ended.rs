@@ -8,7 +8,7 @@ use anyhow::{Result, bail, ensure};
 use flate2::read::GzDecoder;
 use tokio::task::spawn_blocking;
 
-use super::{Shared, download};
+use super::{Shared, await_readable, download};
 use crate::plan::{GATHERED_DIR, Record, worker_names};
 use crate::results::{Assembly, Remarks, Request, renaming, unpack};
 use crate::run::Session;
@@ -39,6 +39,7 @@ pub async fn fetch(
     match source {
         Source::Container { id, log_dir, may_be_gone } => {
             ensure!(!(*may_be_gone && session.lacks_container(id).await), "the master is being removed");
+            await_readable(&session.cluster.engine, id).await?;
             let log_dir = format!("{log_dir}/.");
             let (context, logs) = tokio::join!(
                 context_from_engine(session, record, id, &assembly),

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, anyhow, ensure};
 use tokio::time::Instant;
 
-pub use download::download;
+pub use download::{await_readable, download};
 pub use ended::NeedsRestOfLog;
 pub use run_file::Phases;
 pub use shared::Shared;
