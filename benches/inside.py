@@ -24,7 +24,8 @@ def say(number):
 if __name__ == "__main__":
     for number in range(10_000):
         say(number)
-    compss_barrier()
+        if number % 50 == 49:  # with thousands waiting, the runtime's scheduler starts three a second
+            compss_barrier()
 """
 # The runtime's files for 100,000 tasks of ten kinds, each with two inputs and one line, over ten hours.
 MANY = r"""#!/bin/bash
