@@ -107,15 +107,21 @@ list_context() (
   cd -P "$RCD_CONTEXT" || exit
   read_mounts
   # In small lots, so that the search goes on while they are hashed.
-  list_entries "$RCD_STATE/changed" /dev/fd/3 3>&1 >"$RCD_OUT/list.part" | tee -p "$RCD_STATE/unchanged" |
-    xargs -0r -s 32768 sha256sum | cut -c -33 >"$RCD_OUT/sums"
+  { echo "$BASHPID" >"$RCD_STATE/lister.pid" && list_entries "$RCD_STATE/changed" /dev/fd/3; } 3>&1 >"$RCD_OUT/list.part" |
+    tee -p "$RCD_STATE/unchanged" | xargs -0r -s 32768 sha256sum | cut -c -33 >"$RCD_OUT/sums"
   [[ ${PIPESTATUS[*]} == '0 0 '* ]] || exit
   # A file on a volume cannot be linked, and the client fetches it from where it is.
   xargs -0r cp -l --parents -t "$RCD_OUT/changed" <"$RCD_STATE/changed" 2>/dev/null
   mv "$RCD_OUT/list.part" "$RCD_OUT/list"
 )
 
-# The same for tmpfs mounts, which end with the container. `size` prints their KiB.
+# Prints that list as it grows, for a client that copies its own files meanwhile.
+follow_list() {
+  until [[ -s $RCD_STATE/lister.pid ]]; do sleep 0.05; done
+  exec tail -c +1 -f -s 0.05 --pid="$(<"$RCD_STATE/lister.pid")" "$RCD_OUT/list.part"
+}
+
+# The same as list_context for tmpfs mounts, which end with the container. `size` prints their KiB.
 master_memory() ( # size or copy
   local size total=1 # empty files take no room
   cd -P "$RCD_CONTEXT" 2>/dev/null || { echo 0 && exit; } # the application may have removed it

@@ -30,17 +30,20 @@ note_size() { # name, KiB
   esac
 }
 
+# The worker that has been here longest has seen every change to a shared volume, and so is its reader.
+ask_for_sizes() { # addresses
+  local address arrivals=("${RCD_ARRIVALS[@]}")
+  for address; do
+    if [[ ${RCD_NAME_AT[$address]} == "${arrivals[0]}" ]]; then tell_worker "$address" r; else tell_worker "$address" o; fi
+  done
+}
+
 # Has each worker end its tasks and measure its changes. That goes over the links, and so costs no login.
 await_sizes() {
-  local what address size letter=r name
-  local -A asked=() letters=()
-  # The worker that has been here longest has seen every change to a shared volume, and so is its reader.
-  for name in "${RCD_ARRIVALS[@]}"; do
-    address=${RCD_ADDRESS_OF[$name]}
-    asked[$address]=$name letters[$address]=$letter
-    tell_worker "$address" "$letter"
-    letter=o
-  done
+  local what address size name
+  local -A asked=()
+  for name in "${RCD_ARRIVALS[@]}"; do asked[${RCD_ADDRESS_OF[$name]}]=$name; done
+  ask_for_sizes "${!asked[@]}"
   helper post_after "$RCD_LISTING_SECONDS" unanswered
   while ((${#asked[@]} > 0)) && read -r -u 8 what address size _; do
     name=${asked[${address:-none}]-}
@@ -51,7 +54,7 @@ await_sizes() {
       tick)
         event gathering
         # A `read` whose time runs out just then can lose what it has read.
-        for address in "${!asked[@]}"; do tell_worker "$address" "${letters[$address]}"; done
+        ask_for_sizes "${!asked[@]}"
         ;;
       unanswered) break ;;
     esac
@@ -116,6 +119,7 @@ await_gathering() {
     [[ -n ${RCD_ADDRESS_OF[${RCD_TASK_RELAYS[$first]}]-} ]] || unset "RCD_TASK_RELAYS[$first]"
   done
   helper gather
+  helper post_after 0.2 slow
   while read -r -u 8 what first second _; do
     case $what:$first:$second in
       safe:*) RCD_SAFE[$first]=1 ;;
@@ -123,6 +127,7 @@ await_gathering() {
       relayed:*) unset "RCD_TASK_RELAYS[$first]" ;;
       overdue:*) break ;;
       tick:*) event gathering ;;
+      slow:*) [[ -e $RCD_OUT/list ]] || event listing ;;
       full:*) is_full=1 && event full "$first" "$second" ;;
       stop:stopped: | stop:evicted: | ready:*:stop) ((is_full)) && break ;;
     esac

@@ -13,6 +13,7 @@ visit() { # container, what, its arguments
   fi
   case $1:$2 in
     *:run) run_command "$1" "${@:3}" ;;
+    master:list) follow_list ;;
     master:*) serve_files "${@:2}" ;;
     *) over_link -T "$1" "$RCD_FILES_COMMAND ${*:2}" ;;
   esac

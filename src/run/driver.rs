@@ -131,6 +131,7 @@ impl<'a> Driver<'a> {
             | Action::SendStopper
             | Action::DismissWorkers
             | Action::RestartWorker(_)
+            | Action::CopyAhead(_)
                 if self.is_onlooker => {}
             Action::Survey { with_mark } => {
                 let asked = self.began.elapsed();
@@ -159,6 +160,9 @@ impl<'a> Driver<'a> {
                 cluster.backend.dismiss_workers(record).await?;
             }
             Action::RestartWorker(id) => cluster.restart_worker(&id).await?,
+            Action::CopyAhead(id) => {
+                _ = self.collection.as_mut().map(|it| it.copy_ahead(self.session, record, id))
+            }
             Action::Collect(source) => return self.collect(source).await.map(Some),
             Action::End(_) => {}
         }
@@ -184,6 +188,9 @@ impl<'a> Driver<'a> {
     async fn end(&mut self, Ending { verdict, results, disposal }: Ending) -> (Outcome, Results) {
         (self.follower, self.survey) = (None, None);
         self.audience.show_progress(None);
+        if let Some(collection) = &mut self.collection {
+            collection.discard().await;
+        }
         match disposal {
             _ if self.is_onlooker => {}
             Disposal::Remove => self.session.remove(&self.record.run).await,

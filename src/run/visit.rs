@@ -25,7 +25,7 @@ const MARKER: &[u8] = b"runcompss-docker-files\n";
 const NO_WORKER: u8 = 125;
 
 pub struct Master<'a> {
-    engine: &'a Engine,
+    pub engine: &'a Engine,
     pub container: String,
 }
 

@@ -165,7 +165,35 @@ fn input_that_did_not_change_is_copied_from_here_where_it_is_provably_the_same()
     assert_ne!(inode(case.result_path("CTX/data/big")), inode(case.context().join("data/big")));
 
     case.sh(&format!("rm -r {}/data", case.name));
-    assert!(matches!([On::Swarm, On::FarSwarm].map(received_by), [8..16, 8..16]));
+    let received = [On::Swarm, On::FarSwarm].map(received_by);
+    // Six copies would be 48 MB. A log is in base64, and is read again from its last second once the master has ended.
+    assert!(matches!(received, [8..16, 8..40]), "{received:?}");
+    case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn input_is_copied_while_the_master_hashes_and_kept_only_once_it_is_proven() {
+    let case = Case::with_engine(lab::PODMAN);
+    case.write("base/sha256sum", format!("#!/bin/sh\n{GATE}\nexec /usr/bin/sha256sum \"$@\""));
+    case.add("app", "#!/bin/sh").add("same", "as it ran").add("edited", "as it ran");
+    case.gen_image("--image-base").arg(case.base("COPY sha256sum /usr/local/bin/")).ok();
+    case.add("edited", "edited on");
+    let staged = || case.sh("cat .runcompss-docker-*/t*/edited 2>/dev/null || true");
+    for (on, is_killed) in [(On::Swarm, false), (On::Plain, false), (On::Swarm, true)] {
+        let run = case.run(on, "./app").spawn();
+        eventually("the head start", || staged() == "edited on");
+        if is_killed {
+            case.kill("master")
+        } else {
+            case.open_gate()
+        }
+        run.exits(if is_killed { 125 } else { 0 });
+        assert_eq!(
+            [case.result("CTX/same"), case.result("CTX/edited"), staged()],
+            ["as it ran", "as it ran", ""]
+        );
+    }
     case.assert_clean();
 }
 

@@ -8,7 +8,8 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result};
 use tar::{Archive, EntryType};
 
-use super::tree::{Attributes, Item, Tree};
+use super::content::Attributes;
+use super::tree::{Item, Tree};
 
 /// The archive is at fault, and not our disk.
 #[derive(Debug)]

@@ -6,15 +6,17 @@
 //! mount that is left out.
 
 use std::ffi::OsStr;
-use std::fs::File;
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
 use super::archive::{inside, time_at};
-use super::tree::Attributes;
+use super::content::Attributes;
+
+const LOT_ENTRIES: usize = 4096;
+const LOT_BYTES: u64 = 128 << 20;
 
 /// Half of a SHA-256.
 pub type Sum = [u8; 16];
@@ -47,16 +49,34 @@ pub struct Entry {
     pub inode: Option<String>,
 }
 
-/// Reads from the disk as it goes, since the list may be long.
-pub fn read(list: &Path, sums: &Path) -> Result<impl Iterator<Item = Result<Entry>> + use<>> {
-    let mut fields = BufReader::new(File::open(list)?).split(0);
-    let mut sums =
-        File::open(sums).into_iter().flat_map(|file| BufReader::new(file).lines().map_while(Result::ok));
-    Ok(std::iter::from_fn(move || {
-        let (line, target) = (fields.next()?, fields.next());
-        let entry = || parse(&line.ok()?, &target?.ok()?, &mut sums);
+/// Reads as it goes, since the list may be long. One that is cut short ends in an error.
+pub fn read(list: impl Read, sums: impl Read) -> impl Iterator<Item = Result<Entry>> {
+    let (mut list, mut sums) = (BufReader::new(list), BufReader::new(sums).lines().map_while(Result::ok));
+    let mut field = move || {
+        let mut field = Vec::new();
+        match list.read_until(0, &mut field) {
+            Ok(0) => None,
+            _ => Some(field.pop_if(|last| *last == 0).map(|_| field)),
+        }
+    };
+    std::iter::from_fn(move || {
+        let (line, target) = (field()?, field().flatten());
+        let entry = || parse(&line?, &target?, &mut sums);
         Some(entry().context("the master's list of its files is damaged"))
-    }))
+    })
+}
+
+/// Enough to keep all cores busy, and so little that work can begin while a list is still being written.
+pub fn next_lot(entries: &mut impl Iterator<Item = Result<Entry>>) -> Result<Option<Vec<Entry>>> {
+    let (mut lot, mut bytes) = (Vec::new(), 0u64);
+    while lot.len() < LOT_ENTRIES
+        && bytes < LOT_BYTES
+        && let Some(entry) = entries.next().transpose()?
+    {
+        bytes = bytes.saturating_add(entry.size);
+        lot.push(entry);
+    }
+    Ok((!lot.is_empty()).then_some(lot))
 }
 
 fn parse(line: &[u8], target: &[u8], sums: &mut impl Iterator<Item = String>) -> Option<Entry> {

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::tree::{Attributes, Item, PathSet, Tree};
+use super::content::Attributes;
+use super::tree::{Item, PathSet, Tree};
 use super::{archive, renaming, shown};
 use crate::results::WORKERS_DIR;
 use crate::text::{count, some_of};

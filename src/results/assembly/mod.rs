@@ -2,16 +2,19 @@
 //! the input, downloads, and the workers' files.
 
 mod archive;
+mod content;
 mod listing;
 mod local_copy;
 mod merge;
 mod snapshot;
+#[cfg(test)]
+mod tests;
 mod tree;
 mod wanted;
 
 use std::collections::HashMap;
 use std::fs::{self, File};
-use std::io::{BufReader, Read};
+use std::io::{self, BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -24,19 +27,20 @@ use super::{LOGS_DIR, WORKERS_DIR, context_folder};
 use crate::names::ContextDir;
 use crate::text::some_of;
 use archive::Malformed;
-use listing::{Entry, Kind};
+use listing::{Entry, Kind, Sum, next_lot};
 use local_copy::LocalContext;
 use merge::Merge;
 use tree::{Item, PathSet, Tree};
 use wanted::Wanted;
 
 const GATHERED_DIR: &str = "debug/.gathered";
-const ENTRIES_AT_ONCE: usize = 16_384;
 
 pub struct Assembly {
     results: PathBuf,
     local: LocalContext,
     context: Tree,
+    /// The copies of this machine's files, with their sums, that have yet to be compared with the master's.
+    unchecked: HashMap<Box<Path>, Sum>,
     /// The list, its sums and the workers' archives, until they have been used.
     gathered: Tree,
     /// `None` if the master made no list, and all of its context is wanted.
@@ -58,6 +62,7 @@ impl Assembly {
             results: results.to_owned(),
             local: LocalContext::new(context.path().to_owned()),
             context: Tree::new(results.join(context_folder(context)))?,
+            unchecked: HashMap::new(),
             gathered: Tree::new(results.join(GATHERED_DIR))?,
             wanted: None,
             unchanged: PathSet::default(),
@@ -69,13 +74,41 @@ impl Assembly {
         Ok(Tree::new(self.results.join(LOGS_DIR))?)
     }
 
+    /// Optional, and before all else: the master's list as it is being written, or any start of it.
+    pub fn copy_ahead(&mut self, list: impl Read) -> Result<()> {
+        let mut entries = listing::read(list, io::empty());
+        while let Some(lot) = next_lot(&mut entries)? {
+            self.copy_lot(&lot)?;
+        }
+        Ok(())
+    }
+
+    /// Makes the directories, and copies each unchanged file that seems to be on this machine.
+    fn copy_lot(&mut self, lot: &[Entry]) -> Result<()> {
+        for entry in lot.iter().filter(|entry| matches!(entry.kind, Kind::Directory)) {
+            self.context
+                .add(&entry.path, Item::Directory(entry.attributes))
+                .with_context(|| unwritten(entry))?;
+        }
+        let files: Vec<_> =
+            lot.iter().filter(|it| matches!(it.kind, Kind::Unchanged(_)) && it.inode.is_none()).collect();
+        let copies = self.local.copy_unchecked(&files, &mut self.context);
+        self.unchecked.extend(copies.into_iter().map(|(entry, sum)| (entry.path.as_path().into(), sum)));
+        Ok(())
+    }
+
     /// First, the archive of what the master has gathered.
     pub fn add_gathered(&mut self, archive: impl Read) -> Result<()> {
         archive::read(archive, |path, item| match (path.strip_prefix("changed"), item) {
-            (Ok(path), Item::HardLink(to)) => {
-                self.context.add(path, Item::HardLink(to.iter().skip(1).collect()))
+            (Ok(path), item) => {
+                if self.unchecked.remove(path).is_some() {
+                    self.context.remove(path)?;
+                }
+                match item {
+                    Item::HardLink(to) => self.context.add(path, Item::HardLink(to.iter().skip(1).collect())),
+                    item => self.context.add(path, item),
+                }
             }
-            (Ok(path), item) => self.context.add(path, item),
             (Err(_), item @ Item::File(..)) => self.gathered.add(path, item),
             (Err(_), _) => Ok(()),
         })
@@ -84,25 +117,22 @@ impl Assembly {
     /// Second, whatever the master's list lets us make here. Returns what to ask the master for.
     pub fn add_listed(&mut self) -> Result<Vec<Request>> {
         let [list, sums] = ["list", "sums"].map(|name| self.gathered.locate(name.as_ref()));
-        if !list.is_file() {
-            return Ok(vec![Request::Directory(PathBuf::new())]);
+        if list.is_file() {
+            let (mut wanted, mut inodes) = (Wanted::default(), HashMap::new());
+            let sums = File::open(sums).map_or(Box::new(io::empty()) as Box<dyn Read>, |file| Box::new(file));
+            let mut entries = listing::read(File::open(list)?, sums);
+            while let Some(lot) = next_lot(&mut entries)? {
+                self.copy_lot(&lot)?;
+                for entry in &lot {
+                    self.add_entry(entry, &mut wanted, &mut inodes).with_context(|| unwritten(entry))?;
+                }
+            }
+            self.wanted = Some(wanted);
         }
-        let (mut wanted, mut inodes) = (Wanted::default(), HashMap::new());
-        let mut entries = listing::read(&list, &sums)?.peekable();
-        while entries.peek().is_some() {
-            let lot: Vec<_> = entries.by_ref().take(ENTRIES_AT_ONCE).collect::<Result<_>>()?;
-            let mut add_each = |this: &mut Self, directories: bool| {
-                let mut chosen = lot.iter().filter(|it| matches!(it.kind, Kind::Directory) == directories);
-                chosen.try_for_each(|entry| {
-                    this.add_entry(entry, &mut wanted, &mut inodes)
-                        .with_context(|| format!("cannot write {}", entry.path.display()))
-                })
-            };
-            add_each(self, true)?;
-            self.local.copy_small(&lot, &mut self.context);
-            add_each(self, false)?;
+        for (path, _) in std::mem::take(&mut self.unchecked) {
+            self.context.remove(&path)?;
         }
-        Ok(self.wanted.insert(wanted).requests())
+        Ok(self.wanted.as_mut().map_or_else(|| vec![Request::Directory(PathBuf::new())], Wanted::requests))
     }
 
     /// `inodes` has the first name of each file with several.
@@ -116,8 +146,14 @@ impl Assembly {
         if entry.kind.is_unchanged() {
             self.unchanged.insert(path);
         }
+        let copied = self.unchecked.remove(path.as_path());
         match (&entry.kind, entry.inode.as_ref().and_then(|inode| inodes.get(inode))) {
-            (Kind::Directory, _) => return tree.add(path, Item::Directory(entry.attributes)),
+            (Kind::Directory, _) => return Ok(()),
+            (Kind::Unchanged(sum), _) if copied.is_some() && copied != *sum => {
+                tree.remove(path)?;
+                wanted.want(path, entry.size);
+                return Ok(());
+            }
             (Kind::LeftOut, _) => wanted.avoid(path),
             (Kind::Symlink { target, .. }, _) => tree.add(path, Item::Symlink(target.clone()))?,
             _ if tree.has(path) => {}
@@ -179,6 +215,10 @@ impl Assembly {
         remarks.warnings.extend(merge.finish());
         Ok(remarks)
     }
+}
+
+fn unwritten(entry: &Entry) -> String {
+    format!("cannot write {}", shown(&entry.path))
 }
 
 /// Finishes a tree, with a warning if its disk could not keep some names apart.

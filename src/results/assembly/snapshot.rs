@@ -9,10 +9,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
+use super::content::Attributes;
 use super::listing::{self, Kind, Sum};
 use super::local_copy::LocalContext;
 use super::merge::Merge;
-use super::tree::{Attributes, Item, PathSet, Tree};
+use super::tree::{Item, PathSet, Tree};
 use super::{GATHERED_DIR, archive, renaming, unpack};
 use crate::names::ContextDir;
 use crate::results::{LOGS_DIR, WORKERS_DIR, context_folder};
@@ -83,12 +84,12 @@ impl Snapshot {
             places.extend([self.earlier.join(&in_context), self.results.join(&in_context)]);
         }
         places.extend((surveyed.part != Part::Logs).then(|| self.context.path().to_owned()));
-        let mut places: Vec<_> = places.into_iter().map(LocalContext::new).collect();
+        let places: Vec<_> = places.into_iter().map(LocalContext::new).collect();
 
         let scratch = self.results.join(GATHERED_DIR);
         unpack(survey, &mut Tree::new(scratch.clone())?)?;
         let sums = read_sums(&scratch.join("sums"))?;
-        for entry in listing::read(&scratch.join("list"), Path::new(""))? {
+        for entry in listing::read(fs::File::open(scratch.join("list"))?, std::io::empty()) {
             let (entry, tree) = (entry?, &mut surveyed.tree);
             match &entry.kind {
                 Kind::LeftOut => continue,
@@ -101,7 +102,7 @@ impl Snapshot {
                 Kind::Changed | Kind::Unchanged(_) => {
                     let mut is_here = false;
                     for (place, sum) in
-                        places.iter_mut().filter_map(|place| Some((place, *sums.get(&entry.path)?)))
+                        places.iter().filter_map(|place| Some((place, *sums.get(&entry.path)?)))
                     {
                         is_here = is_here || place.copy(&entry, sum, tree)?;
                     }

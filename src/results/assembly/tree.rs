@@ -5,42 +5,22 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ffi::OsString;
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, PermissionsExt, symlink};
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
 use anyhow::{Result, bail, ensure};
 use rayon::prelude::*;
 
 use super::archive::Malformed;
+use super::content::{Attributes, ends_early, write_new};
 use super::listing::Entry;
 use crate::results::folder::close;
 
-/// Zeros are left as a hole where they fill a piece of this size.
-const PIECE: usize = 64 << 10;
-
-#[derive(Debug, Clone, Copy)]
-pub struct Attributes {
-    mode: u32,
-    pub time: SystemTime,
-}
-
-impl Attributes {
-    /// Set-id bits are dropped.
-    pub fn new(mode: u32, time: SystemTime) -> Self {
-        Self { mode: mode & 0o777, time }
-    }
-
-    /// The owner can always read a result and delete it. Some disks, such as FAT and SMB, keep no
-    /// modes or times; the content is what counts.
-    pub fn apply(self, file: &File, least: u32) {
-        _ = file.set_permissions(Permissions::from_mode(self.mode | least));
-        _ = file.set_modified(self.time);
-    }
-}
+/// From this size on, a file is worth a thread of its own.
+const LARGE: u64 = 1 << 20;
 
 pub enum Item<'a> {
     Directory(Attributes),
@@ -81,7 +61,6 @@ pub struct Tree {
     others: PathSet,
     /// The last part of each path that the disk took for another, as one that ignores case does.
     renamed: BTreeMap<PathBuf, OsString>,
-    buffer: Vec<u8>,
 }
 
 impl Tree {
@@ -89,13 +68,7 @@ impl Tree {
     pub fn new(root: PathBuf) -> io::Result<Self> {
         fs::create_dir_all(&root)?;
         let directories = HashMap::from([(PathBuf::new(), None)]);
-        Ok(Self {
-            root,
-            directories,
-            others: PathSet::default(),
-            renamed: BTreeMap::new(),
-            buffer: vec![0; 4 * PIECE],
-        })
+        Ok(Self { root, directories, others: PathSet::default(), renamed: BTreeMap::new() })
     }
 
     pub fn has_directory(&self, path: &Path) -> bool {
@@ -133,12 +106,12 @@ impl Tree {
             }
             _ if self.has(path) => {}
             Item::File(attributes, size, content) => {
-                let file = self.create(path, |place| File::create_new(place))?;
-                let written = self.fill(&file, size, content).and_then(|()| {
-                    attributes.apply(&file, 0o400);
-                    Ok(close(file)?)
-                });
-                return written.inspect_err(|_| _ = self.remove(path));
+                match self.create(path, |place| write_new(place, attributes, size, content)) {
+                    Err(error) if error.downcast_ref().is_some_and(ends_early) => {
+                        bail!(Malformed(format!("the archive ends early: {error}")))
+                    }
+                    written => written?,
+                }
             }
             Item::Symlink(target) => self.create(path, |place| symlink(&target, place))?,
             Item::HardLink(original) => {
@@ -160,17 +133,21 @@ impl Tree {
         Ok(made)
     }
 
-    /// Has `make` put a new file in each free place whose directory is there, and say whether it did. Directories are
-    /// filled side by side, and each in order.
-    pub fn create_many(&mut self, entries: &[Entry], make: impl Fn(&Entry, &Path) -> bool + Sync) {
+    /// Has `make` put a new file in each free place whose directory is there, and returns those that it made.
+    /// Directories are filled side by side, and the small files of each in order.
+    pub fn create_many<'a, T: Send>(
+        &mut self,
+        entries: &[&'a Entry],
+        make: impl Fn(&Entry, &Path) -> Option<T> + Sync,
+    ) -> Vec<(&'a Entry, T)> {
         let is_open = |path: &Path| !self.has(path) && path.parent().is_some_and(|it| self.has_directory(it));
         let made: Vec<_> = entries
-            .par_chunk_by(|one, next| one.path.parent() == next.path.parent())
-            .flat_map_iter(|entries| {
-                entries.iter().filter(|entry| is_open(&entry.path) && make(entry, &self.locate(&entry.path)))
-            })
+            .par_chunk_by(|one, next| one.path.parent() == next.path.parent() && next.size < LARGE)
+            .flat_map_iter(|entries| entries.iter().filter(|entry| is_open(&entry.path)))
+            .filter_map(|entry| Some((*entry, make(entry, &self.locate(&entry.path))?)))
             .collect();
-        made.into_iter().for_each(|entry| self.others.insert(&entry.path));
+        made.iter().for_each(|(entry, _)| self.others.insert(&entry.path));
+        made
     }
 
     pub fn remove(&mut self, path: &Path) -> io::Result<()> {
@@ -243,28 +220,6 @@ impl Tree {
             path.extension().inspect(|extension| name.extend([".".as_ref(), *extension]));
             self.renamed.insert(path.to_owned(), name);
         }
-    }
-
-    fn fill(&mut self, file: &File, size: u64, content: &mut dyn Read) -> Result<()> {
-        let (mut offset, mut end) = (0, 0);
-        while offset < size {
-            let length = (size - offset).min(self.buffer.len() as u64) as usize;
-            let chunk = &mut self.buffer[..length];
-            content
-                .read_exact(chunk)
-                .map_err(|error| Malformed(format!("the archive ends early: {error}")))?;
-            for piece in chunk.chunks(PIECE) {
-                if piece != [0; PIECE] {
-                    file.write_all_at(piece, offset)?;
-                    end = offset + piece.len() as u64;
-                }
-                offset += piece.len() as u64;
-            }
-        }
-        if end < size {
-            file.set_len(size)?;
-        }
-        Ok(())
     }
 }
 

@@ -1,4 +1,4 @@
-//! One path of a master that has ended, through the engine's archive API.
+//! The files of a master that has ended, through the engine's archive API.
 
 use std::io;
 use std::time::Duration;
@@ -7,80 +7,83 @@ use anyhow::{Context, Result, anyhow, ensure};
 use bollard::errors::Error;
 use bollard::models::ContainerStateStatusEnum as Status;
 use bollard::query_parameters::DownloadFromContainerOptions;
-use bytes::Bytes;
 use futures::StreamExt;
-use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 
-use super::Shared;
+use super::shared::{Received, Shared};
 use crate::engine::{Engine, container_status, is_passing};
 
 const STALL: Duration = Duration::from_secs(30);
 /// A transfer that breaks after it began is started again this many times.
 const RESTARTS: u32 = 3;
 
-/// Gives the path's archive to `read`, which must bear being given it again. A path that the container
-/// does not have counts as empty. One that ends in "/." gives a directory's content, also through a link.
-pub async fn download<T: Send + 'static>(
-    engine: &Engine,
-    container: &str,
-    path: &str,
-    target: &Shared<T>,
-    read: impl Fn(&mut T, Received) -> Result<()> + Clone + Send + 'static,
-) -> Result<()> {
-    let options = DownloadFromContainerOptions { path: path.to_owned() };
-    let restarts = std::cell::Cell::new(0);
-    let attempt = || async {
-        let mut stream = engine.unhurried.download_from_container(container, Some(options.clone()));
-        let (sender, receiver) = mpsc::channel(8);
-        let (read, received) = (read.clone(), Received { receiver, chunk: Bytes::new() });
-        let unpacking = target.spawn(move |target| read(target, received));
-        let (mut began, mut broken) = (false, None);
-        while broken.is_none() {
-            // The engine sends one archive of a container at a time, so the first byte may be a while.
-            let patience = if began { STALL } else { Duration::MAX };
-            match tokio::time::timeout(patience, stream.next()).await {
-                Ok(Some(Ok(chunk))) => {
-                    began = true;
-                    if sender.send(chunk).await.is_err() {
-                        break;
-                    }
-                }
-                Ok(Some(Err(error))) => broken = Some(error),
-                Ok(None) => break,
-                Err(_) => broken = Some(Error::RequestTimeoutError),
-            }
-        }
-        drop((sender, stream));
-        let unpacked = unpacking.await.map_err(io::Error::from)?;
-        match broken {
-            Some(error)
-                if began && is_passing(&error) && restarts.replace(restarts.get() + 1) == RESTARTS =>
-            {
-                Ok(Err(anyhow!(error).context("the transfer keeps breaking")))
-            }
-            Some(error) => Err(error),
-            None => Ok(unpacked),
-        }
-    };
-    let result = match engine.find(attempt).await {
-        Ok(None) => ensure_whole(engine, container).await,
-        Ok(Some(unpacked)) => unpacked,
-        Err(error) => Err(error),
-    };
-    result.with_context(|| format!("cannot bring back {}", path.trim_end_matches("/.")))
+pub struct EndedMaster<'a> {
+    engine: &'a Engine,
+    container: &'a str,
 }
 
-/// Comes before the first download. A master that has reported its end stays for a few seconds at most.
-pub async fn await_readable(engine: &Engine, container: &str) -> Result<()> {
-    let began = Instant::now();
-    while !engine.nature.reads_while_exiting
-        && began.elapsed() < STALL
-        && matches!(container_status(engine, container).await?, Some(Status::RUNNING | Status::STOPPING))
-    {
-        sleep(Duration::from_millis(50)).await;
+impl<'a> EndedMaster<'a> {
+    /// Waits until it can be read. A master that has reported its end stays for a few seconds at most.
+    pub async fn open(engine: &'a Engine, container: &'a str) -> Result<Self> {
+        let began = Instant::now();
+        while !engine.nature.reads_while_exiting
+            && began.elapsed() < STALL
+            && matches!(container_status(engine, container).await?, Some(Status::RUNNING | Status::STOPPING))
+        {
+            sleep(Duration::from_millis(50)).await;
+        }
+        Ok(Self { engine, container })
     }
-    Ok(())
+
+    /// Gives the path's archive to `read`, which must bear being given it again. A path that the container
+    /// does not have counts as empty. One that ends in "/." gives a directory's content, also through a link.
+    pub async fn download<T: Send + 'static>(
+        &self,
+        path: &str,
+        target: &Shared<T>,
+        read: impl Fn(&mut T, Received) -> Result<()> + Clone + Send + 'static,
+    ) -> Result<()> {
+        let Self { engine, container } = *self;
+        let options = DownloadFromContainerOptions { path: path.to_owned() };
+        let restarts = std::cell::Cell::new(0);
+        let attempt = || async {
+            let mut stream = engine.unhurried.download_from_container(container, Some(options.clone()));
+            let (sender, unpacking) = target.feed(read.clone());
+            let (mut began, mut broken) = (false, None);
+            while broken.is_none() {
+                // The engine sends one archive of a container at a time, so the first byte may be a while.
+                let patience = if began { STALL } else { Duration::MAX };
+                match tokio::time::timeout(patience, stream.next()).await {
+                    Ok(Some(Ok(chunk))) => {
+                        began = true;
+                        if sender.send(chunk).await.is_err() {
+                            break;
+                        }
+                    }
+                    Ok(Some(Err(error))) => broken = Some(error),
+                    Ok(None) => break,
+                    Err(_) => broken = Some(Error::RequestTimeoutError),
+                }
+            }
+            drop((sender, stream));
+            let unpacked = unpacking.await.map_err(io::Error::from)?;
+            match broken {
+                Some(error)
+                    if began && is_passing(&error) && restarts.replace(restarts.get() + 1) == RESTARTS =>
+                {
+                    Ok(Err(anyhow!(error).context("the transfer keeps breaking")))
+                }
+                Some(error) => Err(error),
+                None => Ok(unpacked),
+            }
+        };
+        let result = match engine.find(attempt).await {
+            Ok(None) => ensure_whole(engine, container).await,
+            Ok(Some(unpacked)) => unpacked,
+            Err(error) => Err(error),
+        };
+        result.with_context(|| format!("cannot bring back {}", path.trim_end_matches("/.")))
+    }
 }
 
 /// A container that has gone, or whose files are going, gives a 404 just as a missing directory does.
@@ -88,22 +91,4 @@ async fn ensure_whole(engine: &Engine, container: &str) -> Result<()> {
     let status = container_status(engine, container).await?;
     ensure!(!matches!(status, None | Some(Status::REMOVING | Status::DEAD)), "the master is being removed");
     Ok(())
-}
-
-/// The blocking end of a download.
-pub struct Received {
-    receiver: mpsc::Receiver<Bytes>,
-    chunk: Bytes,
-}
-
-impl io::Read for Received {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.chunk.is_empty() {
-            let Some(next) = self.receiver.blocking_recv() else { return Ok(0) };
-            self.chunk = next;
-        }
-        let taken = self.chunk.split_to(buffer.len().min(self.chunk.len()));
-        buffer[..taken.len()].copy_from_slice(&taken);
-        Ok(taken.len())
-    }
 }

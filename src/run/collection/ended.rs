@@ -8,7 +8,7 @@ use anyhow::{Result, bail, ensure};
 use flate2::read::GzDecoder;
 use tokio::task::spawn_blocking;
 
-use super::{Shared, await_readable, download};
+use super::{EndedMaster, Shared};
 use crate::plan::{GATHERED_DIR, Record, worker_names};
 use crate::results::{Assembly, Remarks, Request, renaming, unpack};
 use crate::run::Session;
@@ -32,18 +32,17 @@ pub async fn fetch(
     record: &Record,
     source: &Source,
     spools: &mut Spools,
-    results: &Path,
+    assembly: Shared<Assembly>,
 ) -> Result<Remarks> {
-    let assembly = Assembly::new(results, &record.context)?;
-    let (logs, assembly) = (Shared::new(assembly.logs()?), Shared::new(assembly));
+    let logs = Shared::new(assembly.run(|it| it.logs()).await?);
     match source {
         Source::Container { id, log_dir, may_be_gone } => {
             ensure!(!(*may_be_gone && session.lacks_container(id).await), "the master is being removed");
-            await_readable(&session.cluster.engine, id).await?;
+            let master = EndedMaster::open(&session.cluster.engine, id).await?;
             let log_dir = format!("{log_dir}/.");
             let (context, logs) = tokio::join!(
-                context_from_engine(session, record, id, &assembly),
-                download(&session.cluster.engine, id, &log_dir, &logs, |tree, archive| unpack(archive, tree)),
+                context_from_engine(&master, record, &assembly),
+                master.download(&log_dir, &logs, |tree, archive| unpack(archive, tree)),
             );
             context.and(logs)?;
         }
@@ -76,14 +75,13 @@ pub async fn fetch(
 }
 
 async fn context_from_engine(
-    session: &Session,
+    master: &EndedMaster<'_>,
     record: &Record,
-    id: &str,
     assembly: &Shared<Assembly>,
 ) -> Result<()> {
-    let engine = &session.cluster.engine;
     if record.gathers() {
-        download(engine, id, &format!("{GATHERED_DIR}/."), assembly, |it, archive| it.add_gathered(archive))
+        master
+            .download(&format!("{GATHERED_DIR}/."), assembly, |it, archive| it.add_gathered(archive))
             .await?;
     }
     for request in assembly.run(Assembly::add_listed).await? {
@@ -93,10 +91,9 @@ async fn context_from_engine(
             }
             Request::Directory(directory) => (record.context.path().join(&directory).join("."), directory),
         };
-        download(engine, id, &path.to_string_lossy(), assembly, move |it, archive| {
-            it.add_requested(archive, &base)
-        })
-        .await?;
+        master
+            .download(&path.to_string_lossy(), assembly, move |it, archive| it.add_requested(archive, &base))
+            .await?;
     }
     Ok(())
 }

@@ -3,6 +3,7 @@
 mod download;
 mod ended;
 mod generated;
+mod head_start;
 mod run_file;
 mod shared;
 mod so_far;
@@ -14,7 +15,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, anyhow, ensure};
 use tokio::time::Instant;
 
-pub use download::{await_readable, download};
+pub use download::EndedMaster;
 pub use ended::NeedsRestOfLog;
 pub use run_file::Phases;
 pub use shared::Shared;
@@ -32,6 +33,7 @@ use crate::results::{
     self, Destination, PAGE_FILE, Remarks, STDERR_LOG, STDOUT_LOG, Staging, TASKS_LOG, write_file,
 };
 use crate::text::some_of;
+use head_start::{HeadStart, stage};
 
 pub struct Collection {
     destination: Destination,
@@ -40,6 +42,7 @@ pub struct Collection {
     pub deployed: Option<(Files, Phases)>,
     /// For `fetch`, whose folder must not push the run's last results aside.
     pub gives_way: bool,
+    head_start: Option<HeadStart>,
 }
 
 /// A results folder that is in its place.
@@ -73,7 +76,13 @@ impl Collection {
 
     pub fn at(place: Option<&Path>, context: &ContextDir) -> Result<Self> {
         let destination = Destination::new(place, context).map_err(Mistakes::one)?;
-        Ok(Self { spools: Spools::new(&destination)?, destination, deployed: None, gives_way: false })
+        Ok(Self {
+            spools: Spools::new(&destination)?,
+            destination,
+            deployed: None,
+            gives_way: false,
+            head_start: None,
+        })
     }
 
     /// What has come through the log, over any earlier version. Returns a warning if the tasks' lines could
@@ -95,6 +104,22 @@ impl Collection {
         (self.gives_way && run_file::is_last_of(folder, &record.run)).then_some(folder)
     }
 
+    /// While the master in that container lists its files.
+    pub fn copy_ahead(&mut self, session: &Session, record: &Record, container: String) {
+        if self.head_start.is_none() {
+            let folder = stage(&self.destination, &record.context).ok();
+            self.head_start =
+                folder.map(|folder| HeadStart::begin(&session.cluster.engine, container, folder));
+        }
+    }
+
+    /// Takes away whatever was copied for results that are not to be saved.
+    pub async fn discard(&mut self) {
+        if let Some(head_start) = self.head_start.take() {
+            head_start.stop().await;
+        }
+    }
+
     /// Also returns the workers whose archives were refused, each with the reason.
     pub async fn save(
         &mut self,
@@ -104,9 +129,14 @@ impl Collection {
         source: &Source,
     ) -> Result<(Saved, Vec<(String, String)>)> {
         session.report.status("collecting the results");
-        let (began, mut draft) = (Instant::now(), self.draft()?);
+        let began = Instant::now();
+        let (staging, assembly) = match self.head_start.take() {
+            Some(head_start) => head_start.stop().await,
+            None => stage(&self.destination, &record.context)?,
+        };
+        let mut draft = self.draft(staging)?;
         let (remarks, files) = tokio::join!(
-            ended::fetch(session, record, source, &mut self.spools, draft.staging.path()),
+            ended::fetch(session, record, source, &mut self.spools, assembly),
             generated::gather(session, record, self.deployed.as_ref().map(|(files, _)| files)),
         );
         let Remarks { warnings, refused } = remarks?;
@@ -133,7 +163,7 @@ impl Collection {
         (master, progress): (&Master<'_>, Option<String>),
     ) -> Result<Outcome> {
         session.report.status("fetching the results");
-        let (began, mut draft) = (Instant::now(), self.draft()?);
+        let (began, mut draft) = (Instant::now(), self.draft(self.destination.stage()?)?);
         let Remarks { warnings, refused } =
             so_far::fetch(session, record, master, &self.destination, draft.staging.path()).await?;
         draft.warnings.extend(warnings);
@@ -152,8 +182,7 @@ impl Collection {
         Ok(outcome)
     }
 
-    fn draft(&mut self) -> Result<Draft> {
-        let staging = self.destination.stage()?;
+    fn draft(&mut self, staging: Staging) -> Result<Draft> {
         let warnings = self.write_output(staging.path())?.into_iter().collect();
         Ok(Draft { staging, files: Files::new(), warnings, phases: Phases::default() })
     }

@@ -99,6 +99,8 @@ pub enum Frame {
     Ending,
     /// It is still fetching the workers' files.
     Gathering,
+    /// Its list of the context takes a while, and can be read as it grows.
+    Listing,
     /// Its disk has no room for them. It will try again.
     DiskFull {
         needed: Memory,
@@ -207,6 +209,7 @@ fn event(payload: &str) -> Option<Frame> {
         ("idle", _) => Frame::Idle(rest.into()),
         ("serving", _) => Frame::Serving(rest.into()),
         ("gathering", _) => Frame::Gathering,
+        ("listing", _) => Frame::Listing,
         ("full", Some((needed, free))) => {
             Frame::DiskFull { needed: kibibytes(needed)?, free: kibibytes(free)? }
         }

@@ -72,6 +72,8 @@ pub enum Action {
     DismissWorkers,
     /// Starts a plain container that the engine will not start again by itself.
     RestartWorker(String),
+    /// Begins the results with this machine's copy of the input, while the master in that container lists its own.
+    CopyAhead(String),
     /// Answered by `Event::Collected`, `Event::NeedsRestOfLog` or `Event::NotCollected`.
     Collect(Source),
     /// The last action.

@@ -86,6 +86,11 @@ impl Machine<'_> {
                 }
             }
             Frame::Gathering => self.say(Message::Status("collecting the workers' files".into())),
+            Frame::Listing => {
+                if let (State::Stopping, Some(Handle::Container(id))) = (&self.state, &self.followed) {
+                    self.actions.push(Action::CopyAhead(id.clone()));
+                }
+            }
             Frame::DiskFull { needed, free } => match self.state {
                 // `stop` tells the master to do without those files, which takes a moment.
                 State::Held { since }

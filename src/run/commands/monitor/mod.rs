@@ -15,7 +15,7 @@ use crate::error::hinted;
 use crate::plan::Record;
 use crate::results::page::{self, Status};
 use crate::results::{LOGS_DIR, copy_files};
-use crate::run::collection::{Collection, Phases, Shared, await_readable, download, summary};
+use crate::run::collection::{Collection, EndedMaster, Phases, Shared, summary};
 use crate::run::driver::Driver;
 use crate::run::machine::{Goal, Problem, Results, Verdict};
 use crate::run::visit::Master;
@@ -59,11 +59,12 @@ impl Mirror<'_> {
     /// A master that has ended takes no visit, and another client may be removing it.
     async fn update_at_end(&self, session: &Session, log_dir: &str) -> Result<()> {
         let fresh = Shared::new(tempfile::tempdir_in(self.folder.path())?);
-        await_readable(&session.cluster.engine, &self.master.container).await?;
-        download(&session.cluster.engine, &self.master.container, log_dir, &fresh, |fresh, archive| {
-            copy_files(archive, |path| place_in(fresh.path(), path))
-        })
-        .await?;
+        let master = EndedMaster::open(&session.cluster.engine, &self.master.container).await?;
+        master
+            .download(log_dir, &fresh, |fresh, archive| {
+                copy_files(archive, |path| place_in(fresh.path(), path))
+            })
+            .await?;
         let logs = self.folder.path().join(LOGS_DIR);
         _ = std::fs::remove_dir_all(&logs);
         std::fs::create_dir_all(&logs)?;

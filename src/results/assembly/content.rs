@@ -1,0 +1,69 @@
+//! One file of the results: its bytes, its mode and its time.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, Read};
+use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::path::Path;
+use std::time::SystemTime;
+
+use crate::results::folder::close;
+
+/// Zeros are left as a hole where they fill a piece of this size.
+const PIECE: usize = 64 << 10;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Attributes {
+    mode: u32,
+    pub time: SystemTime,
+}
+
+impl Attributes {
+    /// Set-id bits are dropped.
+    pub fn new(mode: u32, time: SystemTime) -> Self {
+        Self { mode: mode & 0o777, time }
+    }
+
+    /// The owner can always read a result and delete it. Some disks, such as FAT and SMB, keep no
+    /// modes or times; the content is what counts.
+    pub fn apply(self, file: &File, least: u32) {
+        _ = file.set_permissions(Permissions::from_mode(self.mode | least));
+        _ = file.set_modified(self.time);
+    }
+}
+
+/// Fails if the place is taken. An error leaves nothing.
+pub fn write_new(place: &Path, attributes: Attributes, size: u64, content: &mut dyn Read) -> io::Result<()> {
+    let file = File::create_new(place)?;
+    let written = fill(&file, size, content).and_then(|()| {
+        attributes.apply(&file, 0o400);
+        close(file)
+    });
+    written.inspect_err(|_| _ = fs::remove_file(place))
+}
+
+/// Whether `write_new` failed for its content, and not for our disk.
+pub fn ends_early(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::UnexpectedEof
+}
+
+fn fill(file: &File, size: u64, content: &mut dyn Read) -> io::Result<()> {
+    let mut buffer = vec![0; size.min(4 * PIECE as u64) as usize];
+    let (mut offset, mut end) = (0, 0);
+    while offset < size {
+        buffer.truncate((size - offset).try_into().unwrap_or(usize::MAX));
+        content
+            .read_exact(&mut buffer)
+            .map_err(|error| io::Error::new(io::ErrorKind::UnexpectedEof, error))?;
+        for piece in buffer.chunks(PIECE) {
+            if piece != [0; PIECE] {
+                file.write_all_at(piece, offset)?;
+                end = offset + piece.len() as u64;
+            }
+            offset += piece.len() as u64;
+        }
+    }
+    if end < size {
+        file.set_len(size)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,59 @@
+//! A large context takes the master a while to list and hash. Meanwhile the input is copied from this machine.
+//! It only saves time: each copy is checked later, and whatever fails here is done again then.
+
+use anyhow::Result;
+use bollard::container::LogOutput;
+use bytes::Bytes;
+use futures::TryStreamExt;
+use tokio::sync::mpsc::Sender;
+use tokio::task::JoinHandle;
+
+use super::Shared;
+use crate::engine::Engine;
+use crate::names::ContextDir;
+use crate::results::{Assembly, Destination, Staging};
+use crate::run::visit::Master;
+
+pub struct HeadStart {
+    staging: Staging,
+    assembly: Shared<Assembly>,
+    reading: JoinHandle<Result<()>>,
+    copying: JoinHandle<Result<()>>,
+}
+
+/// A new folder, with nothing in it yet.
+pub fn stage(destination: &Destination, context: &ContextDir) -> Result<(Staging, Shared<Assembly>)> {
+    let staging = destination.stage()?;
+    let assembly = Assembly::new(staging.path(), context)?;
+    Ok((staging, Shared::new(assembly)))
+}
+
+impl HeadStart {
+    pub fn begin(
+        engine: &Engine,
+        container: String,
+        (staging, assembly): (Staging, Shared<Assembly>),
+    ) -> Self {
+        let (sender, copying) = assembly.feed(Assembly::copy_ahead);
+        let reading = tokio::spawn(read_list(engine.clone(), container, sender));
+        Self { staging, assembly, reading, copying }
+    }
+
+    /// Returns the folder as far as it has come. Nothing writes to it any more.
+    pub async fn stop(self) -> (Staging, Shared<Assembly>) {
+        self.reading.abort();
+        let (read, copied) = tokio::join!(self.reading, self.copying);
+        tracing::debug!(?read, ?copied, "the head start is over");
+        (self.staging, self.assembly)
+    }
+}
+
+async fn read_list(engine: Engine, container: String, sender: Sender<Bytes>) -> Result<()> {
+    let mut visit = Master { engine: &engine, container }.start("master", &["list"], None).await?;
+    while let Some(chunk) = visit.output.try_next().await? {
+        if let LogOutput::StdOut { message } = chunk {
+            sender.send(message).await?;
+        }
+    }
+    Ok(())
+}
