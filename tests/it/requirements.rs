@@ -128,6 +128,33 @@ fn a_pushed_layer_is_found_again_with_no_engine_and_holds_no_credential() {
     );
 }
 
+/// The lab has no emulator. Its foreign base is native, with a pip that chooses otherwise.
+#[test]
+#[ignore = "needs the lab"]
+fn each_platform_gets_the_packages_that_its_own_pip_chooses() {
+    let case = Case::new();
+    let native = docker(4, "version -f {{.Server.Arch}}");
+    let base = registry::multi_platform_base(&case, registry::OCI_INDEX, &[&native, "riscv64 PIP_PRE=1"]);
+    wheel(&case, "wheels", "1.0");
+    wheel(&case, "wheels", "2.0rc1");
+    case.write("r.txt", "--no-index\n-f wheels\ntool");
+    let build = |words: &str| case.gen_image(&format!("--image-base={base} --requirements=r.txt {words}"));
+    let both = format!("--platform=linux/{native},linux/riscv64");
+
+    build("").env("DOCKER_HOST", lab::socket(4)).ok().says(&format!("the image is for linux/{native} alone"));
+    build(&both)
+        .env("DOCKER_HOST", lab::socket(4))
+        .ok()
+        .says("Reusing")
+        .says("tool-2.0rc1")
+        .never_said("tool-1.0");
+    build(&format!("{both} --i={}:next", case.image())).ok().never_said("Installed");
+    for (platform, version) in [(&native[..], "1.0"), ("riscv64", "2.0rc1")] {
+        let image = format!("--platform=linux/{platform} {}:next", case.image());
+        assert_eq!(docker(4, &format!("run --rm --pull=always --network=none {image} tool")), version);
+    }
+}
+
 #[test]
 #[ignore = "needs the lab"]
 fn one_engine_keeps_the_result_as_an_image_and_an_empty_file_gives_just_bytecode() {

@@ -75,14 +75,18 @@ fn put(case: &Case, url: String, media_type: &str, body: &str) {
         .ok();
 }
 
-/// Makes `base:NAME`: the test base's layers under several platforms, with an attestation entry.
+/// Makes `base:NAME`: the test base's layers under several platforms, with an attestation entry. An architecture may
+/// be followed by variables for its environment, as in "arm64 A=1".
 pub fn multi_platform_base(case: &Case, index_type: &str, architectures: &[&str]) -> String {
     let is_oci = index_type == OCI_INDEX;
     let (original, root) = (get(case, "base/manifests/latest"), format!("http://{REGISTRY}/v2/base"));
-    let mut config = get(case, &format!("base/blobs/{}", original["config"]["digest"].as_str().unwrap()));
+    let config = get(case, &format!("base/blobs/{}", original["config"]["digest"].as_str().unwrap()));
     let mut entries = Vec::new();
-    for architecture in architectures.iter().chain(&["unknown"]) {
-        let platform = json!({ "os": if *architecture == "unknown" { "unknown" } else { "linux" }, "architecture": architecture });
+    for words in architectures.iter().chain(&["unknown"]) {
+        let (mut config, mut words) = (config.clone(), words.split(' '));
+        let architecture = words.next().unwrap();
+        config["config"]["Env"].as_array_mut().unwrap().extend(words.map(Value::from));
+        let platform = json!({ "os": if architecture == "unknown" { "unknown" } else { "linux" }, "architecture": architecture });
         (config["os"], config["architecture"]) = (platform["os"].clone(), platform["architecture"].clone());
         let (mut manifest, text) = (original.clone(), config.to_string());
         if is_oci {
