@@ -1,6 +1,9 @@
 # shellcheck shell=bash
 # A worker: an sshd that lives as long as the master keeps one login, the link, open.
 
+# The runtime starts its process by a login, so until then there is nothing to look for.
+readonly RCD_LOGGED_IN=$RCD_STATE/logged-in
+
 sshd_options() {
   local server account rest pam=no
   # Without PAM logins are quicker, but then sshd refuses an account whose password is locked.
@@ -38,14 +41,16 @@ master_addresses() {
 # Ends a worker that has no link to tell it when to. It exits 0, and so is not replaced, if the
 # master has gone or never was there.
 watch_link() { # start timeout
-  local deadline=$((SECONDS + $1)) misses=''
+  local link deadline=$((SECONDS + $1)) misses=''
   until [[ -s $RCD_STATE/link.pid ]]; do
     if master_addresses >/dev/null; then misses=0; elif [[ -n $misses ]]; then ((++misses)); fi
     ((${misses:-0} < 3)) || return 0
     ((SECONDS < deadline)) || return $((${misses:-1} == 0 ? RCD_NO_MASTER : 0))
     sleep 2
   done
-  while kill -0 "$(<"$RCD_STATE/link.pid")" 2>/dev/null; do sleep 2; done
+  link=$(<"$RCD_STATE/link.pid")
+  # kill_tasks does not spare tail.
+  while kill -0 "$link"; do tail -f -s 2 --pid="$link" /dev/null || sleep 2; done 2>/dev/null
   return "$RCD_LINK_DIED"
 }
 
@@ -60,7 +65,7 @@ worker() { # context, start timeout
   prepare_ssh || exit "$RCD_SSHD_FAILED"
   sshd_options >"$RCD_STATE/sshd_config"
   # A plain engine starts the same container again.
-  [[ ! -e $RCD_STATE/link.pid ]] || { rm -f "$RCD_STATE"/{link.pid,tasks.*} && remove_dead_pipes; }
+  [[ ! -e $RCD_STATE/link.pid ]] || { rm -f "$RCD_STATE"/{link.pid,logged-in,tasks.*} && remove_dead_pipes; }
   note_start "$1"
   [[ -n $RCD_SENT ]] || set_mark
   trap 'exit 0' USR1
@@ -86,6 +91,7 @@ login() {
   [[ ${SSH_ORIGINAL_COMMAND-} == "$RCD_TASKS_COMMAND "* ]] && { follow_tasks "${SSH_ORIGINAL_COMMAND#* }"; exit; }
   # The runtime finds a late worker by its name, whether or not the context has come.
   until [[ -e $RCD_MARK ]]; do sleep 0.2; done
+  [[ -e $RCD_LOGGED_IN ]] || : >"$RCD_LOGGED_IN"
   note_working_dir "${SSH_ORIGINAL_COMMAND-}"
   local RCD_LINE
   if [[ -r /etc/environment ]]; then # PAM would have read it
@@ -137,18 +143,18 @@ hold_link() { # the address that the master knows us by
 # Tells the master of kills for lack of memory, whether the runtime has its process here, and of the first job.
 # At the end the master sends r or o, for the reader of shared volumes or another, and is told what has changed.
 report_over_link() { # address
-  local round=0 reported is_serving=0 has_jobs=0 has_answered=0
+  local pause=1 round=0 reported is_serving=0 has_jobs=0 has_answered=0
   count_memory_kills
   reported=$RCD_KILLS
   echo "ready $1 $HOSTNAME $(load_env && echo "${RUNCOMPSS_DOCKER_TASK-}")"
-  while link_is_open 0.25; do
+  while link_is_open "$pause"; do
     ((!has_answered)) || RCD_REQUEST=''
     [[ -z $RCD_REQUEST ]] || { has_answered=1 && kill_tasks; end_tasks; }
-    if ((!is_serving && ++round % 4 == 0)) && runtime_listens; then
-      is_serving=1
-      echo "serving $1"
+    if [[ -e $RCD_LOGGED_IN ]]; then
+      pause=0.25
+      ((!is_serving && ++round % 4 == 0)) && runtime_listens && is_serving=1 && echo "serving $1"
+      ((!has_jobs)) && find_jobs && has_jobs=1 && echo "jobs $1"
     fi
-    ((!has_jobs)) && find_jobs && has_jobs=1 && echo "jobs $1"
     [[ -z $RCD_REQUEST ]] || echo "changed $1 $(measure_changes "$RCD_REQUEST")"
     count_memory_kills
     ((RCD_KILLS > reported)) || continue
