@@ -4,7 +4,8 @@
 
 readonly RCD_MARK=$RCD_STATE/mark
 readonly RCD_FILES_COMMAND=runcompss-docker-files
-# Of a list, as src/results/assembly/listing.rs reads it.
+# Of a list, as src/results/assembly/listing.rs reads it. Without TZ, find looks at /etc/localtime for each
+# entry's time, which doubles its work.
 readonly RCD_ENTRY='%m %Ts %s %n %D:%i %p\0%l\0'
 
 # Whatever changes after this has a later ctime, which no program can set back.
@@ -66,7 +67,7 @@ find_changes() { # reader or other, what find does with each
   # An overlay copies up each directory above a change, so one with an old ctime need not be opened.
   # A context that was sent is in the top layer already.
   [[ -z $RCD_IS_LAYERED || -n $RCD_SENT ]] || layered=(-o -type d ! -cnewer "$RCD_MARK")
-  "${RCD_FIND[@]}" -prune -o \( -name __pycache__ "${layered[@]}" \) -prune -o -cnewer "$RCD_MARK" \
+  TZ=UTC0 "${RCD_FIND[@]}" -prune -o \( -name __pycache__ "${layered[@]}" \) -prune -o -cnewer "$RCD_MARK" \
     \( -type f -o -type l -o -type d -empty \) "${@:2}"
 }
 
@@ -95,20 +96,25 @@ worker_files() { # send, or what serve_files takes
 
 # Prints a list of everything, after read_mounts.
 list_entries() { # a file for the names of the changed files, and one for the others
-  "${RCD_FIND[@]}" -prune -printf "x $RCD_ENTRY" \
+  TZ=UTC0 "${RCD_FIND[@]}" -prune -printf "x $RCD_ENTRY" \
     -o -type f -cnewer "$RCD_MARK" -fprint0 "$1" -printf "c $RCD_ENTRY" \
     -o -type f -fprint0 "$2" -printf "f $RCD_ENTRY" \
     -o -type l -cnewer "$RCD_MARK" -printf "k $RCD_ENTRY" \
     -o \( -type d -o -type l \) -printf "%y $RCD_ENTRY"
 }
 
+# A line for each name in the input, as it comes. Python hashes with OpenSSL, which is up to six times as fast.
+short_sums() {
+  ! hash python3 || exec python3 -IS -c "$RCD_SUMS_PROGRAM"
+  xargs -0r -s 32768 sha256sum | cut -c -33
+}
+
 # The master's side. Changed files get a second name under changed/, which costs no room.
 list_context() (
   cd -P "$RCD_CONTEXT" || exit
   read_mounts
-  # In small lots, so that the search goes on while they are hashed.
   { echo "$BASHPID" >"$RCD_STATE/lister.pid" && list_entries "$RCD_STATE/changed" /dev/fd/3; } 3>&1 >"$RCD_OUT/list.part" |
-    tee -p "$RCD_STATE/unchanged" | xargs -0r -s 32768 sha256sum | cut -c -33 >"$RCD_OUT/sums"
+    tee -p "$RCD_STATE/unchanged" | short_sums >"$RCD_OUT/sums"
   [[ ${PIPESTATUS[*]} == '0 0 '* ]] || exit
   # A file on a volume cannot be linked, and the client fetches it from where it is.
   xargs -0r cp -l --parents -t "$RCD_OUT/changed" <"$RCD_STATE/changed" 2>/dev/null

@@ -2,6 +2,9 @@
 
 pub const LAUNCH_SCRIPT: &str = concat!(
     include_str!("../../docker/launch/common.sh"),
+    "readonly RCD_SUMS_PROGRAM='",
+    include_str!("../../docker/launch/sums.py"),
+    "'\n",
     include_str!("../../docker/launch/files.sh"),
     include_str!("../../docker/launch/worker.sh"),
     include_str!("../../docker/launch/frames.sh"),

@@ -139,7 +139,7 @@ fn input_that_did_not_change_is_copied_from_here_where_it_is_provably_the_same()
     let case = Case::new();
     case.add("data/big", noise("big", 8 << 20)).add("edited here", "as it ran").add("edited there", "12345");
     case.sh("cd t*; touch -d 2020-02-02 data/big; for n in 1 2 3 4 5; do ln data/big data/name$n; done");
-    case.add("app", "#!/bin/sh\nprintf 54321 >'edited there'; stat -c %h data/big")
+    case.add("app", "#!/bin/sh\nprintf 54321 >'edited there'; stat -c %h data/big; \"$@\"")
         .gen_image("")
         .ok()
         .says(", 8 MB sent");
@@ -149,23 +149,27 @@ fn input_that_did_not_change_is_copied_from_here_where_it_is_provably_the_same()
         assert_eq!(inode(case.result_path("CTX/data/big")), inode(case.result_path("CTX/data/name5")));
         assert_eq!([case.result("CTX/edited here"), case.result("CTX/edited there")], ["as it ran", "54321"]);
     };
-    let received_by = |on| {
+    let received_by = |on, last_step: &str| {
         let (proxy, received) = servers::counting(&lab::socket(1));
         assert_eq!(
-            case.run(on, &format!("--s={proxy} ./app")).env("DOCKER_TLS_VERIFY", "").ok().stdout(),
+            case.run(on, &format!("--s={proxy} ./app {last_step}"))
+                .env("DOCKER_TLS_VERIFY", "")
+                .ok()
+                .stdout(),
             "6"
         );
         is_whole();
         received() >> 20
     };
-    assert_eq!(received_by(On::FarSwarm), 0);
+    assert_eq!(received_by(On::FarSwarm, ""), 0);
     case.add("edited here", "edited on");
-    assert_eq!(received_by(On::Swarm), 0);
+    assert_eq!(received_by(On::Swarm, "rm /usr/bin/python3"), 0);
+    assert_eq!(received_by(On::Swarm, ""), 0);
     assert_eq!(case.sh("date -I -r *-results/t*/data/big"), "2020-02-02");
     assert_ne!(inode(case.result_path("CTX/data/big")), inode(case.context().join("data/big")));
 
     case.sh(&format!("rm -r {}/data", case.name));
-    let received = [On::Swarm, On::FarSwarm].map(received_by);
+    let received = [On::Swarm, On::FarSwarm].map(|on| received_by(on, ""));
     // Six copies would be 48 MB. A log is in base64, and is read again from its last second once the master has ended.
     assert!(matches!(received, [8..16, 8..40]), "{received:?}");
     case.assert_clean();
@@ -175,9 +179,9 @@ fn input_that_did_not_change_is_copied_from_here_where_it_is_provably_the_same()
 #[ignore = "needs the lab"]
 fn input_is_copied_while_the_master_hashes_and_kept_only_once_it_is_proven() {
     let case = Case::with_engine(lab::PODMAN);
-    case.write("base/sha256sum", format!("#!/bin/sh\n{GATE}\nexec /usr/bin/sha256sum \"$@\""));
+    case.write("base/python3", format!("#!/bin/sh\n{GATE}\nexec /usr/bin/python3 \"$@\""));
     case.add("app", "#!/bin/sh").add("same", "as it ran").add("edited", "as it ran");
-    case.gen_image("--image-base").arg(case.base("COPY sha256sum /usr/local/bin/")).ok();
+    case.gen_image("--image-base").arg(case.base("COPY python3 /usr/local/bin/")).ok();
     case.add("edited", "edited on");
     let staged = || case.sh("cat .runcompss-docker-*/t*/edited 2>/dev/null || true");
     for (on, is_killed) in [(On::Swarm, false), (On::Plain, false), (On::Swarm, true)] {
