@@ -9,7 +9,8 @@ use std::{env, path};
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
-use super::{STAGING_PREFIX, durable};
+use super::STAGING_PREFIX;
+use super::durable::{self, EarlyFlush};
 use crate::error::{Hinted, hinted};
 use crate::names::{ContextDir, clean_path};
 
@@ -72,7 +73,8 @@ impl Destination {
     pub fn stage(&self) -> Result<Staging> {
         let mut builder = tempfile::Builder::new();
         builder.prefix(STAGING_PREFIX).permissions(Permissions::from_mode(0o777));
-        Ok(Staging { dir: self.beside(|parent| builder.tempdir_in(parent))?, target: self.path.clone() })
+        let dir = self.beside(|parent| builder.tempdir_in(parent))?;
+        Ok(Staging { dir, target: self.path.clone(), flush: None })
     }
 }
 
@@ -80,6 +82,7 @@ impl Destination {
 pub struct Staging {
     dir: TempDir,
     target: PathBuf,
+    flush: Option<EarlyFlush>,
 }
 
 impl Staging {
@@ -87,12 +90,20 @@ impl Staging {
         self.dir.path()
     }
 
+    /// Has the disk write what is there so far, while the rest is added.
+    pub fn begin_flush(&mut self) {
+        self.flush = Some(EarlyFlush::begin(self.path().to_owned()));
+    }
+
     /// Returns the folder's path, and where an earlier folder went.
     pub fn publish(self) -> Result<(PathBuf, Option<PathBuf>)> {
-        durable::sync_tree(self.path()).context("cannot write the results to the disk")?;
+        let early = self.flush.map_or(Ok(()), EarlyFlush::wait);
+        early
+            .and_then(|()| durable::sync_tree(self.dir.path()))
+            .context("cannot write the results to the disk")?;
         let mut earlier = None;
         // Another run may publish between any two of these steps, so each rename is the test.
-        while let Err(error) = fs::rename(self.path(), &self.target) {
+        while let Err(error) = fs::rename(self.dir.path(), &self.target) {
             if !is_taken(&error) {
                 return Err(error).with_context(|| format!("cannot create {}", self.target.display()));
             }

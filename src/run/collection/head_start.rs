@@ -43,7 +43,9 @@ impl HeadStart {
     pub async fn stop(self) -> (Staging, Shared<Assembly>) {
         self.reading.abort();
         let (read, copied) = tokio::join!(self.reading, self.copying);
-        tracing::debug!(?read, ?copied, "the head start is over");
+        for error in [read, copied].into_iter().filter_map(|ended| ended.ok()?.err()) {
+            tracing::debug!("the head start ended early: {error:#}");
+        }
         (self.staging, self.assembly)
     }
 }

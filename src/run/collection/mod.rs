@@ -131,7 +131,11 @@ impl Collection {
         session.report.status("collecting the results");
         let began = Instant::now();
         let (staging, assembly) = match self.head_start.take() {
-            Some(head_start) => head_start.stop().await,
+            Some(head_start) => {
+                let (mut staging, assembly) = head_start.stop().await;
+                staging.begin_flush();
+                (staging, assembly)
+            }
             None => stage(&self.destination, &record.context)?,
         };
         let mut draft = self.draft(staging)?;
