@@ -9,7 +9,7 @@ from launch import image, settle
 from measure import REGISTRY, Measured, at_most, counting, main, ours, publish, ratio, results, row, table
 
 # Workers, and rounds at that size.
-SIZES = {3: at_most(5), 30: at_most(2)}
+SIZES = {3: at_most(9), 30: at_most(5)}
 _built: set[str] = set()
 
 

@@ -98,7 +98,8 @@ def bytecode() -> None:
     plain = publish("tiny", "plain", f"--image-base={base}")
     compiled = publish("tiny", "compiled", f"--image-base={base}", "--requirements=empty.txt")
     rounds = []
-    for _ in range(at_most(5)):
+    # The runtime looks for its workers at ever longer intervals, so single runs differ by seconds.
+    for _ in range(at_most(15)):
         took = []
         for flag in compiled, plain:
             took.append(ours("runcompss-docker", "--w=2", flag, "app.py", host=MANAGER).seconds)
