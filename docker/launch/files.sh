@@ -123,7 +123,7 @@ list_context() (
 
 # Prints that list as it grows, for a client that copies its own files meanwhile.
 follow_list() {
-  until [[ -s $RCD_STATE/lister.pid ]]; do sleep 0.05; done
+  for _ in {1..200}; do [[ -s $RCD_STATE/lister.pid ]] && break; sleep 0.05; done
   exec tail -c +1 -f -s 0.05 --pid="$(<"$RCD_STATE/lister.pid")" "$RCD_OUT/list.part"
 }
 

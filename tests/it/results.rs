@@ -198,6 +198,13 @@ fn input_is_copied_while_the_master_hashes_and_kept_only_once_it_is_proven() {
             ["as it ran", "as it ran", ""]
         );
     }
+
+    let run = case.run(On::Swarm, "./app").spawn();
+    eventually("the head start", || staged() == "edited on");
+    let (node, id) = case.container("master");
+    docker(node, &format!("rm -f {id}"));
+    run.exits(125);
+    assert_eq!(case.sh("grep -rl 'edited on' *-results || true") + &staged(), "");
     case.assert_clean();
 }
 

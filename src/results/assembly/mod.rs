@@ -16,6 +16,7 @@ use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{self, BufReader, Read};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Context, Result};
 
@@ -75,9 +76,11 @@ impl Assembly {
     }
 
     /// Optional, and before all else: the master's list as it is being written, or any start of it.
-    pub fn copy_ahead(&mut self, list: impl Read) -> Result<()> {
+    pub fn copy_ahead(&mut self, list: impl Read, is_over: &AtomicBool) -> Result<()> {
         let mut entries = listing::read(list, io::empty());
-        while let Some(lot) = next_lot(&mut entries)? {
+        while let Some(lot) = next_lot(&mut entries)?
+            && !is_over.load(Relaxed)
+        {
             self.copy_lot(&lot)?;
         }
         Ok(())
@@ -129,10 +132,12 @@ impl Assembly {
             }
             self.wanted = Some(wanted);
         }
-        for (path, _) in std::mem::take(&mut self.unchecked) {
-            self.context.remove(&path)?;
-        }
+        self.drop_unchecked()?;
         Ok(self.wanted.as_mut().map_or_else(|| vec![Request::Directory(PathBuf::new())], Wanted::requests))
+    }
+
+    fn drop_unchecked(&mut self) -> io::Result<()> {
+        std::mem::take(&mut self.unchecked).keys().try_for_each(|path| self.context.remove(path))
     }
 
     /// `inodes` has the first name of each file with several.
@@ -184,6 +189,7 @@ impl Assembly {
 
     /// Last, the workers' files.
     pub fn finish(mut self, workers: impl Iterator<Item = String>) -> Result<Remarks> {
+        self.drop_unchecked()?;
         let mut remarks = Remarks::default();
         let wanted = self.wanted.take().unwrap_or_default();
         let vanished: Vec<_> = wanted.files().filter(|file| !self.context.has(file)).map(shown).collect();

@@ -33,6 +33,10 @@ fn archive(files: impl IntoIterator<Item = (String, Vec<u8>)>) -> Vec<u8> {
     builder.into_inner().unwrap()
 }
 
+fn assembly(results: &Path, context: &Path) -> Assembly {
+    Assembly::new(results, &context.display().to_string().try_into().unwrap()).unwrap()
+}
+
 proptest! {
     #![proptest_config(proptest::test_runner::Config { cases: 300, ..seeded() })]
 
@@ -49,9 +53,9 @@ proptest! {
             content.inspect(|content| fs::write(context.join(name(index)), content).unwrap());
         }
         let (list, sums) = listing(ours.len());
-        let mut assembly = Assembly::new(&results, &context.display().to_string().try_into().unwrap()).unwrap();
+        let mut assembly = assembly(&results, &context);
 
-        _ = assembly.copy_ahead(&list[..cut.map_or(list.len(), |cut| cut.index(list.len()))]);
+        _ = assembly.copy_ahead(&list[..cut.map_or(list.len(), |cut| cut.index(list.len()))], &false.into());
         if cut.is_none() {
             let alike = ours.iter().flatten().filter(|it| it.len() == THEIRS.len()).count();
             prop_assert_eq!(fs::read_dir(results.join("app/in")).unwrap().count(), alike);
@@ -68,6 +72,21 @@ proptest! {
             prop_assert_eq!(fs::read(results.join("app").join(path)).unwrap(), content);
         }
     }
+}
+
+#[test]
+fn a_head_start_copies_nothing_once_it_is_over_and_no_unchecked_copy_is_a_result() {
+    let disk = tempfile::tempdir().unwrap();
+    let (context, results) = (disk.path().join("app"), disk.path().join("results"));
+    fs::create_dir_all(context.join("in")).unwrap();
+    fs::write(context.join(name(0)), "edited on").unwrap();
+    let (mut assembly, copy) = (assembly(&results, &context), results.join("app").join(name(0)));
+    for is_over in [true, false] {
+        assembly.copy_ahead(&listing(1).0[..], &is_over.into()).unwrap();
+        assert_eq!(copy.exists(), !is_over);
+    }
+    assembly.finish(std::iter::empty()).unwrap();
+    assert!(!copy.exists());
 }
 
 #[test]

@@ -1,6 +1,9 @@
 //! A large context takes the master a while to list and hash. Meanwhile the input is copied from this machine.
 //! It only saves time: each copy is checked later, and whatever fails here is done again then.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use anyhow::Result;
 use bollard::container::LogOutput;
 use bytes::Bytes;
@@ -19,6 +22,7 @@ pub struct HeadStart {
     assembly: Shared<Assembly>,
     reading: JoinHandle<Result<()>>,
     copying: JoinHandle<Result<()>>,
+    is_over: Arc<AtomicBool>,
 }
 
 /// A new folder, with nothing in it yet.
@@ -34,13 +38,16 @@ impl HeadStart {
         container: String,
         (staging, assembly): (Staging, Shared<Assembly>),
     ) -> Self {
-        let (sender, copying) = assembly.feed(Assembly::copy_ahead);
+        let is_over = Arc::new(AtomicBool::new(false));
+        let flag = is_over.clone();
+        let (sender, copying) = assembly.feed(move |it, list| it.copy_ahead(list, &flag));
         let reading = tokio::spawn(read_list(engine.clone(), container, sender));
-        Self { staging, assembly, reading, copying }
+        Self { staging, assembly, reading, copying, is_over }
     }
 
     /// Returns the folder as far as it has come. Nothing writes to it any more.
     pub async fn stop(self) -> (Staging, Shared<Assembly>) {
+        self.is_over.store(true, Relaxed);
         self.reading.abort();
         let (read, copied) = tokio::join!(self.reading, self.copying);
         for error in [read, copied].into_iter().filter_map(|ended| ended.ok()?.err()) {

@@ -130,6 +130,9 @@ impl Collection {
     ) -> Result<(Saved, Vec<(String, String)>)> {
         session.report.status("collecting the results");
         let began = Instant::now();
+        if matches!(source, Source::Nowhere) {
+            self.discard().await;
+        }
         let (staging, assembly) = match self.head_start.take() {
             Some(head_start) => {
                 let (mut staging, assembly) = head_start.stop().await;
