@@ -49,6 +49,7 @@ await_sizes() {
     name=${asked[${address:-none}]-}
     case $what in
       changed | unlinked) [[ -z $name ]] || { note_size "$name" "$size" && unset "asked[$address]"; } ;;
+      oom) event oom "$name" ;;
       jobs) start_task_relay "$name" ;;
       relayed) unset "RCD_TASK_RELAYS[$address]" ;;
       tick)

@@ -148,6 +148,8 @@ report_over_link() { # address
   reported=$RCD_KILLS
   echo "ready $1 $HOSTNAME $(load_env && echo "${RUNCOMPSS_DOCKER_TASK-}")"
   while link_is_open "$pause"; do
+    count_memory_kills
+    ((RCD_KILLS <= reported)) || { reported=$RCD_KILLS && report_memory_kills "$1"; } || is_serving=0
     ((!has_answered)) || RCD_REQUEST=''
     [[ -z $RCD_REQUEST ]] || { has_answered=1 && kill_tasks; end_tasks; }
     if [[ -e $RCD_LOGGED_IN ]]; then
@@ -156,15 +158,16 @@ report_over_link() { # address
       ((!has_jobs)) && find_jobs && has_jobs=1 && echo "jobs $1"
     fi
     [[ -z $RCD_REQUEST ]] || echo "changed $1 $(measure_changes "$RCD_REQUEST")"
-    count_memory_kills
-    ((RCD_KILLS > reported)) || continue
-    reported=$RCD_KILLS
-    echo "oom $1"
-    sleep 0.2 # a killed process takes a moment to release its port
-    runtime_listens && continue
-    is_serving=0
-    kill_tasks
-    remove_dead_pipes
-    echo "idle $1"
   done
+}
+
+# Fails if the runtime's own process was among them.
+report_memory_kills() { # address
+  echo "oom $1"
+  sleep 0.2 # a killed process takes a moment to release its port
+  runtime_listens && return
+  kill_tasks
+  remove_dead_pipes
+  echo "idle $1"
+  return 1
 }

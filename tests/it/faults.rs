@@ -9,7 +9,8 @@ fn a_task_or_a_main_program_that_runs_out_of_memory_says_so() {
     let case = Case::new();
     let program = "import sys\nfrom pycompss.api.task import task\n@task()\ndef eat():\n    return b'x' * 2**30\n\
                    if __name__ == '__main__':\n    eat().result() if sys.argv[1] == 'task' else eat.__wrapped__()\n";
-    case.add("app.py", program).push();
+    case.add("app.py", program).add("brief", "#!/bin/sh\nssh worker1 tail /dev/zero; true").push();
+    case.run(On::Plain, "--c-memory=96m ./brief").ok().says("ran out of memory");
     case.run(On::Swarm, "--c-memory=96m app.py task")
         .exits(1)
         .blames(&["app.eat", "worker1 ran out of memory"]);
