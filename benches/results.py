@@ -8,8 +8,8 @@ from baselines import MANAGER
 from launch import image, settle
 from measure import REGISTRY, Measured, at_most, counting, main, ours, publish, ratio, results, row, table
 
-# Workers, and rounds at that size.
-SIZES = {3: at_most(9), 30: at_most(5)}
+# Files, workers and rounds. Swarm's start scatters by a tenth of the shortest run, so that has the most.
+SIZES = (10, 3, at_most(25)), (10, 30, at_most(5)), (100_000, 3, at_most(9)), (100_000, 30, at_most(5))
 _built: set[str] = set()
 
 
@@ -37,13 +37,12 @@ def run(name: str, workers: int, command: str = "runcompss-docker") -> tuple[Mea
 def idle_workers() -> None:
     columns = "files", "workers", "rounds", "ours, s", "earlier, s", "ours / earlier", "collect, s", "earlier"
     table("Whole runs whose workers write nothing, medians", *columns)
-    for files in 10, 100_000:
+    for files, workers, rounds in SIZES:
         name = context(f"files{files}", files, 1024)
-        for workers, rounds in SIZES.items():
-            pairs = [(run(name, workers), run(name, workers, os.environ["EARLIER"])) for _ in range(rounds)]
-            mine, theirs = ([measured.seconds for measured, _ in runs] for runs in zip(*pairs, strict=True))
-            collecting = [median(took for _, took in runs) for runs in zip(*pairs, strict=True)]
-            row(files, workers, rounds, median(mine), median(theirs), ratio(mine, theirs), *collecting)
+        pairs = [(run(name, workers), run(name, workers, os.environ["EARLIER"])) for _ in range(rounds)]
+        mine, theirs = ([measured.seconds for measured, _ in runs] for runs in zip(*pairs, strict=True))
+        collecting = [median(took for _, took in runs) for runs in zip(*pairs, strict=True)]
+        row(files, workers, rounds, median(mine), median(theirs), ratio(mine, theirs), *collecting)
 
 
 def many_files() -> None:
