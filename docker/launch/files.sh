@@ -4,8 +4,7 @@
 
 readonly RCD_MARK=$RCD_STATE/mark
 readonly RCD_FILES_COMMAND=runcompss-docker-files
-# Of a list, as src/results/assembly/listing.rs reads it. Without TZ, find looks at /etc/localtime for each
-# entry's time, which doubles its work.
+# Of a list, as src/results/assembly/listing.rs reads it.
 readonly RCD_ENTRY='%m %Ts %s %n %D:%i %p\0%l\0'
 
 # Whatever changes after this has a later ctime, which no program can set back.
@@ -41,7 +40,8 @@ read_mounts() { # mounts to leave out
     for other in \\ \* \? \[; do place=${place//"$other"/\\"$other"}; done
     tests+=(-o -path "$place")
   done
-  RCD_FIND=(find "${roots[@]}" -ignore_readdir_race \( "${tests[@]}" \))
+  # Without TZ, find looks at /etc/localtime for each entry's time, which doubles its work.
+  RCD_FIND=(env TZ=UTC0 find "${roots[@]}" -ignore_readdir_race \( "${tests[@]}" \))
 }
 
 # Ends the tasks, so that their files hold still. What reads their output has a session of its own.
@@ -67,7 +67,7 @@ find_changes() { # reader or other, what find does with each
   # An overlay copies up each directory above a change, so one with an old ctime need not be opened.
   # A context that was sent is in the top layer already.
   [[ -z $RCD_IS_LAYERED || -n $RCD_SENT ]] || layered=(-o -type d ! -cnewer "$RCD_MARK")
-  TZ=UTC0 "${RCD_FIND[@]}" -prune -o \( -name __pycache__ "${layered[@]}" \) -prune -o -cnewer "$RCD_MARK" \
+  "${RCD_FIND[@]}" -prune -o \( -name __pycache__ "${layered[@]}" \) -prune -o -cnewer "$RCD_MARK" \
     \( -type f -o -type l -o -type d -empty \) "${@:2}"
 }
 
@@ -96,7 +96,7 @@ worker_files() { # send, or what serve_files takes
 
 # Prints a list of everything, after read_mounts.
 list_entries() { # a file for the names of the changed files, and one for the others
-  TZ=UTC0 "${RCD_FIND[@]}" -prune -printf "x $RCD_ENTRY" \
+  "${RCD_FIND[@]}" -prune -printf "x $RCD_ENTRY" \
     -o -type f -cnewer "$RCD_MARK" -fprint0 "$1" -printf "c $RCD_ENTRY" \
     -o -type f -fprint0 "$2" -printf "f $RCD_ENTRY" \
     -o -type l -cnewer "$RCD_MARK" -printf "k $RCD_ENTRY" \
@@ -106,7 +106,7 @@ list_entries() { # a file for the names of the changed files, and one for the ot
 # A line for each name in the input, as it comes. Python hashes with OpenSSL, which is up to six times as fast.
 short_sums() {
   ! hash python3 || exec python3 -IS -c "$RCD_SUMS_PROGRAM"
-  xargs -0r -s 32768 sha256sum | cut -c -33
+  xargs -0r -s 32768 sha256sum | cut -c -33 # in small lots, so that the search goes on meanwhile
 }
 
 # The master's side. Changed files get a second name under changed/, which costs no room.

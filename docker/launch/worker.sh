@@ -65,7 +65,7 @@ worker() { # context, start timeout
   prepare_ssh || exit "$RCD_SSHD_FAILED"
   sshd_options >"$RCD_STATE/sshd_config"
   # A plain engine starts the same container again.
-  [[ ! -e $RCD_STATE/link.pid ]] || { rm -f "$RCD_STATE"/{link.pid,logged-in,tasks.*} && remove_dead_pipes; }
+  [[ ! -e $RCD_STATE/link.pid ]] || { rm -f "$RCD_STATE"/{link.pid,tasks.*} "$RCD_LOGGED_IN" && remove_dead_pipes; }
   note_start "$1"
   [[ -n $RCD_SENT ]] || set_mark
   trap 'exit 0' USR1
@@ -149,7 +149,10 @@ report_over_link() { # address
   echo "ready $1 $HOSTNAME $(load_env && echo "${RUNCOMPSS_DOCKER_TASK-}")"
   while link_is_open "$pause"; do
     count_memory_kills
-    ((RCD_KILLS <= reported)) || { reported=$RCD_KILLS && report_memory_kills "$1"; } || is_serving=0
+    if ((RCD_KILLS > reported)); then
+      reported=$RCD_KILLS
+      report_memory_kills "$1" || is_serving=0
+    fi
     ((!has_answered)) || RCD_REQUEST=''
     [[ -z $RCD_REQUEST ]] || { has_answered=1 && kill_tasks; end_tasks; }
     if [[ -e $RCD_LOGGED_IN ]]; then

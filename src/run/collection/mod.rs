@@ -130,6 +130,7 @@ impl Collection {
     ) -> Result<(Saved, Vec<(String, String)>)> {
         session.report.status("collecting the results");
         let began = Instant::now();
+        // With no master to compare them with, the copies would be dropped and leave their directories.
         if matches!(source, Source::Nowhere) {
             self.discard().await;
         }
