@@ -250,6 +250,23 @@ fn the_results_are_on_the_disk_before_the_run_is_removed() {
     }
 }
 
+#[test]
+#[ignore = "needs the lab"]
+fn a_disk_that_fails_its_flush_keeps_the_run() {
+    let case = Case::new();
+    case.add("input", "as it was").script("echo kept >made");
+    let failing = "-f -o trace -e trace=fsync,syncfs -e inject=fsync,syncfs:error=EIO";
+    case.command("strace", &format!("{failing} runcompss-docker --w=1 --i={} ./app", case.image()))
+        .env("DOCKER_HOST", lab::socket(4))
+        .exits(125)
+        .says("cannot write the results to the disk");
+    assert!(!case.result_path("").exists());
+    let id = crate::lifecycle::listed(&case, On::Plain)[0]["run"].as_str().unwrap().to_owned();
+    case.manage(On::Plain, &format!("attach {id}")).ok();
+    assert_eq!([case.result("CTX/made"), case.result("CTX/input")], ["kept\n", "as it was"]);
+    case.assert_clean();
+}
+
 /// An image whose `tar`, when a worker is asked for its files, first runs these lines.
 fn with_tar(case: &Case, lines: &str) {
     case.write(
