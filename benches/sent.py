@@ -1,4 +1,4 @@
-"""Runs with no registry beside runs with one, and what the bytecode of --requirements saves."""
+"""Runs with no registry beside runs with one."""
 
 import os
 import shutil
@@ -7,26 +7,14 @@ from statistics import median
 
 from baselines import MANAGER
 from launch import image, settle
-from measure import REGISTRY, at_most, counting, main, ours, publish, ratio, real_base, results, row, table
-
-TASKS = """
-from pycompss.api.api import compss_wait_on
-from pycompss.api.task import task
-
-@task(returns=1)
-def nothing():
-    return 0
-
-if __name__ == "__main__":
-    compss_wait_on([nothing(), nothing()])
-"""
+from measure import REGISTRY, at_most, counting, main, ours, publish, ratio, results, row, table
 
 
 def fill(context: str, files: int, size: int) -> None:
     """With new bytes, which no cache has."""
     shutil.rmtree(context, ignore_errors=True)
     Path(context).mkdir()
-    Path(context, "app.py").write_text(TASKS)
+    Path(context, "app.py").write_text("print(1)\n")
     for number in range(files):
         Path(context, f"{number}.dat").write_bytes(os.urandom(size))
     os.sync()
@@ -80,35 +68,11 @@ def edit() -> None:
     table("A one-line edit beside 300 MB of data, on 3 workers", "to the manager, MB", "from it, MB")
     fill("edited", 30, 10_000_000)
     start("edited", 3, *sending("edited"))
-    Path("edited/app.py").write_text(f"{TASKS}# edited\n")
+    Path("edited/app.py").write_text("print(2)\n")
     with counting("output tcp dport 2376", "input tcp sport 2376") as megabytes:
         start("edited", 3, *sending("edited"))
     row(*megabytes)
 
 
-def bytecode() -> None:
-    if not (base := real_base()):
-        return
-    columns = "with, s", "without, s", "with / without", "runcompss alone, s", "with / alone"
-    table(
-        "Two empty Python tasks on two workers, with and without --requirements: the whole command", *columns
-    )
-    fill("tiny", 0, 0)
-    Path("empty.txt").touch()
-    plain = publish("tiny", "plain", f"--image-base={base}")
-    compiled = publish("tiny", "compiled", f"--image-base={base}", "--requirements=empty.txt")
-    rounds = []
-    # The runtime looks for its workers at ever longer intervals, so single runs differ by seconds.
-    for _ in range(at_most(15)):
-        took = []
-        for flag in compiled, plain:
-            took.append(ours("runcompss-docker", "--w=2", flag, "app.py", host=MANAGER).seconds)
-            application = results("tiny")["phases"]["application"]
-            settle()
-        rounds.append((*took, application))
-    mine, theirs, bare = zip(*rounds, strict=True)
-    row(median(mine), median(theirs), ratio(mine, theirs), median(bare), ratio(mine, bare))
-
-
 if __name__ == "__main__":
-    main([small_context, edit, large_context, bytecode])
+    main([small_context, edit, large_context])
