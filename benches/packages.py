@@ -73,6 +73,9 @@ def base_by_hand(base: str) -> str:
 
 
 def compare(name: str, requirements: Path, base: str, base_without: str, count: int) -> None:
+    ratios = "with / without", "until the answer", "with / runcompss alone, without"
+    title = "Two Python tasks on two workers, with and without --requirements: the whole command"
+    table(title, "program", "rounds", "with, s", "without, s", *ratios)
     compiled = publish(name, f"{name}-with", f"--image-base={base}", f"--requirements={requirements}")
     plain = publish(name, f"{name}-without", f"--image-base={base_without}")
     os.sync()
@@ -84,16 +87,16 @@ def compare(name: str, requirements: Path, base: str, base_without: str, count: 
     row(name, len(rounds), median(mine), median(theirs), ratio(mine, theirs), answers, alone)
 
 
-def bytecode() -> None:
-    if not (base := real_base()):
-        return
-    ratios = "with / without", "until the answer", "with / runcompss alone, without"
-    title = "Two Python tasks on two workers, with and without --requirements: the whole command"
-    table(title, "program", "rounds", "with, s", "without, s", *ratios)
-    os.environ.update(PIP_NO_INDEX="1", PIP_FIND_LINKS=os.environ["WHEELS"])
-    Path("empty.txt").touch()
-    compare(context("fitting", FITTING), REQUIREMENTS, base, base_by_hand(base), 40)
-    compare(context("empty", EMPTY), Path("empty.txt"), base, base, 15)
+def heavy_imports() -> None:
+    if base := real_base():
+        os.environ.update(PIP_NO_INDEX="1", PIP_FIND_LINKS=os.environ["WHEELS"])
+        compare(context("fitting", FITTING), REQUIREMENTS, base, base_by_hand(base), 40)
+
+
+def no_imports() -> None:
+    if base := real_base():
+        Path("empty.txt").touch()
+        compare(context("empty", EMPTY), Path("empty.txt"), base, base, 15)
 
 
 def ending() -> None:
@@ -108,4 +111,4 @@ def ending() -> None:
 
 
 if __name__ == "__main__":
-    main([bytecode, ending])
+    main([heavy_imports, no_imports, ending])
