@@ -30,9 +30,10 @@ fn exec_passes_words_streams_and_the_code_to_any_container() {
         }
         case.manage(on, &format!("exec --worker=3 {id}")).exits(2).says("has 2 workers");
         if on == On::Swarm {
+            // `cat` itself says that it waits: a Ctrl-C between two commands of a shell may reach neither.
             let steps = [
                 "await:# ",
-                "type:stty size; until [ \"$(stty size)\" = '30 100' ]; do sleep 0.1; done; echo res''ized $TERM; sleep 999\n",
+                "type:stty size; until [ \"$(stty size)\" = '30 100' ]; do sleep 0.1; done; cat <(echo res''ized $TERM) -\n",
                 "await:24 80",
                 "resize:30 100",
                 "await:resized xterm",

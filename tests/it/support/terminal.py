@@ -2,7 +2,8 @@
 
     terminal.py STEP... -- COMMAND...
 
-A step is `await:TEXT`, `type:TEXT`, `resize:ROWS COLUMNS` or `run:SHELL COMMAND`.
+A step is `await:TEXT`, `type:TEXT`, `resize:ROWS COLUMNS` or `run:SHELL COMMAND`. Each one's number
+goes to stderr as it begins, so a test that hangs shows where.
 """
 
 import fcntl
@@ -38,7 +39,9 @@ def read():
     return bool(chunk)
 
 
-for kind, _, text in (step.partition(":") for step in steps):
+for number, step in enumerate(steps, 1):
+    kind, _, text = step.partition(":")
+    print(f"step {number}: {kind}", file=sys.stderr, flush=True)
     if kind == "await":
         while text.encode() not in output[seen:]:
             assert read(), f"{text!r} never came in {output!r}"
