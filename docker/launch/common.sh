@@ -11,7 +11,7 @@ readonly RCD_QUICK_DNS='timeout:1 attempts:1'
 readonly RCD_USUAL_FILES=65536 RCD_MOST_FILES=524288
 
 # Exit codes that the client turns into words (src/run/machine/reasons.rs).
-readonly RCD_NO_CONTEXT=101 RCD_NO_RUNCOMPSS=102 RCD_NO_SSHD=103 RCD_NO_SSH=104
+readonly RCD_NO_CONTEXT=101 RCD_NO_RUNCOMPSS=102 RCD_NO_SSH=104 RCD_LACKS=64
 readonly RCD_SSHD_FAILED=105 RCD_NO_MASTER=106 RCD_LINK_DIED=108
 readonly RCD_NO_TAR=109 RCD_CANNOT_UNPACK=110 RCD_DAMAGED=111 RCD_CUT_SHORT=112
 
@@ -20,7 +20,7 @@ PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:$PATH
 
 # Settings that most runs leave alone come before the role. RCD_SETTINGS is their number.
 read_settings() { # the script's arguments
-  RCD_SETTINGS=0 RCD_KEEP_NOFILE='' RCD_MIN_WORKERS='' RCD_ONE_BY_ONE='' RCD_SENT='' RCD_CLEAN_UP=''
+  RCD_SETTINGS=0 RCD_KEEP_NOFILE='' RCD_MIN_WORKERS='' RCD_ONE_BY_ONE='' RCD_SENT='' RCD_CLEAN_UP='' RCD_PYTHON=''
   RCD_MOUNTED=() RCD_MASTERS_VOLUMES=() RCD_SHARED_VOLUMES=()
   while [[ ${1-} == --* ]]; do
     case $1 in
@@ -28,6 +28,7 @@ read_settings() { # the script's arguments
       --one-by-one) RCD_ONE_BY_ONE=$1 ;;
       --clean-up) RCD_CLEAN_UP=$1 ;;
       --min-workers=*) RCD_MIN_WORKERS=${1#*=} ;;
+      --python=*) RCD_PYTHON=${1#*=} ;;
       --sent=*) RCD_SENT=${1#*=} ;;
       --mounted=*) RCD_MOUNTED+=("${1#*=}") ;;
       --masters-volume=*) RCD_MASTERS_VOLUMES+=("${1#*=}") ;;
@@ -56,8 +57,13 @@ check_image() { # context
   [[ -d $1 || -n $RCD_SENT ]] || return "$RCD_NO_CONTEXT"
   [[ -z $RCD_SENT ]] || hash tar 2>/dev/null || return "$RCD_NO_TAR"
   [[ -x $RCD_RUNCOMPSS ]] || return "$RCD_NO_RUNCOMPSS"
-  hash sshd 2>/dev/null || return "$RCD_NO_SSHD"
-  hash ssh ssh-keygen 2>/dev/null || return "$RCD_NO_SSH"
+  local lacks=0 adaptors=/opt/COMPSs/Runtime/adaptors
+  hash sshd 2>/dev/null || ((lacks |= 1))
+  hash ssh ssh-keygen 2>/dev/null || ((lacks |= 2))
+  [[ ! -d $adaptors || -d $adaptors/nio ]] || ((lacks |= 4))
+  [[ -z $RCD_PYTHON ]] || (load_env && hash -- "$RCD_PYTHON") 2>/dev/null || ((lacks |= 8))
+  ((BASH_VERSINFO[0] * 100 + BASH_VERSINFO[1] >= 404)) || ((lacks |= 16))
+  ((lacks == 0)) || return $((RCD_LACKS + lacks))
 }
 
 # Exports the container's environment, which sshd drops, and then the user's --env values.

@@ -3,7 +3,7 @@ ARG DEBIAN
 FROM $DEBIAN
 COPY stand-in /opt/COMPSs/stand-in
 # Like the official image, it ships a key that opens its own sshd.
-RUN mkdir -p /opt/COMPSs/Runtime/scripts/user /run/sshd \
+RUN mkdir -p /opt/COMPSs/Runtime/scripts/user /opt/COMPSs/Runtime/adaptors/nio /run/sshd \
     && ln -s /opt/COMPSs/stand-in/runcompss /opt/COMPSs/Runtime/scripts/user/runcompss \
     && python3 -m compileall -q /opt/COMPSs/stand-in \
     && ssh-keygen -q -t rsa -N '' -f /root/.ssh/id_rsa \

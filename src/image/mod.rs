@@ -32,6 +32,9 @@ use local::load;
 use push::base::Base;
 use resolve::Resolved;
 
+/// Not `latest`: from COMPSs 4.0 on, that image has no OpenSSH, no Python and no NIO adaptor.
+pub const DEFAULT_BASE: &str = "compss/compss:3.4";
+
 #[derive(Debug, Clone)]
 pub struct Build {
     pub context: ContextDir,

@@ -227,6 +227,7 @@ impl Plan {
         nodes::default_shared_memory(&mut stack);
         for service in stack.both_mut() {
             service.image = subject.image.to_owned();
+            service.entrypoint.extend(request.required_python().map(|python| format!("--python={python}")));
             service.entrypoint.extend(service.ulimits.contains_key("nofile").then(|| "--keep-nofile".into()));
         }
         if !request.env.is_empty() {

@@ -68,8 +68,14 @@ fn what_an_image_lacks_is_said_in_those_words() {
         (On::Swarm, "/usr/bin/bash", "has no bash"),
     ] {
         case.gen_image("--image-base").arg(case.base(&format!("RUN rm {file}"))).ok();
-        case.run(on, "./app").exits(125).says(words);
+        case.run(on, "./app").exits(125).says(words).says("--image-base=compss/compss:3.4");
     }
+    // What COMPSs 4.0 calls compss/compss:latest.
+    let base = case.base(
+        "RUN rm /usr/sbin/sshd /usr/bin/ssh /usr/bin/python3 && cd /opt/COMPSs/Runtime/adaptors && mv nio CommAgent",
+    );
+    let said = case.add("app.py", "").send(&format!("--image-base={base} app.py")).exits(125);
+    said.says("no sshd").says("no ssh and").says("no NIO adaptor").says("no Python").never_said("no bash");
     case.assert_clean();
 }
 

@@ -5,8 +5,6 @@
 use clap::{Arg, ArgAction, Command, value_parser};
 use clap_complete::Shell;
 
-pub const DEFAULT_BASE: &str = "compss/compss:latest";
-
 fn valued(name: &'static str, value: &'static str, help: &'static str) -> Arg {
     Arg::new(name).long(name).value_name(value).help(help).action(ArgAction::Append)
 }
@@ -49,11 +47,7 @@ fn build_flags() -> [Arg; 4] {
     [
         valued("requirements", "FILE", "Install these Python packages, with the base image's pip")
             .value_hint(clap::ValueHint::FilePath),
-        valued(
-            "image-base",
-            "IMAGE",
-            "The base image [default: $COMPSS_IMAGE_BASE, or compss/compss:latest]",
-        ),
+        valued("image-base", "IMAGE", "The base image [default: $COMPSS_IMAGE_BASE, or compss/compss:3.4]"),
         valued("platform", "LIST", "Such as linux/amd64 [default: every platform of the base]"),
         valued(
             "insecure-registry",

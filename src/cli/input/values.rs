@@ -8,12 +8,11 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::Command;
 use jiff::Timestamp;
 
-use super::flags::DEFAULT_BASE;
 use super::split::{Split, split};
 use crate::cli::{User, print_data};
 use crate::engine::config_dir;
 use crate::error::{Mistakes, hinted};
-use crate::image::{Build, Requirements, credentials};
+use crate::image::{Build, DEFAULT_BASE, Requirements, credentials};
 use crate::names::{ContextDir, ImageRef, Platform};
 
 pub struct Values {

@@ -51,16 +51,6 @@ impl Heap {
 }
 
 impl Request {
-    /// runcompss takes for Java whatever is not a Python file or a program, so a class's name.
-    pub(in crate::plan) fn is_java(&self) -> bool {
-        let is_class = |name: &String| {
-            name.chars().all(|c| c.is_alphanumeric() || "._$".contains(c))
-                && ![".py", ".pyc", ".sh"].iter().any(|ending| name.ends_with(ending))
-        };
-        self.option("lang")
-            .map_or_else(|| self.application.first().is_some_and(is_class), |lang| lang == "java")
-    }
-
     /// `option` is the one of runcompss that carries this service's JVM options.
     pub(in crate::plan) fn heap(&self, service: &Service, option: &str, image_env: &[String]) -> Heap {
         const VARIABLE: &str = "JAVA_TOOL_OPTIONS";

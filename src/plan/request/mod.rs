@@ -2,6 +2,7 @@
 
 mod arguments;
 mod heap;
+mod language;
 
 use std::collections::BTreeMap;
 use std::time::Duration;

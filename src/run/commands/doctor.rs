@@ -135,7 +135,7 @@ impl Session {
                 Ok(nodes.into_values().collect::<BTreeSet<_>>().into_iter().map(good).collect())
             }
             Outcome { code, .. } => {
-                Err(hinted(format!("`runcompss --version` exits {code} in {name}"), reasons::BASE))
+                Err(hinted(format!("`runcompss --version` exits {code} in {name}"), reasons::base_hint()))
             }
         }
     }

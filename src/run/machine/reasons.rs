@@ -2,12 +2,14 @@
 
 use super::Problem;
 use crate::cluster::{Member, State};
-use crate::image::refusal;
+use crate::image::{DEFAULT_BASE, refusal};
 use crate::plan::Record;
 
 /// The exit codes of `docker/launch/common.sh`, and what else a code can tell.
 pub fn of_exit_code(code: i64, record: &Record) -> Problem {
+    let unfit = |words: &str| Problem::new(words).with_hint(base_hint());
     let (words, hint) = match code {
+        65..=95 => return unfit(&missing_parts(code - 64)),
         101 if record.sent.is_some() => {
             ("a mount hides the context directory", "mount it elsewhere in the override")
         }
@@ -17,14 +19,15 @@ pub fn of_exit_code(code: i64, record: &Record) -> Problem {
                 "give --c the path that the image was built from, or leave it out for an image of ours",
             );
         }
-        102 => ("the image has no runcompss in /opt/COMPSs/Runtime/scripts/user", BASE),
-        103 => ("the image has no sshd", BASE),
-        104 => ("the image has no working ssh and ssh-keygen", BASE),
-        105 => ("its sshd stopped", BASE),
+        102 => return unfit("the image has no runcompss in /opt/COMPSs/Runtime/scripts/user"),
+        // Only the script of earlier releases exits with this one.
+        103 => return unfit("the image has no sshd"),
+        104 => return unfit("the image has no working ssh and ssh-keygen"),
+        105 => return unfit("its sshd stopped"),
         106 => ("the master never logged in to it", OVERLAY),
         107 => ("it ran out of memory", "raise --c-memory"),
         108 => ("its end of the link to the master died", DOCTOR),
-        109 => ("the image has no tar, which a run with no registry needs", BASE),
+        109 => return unfit("the image has no tar, which a run with no registry needs"),
         110 => (
             "it could not unpack the context",
             "make room on that node's disk, where each container holds its own copy; the image needs GNU tar",
@@ -33,7 +36,7 @@ pub fn of_exit_code(code: i64, record: &Record) -> Problem {
             "the manager's copy of the context or of the packages is damaged",
             "run again, which makes a new one",
         ),
-        126 | 127 => ("the image has no bash that runs on this node", BASE),
+        126 | 127 => return unfit("the image has no bash that runs on this node"),
         137 => (
             "it was killed (exit code 137), by hand or for lack of memory",
             "see the node's dockerd log and dmesg",
@@ -45,7 +48,26 @@ pub fn of_exit_code(code: i64, record: &Record) -> Problem {
     Problem::new(words).with_hint(hint)
 }
 
-pub const BASE: &str = "build the image on compss/compss, or on a base with COMPSs, bash and OpenSSH";
+/// `bits` has one bit for each part that `check_image` in `docker/launch/common.sh` did not find.
+fn missing_parts(bits: i64) -> String {
+    let parts = [
+        "no sshd (OpenSSH's server)",
+        "no ssh and ssh-keygen (OpenSSH's client)",
+        "no NIO adaptor in /opt/COMPSs/Runtime/adaptors",
+        "no Python of the name that runcompss will start",
+        "no bash of version 4.4 or later",
+    ];
+    let missing = parts.into_iter().enumerate().filter(|(bit, _)| bits & 1 << bit != 0);
+    format!("the image has {}", missing.map(|(_, part)| part).collect::<Vec<_>>().join(", "))
+}
+
+pub fn base_hint() -> String {
+    format!(
+        "build the image with --image-base={DEFAULT_BASE}, or on another base with COMPSs, bash and OpenSSH. From \
+         COMPSs 4.0 on, compss/compss:latest is not such a base"
+    )
+}
+
 pub const DOCTOR: &str = "`runcompss-docker doctor --i=IMAGE` tests each node";
 pub const OVERLAY: &str = "the nodes must reach each other on 4789/udp and 7946/tcp+udp, with the right MTU";
 
