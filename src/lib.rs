@@ -13,6 +13,7 @@ mod plan;
 mod report;
 mod results;
 mod run;
+mod spellings;
 mod text;
 
 #[doc(hidden)]

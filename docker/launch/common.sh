@@ -21,7 +21,7 @@ PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:$PATH
 # Settings that most runs leave alone come before the role. RCD_SETTINGS is their number.
 read_settings() { # the script's arguments
   RCD_SETTINGS=0 RCD_KEEP_NOFILE='' RCD_MIN_WORKERS='' RCD_ONE_BY_ONE='' RCD_SENT='' RCD_CLEAN_UP='' RCD_PYTHON=''
-  RCD_MOUNTED=() RCD_MASTERS_VOLUMES=() RCD_SHARED_VOLUMES=()
+  RCD_MOUNTED=() RCD_MASTERS_VOLUMES=() RCD_SHARED_VOLUMES=() RCD_LINKS=()
   while [[ ${1-} == --* ]]; do
     case $1 in
       --keep-nofile) RCD_KEEP_NOFILE=$1 ;;
@@ -29,6 +29,7 @@ read_settings() { # the script's arguments
       --clean-up) RCD_CLEAN_UP=$1 ;;
       --min-workers=*) RCD_MIN_WORKERS=${1#*=} ;;
       --python=*) RCD_PYTHON=${1#*=} ;;
+      --link=* | --to=*) RCD_LINKS+=("${1#*=}") ;;
       --sent=*) RCD_SENT=${1#*=} ;;
       --mounted=*) RCD_MOUNTED+=("${1#*=}") ;;
       --masters-volume=*) RCD_MASTERS_VOLUMES+=("${1#*=}") ;;
@@ -44,6 +45,16 @@ note_start() { # context
   echo $$ >"$RCD_STATE/main.pid"
   printf %s "$1" >"$RCD_STATE/context"
   printf '%s\0' "${RCD_ARGUMENTS[@]}" >"$RCD_STATE/arguments"
+}
+
+# The links that lead to the context on the user's machine, and the wrapper of --asserts.
+add_users_paths() {
+  set -- "${RCD_LINKS[@]}"
+  while (($#)); do
+    [[ -e $1 || -L $1 ]] || { mkdir -p "${1%/*}/" && ln -s "$2" "$1"; }
+    shift 2
+  done
+  [[ ! -e $RCD_FILES/python-with-asserts ]] || install "$RCD_FILES/python-with-asserts" "$RCD_STATE"
 }
 
 # For a login or a visit, which starts without the container's.
@@ -76,6 +87,10 @@ load_env() {
     while IFS= read -r -d '' RCD_PAIR; do
       export "${RCD_PAIR?}" 2>/dev/null || RCD_REST+=("$RCD_PAIR")
     done <"$RCD_FILE"
+  done
+  # BLAS libraries, PyTorch and Arrow follow the first of these. The runtime lowers it for each task that starts.
+  for RCD_PAIR in OMP_NUM_THREADS NUMBA_NUM_THREADS TF_NUM_INTRAOP_THREADS PYTHON_CPU_COUNT GOMAXPROCS; do
+    [[ -v $RCD_PAIR || ! -v RUNCOMPSS_DOCKER_CPUS ]] || export "$RCD_PAIR=$RUNCOMPSS_DOCKER_CPUS"
   done
   # Without a locale, Java cannot name a file that is not ASCII.
   [[ -v LC_ALL || -v LC_CTYPE || -v LANG ]] || export LANG=C.UTF-8

@@ -201,6 +201,7 @@ master() { # context, workers, start timeout, timeout, delivery, log directory, 
   RCD_CONTEXT=$1 RCD_WORKERS=$2 RCD_START_TIMEOUT=$3 RCD_TIMEOUT=$4 RCD_DELIVERY=$5 RCD_LOG_DIR=$6
   mkdir -p "$RCD_STATE" && mkfifo "$RCD_STATE"/{events,silence,out,err} || exit 125
   note_start "$1"
+  add_users_paths
   exec 7>&1 8<>"$RCD_STATE/events" 9<>"$RCD_STATE/silence"
   # The client asks for a stop with USR1; TERM comes from Docker. Only `wait` is sure to be
   # interrupted by a trap in every bash, so the work is done one process down.

@@ -67,6 +67,7 @@ worker() { # context, start timeout
   # A plain engine starts the same container again.
   [[ ! -e $RCD_STATE/link.pid ]] || { rm -f "$RCD_STATE"/{link.pid,tasks.*} "$RCD_LOGGED_IN" && remove_dead_pipes; }
   note_start "$1"
+  add_users_paths
   [[ -n $RCD_SENT ]] || set_mark
   trap 'exit 0' USR1
   trap 'exit "$RCD_CANNOT_UNPACK"' ALRM

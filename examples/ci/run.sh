@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # One CI job: build the application's image, push it, run it on the Swarm, and leave ./results.
-# The job fails when the application does.
+# The job fails when the application does, also on a Python assert.
 #
 #   run.sh CONTEXT_DIR [runcompss options] APPLICATION [arguments]
 #
@@ -22,8 +22,9 @@ login=$(printf '%s:%s' "${REGISTRY_USER:?}" "${REGISTRY_PASSWORD:?}" | base64 | 
 printf '{"auths": {"%s": {"auth": "%s"}}}\n' "${IMAGE%%/*}" "$login" >"$secrets/config.json"
 
 # In the background, so that a cancelled job's signal can be passed on and the run is cleaned up.
-DOCKER_TLS_VERIFY=1 DOCKER_CERT_PATH=$secrets DOCKER_CONFIG=$secrets \
-  runcompss-docker --build --s="${SWARM_MANAGER:?}" --i="${IMAGE:?}" --c="$1" --w="${WORKERS:-2}" \
+# GitLab's DOCKER_AUTH_CONFIG would come before this login, and often may not push.
+DOCKER_TLS_VERIFY=1 DOCKER_CERT_PATH=$secrets DOCKER_CONFIG=$secrets DOCKER_AUTH_CONFIG='' \
+  runcompss-docker --build --asserts --s="${SWARM_MANAGER:?}" --i="${IMAGE:?}" --c="$1" --w="${WORKERS:-2}" \
   --timeout="${TIMEOUT:-1h}" --results-dir=results "${@:2}" &
 run=$!
 trap 'kill -TERM "$run"; wait "$run"' INT TERM

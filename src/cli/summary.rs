@@ -5,6 +5,7 @@ use std::path::Path;
 use console::Style;
 
 use super::console::Console;
+use super::input::{flags, split::closest};
 use crate::report::Reporter;
 use crate::run::Outcome;
 
@@ -42,6 +43,9 @@ pub fn print(console: &Console, outcome: &Outcome) {
         console.labelled("cause", Style::new().red(), &finding.cause);
         finding.file.iter().for_each(|file| console.line(&format!("  in {}:", short(file))));
         finding.lines.iter().for_each(|line| console.line(&format!("  | {line}")));
+        if let Some(option) = &finding.unknown_option {
+            console.hint(&format!("our nearest flag is --{}", closest(&flags::runcompss_docker(), option)));
+        }
         finding.cure.iter().for_each(|cure| console.hint(cure));
     }
     outcome.error.iter().for_each(|error| console.error(error));

@@ -18,7 +18,7 @@ use bollard::query_parameters::{
 use tokio::time::{Instant, sleep};
 
 use ipnet::Ipv4Net;
-pub use state::{Handle, Holding, Holdings, Mark, Member, State};
+pub use state::{Handle, Holding, Holdings, Mark, Member, State, missing_bind};
 
 use crate::engine::{Engine, REMOVAL_TIME, containers, delete, status_of};
 use crate::error::hinted;

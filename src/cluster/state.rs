@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
+use crate::error::Hinted;
 use crate::names::RunId;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -111,3 +112,13 @@ impl Holding {
 }
 
 pub type Holdings = BTreeMap<RunId, Holding>;
+
+/// The cause and the cure, if an engine's error says that a bind's source is not there.
+pub fn missing_bind(error: &str) -> Option<Hinted> {
+    let (_, path) = error.split_once("bind source path does not exist: ")?;
+    Some(Hinted::new(
+        format!("its node has no {path}, which an override mounts"),
+        "a bind's source is a path on each node, and is not sent from this machine. Copy the data into the context, \
+         put it on every node, or use a shared volume",
+    ))
+}

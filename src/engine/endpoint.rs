@@ -1,7 +1,7 @@
 //! Where an engine is, chosen as the Docker CLI chooses.
 
 use std::path::PathBuf;
-use std::{env, fmt, fs};
+use std::{env, fmt};
 
 use anyhow::{Context, Result};
 use ring::digest::{SHA256, digest};
@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::{Address, is_loopback};
 use crate::error::Hinted;
-use crate::home;
+use crate::{home, text};
 
 /// The folder that holds ca.pem, cert.pem and key.pem.
 #[derive(Debug, Clone)]
@@ -98,16 +98,21 @@ fn tls_from_environment() -> Option<TlsFiles> {
     })
 }
 
+/// Far more than any of Docker's JSON files holds.
+pub const CONFIG_LIMIT: u64 = 16 << 20;
+
 fn read_json(path: PathBuf) -> Result<Value> {
-    let bytes = fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
-    serde_json::from_slice(&bytes).with_context(|| format!("{} is not JSON", path.display()))
+    let text = text::read(&path, CONFIG_LIMIT)?;
+    serde_json::from_str(&text).with_context(|| format!("{} is not JSON", path.display()))
+}
+
+/// The Docker CLI's `config.json`, or null if there is none that can be read.
+pub fn cli_config() -> Value {
+    read_json(config_dir().join("config.json")).unwrap_or_default()
 }
 
 fn current_context() -> Option<String> {
-    let configured = || {
-        let config = read_json(config_dir().join("config.json")).ok()?;
-        config["currentContext"].as_str().map(str::to_owned)
-    };
+    let configured = || cli_config()["currentContext"].as_str().map(str::to_owned);
     variable("DOCKER_CONTEXT").or_else(configured).filter(|name| !matches!(name.as_str(), "" | "default"))
 }
 

@@ -20,7 +20,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 pub use address::{Address, is_loopback};
 pub use containers::{container_status, containers, created, delete_container};
-pub use endpoint::{Endpoint, config_dir};
+pub use endpoint::{CONFIG_LIMIT, Endpoint, cli_config, config_dir};
 pub use nature::{Nature, Store};
 pub use objects::{Filters, REMOVAL_TIME, create, delete, delete_within, filter, time_of};
 pub use tls::{Verifier, pem};

@@ -17,6 +17,7 @@ pub struct Nature {
     pub name: String,
     pub major_version: Option<u32>,
     pub is_podman: bool,
+    pub is_docker_desktop: bool,
     pub store: Store,
     /// Whether it can ask a registry about an image without pulling it.
     pub looks_up_images: bool,
@@ -47,6 +48,10 @@ impl Nature {
             ),
             major_version: version.and_then(|version| version.split('.').next()?.parse().ok()),
             is_podman,
+            is_docker_desktop: info
+                .operating_system
+                .as_deref()
+                .is_some_and(|it| it.starts_with("Docker Desktop")),
             store: if is_podman || uses_containerd { Store::ByDigest } else { Store::Classic },
             looks_up_images: !is_podman,
             reads_while_exiting: !is_podman,

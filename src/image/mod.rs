@@ -18,6 +18,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use bollard::query_parameters::RemoveImageOptions;
 
+pub use context::{check_ignore_file, hash_top_entries};
 pub use registry::{credentials, refusal};
 pub use requirements::Requirements;
 pub use send::Shipment;

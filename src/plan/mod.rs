@@ -1,5 +1,6 @@
 //! From a request and the facts of a cluster to everything that a run deploys. No I/O.
 
+mod asserts;
 pub mod compose;
 pub mod facts;
 mod fit;
@@ -19,13 +20,14 @@ use std::time::SystemTime;
 use anyhow::Result;
 
 pub use fit::subnet::overlaps;
-pub use record::{Delivery, Record, Sent, WorkerSize};
+pub use record::{Checkpoints, Delivery, Fingerprint, Record, Sent, WorkerSize};
 pub use request::Request;
 pub use xml::worker_names;
 
 use crate::labels;
 use crate::names::{ContextDir, Platform, RunId};
-use compose::{Amounts, FileMount, FileSource, Stack};
+use crate::spellings::Link;
+use compose::{Amounts, FileMount, FileSource, Setting, Stack};
 use facts::{Facts, Limit};
 use fit::{engine, mounts, nodes, subnet};
 use request::WORKER_JVM;
@@ -46,6 +48,9 @@ pub const ENV_SECRET: &str = "env";
 const MASTER_PORT: u16 = 23000;
 const WORKER_PORTS: RangeInclusive<u16> = 23001..=23002;
 
+/// Libraries size their thread pools by the node's cores. `docker/launch/common.sh` gives them this number.
+const CPUS_VARIABLE: &str = "RUNCOMPSS_DOCKER_CPUS";
+
 /// Contents by name.
 pub type Files = BTreeMap<String, Vec<u8>>;
 
@@ -56,6 +61,8 @@ pub struct Subject<'a> {
     /// Its `NAME=VALUE` pairs, where they can be known.
     pub image_env: &'a [String],
     pub context: &'a ContextDir,
+    /// The other paths that lead into the context on this machine.
+    pub links: &'a [Link],
     pub manager: &'a str,
 }
 
@@ -71,6 +78,7 @@ pub struct Live<'a> {
     pub leaves_at_once: bool,
     /// Present if the image is only the base.
     pub sent: Option<Sent>,
+    pub checkpoints: Option<Checkpoints>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -179,6 +187,7 @@ impl Plan {
             start_timeout: request.start_timeout.as_secs(),
             delivery: if handover == Handover::Log { Delivery::Log } else { Delivery::Archive },
             sent: live.sent.clone(),
+            checkpoints: live.checkpoints.clone(),
         };
         for (service, role) in stack.both_mut().into_iter().zip(["master", "worker"]) {
             service
@@ -227,7 +236,18 @@ impl Plan {
         nodes::default_shared_memory(&mut stack);
         for service in stack.both_mut() {
             service.image = subject.image.to_owned();
-            service.entrypoint.extend(request.required_python().map(|python| format!("--python={python}")));
+            for Link { path, target } in subject.links {
+                service
+                    .entrypoint
+                    .extend([format!("--link={}", path.display()), format!("--to={}", target.display())]);
+            }
+            if let Some(cpus) = service.deploy.resources.limits.cpus {
+                let units = Setting { value: cpus.units().to_string(), private: false };
+                service.environment.insert(CPUS_VARIABLE.into(), units);
+            }
+            service
+                .entrypoint
+                .extend(request.required_python(subject.context).map(|python| format!("--python={python}")));
             service.entrypoint.extend(service.ulimits.contains_key("nofile").then(|| "--keep-nofile".into()));
         }
         if !request.env.is_empty() {
@@ -241,6 +261,7 @@ impl Plan {
         }
 
         let cloud = (request.elasticity > 0).then(|| xml::Cloud {
+            minimum: request.min_elastic,
             maximum: request.elasticity,
             creation_time: request.creation_time,
             server: subject.manager.to_owned(),
@@ -249,6 +270,7 @@ impl Plan {
         let project = xml::project(&stack.services, cloud.as_ref())?;
         let resources = xml::resources(&stack.services, cloud.as_ref())?;
         notices.extend(engine::drop_limits(&mut stack, missing_limits));
+        let wrapper = request.asserts.then(|| asserts::add_wrapper(&mut stack, request.python()));
         let files = [
             ("launch.sh", LAUNCH_SCRIPT.to_owned()),
             ("project.xml", project),
@@ -257,7 +279,11 @@ impl Plan {
         ];
         Ok(Self {
             stack,
-            files: files.into_iter().map(|(name, text)| (name.to_owned(), text.into_bytes())).collect(),
+            files: files
+                .into_iter()
+                .chain(wrapper)
+                .map(|(name, text)| (name.to_owned(), text.into_bytes()))
+                .collect(),
             notices,
         })
     }

@@ -5,7 +5,8 @@ use std::fmt;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::compose::Cpus;
+use super::compose::{Cpus, Map};
+use super::request::has_switch;
 use crate::names::{ContextDir, Memory, RunId};
 
 /// How the master's files come back.
@@ -48,6 +49,32 @@ pub struct Sent {
     pub requirements: Option<String>,
 }
 
+/// What decides a run's results, as short hashes. A part that was not known is `None`.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Fingerprint {
+    pub run: String,
+    /// The start of the application's name and arguments, to show.
+    pub command: String,
+    pub command_hash: String,
+    pub variables: Map,
+    /// For each entry at the top of the context.
+    pub files: Option<Map>,
+    /// The name of an image that was built earlier. The next two are for one that the run built.
+    pub image: Option<String>,
+    pub base: Option<String>,
+    pub packages: Option<String>,
+}
+
+/// A `--checkpoint_folder` in the context.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Checkpoints {
+    /// Relative to the context.
+    pub folder: String,
+    /// This run, after the earlier ones whose checkpoints it started from.
+    pub saved_by: Vec<Fingerprint>,
+}
+
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Record {
     /// Also the version of the lines in the master's log.
@@ -73,6 +100,8 @@ pub struct Record {
     /// Present if the image is only the base.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sent: Option<Sent>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub checkpoints: Option<Checkpoints>,
 }
 
 impl Record {
@@ -108,8 +137,11 @@ impl Record {
 
     /// Whether runcompss was given `-m` in any form.
     pub fn is_monitored(&self) -> bool {
-        let mut options = self.arguments.iter().take_while(|word| word.starts_with('-'));
-        options.any(|word| word.starts_with("--monitoring") || !word.starts_with("--") && word.contains('m'))
+        has_switch(&self.arguments, 'm', "monitoring")
+    }
+
+    pub fn records_provenance(&self) -> bool {
+        has_switch(&self.arguments, 'p', "provenance")
     }
 
     /// The image as the user named it.

@@ -64,6 +64,7 @@ fn plan(request: &Request, facts: &Facts) -> Result<(Plan, Record)> {
         image: "john/app",
         image_env: &[],
         context: &"/home/john/app".to_owned().try_into()?,
+        links: &[],
         manager: "tcp://m:2376",
     };
     let (run, platforms) = (RunId::parse("0123456789ab").unwrap(), [Platform::new("linux", "amd64", None)]);
@@ -78,6 +79,7 @@ fn plan(request: &Request, facts: &Facts) -> Result<(Plan, Record)> {
             platforms: &platforms,
             leaves_at_once: true,
             sent: None,
+            checkpoints: None,
         },
     )
 }

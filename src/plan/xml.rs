@@ -24,6 +24,7 @@ const INSTANCE_TYPES: [(&str, u32, f64, f64); 4] = [
 ];
 
 pub struct Cloud {
+    pub minimum: u32,
     pub maximum: u32,
     pub creation_time: u32,
     pub server: String,
@@ -79,7 +80,7 @@ fn project_cloud(cloud: &Cloud) -> Element {
         parent("Images", [named("Image", &cloud.image, image)]),
         parent("InstanceTypes", INSTANCE_TYPES.map(|(name, ..)| named("InstanceType", name, []))),
     ];
-    let sizes = [leaf("InitialVMs", 0), leaf("MinimumVMs", 0), leaf("MaximumVMs", cloud.maximum)];
+    let sizes = [leaf("InitialVMs", 0), leaf("MinimumVMs", cloud.minimum), leaf("MaximumVMs", cloud.maximum)];
     parent("Cloud", sizes.into_iter().chain([named("CloudProvider", PROVIDER, provider)]))
 }
 

@@ -9,10 +9,11 @@ use std::{env, path};
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
-use super::STAGING_PREFIX;
 use super::durable::{self, EarlyFlush};
+use super::{STAGING_PREFIX, is_replaceable};
 use crate::error::{Hinted, hinted};
 use crate::names::{ContextDir, clean_path};
+use crate::spellings;
 
 pub struct Destination {
     path: PathBuf,
@@ -22,6 +23,7 @@ impl Destination {
     /// Checks the place and changes nothing.
     pub fn new(chosen: Option<&Path>, context: &ContextDir) -> Result<Self> {
         let path = path::absolute(chosen.map_or_else(|| context.results_name().into(), Path::to_owned))?;
+        let is_in_context = spellings::inside(context, &path).is_some();
         let path = path.canonicalize().unwrap_or_else(|_| clean_path(&path));
         let in_use = [
             env::current_dir().ok(),
@@ -43,6 +45,16 @@ impl Destination {
                     path.display()
                 ),
                 format!("name a folder inside it, such as --results-dir={}", path.join("results").display()),
+            ));
+        }
+        if (is_in_context || spellings::inside(context, &path).is_some()) && !is_replaceable(&path) {
+            return Err(hinted(
+                format!(
+                    "{} cannot be the results folder: it is part of the context, and holds files that are not a run's \
+                     results",
+                    path.display()
+                ),
+                "give --results-dir a new folder. What the application writes in the context comes back inside it",
             ));
         }
         Ok(Self { path })

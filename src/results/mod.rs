@@ -6,8 +6,10 @@ mod durable;
 mod folder;
 mod lines;
 pub mod page;
+pub mod provenance;
 pub mod tools;
 
+use std::ffi::OsString;
 use std::path::Path;
 
 pub use assembly::{Assembly, Part, Remarks, Request, Snapshot, copy_files, renaming, unpack};
@@ -24,20 +26,46 @@ pub const PAGE_FILE: &str = "debug/report.html";
 const WORKERS_DIR: &str = "debug/workers";
 const STAGING_PREFIX: &str = ".runcompss-docker-";
 
-/// Whether a directory is one that we wrote, which must stay out of images. Under a name or in
-/// a place that the user chose, it is known by its files.
-pub fn is_our_output(dir: &Path, context: &ContextDir) -> bool {
+/// A directory that we wrote, which stays out of images unless the user asks for it.
+#[derive(PartialEq)]
+pub enum Output {
+    /// Results that the user may have put there as input.
+    Results,
+    /// This context's own results in their usual place, a dry run's stack, or results that are being collected.
+    Incidental,
+}
+
+/// Under a name or in a place that the user chose, such a directory is known by its files.
+pub fn kind_of_output(dir: &Path, context: &ContextDir) -> Option<Output> {
     let name = dir.file_name().unwrap_or_default().to_string_lossy();
     let unnumbered = name
         .rsplit_once('.')
         .filter(|(_, number)| number.parse::<u32>().is_ok())
         .map_or(&*name, |(rest, _)| rest);
-    let holds = |files: [&str; 3]| files.iter().all(|file| dir.join(file).is_file());
-    dir.parent() == Some(context.path())
-        && (unnumbered == context.results_name() || name == context.compose_name())
-        || name.starts_with(STAGING_PREFIX)
-        || holds([RUN_FILE, STDOUT_LOG, STDERR_LOG])
-        || name.ends_with("-compose") && holds(["launch.sh", "project.xml", "resources.xml"])
+    let has_our_name = dir.parent() == Some(context.path())
+        && (unnumbered == context.results_name() || name == context.compose_name());
+    let has_results = holds(dir, [RUN_FILE, STDOUT_LOG, STDERR_LOG]);
+    let has_stack = name.ends_with("-compose") && holds(dir, ["launch.sh", "project.xml", "resources.xml"]);
+    match has_our_name && has_results || has_stack || name.starts_with(STAGING_PREFIX) {
+        true => Some(Output::Incidental),
+        false => (has_our_name || has_results).then_some(Output::Results),
+    }
+}
+
+fn holds<const N: usize>(dir: &Path, files: [&str; N]) -> bool {
+    files.iter().all(|file| dir.join(file).is_file())
+}
+
+/// Whether new results can take this path without moving anything of the user's: it is free, empty, or holds a
+/// run's results, perhaps with their logs deleted.
+pub fn is_replaceable(path: &Path) -> bool {
+    let is_placeholder =
+        |name: OsString| [".gitkeep", ".keep", ".gitignore", ".DS_Store"].iter().any(|it| name == *it);
+    path.symlink_metadata().is_err()
+        || path
+            .read_dir()
+            .is_ok_and(|entries| entries.flatten().all(|entry| is_placeholder(entry.file_name())))
+        || [STDOUT_LOG, "docker-compose.yml"].into_iter().any(|other| holds(path, [RUN_FILE, other]))
 }
 
 /// The folder that holds the context's files: the context's own name, unless we use that one.

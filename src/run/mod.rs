@@ -7,6 +7,7 @@ mod interrupt;
 mod log;
 mod machine;
 mod outcome;
+mod preflight;
 mod session;
 mod visit;
 

@@ -1,19 +1,22 @@
 //! Text files as people save them.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use nix::fcntl::OFlag;
 
 use crate::error::hinted;
 
+/// How long a named pipe may take to get its writer, which a script may have started just before us.
+const WRITER_WAIT: Duration = Duration::from_secs(1);
+
 /// Reads at most `limit` bytes of UTF-8, UTF-16 or UTF-32, without its BOM and with LF line ends.
 pub fn read(path: &Path, limit: u64) -> Result<String> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read {}", path.display()))?;
+    let bytes = read_bytes(path, limit + 1).with_context(|| format!("cannot read {}", path.display()))?;
     if bytes.len() as u64 > limit {
         return Err(hinted(
             format!("{} is larger than the limit of {} KiB", path.display(), limit / 1024),
@@ -23,6 +26,28 @@ pub fn read(path: &Path, limit: u64) -> Result<String> {
     decode(&bytes).map_err(|line| {
         hinted(format!("{}:{line}: this line is not UTF-8 text", path.display()), "save the file as UTF-8")
     })
+}
+
+/// The first `limit` bytes. A named pipe that nothing writes to is an error, where a plain read would hang.
+pub fn read_bytes(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let is_shells_pipe = path.starts_with("/dev") || path.starts_with("/proc");
+    if is_shells_pipe || !path.metadata()?.file_type().is_fifo() {
+        File::open(path)?.take(limit).read_to_end(&mut bytes)?;
+        return Ok(bytes);
+    }
+    let mut pipe = File::options().read(true).custom_flags(OFlag::O_NONBLOCK.bits()).open(path)?.take(limit);
+    let (opened, mut has_writer) = (Instant::now(), false);
+    loop {
+        match pipe.read_to_end(&mut bytes) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => has_writer = true,
+            Err(error) => return Err(error),
+            Ok(_) if has_writer || !bytes.is_empty() => return Ok(bytes),
+            Ok(_) if opened.elapsed() < WRITER_WAIT => {}
+            Ok(_) => return Err(io::Error::other("it is a named pipe, and nothing writes to it")),
+        }
+        std::thread::sleep(Duration::from_millis(5));
+    }
 }
 
 /// The text, or the number of the first line that is not text.

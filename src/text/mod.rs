@@ -4,6 +4,6 @@ mod file;
 mod nearest;
 mod words;
 
-pub use file::read;
-pub use nearest::{nearest_file, source_files};
+pub use file::{read, read_bytes};
+pub use nearest::{nearest_file, nearest_program, source_files};
 pub use words::{any_of, count, shell_word, some_of};

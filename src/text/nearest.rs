@@ -2,14 +2,19 @@
 
 use std::collections::VecDeque;
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 /// A context may hold millions of files, and this is only advice.
 const MOST_ENTRIES: usize = 20_000;
 
-/// Files under `root` with one of these extensions, relative to it, the shallowest first. Hidden
-/// folders are passed over.
+/// Files under `root` with one of these extensions, relative to it, the shallowest first.
 pub fn source_files(root: &Path, extensions: &[&str]) -> Vec<PathBuf> {
+    files_where(root, |path| extensions.iter().any(|it| path.extension() == Some(it.as_ref())))
+}
+
+/// Hidden folders are passed over.
+fn files_where(root: &Path, is_wanted: impl Fn(&Path) -> bool) -> Vec<PathBuf> {
     let (mut files, mut folders, mut budget) = (Vec::new(), VecDeque::from([PathBuf::new()]), MOST_ENTRIES);
     while let Some(folder) = folders.pop_front() {
         for entry in fs::read_dir(root.join(&folder)).into_iter().flatten().flatten().take(budget) {
@@ -18,7 +23,7 @@ pub fn source_files(root: &Path, extensions: &[&str]) -> Vec<PathBuf> {
             let path = folder.join(&name);
             if kind.is_dir() && !name.as_encoded_bytes().starts_with(b".") {
                 folders.push_back(path);
-            } else if kind.is_file() && extensions.iter().any(|it| path.extension() == Some(it.as_ref())) {
+            } else if kind.is_file() && is_wanted(&path) {
                 files.push(path);
             }
         }
@@ -29,14 +34,21 @@ pub fn source_files(root: &Path, extensions: &[&str]) -> Vec<PathBuf> {
 
 /// The file of that kind whose name is closest to the typed one, or the only one at the top.
 pub fn nearest_file(root: &Path, extension: &str, typed: &str) -> Option<String> {
-    let stem = |path: &Path| path.file_stem().unwrap_or_default().to_string_lossy().to_lowercase();
-    let (files, wanted) = (source_files(root, &[extension]), stem(Path::new(typed)));
-    let distance = |file: &PathBuf| strsim::damerau_levenshtein(&stem(file), &wanted);
-    let near = files
-        .iter()
-        .min_by_key(|file| distance(file))
-        .filter(|file| distance(file) <= wanted.len().div_ceil(3));
+    let files = source_files(root, &[extension]);
     let at_top: Vec<_> = files.iter().filter(|file| file.components().count() == 1).collect();
     let only = at_top.first().copied().filter(|_| at_top.len() == 1 && !typed.starts_with('/'));
-    near.or(only).map(|file| file.display().to_string())
+    nearest_of(&files, typed).or(only).map(|file| file.display().to_string())
+}
+
+/// The executable file whose name is closest to the typed one.
+pub fn nearest_program(root: &Path, typed: &str) -> Option<String> {
+    let is_executable = |path: &Path| root.join(path).metadata().is_ok_and(|it| it.mode() & 0o111 != 0);
+    nearest_of(&files_where(root, is_executable), typed).map(|file| file.display().to_string())
+}
+
+fn nearest_of<'a>(files: &'a [PathBuf], typed: &str) -> Option<&'a PathBuf> {
+    let stem = |path: &Path| path.file_stem().unwrap_or_default().to_string_lossy().to_lowercase();
+    let wanted = stem(Path::new(typed));
+    let distance = |file: &PathBuf| strsim::damerau_levenshtein(&stem(file), &wanted);
+    files.iter().min_by_key(|file| distance(file)).filter(|file| distance(file) <= wanted.len().div_ceil(3))
 }

@@ -11,16 +11,21 @@ fn on_both(command: &str) -> String {
 #[ignore = "needs the lab"]
 fn the_defaults_suit_scientific_programs_and_give_way_to_the_image_and_the_user() {
     let case = Case::new();
-    case.script(&on_both("echo $LANG $OMPI_ALLOW_RUN_AS_ROOT $(df -m --output=size /dev/shm | tail -1)"));
+    case.script(&on_both(
+        "echo $LANG $OMPI_ALLOW_RUN_AS_ROOT $(df -m --output=size /dev/shm | tail -1) $OMP_NUM_THREADS",
+    ));
     for on in [On::Swarm, On::Plain] {
-        assert_eq!(case.run(on, "--c-memory=1 ./app").ok().stdout(), "C.UTF-8 1 512\nC.UTF-8 1 512");
+        assert_eq!(
+            case.run(on, "--c-memory=1 --c-cpu-units=1 ./app").ok().stdout(),
+            "C.UTF-8 1 512\nC.UTF-8 1 512 1"
+        );
     }
-    case.gen_image("--image-base").arg(case.base("ENV LANG=C")).ok();
+    case.gen_image("--image-base").arg(case.base("ENV LANG=C OMP_NUM_THREADS=7")).ok();
     case.write("site.yml", "services: {worker: {shm_size: 100m}}");
     let said = case
         .run(On::Swarm, "--c-memory=1 --env=OMPI_ALLOW_RUN_AS_ROOT=0 --compose-override=site.yml ./app")
         .ok();
-    assert_eq!(said.stdout(), "C 0 512\nC 0 100");
+    assert_eq!(said.stdout(), "C 0 512 7\nC 0 100 7");
 }
 
 #[test]
@@ -88,4 +93,37 @@ fn a_skipped_entrypoint_and_a_mistyped_application_are_named_before_the_run() {
     let before = stderr.split_once("workers ready").unwrap().0;
     assert!(before.contains("note: the image's ENTRYPOINT is not run: conda run"), "{before}");
     assert!(before.contains("warning: analisys.py is not in the context") && before.contains("analysis.py?"));
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn asserts_count_in_the_main_program_and_in_tasks_of_the_python_that_the_run_names() {
+    let case = Case::new();
+    let app = "from pycompss.api.api import compss_wait_on\nfrom pycompss.api.task import task\n\
+               @task(returns=1)\ndef check(): assert 0.1 == 42, 'in a task'\n\
+               if __name__ == '__main__':\n print(__debug__, flush=True)\n compss_wait_on(check())";
+    case.add("app.py", app).push();
+    let run = |on, words: &str| case.run(on, "--python_interpreter=python3.11").words(words);
+    assert_eq!(run(On::Plain, "app.py").ok().says("add --asserts").stdout(), "False");
+    for on in [On::Swarm, On::Plain] {
+        assert_eq!(
+            run(on, "--asserts app.py").exits(1).blames(&["AssertionError: in a task"]).stdout(),
+            "True"
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_tmpfs_runs_no_program_and_a_bind_needs_its_source_on_the_node() {
+    let case = Case::new();
+    case.script("cp /bin/true /scratch; /scratch/true")
+        .write("tmpfs.yml", "services: {master: {tmpfs: /scratch}}")
+        .write("bind.yml", "services: {worker: {volumes: ['/no/such/data:/data']}}");
+    case.run(On::Swarm, "--compose-override=tmpfs.yml ./app").exits(126);
+    for on in [On::Swarm, On::Plain] {
+        let said = case.run(on, "--compose-override=bind.yml ./app").exits(125);
+        said.says("/no/such/data").says("a path on each node").never_said("doctor");
+    }
+    case.assert_clean();
 }

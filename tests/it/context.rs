@@ -49,6 +49,7 @@ fn links_that_will_dangle_and_private_things_are_named_and_still_go_in() {
     let case = Case::new();
     case.add(".env", "A=1")
         .add(".env.example", "A=")
+        .add(".aws/credentials", "")
         .add(".git/HEAD", "")
         .add("env/pyvenv.cfg", "")
         .add("env/lib/.env", "");

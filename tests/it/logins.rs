@@ -39,6 +39,24 @@ fn a_private_image_is_pushed_and_pulled_with_the_users_login() {
 
 #[test]
 #[ignore = "needs the lab"]
+fn the_login_in_docker_auth_config_comes_before_the_files() {
+    let case = Case::new();
+    let registry = Registry::private(&case);
+    let variable = |password: &str| {
+        json!({ "auths": { &registry.host: { "auth": BASE64_STANDARD.encode(format!("john:{password}")) } } })
+            .to_string()
+    };
+    let push = |text: &str| case.gen_image(&registry.flags()).env("DOCKER_AUTH_CONFIG", text);
+    registry.log_in(&case, "wrong");
+    push(&variable(PASSWORD)).ok().never_said("warning");
+    registry.log_in(&case, PASSWORD);
+    push(&variable("wrong")).exits(125).says("DOCKER_AUTH_CONFIG");
+    push(r#"{"auths": {"other.example": {"auth": "YTpi"}}}"#).ok().never_said("warning");
+    push("{hunter2").ok().says("DOCKER_AUTH_CONFIG is ignored").never_said("hunter2");
+}
+
+#[test]
+#[ignore = "needs the lab"]
 fn credential_helpers_are_asked() {
     let case = Case::new();
     let registry = Registry::private(&case);

@@ -14,6 +14,7 @@ mod inside;
 mod lifecycle;
 mod logins;
 mod networks;
+mod preflight;
 mod quota;
 mod real_logs;
 mod requirements;

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use nix::sys::signal::Signal::SIGKILL;
 
+use crate::support::wheels::{wheel, wheel_with};
 use crate::support::*;
 
 const TOKEN: &str = "t0ken-of-this-job";
@@ -29,19 +30,6 @@ def look_there():
 if __name__ == "__main__":
     print(look(), "|", compss_wait_on(look_there()))
 "#;
-
-/// A package with one module and one command. Returns its file.
-fn wheel(case: &Case, folder: &str, version: &str) -> String {
-    let (info, file) =
-        (format!("wheel/tool-{version}.dist-info"), format!("{folder}/tool-{version}-py3-none-any.whl"));
-    case.write("wheel/tool.py", format!("VERSION = '{version}'\ndef main(): print(VERSION)\n"))
-        .write(format!("{info}/METADATA"), format!("Metadata-Version: 2.1\nName: tool\nVersion: {version}\n"))
-        .write(format!("{info}/WHEEL"), "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n")
-        .write(format!("{info}/entry_points.txt"), "[console_scripts]\ntool = tool:main\n")
-        .write(format!("{info}/RECORD"), "");
-    case.sh(&format!("mkdir -p {folder}; cd wheel; python3 -m zipfile -c ../{file} *; rm -r ../wheel"));
-    file
-}
 
 /// An index with one wheel, for those who know `TOKEN`, and how many requests it has had.
 fn private_index(case: &Case, file: &str) -> (String, Arc<AtomicU32>) {
@@ -213,6 +201,10 @@ fn a_wrong_requirements_file_is_refused_before_anything_is_reached() {
     refused(&format!("{}/requirements.txt", case.name)).says("other.txt");
     refused("latn.txt").says("did you mean latin.txt?");
     refused("latin.txt").says("latin.txt:2");
+    case.write("environment.yml", "dependencies:\n- six").write("pyproject.toml", "[project]");
+    refused("environment.yml").says("conda environment file").says("pip list --format=freeze");
+    refused("pyproject.toml").says("the one line `-e ");
+    refused(&case.name).says("is a folder");
     refused("/dev/zero").says("larger than the limit");
     case.rcd("--w=1 --i=a/b --requirements=latin.txt app.py").exits(2).says("add --build");
 }
@@ -236,4 +228,109 @@ fn an_editable_project_is_installed_once_into_the_python_that_the_run_names() {
     };
     assert_eq!(run("1").stdout(), "/env 4.2 1");
     assert_eq!(run("22").says("Reusing").stdout(), "/env 4.2 22");
+}
+
+/// Runs Python code in a container of the image that the requirements give. The plain engine builds it.
+fn with_packages(case: &Case, words: &str, code: &str) -> (Running, String) {
+    let built = case
+        .gen_image(&format!("--no-push --requirements=r.txt {words}"))
+        .env("DOCKER_HOST", lab::socket(4))
+        .ok();
+    let python = lab::docker_on(4, &format!("run --rm --network=none {} python3 -c", case.image()));
+    (built, python.arg(code).ok().stdout())
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn packages_work_as_in_a_fresh_virtual_environment_whatever_the_base_has() {
+    let case = Case::new();
+    // The base's `plots` is laid out as Debian's matplotlib is.
+    let site = "/usr/lib/python3/dist-packages";
+    let metadata = |name, more| format!("Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\n{more}");
+    case.write("base/site/tool.py", "VERSION = '1.0'")
+        .write("base/site/tool-1.0.dist-info/METADATA", metadata("tool", ""))
+        .write("base/site/old-1.0.dist-info/METADATA", metadata("old", "Requires-Dist: tool<2"))
+        .write("base/site/kits/__init__.py", "")
+        .write("base/site/kits/three.py", "WHOSE = 'base'")
+        .write("base/site/kits/other.py", "WHOSE = 'base'")
+        .write("base/site/plots-1.0-nspkg.pth", format!("import sys, types; m = sys.modules.setdefault('kits', types.ModuleType('kits')); m.__path__ = ['{site}/kits']"));
+    let base = format!("--image-base={}", case.base(&format!("COPY site {site}")));
+    wheel(&case, "pycompss/wheels", "2.0");
+    let files = [("kits/three.py", "WHOSE = 'ours'"), ("DATA/lib/libplots.so", "library")];
+    let needs = "Requires-Dist: pycompss>=3.0,<4\nRequires-Dist: newer";
+    wheel_with(&case, "wheels", ("plots", "2.0"), needs, &files);
+    wheel_with(&case, "wheels", ("newer", "1.0"), "Requires-Dist: pycompss>=3.2,<4", &[]);
+    wheel_with(&case, "wheels", ("pycompss", "3.3.1"), "", &[("second_runtime.py", "")]);
+    case.write("r.txt", "--no-index\n-f wheels\n-f pycompss/wheels\ntool\nplots\npycompss");
+    let look = "import sys, tool, kits.three, kits.other, importlib.util as u\n\
+                print(tool.VERSION, kits.three.WHOSE, kits.other.WHOSE, open(sys.prefix + '/lib/libplots.so').read(), u.find_spec('second_runtime'))";
+    let twice = format!(
+        "import subprocess, sys; exec({look:?}, {{}}); sys.stdout.flush(); subprocess.run([sys.executable, '-c', {look:?}])"
+    );
+    let (built, seen) = with_packages(&case, &base, &twice);
+    assert_eq!(seen, ["2.0 ours base library None"; 2].join("\n"));
+    built
+        .says("note: r.txt:6: pycompss is skipped")
+        .says("depends on pycompss")
+        .says("If you import old, list it too");
+
+    // With nothing to install it from, the base's copy does, and that result is not kept.
+    for _ in 0..2 {
+        let (built, seen) =
+            with_packages(case.write("r.txt", "--no-index\ntool"), &base, "import tool; print(tool.VERSION)");
+        built.says("warning: pip failed in a fresh environment").says("from the base image: tool.");
+        assert_eq!(seen, "1.0");
+    }
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn an_editable_project_is_installed_again_when_anything_that_its_build_read_has_changed() {
+    let case = Case::new();
+    for version in ["1.0", "2.0", "3.0"] {
+        wheel(&case, "wheels", version);
+    }
+    // No rule could tell from this text which file it reads.
+    let setup = "import glob, setuptools\npins = [open(it).read().strip('# ') for it in glob.glob('deps/*')]\n\
+                 setuptools.setup(name='mine', version='1', py_modules=['mine'], install_requires=pins)";
+    case.add("setup.py", setup).add("mine.py", "X = 1").add("deps/a.pins", "tool==1.0");
+    case.write("r.txt", format!("--no-index\n-f wheels\n-e ./{}", case.name));
+    let look = || with_packages(&case, "", "import mine, tool; print(mine.X, tool.VERSION)");
+    assert_eq!(look().1, "1 1.0");
+    case.add("mine.py", "X = 2");
+    let (built, seen) = look();
+    built.says("Reusing");
+    assert_eq!(seen, "2 1.0");
+    case.add("deps/a.pins", "tool==2.0");
+    assert_eq!(look().1, "2 2.0");
+    case.sh("cd t*; mv deps/a.pins deps/a.py");
+    assert_eq!(look().1, "2 2.0");
+    case.add("deps/a.py", "# tool==3.0");
+    assert_eq!(look().1, "2 3.0");
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn pip_uses_the_proxy_of_dockers_configuration_and_a_failure_names_it() {
+    let case = Case::new();
+    let (index, requests) = private_index(&case, &wheel(&case, "wheels", "1.0"));
+    // That server answers for any host, as a proxy does.
+    let proxy = index.replace(&format!("ci:{TOKEN}@"), "").replace("/simple", "");
+    case.write(
+        "r.txt",
+        format!("# {}\n-i http://ci:{TOKEN}@index.invalid\n--trusted-host index.invalid\ntool", case.name),
+    );
+    let build = |proxy: &str| {
+        case.write(
+            ".docker/config.json",
+            format!(r#"{{"proxies": {{"default": {{"httpProxy": "{proxy}"}}}}}}"#),
+        );
+        case.gen_image("--requirements=r.txt").env("DOCKER_HOST", lab::socket(4)).env("PIP_RETRIES", "1")
+    };
+    build(&format!("http://me:{TOKEN}@127.0.0.1:1"))
+        .exits(125)
+        .says("`proxies` in Docker's config.json")
+        .never_said(TOKEN);
+    build(&proxy).ok().says("tool-1.0");
+    assert!(requests.load(Ordering::Relaxed) > 0);
 }

@@ -55,3 +55,18 @@ fn a_run_in_format_2_is_listed_and_collected() {
         "input\ntheirs\n1"
     );
 }
+
+const SAVED_BY: &str = r#"{"saved_by":[{"run":"26b9075b2345","command":"./app 8","command_hash":"177431b9c798","variables":{"SAME":"d63b","SEED":"813e"},"files":{"app":"281aa33ac563","data":"cf8d8ff6f060"},"image":null,"base":"10.77.0.1:5000/base","packages":"af1349b9f5f9"}]}"#;
+
+/// The hashes are part of the format: if one changed, every folder would seem to come from a different run.
+#[test]
+#[ignore = "needs the lab"]
+fn a_checkpoint_folders_record_is_read_with_its_hashes() {
+    let case = Case::new();
+    case.add("app", "#!/bin/sh\n").add("data/in", "1").add("saved/checkpoint.cp", "1");
+    case.add("saved/runcompss-docker.json", SAVED_BY);
+    let words =
+        format!("--w=1 --c={} --checkpoint_folder=saved --env=SAME=1 --env=SEED=3 ./app 8", case.name);
+    let said = case.manage(On::Plain, &words).ok();
+    said.says("run 26b9075b2345, which saved checkpoints in saved: these variables differ: SEED. COMPSs");
+}

@@ -28,7 +28,8 @@ def warn(text: str) -> None:
 def start(master: str, master_port: int, workers: dict[str, tuple[int, str]]) -> None:
     """Returns once each worker has been tried."""
     server = socket.create_server(("", master_port), backlog=len(workers))
-    program = f"/usr/bin/python3 {Path(__file__).with_name('worker.py')} {master} {master_port}"
+    python = os.environ.pop("STAND_IN_PYTHON")
+    program = f"{python} {Path(__file__).with_name('worker.py')} {master} {master_port}"
     tried = {name: Event() for name in workers}
     for name, (port, where) in workers.items():
         arguments = name, port, f"{program} {port} {where}", server, tried[name]

@@ -19,7 +19,8 @@ pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outc
     }
     values.require("context-dir", "name the application's directory, as in --c=.");
     values.require("image-name", "name the image, as in --i=USER/NAME");
-    let (name, build, no_push) = (values.target(), values.build(true), values.split.has("no-push"));
+    let (name, build, no_push) =
+        (values.target(), values.build(true, &user.report), values.split.has("no-push"));
     values.mistakes.finish()?;
     let (name, build) = name.zip(build).context("no image")?;
 

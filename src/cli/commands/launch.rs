@@ -15,6 +15,7 @@ pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outc
     };
     let request::Invocation { launch, manager, results_dir, dry_run } =
         request::validate(values, &user.report)?;
+    launch.check(&user.report)?;
     if dry_run {
         let dir = launch.dry_run(manager, &user.report)?;
         user.report.step(&format!(

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use anyhow::{Result, anyhow, bail, ensure};
+use regex::Regex;
 
 use crate::error::Mistakes;
 use crate::plan::overrides::Variables;
@@ -20,11 +22,13 @@ pub struct Environment<'a> {
     values: BTreeMap<String, String>,
     /// Where a name was to come from the shell, which does not have it.
     unset: Vec<String>,
+    /// Where a value holds what a shell would have expanded.
+    unexpanded: Vec<String>,
 }
 
 impl<'a> Environment<'a> {
     pub fn new(shell: &'a Variables) -> Self {
-        Self { shell, values: BTreeMap::new(), unset: Vec::new() }
+        Self { shell, values: BTreeMap::new(), unset: Vec::new(), unexpanded: Vec::new() }
     }
 
     /// No message holds a value, nor a line that might be one: it may be a credential.
@@ -47,6 +51,13 @@ impl<'a> Environment<'a> {
     pub fn add_flag(&mut self, text: &str) -> Result<()> {
         let (name, value) =
             text.split_once('=').map_or((text, None), |(name, value)| (name, Some(value.to_owned())));
+        // The shell has had its turn, so a $ is meant, unless the variable names itself. It leaves this ~ alone.
+        let mut named = text.split('$').skip(1).map(|rest| rest.trim_start_matches('{'));
+        let is_own =
+            |rest: &str| rest.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').next() == Some(name);
+        if named.any(is_own) || value.as_ref().is_some_and(|value| value.starts_with("~/")) {
+            self.unexpanded.push(format!("--env={name}"));
+        }
         self.set(name, value, name.to_owned()).map_err(|why| anyhow!("--env: {why}"))
     }
 
@@ -59,8 +70,11 @@ impl<'a> Environment<'a> {
         while !rest.is_empty() && mistakes.0.len() < 10 {
             let before = rest;
             let result = entry(&mut rest).and_then(|entry| {
-                entry.map_or(Ok(()), |(name, value)| {
-                    self.set(name, value, format!("the name at {}:{number}", path.display()))
+                entry.map_or(Ok(()), |Entry { name, value, looks_expandable }| {
+                    self.set(name, value, format!("the name at {}:{number}", path.display()))?;
+                    self.unexpanded
+                        .extend(looks_expandable.then(|| format!("{name} at {}:{number}", path.display())));
+                    Ok(())
                 })
             });
             mistakes.check(result.map_err(|why| anyhow!("{}:{number}: {why}", path.display())));
@@ -72,6 +86,13 @@ impl<'a> Environment<'a> {
     pub fn finish(self, report: &Report) -> BTreeMap<String, String> {
         if !self.unset.is_empty() {
             report.warn(&format!("not set here, and so not in the run: {}", text::some_of(&self.unset)));
+        }
+        if !self.unexpanded.is_empty() {
+            report.warn(&format!(
+                "$ and ~ are not expanded, so these values reach the run as they are written: {}. Write each value \
+                 out in full; to keep a literal $ in a file, put the value in single quotes",
+                text::some_of(&self.unexpanded)
+            ));
         }
         self.values
     }
@@ -92,8 +113,22 @@ fn take_line<'a>(rest: &mut &'a str) -> &'a str {
     line
 }
 
+struct Entry<'a> {
+    name: &'a str,
+    value: Option<String>,
+    looks_expandable: bool,
+}
+
+/// Whether a shell would replace a part of a value that is written like this, quotes included.
+fn looks_expandable(written: &str) -> bool {
+    static REFERENCE: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r"^~(/|$)|^[^\x22].*:~/|(^|[^\\])(\$[A-Za-z_{(]|`.*`)").expect("it is valid")
+    });
+    !written.starts_with('\'') && REFERENCE.is_match(written)
+}
+
 /// Reads one line, or several if a quoted value spans them. `$` is never expanded.
-fn entry<'a>(rest: &mut &'a str) -> Result<Option<(&'a str, Option<String>)>> {
+fn entry<'a>(rest: &mut &'a str) -> Result<Option<Entry<'a>>> {
     let whole = *rest;
     let line = take_line(rest);
     let start = line.trim_start();
@@ -101,22 +136,30 @@ fn entry<'a>(rest: &mut &'a str) -> Result<Option<(&'a str, Option<String>)>> {
         return Ok(None);
     }
     let start = start.strip_prefix("export").filter(|after| after.starts_with([' ', '\t'])).unwrap_or(start);
-    let Some((name, raw)) = start.split_once('=') else { return Ok(Some((start.trim(), None))) };
+    let Some((name, raw)) = start.split_once('=') else {
+        return Ok(Some(Entry { name: start.trim(), value: None, looks_expandable: false }));
+    };
     let value = raw.trim_start();
-    let value = match value.chars().next() {
+    let (value, written) = match value.chars().next() {
         Some(quote @ ('"' | '\'')) => {
-            *rest = &whole[line.len() - value.len() + 1..];
-            quoted(rest, quote)?
+            let opening = &whole[line.len() - value.len()..];
+            *rest = &opening[1..];
+            let value = quoted(rest, quote)?;
+            let written = &opening[..opening.len() - rest.len()];
+            let after = take_line(rest).trim();
+            ensure!(after.is_empty() || after.starts_with('#'), "there is text after the closing {quote}");
+            (value, written)
         }
         Some(curly @ ('\u{2018}' | '\u{201c}')) => {
             bail!("the value starts with {curly}, a curly quote; type a plain one")
         }
         _ => {
             let comment = [" #", "\t#"].into_iter().filter_map(|mark| raw.find(mark)).min();
-            raw[..comment.unwrap_or(raw.len())].trim().to_owned()
+            let written = raw[..comment.unwrap_or(raw.len())].trim();
+            (written.to_owned(), written)
         }
     };
-    Ok(Some((name.trim(), Some(value))))
+    Ok(Some(Entry { name: name.trim(), value: Some(value), looks_expandable: looks_expandable(written) }))
 }
 
 /// `rest` starts after the opening quote. Only double quotes have escapes.
@@ -136,8 +179,6 @@ fn quoted(rest: &mut &str, quote: char) -> Result<String> {
         }
     }
     *rest = characters.as_str();
-    let after = take_line(rest).trim();
-    ensure!(after.is_empty() || after.starts_with('#'), "there is text after the closing {quote}");
     Ok(value)
 }
 
@@ -159,6 +200,21 @@ mod tests {
             read(text).unwrap(),
             ["A=1", "B=two words", "C=x\n\"y\" #z", "D=$HOME\n\\n", "E=", "F=a=b#c", "FROM_SHELL=yes"]
         );
+    }
+
+    #[test]
+    fn only_what_a_shell_would_expand_is_taken_for_a_mistake() {
+        let is_flagged = |mut line| entry(&mut line).unwrap().unwrap().looks_expandable;
+        for line in
+            ["A=${ROOT}/out", "A=/bin:$PATH", "A=\"x\n$B\"", "A=$(date)", "A=`date`", "A=~/x", "A=/a:~/b"]
+        {
+            assert!(is_flagged(line), "{line}");
+        }
+        for line in
+            ["A='$B'", r#"A="\$B""#, "A=5$", "A=$1", "A=x # $B", "A=\"x\" # $B", "A=a~/b", "A=\"~/x\"", "A"]
+        {
+            assert!(!is_flagged(line), "{line}");
+        }
     }
 
     #[test]

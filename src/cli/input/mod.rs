@@ -1,5 +1,6 @@
 //! The command line, and the files that it names, as checked values.
 
+mod application;
 mod env_file;
 pub mod flags;
 pub mod request;

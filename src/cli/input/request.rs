@@ -5,10 +5,10 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result, anyhow};
 
+use super::application;
 use super::env_file::Environment;
 use super::values::{Values, context_dir, duration, local_path, whole_number};
 use crate::engine::Address;
-use crate::error::hinted;
 use crate::image::ImageSource;
 use crate::names::{ImageRef, Memory};
 use crate::plan::Request;
@@ -19,8 +19,6 @@ use crate::run::commands::launch::Launch;
 use crate::text;
 
 const OVERRIDE_LIMIT: u64 = 256 * 1024;
-/// They are stored in the master's command, its label and the compose file.
-const ARGUMENTS_LIMIT: usize = 100 * 1024;
 
 pub struct Invocation {
     pub launch: Launch,
@@ -32,13 +30,15 @@ pub struct Invocation {
 pub fn validate(mut values: Values, report: &Report) -> Result<Invocation> {
     let request = request(&mut values, report);
     let manager = values.read("swarm-manager", Address::from_str);
-    let image = image_source(&mut values, &request);
+    let image = image_source(&mut values, &request, report);
     let results_dir = values.read("results-dir", local_path);
-    if let Some(context) = image.as_ref().and_then(ImageSource::context).filter(|_| results_dir.is_some()) {
-        values.mistakes.check(Destination::new(results_dir.as_deref(), context));
-    }
     let [detach, keep, dry_run, task_output] =
         ["detach", "keep", "dry-run", "task-output"].map(|flag| values.split.has(flag));
+    if let Some(context) =
+        image.as_ref().and_then(ImageSource::context).filter(|_| results_dir.is_some() || !dry_run)
+    {
+        values.mistakes.check(Destination::new(results_dir.as_deref(), context));
+    }
     let insecure_registries = values.insecure_registries();
     values.mistakes.finish()?;
     let launch =
@@ -61,33 +61,18 @@ fn request(values: &mut Values, report: &Report) -> Request {
     request.elasticity = values.read("c-elasticity", whole_number(0, 1000)).unwrap_or(request.elasticity);
     request.creation_time =
         values.read("c-creation-time", whole_number(0, 86_400)).unwrap_or(request.creation_time);
+    let most = request.elasticity;
+    let fewest = |text: &str| {
+        whole_number(0, most)(text).map_err(|why| anyhow!("{why}, the value of --c-elasticity or --max-vms"))
+    };
+    request.min_elastic = values.read("min-vms", fewest).unwrap_or(0);
+    request.asserts = values.split.has("asserts");
     request.start_timeout = values.read("start-timeout", duration).unwrap_or(request.start_timeout);
     request.timeout = values.read("timeout", duration);
 
     let Values { split, mistakes } = values;
     (request.options, request.application) = (split.options.clone(), split.application.clone());
-    if request.application.first().is_none_or(String::is_empty) {
-        mistakes.add(hinted(
-            "the application is missing",
-            "end the command with its name and arguments; --help shows examples",
-        ));
-    }
-    if let Some((name, _)) = request.application.first().and_then(|word| word.split_once('='))
-        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
-    {
-        mistakes.add(hinted(
-            format!("'{name}=...' stands where the application's name should"),
-            format!("for a variable, write --env={name}=..."),
-        ));
-    }
-    if request.options.iter().chain(&request.application).map(|word| word.len() + 1).sum::<usize>()
-        > ARGUMENTS_LIMIT
-    {
-        mistakes.add(hinted(
-            "the arguments are longer than the limit of 100 KiB",
-            "put them in a file in the context directory",
-        ));
-    }
+    application::check(split, mistakes, report);
 
     let shell: Variables = std::env::vars_os()
         .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()))
@@ -121,7 +106,7 @@ fn request(values: &mut Values, report: &Report) -> Request {
     request
 }
 
-fn image_source(values: &mut Values, request: &Request) -> Option<ImageSource> {
+fn image_source(values: &mut Values, request: &Request, report: &Report) -> Option<ImageSource> {
     let [has_image, build, no_push, dry_run] =
         ["image-name", "build", "no-push", "dry-run"].map(|flag| values.split.has(flag));
     if has_image && !build {
@@ -150,9 +135,9 @@ fn image_source(values: &mut Values, request: &Request) -> Option<ImageSource> {
     if build && !no_push {
         values.require("image-name", "--build pushes the image, so it needs a name, as in --i=USER/NAME");
     }
-    let (name, mut build) = (values.target(), values.build(!dry_run)?);
+    let (name, mut build) = (values.target(), values.build(!dry_run, report)?);
     if let Some(wanted) = &mut build.requirements {
-        wanted.install_into(request.option("python_interpreter"), request.env.get("PATH"));
+        wanted.install_into(request.python(), request.env.get("PATH"));
     }
     let services = &request.stack.services;
     build

@@ -28,6 +28,8 @@ pub struct Split {
     pub ours: Vec<(String, String)>,
     pub options: Vec<String>,
     pub application: Vec<String>,
+    /// Whether `--` stood before the application's name, which says that the rest is meant for it.
+    pub has_separator: bool,
 }
 
 impl Split {
@@ -54,6 +56,7 @@ pub fn split(command: &Command, words: &[String], mistakes: &mut Mistakes) -> Sp
     let (mut split, mut words) = (Split::default(), words.iter().peekable());
     while let Some(word) = words.next_if(|word| word.starts_with('-') || word.starts_with(DASHES)) {
         if word == "--" {
+            split.has_separator = true;
             break;
         }
         let bare = word.trim_start_matches(|c| c == '-' || DASHES.contains(&c));
@@ -99,7 +102,9 @@ pub fn split(command: &Command, words: &[String], mistakes: &mut Mistakes) -> Sp
                 mistakes.add(hinted(message, "type plain quotes in its place"));
             }
             split.options.push(word.clone());
-        } else if let Some(meant) = nearest(command, name).filter(|_| !is_short) {
+        } else if let Some(meant) =
+            nearest(command, name).or_else(|| with_underscores(name)).filter(|_| !is_short)
+        {
             mistakes.add(hinted(format!("unknown option --{name}"), format!("did you mean --{meant}?")));
         } else {
             split.options.push(word.clone());
@@ -107,6 +112,49 @@ pub fn split(command: &Command, words: &[String], mistakes: &mut Mistakes) -> Sp
     }
     split.application = words.cloned().collect();
     split
+}
+
+/// The option of runcompss that was typed with hyphens, as ours are.
+fn with_underscores(name: &str) -> Option<&'static str> {
+    NEED_A_VALUE.split(' ').find(|known| *known == name.replace('-', "_"))
+}
+
+/// Our flags among the application's arguments, without their values. BSC's script takes its flags anywhere.
+pub fn misplaced(command: &Command, split: &Split) -> Vec<String> {
+    let is_ours =
+        |name: &&str| *name != "version" && command.get_arguments().flat_map(names).any(|it| it == *name);
+    let arguments = split.application.iter().skip(1).filter(|_| !split.has_separator);
+    let typed = arguments.filter_map(|word| word.strip_prefix("--")?.split([':', '=']).next());
+    typed.filter(is_ours).map(|name| format!("--{name}")).collect()
+}
+
+/// The flag of ours that does what an option of Docker, Slurm or Ray does, or else the one with the closest name.
+pub fn closest<'a>(command: &'a Command, name: &str) -> &'a str {
+    const EQUIVALENTS: [(&str, &str); 10] = [
+        (
+            "compose-override",
+            "volume mount bind tmpfs gpu gres shm ulimit constraint network dns host label data",
+        ),
+        ("c-cpu-units", "cpu core thread"),
+        ("c-memory", "mem ram"),
+        ("worker-containers", "node replica ntask worker np scale"),
+        ("timeout", "time walltime"),
+        ("requirements", "pip package dep conda"),
+        ("results-dir", "out result"),
+        ("context-dir", "workdir working chdir dir"),
+        ("env", "export variable"),
+        ("image-base", "base from"),
+    ];
+    let typed = name.to_lowercase().replace('_', "-");
+    let is_typed = |stem: &str| typed.split('-').any(|part| part.starts_with(stem));
+    let equivalent =
+        EQUIVALENTS.iter().find(|(_, stems)| stems.split(' ').any(is_typed)).map(|(ours, _)| *ours);
+    let likeness = |known: &&str| strsim::jaro_winkler(&typed, known);
+    let by_name = || {
+        let all = command.get_arguments().filter_map(Arg::get_long);
+        all.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+    };
+    equivalent.or_else(by_name).unwrap_or_default()
 }
 
 /// One of our flags, if the name is a slip of the finger away from it or is its first half.
@@ -161,6 +209,16 @@ mod tests {
             prop_assert_eq!(split(&flags::runcompss_docker(), &words, &mut mistakes), expected);
             prop_assert!(mistakes.0.is_empty(), "{mistakes}");
         }
+    }
+
+    #[test]
+    fn a_guessed_option_leads_to_the_flag_for_that_job() {
+        let command = flags::runcompss_docker();
+        let guesses = ["volume", "gpus", "cpus-per-task", "mem", "num_nodes", "output-dir", "detached"];
+        assert_eq!(
+            guesses.map(|guess| closest(&command, guess)).join(" "),
+            "compose-override compose-override c-cpu-units c-memory worker-containers results-dir detach"
+        );
     }
 
     #[test]

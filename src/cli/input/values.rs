@@ -12,8 +12,9 @@ use super::split::{Split, split};
 use crate::cli::{User, print_data};
 use crate::engine::config_dir;
 use crate::error::{Mistakes, hinted};
-use crate::image::{Build, DEFAULT_BASE, Requirements, credentials};
+use crate::image::{Build, DEFAULT_BASE, Requirements, check_ignore_file, credentials};
 use crate::names::{ContextDir, ImageRef, Platform};
+use crate::report::Report;
 
 pub struct Values {
     pub split: Split,
@@ -33,6 +34,9 @@ impl Values {
             return print_data(&command.render_version()).map(|()| None);
         }
         user.console.set_quiet(split.has("quiet"));
+        if let Err(why) = credentials::variable_logins() {
+            user.report.warn(&format!("{} is ignored: {why:#}", credentials::VARIABLE));
+        }
         Ok(Some(Self { split, mistakes }))
     }
 
@@ -61,12 +65,15 @@ impl Values {
     }
 
     /// The flags of a build. The context must be a directory here, unless nothing will read it.
-    pub fn build(&mut self, must_exist: bool) -> Option<Build> {
+    pub fn build(&mut self, must_exist: bool, report: &Report) -> Option<Build> {
         let context = self.read("context-dir", |text| {
             let context = context_dir(text)?;
             ensure!(!must_exist || context.path().is_dir(), "{context} is not a directory on this machine");
             Ok(context)
         });
+        if let Some(context) = &context {
+            self.mistakes.check(check_ignore_file(context));
+        }
         let base = match std::env::var("COMPSS_IMAGE_BASE").ok().filter(|base| !base.is_empty()) {
             _ if self.split.has("image-base") => self.read("image-base", ImageRef::from_str),
             Some(base) => {
@@ -88,6 +95,7 @@ impl Values {
                 let read = || Requirements::read(&file, &std::env::current_dir()?, context, &variable);
                 self.mistakes.check(read())
             });
+        requirements.iter().flat_map(|wanted| &wanted.notes).for_each(|note| report.note(note));
         private_files.extend(requirements.iter().flat_map(|wanted| wanted.private_files.clone()));
         let created = std::env::var("SOURCE_DATE_EPOCH").ok().filter(|text| !text.trim().is_empty());
         Some(Build {

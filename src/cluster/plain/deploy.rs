@@ -5,7 +5,7 @@ use bollard::models::VolumeCreateRequest;
 use bollard::query_parameters::{CreateContainerOptionsBuilder, UploadToContainerOptionsBuilder};
 
 use super::{Plain, REQUESTS_AT_ONCE, container, for_each};
-use crate::cluster::{Deployment, spec};
+use crate::cluster::{Deployment, missing_bind, spec};
 use crate::engine::create;
 use crate::plan::compose::Map;
 use crate::plan::{FILES_DIR, Record, worker_names};
@@ -84,7 +84,8 @@ impl Plain {
             self.engine.unhurried.create_container(Some(options.clone()), body.clone())
         })
         .await;
-        created.map(drop).with_context(|| format!("cannot create {hostname}"))
+        let explained = created.map_err(|error| missing_bind(&error.to_string()).map_or(error, Into::into));
+        explained.map(drop).with_context(|| format!("cannot create {hostname}"))
     }
 
     async fn upload_files(&self, deployment: &Deployment<'_>) -> Result<()> {

@@ -2,6 +2,7 @@
 
 use super::ignore::Ignore;
 use crate::names::{ContextDir, clean_path};
+use crate::spellings;
 use crate::text::nearest_file;
 
 /// A warning, and no more: the base or a volume may hold the file.
@@ -10,8 +11,8 @@ pub fn absence(context: &ContextDir, application: &str) -> Option<String> {
     if !application.ends_with(".py") {
         return None;
     }
-    let inside = path.strip_prefix(context.path()).ok();
-    if let Some(inside) = inside.filter(|_| path.symlink_metadata().is_ok()) {
+    let inside = spellings::inside(context, &path);
+    if let Some(inside) = inside.as_ref().filter(|_| path.symlink_metadata().is_ok()) {
         let is_ignored = Ignore::read(context.path()).ok()?.excludes(&inside.to_string_lossy());
         return is_ignored.then(|| format!("{application} is not in the image: .dockerignore leaves it out"));
     }

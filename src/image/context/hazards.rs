@@ -1,12 +1,11 @@
 //! What in a context will surprise its owner: links that will dangle, and things that should not be published.
 
-use std::fs::{self, File};
-use std::io::Read;
+use std::fs;
 use std::path::Path;
 
-use super::{Context, Entry, Kind};
+use super::{Context, Entry, Kind, credentials};
 use crate::names::clean_path;
-use crate::text::some_of;
+use crate::text::{self, some_of};
 
 /// A link to one of these is meant for the base's.
 const SYSTEM: [&str; 10] =
@@ -34,7 +33,7 @@ pub fn dangling_links(context: &Context) -> Option<String> {
                 written.is_relative() || target.exists() && !SYSTEM.iter().any(|it| target.starts_with(it))
             }
         };
-        let is_in_environment = || entry.path.ancestors().any(|above| is_environment(context, above));
+        let is_in_environment = || entry.path.ancestors().any(|above| context.is_environment(above));
         (will_dangle && !is_in_environment())
             .then(|| format!("{} -> {}", entry.path.display(), written.display()))
     };
@@ -49,8 +48,9 @@ pub fn dangling_links(context: &Context) -> Option<String> {
     })
 }
 
-fn is_environment(context: &Context, directory: &Path) -> bool {
-    ["pyvenv.cfg", "conda-meta"].iter().any(|mark| context.find(&directory.join(mark)).is_some())
+fn read_small(context: &Context, entry: &Entry) -> Option<String> {
+    let is_small = entry.kind == Kind::File && entry.size <= LARGEST_KEY;
+    is_small.then(|| text::read(&context.dir.path().join(&entry.path), LARGEST_KEY))?.ok()
 }
 
 /// Only a file that is named or guarded like a key is opened.
@@ -59,39 +59,43 @@ fn is_private_key(context: &Context, entry: &Entry, name: &str) -> bool {
         || name.contains("key")
         || [".pem", ".ppk"].iter().any(|ending| name.ends_with(ending))
         || entry.mode & 0o077 == 0 && !name.contains('.');
-    let read = || {
-        let mut text = String::new();
-        File::open(context.dir.path().join(&entry.path))
-            .ok()?
-            .take(LARGEST_KEY)
-            .read_to_string(&mut text)
-            .ok()?;
-        Some(text)
-    };
     let is_key = |line: &str| {
         line.starts_with("-----BEGIN") && line.contains("PRIVATE KEY") || line.starts_with("PuTTY-User-Key")
     };
-    is_likely && entry.size <= LARGEST_KEY && read().is_some_and(|text| text.lines().any(is_key))
+    is_likely && read_small(context, entry).is_some_and(|text| text.lines().any(is_key))
 }
 
-/// For an image that goes to a registry.
-pub fn private_things(context: &Context) -> Option<String> {
+/// Each with what it is.
+pub fn private_paths(context: &Context) -> Vec<(&Path, &'static str)> {
     let mut found = Vec::<(&Path, &str)>::new();
     for entry in &context.entries {
         if found.last().is_some_and(|(above, _)| entry.path.starts_with(above)) {
             continue;
         }
         let name = entry.path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-        let is_sample = [".example", ".sample", ".template"].iter().any(|ending| name.ends_with(ending));
+        let is_sample = name.split('.').any(|part| ["example", "sample", "template"].contains(&part));
         let what = match entry.kind {
             Kind::Directory if name == ".git" => "a repository's history",
-            Kind::Directory if is_environment(context, &entry.path) => "a virtual environment",
-            Kind::File if (name == ".env" || name.starts_with(".env.")) && !is_sample => "an env file",
+            Kind::Directory if context.is_environment(&entry.path) => "a virtual environment",
+            Kind::File if (name.ends_with(".env") || name.starts_with(".env.")) && !is_sample => {
+                "an env file"
+            }
             Kind::File if is_private_key(context, entry, &name) => "a private key",
+            Kind::File | Kind::Directory
+                if credentials::are_in(&entry.path, || read_small(context, entry)) =>
+            {
+                "credentials"
+            }
             _ => continue,
         };
         found.push((&entry.path, what));
     }
+    found
+}
+
+/// For an image that goes to a registry.
+pub fn private_things(context: &Context) -> Option<String> {
+    let found = private_paths(context);
     let named = found.iter().map(|(path, what)| format!("{} ({what})", path.display()));
     let lines: String =
         found.iter().take(MOST_LINES).map(|(path, _)| format!("\n  {}", as_pattern(path))).collect();
@@ -103,7 +107,7 @@ pub fn private_things(context: &Context) -> Option<String> {
     })
 }
 
-fn as_pattern(path: &Path) -> String {
+pub fn as_pattern(path: &Path) -> String {
     let escape = |c: char| if r"*?[\!#".contains(c) { format!(r"\{c}") } else { c.into() };
     path.to_string_lossy().chars().map(escape).collect()
 }

@@ -1,10 +1,12 @@
 //! `.dockerignore`, with Docker's meaning.
 
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use regex::RegexSet;
 
+use crate::error::hinted;
 use crate::names::clean_path;
 use crate::text;
 
@@ -23,6 +25,12 @@ impl Ignore {
         let file = context.join(".dockerignore");
         if !file.exists() {
             return Ok(Self::default());
+        }
+        if file.metadata().is_ok_and(|it| !it.is_file() && !it.file_type().is_char_device()) {
+            return Err(hinted(
+                format!("{} is not a regular file", file.display()),
+                "remove it, or replace it by a text file of patterns",
+            ));
         }
         Self::parse(&text::read(&file, SIZE_LIMIT)?).with_context(|| format!("{} is wrong", file.display()))
     }
@@ -55,6 +63,18 @@ impl Ignore {
                 .is_some_and(|last| self.exceptions[last].is_none())
     }
 
+    /// Whether an exception spells out a folder of that name, as `!step1-results` and `!*-results/out` do. Wider
+    /// ones, such as `!*` or `!**/*.py`, were not written for it.
+    pub fn asks_for(&self, folder: &str) -> bool {
+        self.exceptions.iter().flatten().any(|pattern| spells_out(pattern, folder))
+    }
+
+    /// Whether such an exception matches this path, which is the folder or lies in it.
+    pub fn lets_in(&self, folder: &str, path: &str) -> bool {
+        let matching = self.patterns.matches(path);
+        matching.iter().filter_map(|index| self.exceptions[index].as_ref()).any(|it| spells_out(it, folder))
+    }
+
     /// Whether an exception may bring back something in an excluded directory. As in BuildKit, one
     /// with a wildcard may; the legacy builder looked only where the directory was spelled out.
     pub fn has_exception_under(&self, directory: &str) -> bool {
@@ -62,6 +82,16 @@ impl Ignore {
             pattern.contains(['*', '?', '[', '\\']) || Path::new(pattern).starts_with(directory)
         })
     }
+}
+
+fn spells_out(pattern: &str, name: &str) -> bool {
+    let matches = |part: &str| {
+        let expression = translate(part).ok().and_then(|it| regex::Regex::new(&format!("^{it}$")).ok());
+        expression.is_some_and(|it| it.is_match(name))
+    };
+    let is_match =
+        |part: &str| if part.contains(['*', '?', '[', '\\']) { matches(part) } else { part == name };
+    pattern.split('/').any(|part| part.contains(|c| c != '*') && is_match(part))
 }
 
 fn translate(pattern: &str) -> Result<String> {

@@ -1,6 +1,8 @@
 //! The list of what is in a context directory. The directory is only ever read.
 
 pub mod application;
+mod credentials;
+mod hashes;
 pub mod hazards;
 mod ignore;
 
@@ -18,9 +20,10 @@ use super::Build;
 use crate::error::hinted;
 use crate::names::{ContextDir, Memory};
 use crate::report::Report;
-use crate::results;
+use crate::results::{self, Output};
 use crate::text::{count, some_of};
-use ignore::Ignore;
+pub use hashes::hash_top_entries;
+pub use ignore::Ignore;
 
 /// Above this the user is shown what takes the room.
 const LARGE: u64 = 100 << 20;
@@ -49,19 +52,62 @@ pub struct Context {
     pub entries: Vec<Entry>,
 }
 
+/// An editable project. Its `.egg-info` and its version file stay out, since they would hide those that pip writes
+/// for the run.
+pub struct Generated {
+    pub project: PathBuf,
+    pub version_file: Option<PathBuf>,
+}
+
+/// What a scan does besides following `.dockerignore`.
+#[derive(Default)]
+pub struct Rules {
+    /// Files with credentials, which stay out.
+    pub private_files: Vec<PathBuf>,
+    pub generated: Vec<Generated>,
+    /// Whether `.git` goes in even if `.dockerignore` excludes it.
+    pub keeps_git: bool,
+}
+
+/// Paths relative to the context.
 #[derive(Default)]
 pub struct LeftOut {
     private: Vec<PathBuf>,
     special: Vec<String>,
+    results: Vec<PathBuf>,
+    /// What `.dockerignore` excluded. Of a directory, its contents are not listed.
+    pub ignored: Vec<PathBuf>,
+}
+
+pub fn check_ignore_file(context: &ContextDir) -> Result<()> {
+    Ignore::read(context.path()).map(drop)
 }
 
 impl Context {
     pub async fn scan(build: &Build, report: &Report) -> Result<Self> {
-        let (dir, private, report) = (build.context.clone(), build.private_files.clone(), report.clone());
+        let (dir, report) = (build.context.clone(), report.clone());
+        let rules = Rules {
+            private_files: build.private_files.clone(),
+            generated: build
+                .requirements
+                .iter()
+                .flat_map(|wanted| wanted.editable())
+                .map(|it| Generated::in_project(&it))
+                .collect(),
+            keeps_git: false,
+        };
         tokio::task::spawn_blocking(move || {
-            let (context, LeftOut { private, special }) = Self::list(dir, &private)?;
+            let (context, LeftOut { private, special, results, .. }) = Self::list(dir, &rules)?;
             for path in private {
                 report.note(&format!("{} may hold credentials, and stays out of the image", path.display()));
+            }
+            if let Some(first) = results.first() {
+                report.note(&format!(
+                    "the results of earlier runs are left out of the context: {}. To use them as input, add a line such as !{} to \
+                     .dockerignore",
+                    some_of(results.iter().map(|path| path.to_string_lossy())),
+                    hazards::as_pattern(first)
+                ));
             }
             if !special.is_empty() {
                 report.warn(&format!("sockets, pipes and devices are left out: {}", some_of(&special)));
@@ -73,7 +119,7 @@ impl Context {
         .await?
     }
 
-    pub fn list(dir: ContextDir, private_files: &[PathBuf]) -> Result<(Self, LeftOut)> {
+    pub fn list(dir: ContextDir, rules: &Rules) -> Result<(Self, LeftOut)> {
         let inside = |file: &PathBuf| {
             Some(file.canonicalize().ok()?.strip_prefix(dir.path().canonicalize().ok()?).ok()?.to_owned())
         };
@@ -81,11 +127,18 @@ impl Context {
             ignore: Ignore::read(dir.path())?,
             dir: &dir,
             entries: Vec::new(),
-            private: private_files.iter().filter_map(inside).collect(),
+            private: rules.private_files.iter().filter_map(inside).collect(),
+            editable_projects: rules.generated.iter().filter_map(|it| inside(&it.project)).collect(),
+            version_files: rules
+                .generated
+                .iter()
+                .filter_map(|it| inside(it.version_file.as_ref()?))
+                .collect(),
+            keeps_git: rules.keeps_git,
             left_out: LeftOut::default(),
             inodes: HashMap::new(),
         };
-        scan.visit(Path::new(""))?;
+        scan.visit(Path::new(""), None)?;
         let Scan { entries, left_out, .. } = scan;
         Ok((Self { entries, dir }, left_out))
     }
@@ -104,6 +157,11 @@ impl Context {
             .binary_search_by(|entry| entry.path.as_ref().cmp(path))
             .ok()
             .map(|index| &self.entries[index])
+    }
+
+    /// Whether the directory is a virtual environment or a conda environment.
+    pub fn is_environment(&self, directory: &Path) -> bool {
+        ["pyvenv.cfg", "conda-meta"].iter().any(|mark| self.find(&directory.join(mark)).is_some())
     }
 
     fn describe(&self, report: &Report) {
@@ -135,13 +193,23 @@ struct Scan<'a> {
     ignore: Ignore,
     entries: Vec<Entry>,
     private: Vec<PathBuf>,
+    editable_projects: Vec<PathBuf>,
+    version_files: Vec<PathBuf>,
+    keeps_git: bool,
     left_out: LeftOut,
     /// The first entry of each file that has several names.
     inodes: HashMap<(u64, u64), u32>,
 }
 
 impl Scan<'_> {
-    fn visit(&mut self, directory: &Path) -> Result<()> {
+    fn is_generated(&self, path: &Path) -> bool {
+        let is_in = |project: &PathBuf| path.strip_prefix(project).is_ok_and(|rest| rest.iter().count() <= 2);
+        path.extension().is_some_and(|it| it == "egg-info") && self.editable_projects.iter().any(is_in)
+            || self.version_files.iter().any(|file| file == path)
+    }
+
+    /// `output` is the name of the folder of our own output that the directory is in, if any.
+    fn visit(&mut self, directory: &Path, output: Option<&str>) -> Result<()> {
         let absolute = self.dir.path().join(directory);
         let unreadable = |path: &Path| format!("cannot read {}", path.display());
         let listing = fs::read_dir(&absolute).and_then(Iterator::collect::<Result<Vec<_>, _>>);
@@ -151,12 +219,26 @@ impl Scan<'_> {
         listing.sort_by_cached_key(DirEntry::file_name);
         for item in listing {
             let path = directory.join(item.file_name());
-            let excluded = self.ignore.excludes(&path.to_string_lossy());
+            let (text, name) =
+                (path.to_string_lossy(), path.file_name().unwrap_or_default().to_string_lossy());
+            let is_kept = self.keeps_git && path.iter().any(|part| part == ".git");
+            let ignored = !is_kept && self.ignore.excludes(&text);
             let is_directory = item.file_type().is_ok_and(|kind| kind.is_dir());
-            if excluded && !(is_directory && self.ignore.has_exception_under(&path.to_string_lossy())) {
+            if ignored && !(is_directory && self.ignore.has_exception_under(&text)) {
+                self.left_out.ignored.push(path);
                 continue;
             }
-            if is_directory && results::is_our_output(&item.path(), self.dir) {
+            let output = match is_directory.then(|| results::kind_of_output(&item.path(), self.dir)).flatten()
+            {
+                Some(_) if self.ignore.asks_for(&name) => Some(&*name),
+                Some(kind) => {
+                    self.left_out.results.extend((kind == Output::Results && !ignored).then_some(path));
+                    continue;
+                }
+                None => output,
+            };
+            let excluded = ignored || output.is_some_and(|folder| !self.ignore.lets_in(folder, &text));
+            if excluded && !is_directory || self.is_generated(&path) {
                 continue;
             }
             if self.private.contains(&path) {
@@ -189,7 +271,7 @@ impl Scan<'_> {
             self.entries.push(Entry { path: path.as_path().into(), kind, mode, size, first_name });
             if is_directory {
                 let before = self.entries.len();
-                self.visit(&path)?;
+                self.visit(&path, output)?;
                 if excluded && self.entries.len() == before {
                     self.entries.pop();
                 }

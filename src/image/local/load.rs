@@ -25,7 +25,7 @@ use crate::image::context::Context;
 use crate::image::layer::gzip::{Blob, Effort};
 use crate::image::layer::split;
 use crate::image::registry::index::Index;
-use crate::image::requirements::{self, Requirements};
+use crate::image::requirements::{Install, Requirements};
 use crate::image::resolve::look_up;
 use crate::labels;
 use crate::names::{ImageRef, Platform};
@@ -63,15 +63,17 @@ async fn with_packages(
     base: &ImageInspect,
     report: &Report,
 ) -> Result<ImageInspect> {
-    let key = wanted.key(&config_of(base)).await?;
-    let name: ImageRef = format!("{}:{key}", cache::PACKAGES_IMAGE).parse()?;
-    let tagged = name.tagged();
-    if let Some(kept) = inspect(engine, &tagged).await? {
-        wanted.tell_of_reuse(report);
-        return Ok(kept);
+    let install = Install::plan(wanted, &config_of(base), report).await?;
+    let name_for = |key: &str| format!("{}:{key}", cache::PACKAGES_IMAGE);
+    for key in &install.keys {
+        if let Some(kept) = inspect(engine, &name_for(key)).await? {
+            install.tell_of_reuse(report);
+            return Ok(kept);
+        }
     }
-    let blobs =
-        [requirements::into_layer(engine, wanted, base, (&key, Effort::for_engine(engine)), report).await?];
+    let (blob, key) = install.to_layer(engine, base, Effort::for_engine(engine), report).await?;
+    let (blobs, tagged) = ([blob], name_for(key));
+    let name: ImageRef = tagged.parse()?;
     let labels = vec![
         (labels::CACHE, Kind::Packages.word().to_owned()),
         (labels::CACHED, jiff::Timestamp::now().to_string()),

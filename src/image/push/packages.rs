@@ -8,13 +8,14 @@ use crate::engine::Engine;
 use crate::error::Hinted;
 use crate::image::config::Stamp;
 use crate::image::layer::gzip::Effort;
-use crate::image::{Build, local, requirements};
+use crate::image::requirements::Install;
+use crate::image::{Build, local};
 use crate::names::Platform;
 use crate::report::Report;
 
 pub struct Packages {
     pub layer: Stored,
-    is_new: bool,
+    needs_tag: bool,
 }
 
 /// A pipeline gives each image a new tag, so the layer has one of its own.
@@ -33,10 +34,10 @@ impl Target {
     ) -> Result<Vec<Packages>> {
         let (Some(wanted), mut all) = (&build.requirements, Vec::new()) else { return Ok(Vec::new()) };
         for variant in &base.variants {
-            let key = wanted.key(&variant.config).await?;
-            if let Some(layer) = self.find_packages(&key).await? {
-                wanted.tell_of_reuse(report);
-                all.push(Packages { layer, is_new: false });
+            let install = Install::plan(wanted, &variant.config, report).await?;
+            if let Some(layer) = self.find_packages(&install.keys).await? {
+                install.tell_of_reuse(report);
+                all.push(Packages { layer, needs_tag: false });
                 continue;
             }
             let engine = match engine {
@@ -58,33 +59,42 @@ impl Target {
                     local::pull(&engine, &name, Some(&platform), report).await?
                 }
             };
-            let blob =
-                requirements::into_layer(&engine, wanted, &image, (&key, Effort::Compress), report).await?;
+            let (blob, key) = install.to_layer(&engine, &image, Effort::Compress, report).await?;
             let size = blob.size;
             report.begin_bytes("Pushing the packages", size);
             let stored = self
                 .store_blob(blob, size, report)
                 .await
                 .with_context(|| format!("cannot push {}", self.name))?;
-            all.push(Packages { layer: Stored { fingerprint: key, ..stored }, is_new: true });
+            all.push(Packages {
+                layer: Stored { fingerprint: key.to_owned(), ..stored },
+                needs_tag: install.keys.iter().any(|it| it == key),
+            });
         }
         Ok(all)
     }
 
-    async fn find_packages(&self, key: &str) -> Result<Option<Stored>> {
-        let found = match self.earlier.get(key) {
-            Some(layer) => Some(layer.clone()),
-            None => super::layers_at(&self.repository, &tag(key)).await.and_then(|mut all| all.remove(key)),
-        };
-        match found {
-            Some(layer) if self.repository.has_blob(&layer.digest).await? => Ok(Some(layer)),
-            _ => Ok(None),
+    async fn find_packages(&self, keys: &[String]) -> Result<Option<Stored>> {
+        for key in keys {
+            let found = match self.earlier.get(key) {
+                Some(layer) => Some(layer.clone()),
+                None => {
+                    super::layers_at(&self.repository, &tag(key)).await.and_then(|mut all| all.remove(key))
+                }
+            };
+            if let Some(layer) = found
+                && self.repository.has_blob(&layer.digest).await?
+            {
+                return Ok(Some(layer));
+            }
         }
+        Ok(None)
     }
 
     /// As an image of the base and that layer. The base's layers must be in the repository.
     pub(super) async fn tag_packages(&self, build: &Build, base: &Base, all: &[Packages], report: &Report) {
-        for (variant, Packages { layer, .. }) in base.variants.iter().zip(all).filter(|(_, it)| it.is_new) {
+        for (variant, Packages { layer, .. }) in base.variants.iter().zip(all).filter(|(_, it)| it.needs_tag)
+        {
             let tag = tag(&layer.fingerprint);
             let put = async {
                 let stamp = Stamp { labels: Vec::new(), created: build.created };

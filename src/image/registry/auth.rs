@@ -106,7 +106,7 @@ impl Session {
             Some(_) => format!("{registry} rejected your login, or it gives no access to {name}"),
             None => format!("{registry} wants a login for {name}, and there is none"),
         };
-        let hint = format!("check the name, and run `{}`", self.image.login_command());
+        let hint = super::refusal::login_cure(&self.image);
         Err(Denial(retry::answer_in_words(response).await)).context(Hinted::new(message, hint))
     }
 

@@ -4,20 +4,22 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
-use std::{env, fs, io};
+use std::{env, io};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use bollard::auth::DockerCredentials;
 use docker_credential::{CredentialRetrievalError as Failure, DockerCredential};
 use serde_json::{Value, json};
 
-use crate::engine::config_dir;
+use crate::engine::{CONFIG_LIMIT, config_dir};
 use crate::error::{Hinted, hinted};
-use crate::home;
 use crate::names::ImageRef;
+use crate::{home, text};
 
 /// The name under which `docker login` files Docker Hub.
 const DOCKER_HUB: &str = "https://index.docker.io/v1/";
+/// Holds JSON like `config.json`'s. GitLab CI sets it, and the Docker CLI reads it from 28.3 on.
+pub const VARIABLE: &str = "DOCKER_AUTH_CONFIG";
 /// A helper can be slow or ask for a passphrase, so its answer is used again. But it may be a token that
 /// expires, so not for long.
 const HELPERS_ANSWER_LASTS: Duration = Duration::from_secs(30);
@@ -49,20 +51,47 @@ pub fn files() -> Vec<PathBuf> {
 
 /// `None` means anonymous. A helper is asked again if its last answer is the one that was `refused`.
 pub async fn for_registry(image: &ImageRef, refused: Option<Login>) -> Result<Option<Login>> {
+    if let Some(login) = in_variable(image) {
+        return Ok(Some(login));
+    }
     let image = image.clone();
     let search = move || {
-        let mut logins = files().into_iter().enumerate().map(|(number, file)| match fs::read(&file) {
-            Ok(bytes) => look_up(&file, &bytes, &image, refused.as_ref()),
-            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
-                Ok(None)
+        let mut logins = files().into_iter().enumerate().map(|(number, file)| {
+            match text::read_bytes(&file, CONFIG_LIMIT) {
+                Ok(bytes) => look_up(&file, &bytes, &image, refused.as_ref()),
+                Err(error)
+                    if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) =>
+                {
+                    Ok(None)
+                }
+                // After `su`, Podman's may be another user's.
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied && number > 0 => Ok(None),
+                Err(error) => Err(error).with_context(|| format!("cannot read {}", file.display())),
             }
-            // After `su`, Podman's may be another user's.
-            Err(error) if error.kind() == io::ErrorKind::PermissionDenied && number > 0 => Ok(None),
-            Err(error) => Err(error).with_context(|| format!("cannot read {}", file.display())),
         });
         logins.find_map(Result::transpose).transpose()
     };
     tokio::task::spawn_blocking(search).await?
+}
+
+/// The `auths` of the variable, or null if it is not set. The error never quotes the variable.
+pub fn variable_logins() -> Result<Value> {
+    let Some(text) = env::var(VARIABLE).ok().filter(|text| !text.trim().is_empty()) else {
+        return Ok(Value::Null);
+    };
+    let mut config: Value = serde_json::from_str(&text).context("it is not JSON")?;
+    let auths = config.get_mut("auths").map(Value::take).unwrap_or_default();
+    for (registry, entry) in auths.as_object().context(r#"it has no "auths""#)? {
+        let is_usable = read(&json!({ "auths": { registry: entry } }), registry).is_ok();
+        ensure!(is_usable, "its login for {registry} is not USER:PASSWORD in base64");
+    }
+    Ok(auths)
+}
+
+/// As in the Docker CLI, a variable that cannot be read is passed over.
+pub fn in_variable(image: &ImageRef) -> Option<Login> {
+    let auths = variable_logins().ok()?;
+    read(&json!({ "auths": logins_for(image, &auths) }), image.registry()).ok()?
 }
 
 fn look_up(file: &Path, bytes: &[u8], image: &ImageRef, refused: Option<&Login>) -> Result<Option<Login>> {

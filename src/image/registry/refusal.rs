@@ -1,5 +1,6 @@
 //! A registry's refusals, known by their words, since an engine passes on nothing else.
 
+use super::credentials;
 use crate::names::ImageRef;
 
 /// Docker Hub's. A 429 without these words is only a request to slow down.
@@ -12,8 +13,45 @@ pub fn is_absence(message: &str) -> bool {
     ["manifest unknown", "not found", "does not have it"].iter().any(|words| message.contains(words))
 }
 
+/// Whether a Swarm task's error is about the pull of its image. Before Docker 29.6 every such error is "No such
+/// image". Later versions give the pull's own, whose words depend on the registry and on the image store.
+pub fn is_failed_pull(error: &str) -> bool {
+    const WORDS: [&str; 15] = [
+        "No such image",
+        "/v2/",
+        "pull ",
+        "manifest unknown",
+        "manifest for ",
+        "no matching manifest",
+        "failed to resolve reference",
+        "error from registry",
+        "unauthorized",
+        "denied: ",
+        "no basic auth",
+        "toomanyrequests",
+        "unexpected HTTP status",
+        "download failed",
+        "failed to register layer",
+    ];
+    // The errors of a container's mounts and start quote the user's paths, which may hold any word.
+    !["mount", "starting container"]
+        .iter()
+        .any(|words| error.split([':', '"']).next().unwrap_or_default().contains(words))
+        && WORDS.iter().any(|words| error.contains(words))
+}
+
+pub fn login_cure(image: &ImageRef) -> String {
+    match credentials::in_variable(image) {
+        Some(_) => format!(
+            "check the name, and the login in {}, which comes before `docker login`",
+            credentials::VARIABLE
+        ),
+        None => format!("check the name, and run `{}`", image.login_command()),
+    }
+}
+
 pub fn login_hint(image: &ImageRef) -> String {
-    format!("{} refused access: check the name, and run `{}`", image.registry(), image.login_command())
+    format!("{} refused access: {}", image.registry(), login_cure(image))
 }
 
 /// The cure, if the message about a pull or a push is a refusal.

@@ -3,13 +3,22 @@
 //! The result is a tar of files to add to the base. A key names it, wherever it is kept: in a volume, in an
 //! image in an engine, or as a layer in a registry.
 
+mod files;
+mod formats;
 mod inputs;
+mod levels;
 mod pip;
+mod project;
+mod proxy;
 mod read;
+mod said;
 mod secrets;
 mod syntax;
+#[cfg(test)]
+mod tests;
 
 use std::io::{self, Write};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -21,72 +30,97 @@ pub use inputs::Requirements;
 use super::layer::gzip::{Blob, Effort, Packer};
 use super::local::cache::{self, Kind, Volume};
 use crate::engine::Engine;
+use crate::names::RunId;
 use crate::report::Report;
+use files::Files;
 use pip::Pip;
 
-impl Requirements {
+/// Requirements on one base, with this machine's files as they are now.
+pub struct Install {
+    wanted: Requirements,
+    files: Arc<Files>,
+    /// A result under any of these is right. `levels.rs` tells why there are several.
+    pub keys: Vec<String>,
+    /// For a result that must not be reused. No later run has this key.
+    one_off: String,
+}
+
+impl Install {
     /// `base` is an image's configuration.
-    pub async fn key(&self, base: &Value) -> Result<String> {
+    pub async fn plan(wanted: &Requirements, base: &Value, report: &Report) -> Result<Self> {
+        let (wanted, base) = (wanted.clone(), base.clone());
+        let install = tokio::task::spawn_blocking(move || Self::of(wanted, &base)).await??;
+        install.files.warnings.iter().for_each(|warning| report.warn(warning));
+        Ok(install)
+    }
+
+    fn of(wanted: Requirements, base: &Value) -> Result<Self> {
         let layers_and_env =
             json!([base["rootfs"]["diff_ids"], base["config"]["Env"].as_array().unwrap_or(&Vec::new())]);
-        let wanted = self.clone();
-        let hash = move || {
-            let mut hasher = blake3::Hasher::new();
-            write!(
-                hasher,
-                "{}",
-                json!([pip::SCRIPT, layers_and_env, wanted.choices, wanted.python, wanted.path])
-            )?;
-            wanted.hash_packages(&mut hasher)?;
-            Ok(hasher.finalize().to_hex()[..20].to_owned())
-        };
-        tokio::task::spawn_blocking(hash).await?
+        let mut hasher = blake3::Hasher::new();
+        write!(
+            hasher,
+            "{}",
+            json!([pip::SCRIPTS, layers_and_env, wanted.choices, wanted.python, wanted.path])
+        )?;
+        let files = Files::list(&wanted)?;
+        let keys = if wanted.is_moving { Vec::new() } else { files.keys(&hasher)? };
+        Ok(Self { keys, one_off: RunId::new()?.to_string(), files: Arc::new(files), wanted })
     }
 
-    /// A branch or an unpinned version may have moved on since.
+    /// Those that a new result may get, in the order in which pip's container counts them.
+    fn possible_keys(&self) -> Vec<&str> {
+        self.keys.iter().chain([&self.one_off]).map(String::as_str).collect()
+    }
+
+    /// The index may have a newer version of an unpinned package by now.
     pub fn tell_of_reuse(&self, report: &Report) {
-        report.step(&format!("Reusing the packages of {}; any edit to it installs them afresh", self.name));
+        report.step(&format!(
+            "Reusing the packages of {}; any edit to it installs them afresh",
+            self.wanted.name
+        ));
     }
-}
 
-/// As `docker/launch/supply.sh` reads it. The packages never leave the cluster.
-pub async fn into_volume(
-    engine: &Engine,
-    wanted: &Requirements,
-    base: &ImageInspect,
-    report: &Report,
-) -> Result<Volume> {
-    let key = wanted.key(&super::local::config_of(base)).await?;
-    let volume = Volume::new(Kind::Packages, &key);
-    let pip = Pip::create(engine, wanted, base.id.as_deref().unwrap_or_default(), Some(&volume)).await?;
-    let install = async {
-        if pip.finds_parcel().await? {
-            wanted.tell_of_reuse(report);
-        } else {
-            pip.install(&key, &mut io::sink(), report).await?;
-            cache::trim(engine, Kind::Packages, &volume.name).await;
+    /// As `docker/launch/supply.sh` reads it. The packages never leave the cluster.
+    pub async fn to_volume(&self, engine: &Engine, base: &ImageInspect, report: &Report) -> Result<Volume> {
+        let volumes: Vec<_> =
+            self.possible_keys().into_iter().map(|key| Volume::new(Kind::Packages, key)).collect();
+        let pip = Pip::create(engine, self, base.id.as_deref().unwrap_or_default(), &volumes).await?;
+        let install = async {
+            match pip.find_parcel().await? {
+                Some(index) => anyhow::Ok((index, false)),
+                None => Ok((pip.install(&mut io::sink(), report).await?, true)),
+            }
+        };
+        let installed = install.await;
+        let removed = pip.remove().await;
+        let used = installed.as_ref().ok().map(|(index, _)| *index);
+        for (_, volume) in volumes.iter().enumerate().filter(|(index, _)| Some(*index) != used) {
+            volume.drop_if_unused(engine, Duration::ZERO).await;
         }
-        anyhow::Ok(())
-    };
-    let installed = install.await;
-    let removed = pip.remove().await;
-    if installed.is_err() {
-        volume.drop_if_unused(engine, Duration::ZERO).await;
+        let (index, is_new) = installed?;
+        removed?;
+        match is_new {
+            true => cache::trim(engine, Kind::Packages, &volumes[index].name).await,
+            false => self.tell_of_reuse(report),
+        }
+        Ok(volumes[index].clone())
     }
-    installed.and(removed).map(|()| volume)
-}
 
-/// `base` is an image that the engine has.
-pub async fn into_layer(
-    engine: &Engine,
-    wanted: &Requirements,
-    base: &ImageInspect,
-    (key, effort): (&str, Effort),
-    report: &Report,
-) -> Result<Blob> {
-    let mut packer = Packer::new(effort)?;
-    let pip = Pip::create(engine, wanted, base.id.as_deref().unwrap_or_default(), None).await?;
-    let installed = pip.install(key, &mut packer, report).await;
-    installed.and(pip.remove().await)?;
-    Ok(packer.finish()?)
+    /// `base` is an image that the engine has. Returns the layer and its key.
+    pub async fn to_layer(
+        &self,
+        engine: &Engine,
+        base: &ImageInspect,
+        effort: Effort,
+        report: &Report,
+    ) -> Result<(Blob, &str)> {
+        let mut packer = Packer::new(effort)?;
+        let pip = Pip::create(engine, self, base.id.as_deref().unwrap_or_default(), &[]).await?;
+        let installed = pip.install(&mut packer, report).await;
+        let removed = pip.remove().await;
+        let index = installed?;
+        removed?;
+        Ok((packer.finish()?, self.possible_keys()[index]))
+    }
 }

@@ -3,74 +3,100 @@
 //! The container ends when our connection to its stdin does, and the engine then removes it. So no
 //! signal, and no crash of ours, leaves pip running.
 
-use std::collections::VecDeque;
 use std::io::Write;
 use std::path::Path;
-use std::sync::LazyLock;
 
 use anyhow::{Context, Result, anyhow};
 use bollard::container::{AttachContainerResults, LogOutput};
-use bollard::models::{ContainerCreateBody, HostConfig, HostConfigLogConfig};
+use bollard::models::{ContainerCreateBody, HostConfig, HostConfigLogConfig, Mount};
 use bollard::query_parameters::{
     AttachContainerOptionsBuilder, ContainerArchiveInfoOptionsBuilder, UploadToContainerOptionsBuilder,
 };
 use futures::TryStreamExt;
-use regex::Regex;
 use serde_json::json;
 use tokio::io::AsyncWriteExt;
 
-use super::inputs::{Requirements, append_text};
-use crate::engine::{Engine, delete_container, explain};
+use super::Install;
+use super::files::append_text;
+use super::inputs::Requirements;
+use super::proxy::{self, LOOPBACK, Proxies};
+use super::said::{Said, Verdict};
+use crate::engine::{Engine, cli_config, delete_container, explain};
 use crate::error::Hinted;
+use crate::image::DEFAULT_BASE;
 use crate::image::layer::gzip::{Effort, Packer};
 use crate::image::local::cache::Volume;
 use crate::labels;
 use crate::report::Report;
 
-pub const SCRIPT: &str = include_str!("../../../docker/requirements/install.py");
-const SCRIPT_PATH: &str = "/runcompss-docker/install.py";
-/// Starts the script's last line.
-const VERDICT: &str = "runcompss-docker: ";
-const SHOWN_LINES: usize = 40;
-const LONGEST_LINE: usize = 64 << 10;
-/// A proxy of this machine's means something only to an engine on this machine.
-const PROXIES: [&str; 6] = ["http_proxy", "https_proxy", "no_proxy", "HTTP_PROXY", "HTTPS_PROXY", "NO_PROXY"];
-static LOOPBACK: LazyLock<Regex> =
-    LazyLock::new(|| Regex::new(r"(://|@)(localhost|127\.[\d.]+|\[::1\])([:/\s]|$)").expect("it is valid"));
+/// The first is the one to run.
+pub const SCRIPTS: [(&str, &str); 6] = [
+    ("install.py", include_str!("../../../docker/requirements/install.py")),
+    ("activate.py", include_str!("../../../docker/requirements/activate.py")),
+    ("bytecode.py", include_str!("../../../docker/requirements/bytecode.py")),
+    ("client.py", include_str!("../../../docker/requirements/client.py")),
+    ("reads.py", include_str!("../../../docker/requirements/reads.py")),
+    ("resolve.py", include_str!("../../../docker/requirements/resolve.py")),
+];
+const SCRIPTS_DIR: &str = "/runcompss-docker";
 
 pub struct Pip<'a> {
     engine: &'a Engine,
     wanted: Requirements,
+    install: &'a Install,
     container: String,
-    parcel: Option<String>,
+    /// One for each key, if the result goes to a volume.
+    parcels: Vec<String>,
+    /// The setting that gave pip a proxy.
+    proxy_source: Option<&'static str>,
 }
 
 impl<'a> Pip<'a> {
-    /// With a volume, the result goes there.
+    /// With `volumes`, one for each key, the result goes to one of them.
     pub async fn create(
         engine: &'a Engine,
-        wanted: &Requirements,
+        install: &'a Install,
         base: &str,
-        volume: Option<&Volume>,
+        volumes: &[Volume],
     ) -> Result<Self> {
-        let mut wanted = wanted.clone();
-        for name in PROXIES.into_iter().filter(|_| engine.is_local()) {
-            let Ok(value) = std::env::var(name) else { continue };
-            wanted.secrets.add_logins(&value);
-            wanted.env.insert(name.into(), value);
+        let mut wanted = install.wanted.clone();
+        let variable = |name: &str| std::env::var(name).ok().filter(|_| engine.is_local());
+        let Proxies { env, source } = Proxies::choose(&cli_config(), &engine.endpoint.to_string(), variable);
+        let proxy_source = wanted.env.contains_key("PIP_PROXY").then_some("PIP_PROXY").or(source);
+        env.values().for_each(|value| wanted.secrets.add_logins(value));
+        wanted.env.extend(env);
+        if engine.nature.is_docker_desktop {
+            let proxies = wanted.env.iter_mut().filter(|(name, _)| name.to_uppercase().ends_with("_PROXY"));
+            proxies.for_each(|(_, value)| *value = proxy::for_docker_desktop(value));
         }
         let needs_host = wanted.choices.iter().chain(wanted.env.values()).any(|text| LOOPBACK.is_match(text));
+        let target = |(index, volume): (usize, &Volume)| format!("{}-{index}", volume.target());
+        let targets: Vec<_> = volumes.iter().enumerate().map(target).collect();
+        let mounts = volumes
+            .iter()
+            .zip(&targets)
+            .map(|(volume, at)| Mount { target: Some(at.clone()), ..volume.mount() });
         let host = HostConfig {
             auto_remove: Some(true),
-            mounts: volume.map(|volume| vec![volume.mount()]),
+            mounts: Some(mounts.collect()),
             network_mode: needs_host.then(|| "host".into()),
             log_config: Some(HostConfigLogConfig { typ: Some("none".into()), config: None }),
             ..Default::default()
         };
         let body = ContainerCreateBody {
             image: Some(base.to_owned()),
-            entrypoint: Some([&wanted.python, "-B", SCRIPT_PATH].map(str::to_owned).into()),
-            env: wanted.path.as_ref().map(|path| vec![format!("PATH={path}")]),
+            entrypoint: Some(vec![
+                wanted.python.clone(),
+                "-B".into(),
+                format!("{SCRIPTS_DIR}/{}", SCRIPTS[0].0),
+            ]),
+            // The base may have packages of ours already, whose hook reads the first of these.
+            env: Some(
+                ["RUNCOMPSS_DOCKER_INSTALLING=1".into()]
+                    .into_iter()
+                    .chain(wanted.path.as_ref().map(|path| format!("PATH={path}")))
+                    .collect(),
+            ),
             user: Some("0:0".into()),
             working_dir: Some("/".into()),
             labels: Some([(labels::CACHE.into(), "pip".into())].into()),
@@ -81,32 +107,34 @@ impl<'a> Pip<'a> {
             ..Default::default()
         };
         let container = engine.unhurried.create_container(None, body).await.map_err(explain)?.id;
-        Ok(Self { engine, wanted, container, parcel: volume.map(|it| format!("{}/parcel", it.target())) })
+        let parcels = targets.iter().map(|target| format!("{target}/parcel")).collect();
+        Ok(Self { engine, wanted, install, container, parcels, proxy_source })
     }
 
-    /// Whether an earlier install has left its result in the volume.
-    pub async fn finds_parcel(&self) -> Result<bool> {
-        let options = ContainerArchiveInfoOptionsBuilder::new()
-            .path(self.parcel.as_deref().unwrap_or_default())
-            .build();
-        let look = || self.engine.docker.get_container_archive_info(&self.container, Some(options.clone()));
-        Ok(self.engine.find(look).await?.is_some())
+    /// The index of the volume in which an earlier install has left its result.
+    pub async fn find_parcel(&self) -> Result<Option<usize>> {
+        for (index, parcel) in self.parcels.iter().enumerate() {
+            let options = ContainerArchiveInfoOptionsBuilder::new().path(parcel).build();
+            let look =
+                || self.engine.docker.get_container_archive_info(&self.container, Some(options.clone()));
+            if self.engine.find(look).await?.is_some() {
+                return Ok(Some(index));
+            }
+        }
+        Ok(None)
     }
 
     pub async fn remove(self) -> Result<()> {
         delete_container(self.engine, &self.container).await
     }
 
-    /// Without a volume, the result goes to `out`.
-    pub async fn install(&self, key: &str, out: &mut impl Write, report: &Report) -> Result<()> {
-        let (name, mut said) = (
-            &self.wanted.name,
-            Said { wanted: &self.wanted, lines: VecDeque::new(), rest: Vec::new(), verdict: None },
-        );
+    /// Returns the index of the key that the result belongs under. Without volumes, the result goes to `out`.
+    pub async fn install(&self, out: &mut impl Write, report: &Report) -> Result<usize> {
+        let (name, mut said) = (&self.wanted.name, Said::new(&self.wanted));
         report.status(&format!("installing {name}"));
         let run = async {
             // The input stays open until the end.
-            let AttachContainerResults { mut output, input: _input } = self.start(key).await?;
+            let AttachContainerResults { mut output, input: _input } = self.start().await?;
             while let Some(chunk) = output.try_next().await.map_err(explain)? {
                 match chunk {
                     LogOutput::StdOut { message } => out.write_all(&message)?,
@@ -119,31 +147,33 @@ impl<'a> Pip<'a> {
         };
         let ran = run.await;
         report.clear();
-        let cause = match (ran, said.verdict.take()) {
-            (Ok(()), Some(verdict)) if verdict == "done" => {
+        let cause = match (ran, said.verdict) {
+            (Ok(()), Some(Verdict::Done { key })) if key <= self.install.keys.len() => {
                 said.tell_of_success(report);
-                return Ok(());
+                return Ok(key);
             }
-            (Ok(()), Some(verdict)) if verdict == "pip failed" => anyhow!("pip says:{}", said.text()),
+            (Ok(()), Some(Verdict::PipFailed)) => anyhow!("pip says:{}", said.text()),
             (Ok(()), _) => anyhow!("the base image's Python ended early:{}", said.text()),
             (Err(error), _) => error,
         };
         let filtered = self.wanted.filtered_project().map(|project| {
             format!("if a file of {} is missing, its .dockerignore has kept it from pip", project.display())
         });
-        Err(match cure(&format!("{cause:#}"), self.engine).or(filtered) {
+        Err(match cure(&format!("{cause:#}"), self.engine, self.proxy_source).or(filtered) {
             Some(cure) => cause.context(Hinted::new(format!("cannot install {name}"), cure)),
             None => cause.context(format!("cannot install {name}")),
         })
     }
 
-    async fn start(&self, key: &str) -> Result<AttachContainerResults> {
-        let (docker, wanted, effort) =
-            (&self.engine.unhurried, self.wanted.clone(), Effort::for_engine(self.engine));
+    async fn start(&self) -> Result<AttachContainerResults> {
+        let (docker, effort) = (&self.engine.unhurried, Effort::for_engine(self.engine));
+        let (wanted, files) = (self.wanted.clone(), self.install.files.clone());
         let pack = move || {
             let mut tar = tar::Builder::new(Packer::new(effort)?);
-            append_text(&mut tar, Path::new(SCRIPT_PATH), SCRIPT)?;
-            wanted.append_to(&mut tar)?;
+            for (name, text) in SCRIPTS {
+                append_text(&mut tar, &Path::new(SCRIPTS_DIR).join(name), text)?;
+            }
+            files.append_to(&wanted, &mut tar)?;
             anyhow::Ok(tar.into_inner()?.finish()?)
         };
         let inputs = bollard::body_try_stream(tokio::task::spawn_blocking(pack).await??.stream()?);
@@ -156,7 +186,12 @@ impl<'a> Pip<'a> {
         docker.start_container(&self.container, None).await.map_err(explain)?;
         let Requirements { file, directory, env, names_packages, .. } = &self.wanted;
         let (file, directory) = (names_packages.then(|| file.to_string_lossy()), directory.to_string_lossy());
-        let job = json!({ "key": key, "file": file, "directory": directory, "env": env, "parcel": self.parcel, "editable": self.wanted.editable() });
+        let Install { keys, files, .. } = self.install;
+        let job = json!({
+            "key": self.install.possible_keys()[0], "one_off": keys.len(),
+            "file": file, "directory": directory, "env": env, "parcels": self.parcels,
+            "editable": self.wanted.editable(), "levels": files.watched(), "repositories": files.repositories(),
+        });
         let give = async {
             attached.input.write_all(format!("{job}\n").as_bytes()).await.and(attached.input.flush().await)
         };
@@ -165,59 +200,7 @@ impl<'a> Pip<'a> {
     }
 }
 
-/// The last lines of the container's stderr, with no credentials.
-struct Said<'a> {
-    wanted: &'a Requirements,
-    lines: VecDeque<String>,
-    rest: Vec<u8>,
-    verdict: Option<String>,
-}
-
-impl Said<'_> {
-    fn add(&mut self, bytes: &[u8], show: impl Fn(&str)) {
-        for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
-            self.rest.extend(piece.iter().take(LONGEST_LINE.saturating_sub(self.rest.len())));
-            if piece.ends_with(b"\n") {
-                let line = String::from_utf8_lossy(&std::mem::take(&mut self.rest)).trim_end().to_owned();
-                if let Some(verdict) = line.strip_prefix(VERDICT) {
-                    self.verdict = Some(verdict.to_owned());
-                    continue;
-                }
-                let line = self.wanted.secrets.hide(&line);
-                let line = console::strip_ansi_codes(&line).replace(char::is_control, " ");
-                if !line.is_empty() {
-                    show(&line);
-                    self.lines.drain(..self.lines.len().saturating_sub(SHOWN_LINES));
-                    self.lines.push_back(line);
-                }
-            }
-        }
-    }
-
-    fn text(&self) -> String {
-        self.lines.iter().map(|line| format!("\n  | {line}")).collect()
-    }
-
-    fn tell_of_success(&self, report: &Report) {
-        const INSTALLED: &str = "Successfully installed ";
-        // pip exits 0 after it has told of a conflict with a package of the base.
-        let conflicts = self.lines.iter().skip_while(|line| !line.starts_with("ERROR: "));
-        let conflicts: String = conflicts
-            .take_while(|line| !line.starts_with(INSTALLED))
-            .map(|line| format!("\n  | {line}"))
-            .collect();
-        if !conflicts.is_empty() {
-            report.warn(&format!("pip says:{conflicts}"));
-        }
-        let name = &self.wanted.name;
-        report.step(&match self.lines.iter().find_map(|line| line.strip_prefix(INSTALLED)) {
-            Some(packages) => format!("Installed {name}: {}", crate::text::some_of(packages.split(' '))),
-            None => format!("Wrote bytecode; {name} adds no package to the base"),
-        });
-    }
-}
-
-fn cure(failure: &str, engine: &Engine) -> Option<String> {
+fn cure(failure: &str, engine: &Engine, proxy_source: Option<&str>) -> Option<String> {
     let has = |texts: &[&str]| texts.iter().any(|text| failure.contains(text));
     Some(match () {
         () if has(&["exec format error"]) => {
@@ -232,13 +215,26 @@ fn cure(failure: &str, engine: &Engine) -> Option<String> {
             "feature annotations",
         ]) =>
         {
-            "--requirements needs a base image with python3, 3.7 or later, and its pip".into()
+            format!(
+                "--requirements needs a base image with python3, 3.7 or later, and its pip, such as {DEFAULT_BASE}"
+            )
         }
-        () if has(&["NewConnectionError", "ConnectTimeoutError", "ProxyError"]) => format!(
-            "pip runs on the engine at {}, which must reach the index; PIP_INDEX_URL, PIP_PROXY and --find-links \
-             name other sources",
+        () if has(&["ProxyError", "SOCKS"]) => format!(
+            "pip runs on the engine at {}, and cannot use the proxy of {} from there. A proxy on 127.0.0.1 must be on \
+             that engine's host, and a rootless engine cannot reach one; give an address that containers can reach",
+            engine.endpoint,
+            proxy_source.unwrap_or("the base image")
+        ),
+        () if has(&["NewConnectionError", "ConnectTimeoutError"]) => format!(
+            "pip runs on the engine at {}, which must reach the index. PIP_INDEX_URL and --find-links name other \
+             sources, and PIP_PROXY or `proxies` in Docker's config.json a proxy",
             engine.endpoint
         ),
+        () if has(&["unable to detect version", "Cannot find command 'git'"]) => {
+            "this build needs git in the base image, and the project's .git. For setuptools-scm, \
+             SETUPTOOLS_SCM_PRETEND_VERSION in your environment does without them"
+                .into()
+        }
         () if has(&["CERTIFICATE_VERIFY_FAILED"]) => "set PIP_CERT to the file of the index's CA".into(),
         () if has(&["401", "User for "]) && has(&["Looking in indexes"]) => {
             "put the login in the address: PIP_INDEX_URL=https://USER:PASSWORD@HOST/simple".into()

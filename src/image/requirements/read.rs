@@ -3,19 +3,21 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 
+use super::formats;
 use super::inputs::{Input, Requirements};
 use super::secrets::{self, Secrets};
 use super::syntax::{self, Reference};
 use crate::error::hinted;
 use crate::names::{ContextDir, clean_path};
+use crate::spellings;
 use crate::text::{self, nearest_file};
 
 const FILE_LIMIT: u64 = 4 << 20;
 const MOST_FILES: usize = 100;
 /// pip's variables that choose packages, and those that only say how to reach them.
-const CHOOSING: [&str; 9] = [
+const CHOOSING: [&str; 15] = [
     "PIP_INDEX_URL",
     "PIP_EXTRA_INDEX_URL",
     "PIP_NO_INDEX",
@@ -25,6 +27,12 @@ const CHOOSING: [&str; 9] = [
     "PIP_ONLY_BINARY",
     "PIP_NO_BINARY",
     "PIP_PREFER_BINARY",
+    "PIP_NO_DEPS",
+    "PIP_REQUIRE_HASHES",
+    "PIP_NO_BUILD_ISOLATION",
+    "PIP_USE_PEP517",
+    "PIP_CONFIG_SETTINGS",
+    "SETUPTOOLS_SCM_PRETEND_VERSION",
 ];
 const REACHING: [&str; 7] = [
     "PIP_TRUSTED_HOST",
@@ -38,8 +46,9 @@ const REACHING: [&str; 7] = [
 
 struct Reader<'a> {
     found: Requirements,
-    context: &'a ContextDir,
     variable: &'a dyn Fn(&str) -> Option<String>,
+    /// The bytes that variables have added to the files.
+    expanded: u64,
 }
 
 impl Requirements {
@@ -49,6 +58,7 @@ impl Requirements {
         context: &ContextDir,
         variable: &dyn Fn(&str) -> Option<String>,
     ) -> Result<Self> {
+        let directory = &spelled_like(context, directory);
         let (name, source) = (file.display().to_string(), directory.join(file));
         if !source.exists() {
             let nearest = nearest_file(directory, "txt", &name).map(|it| format!("did you mean {it}?"));
@@ -62,6 +72,9 @@ impl Requirements {
             };
             return Err(hinted(format!("the requirements file {name} does not exist"), hint));
         }
+        if source.is_dir() {
+            return Err(formats::folder_refusal(&name));
+        }
         // The container has its own /dev, so a pipe such as <(...) needs another name there.
         let is_special = source.starts_with("/dev") || source.starts_with("/proc");
         let place = if is_special && !source.is_file() {
@@ -73,25 +86,37 @@ impl Requirements {
             name,
             file: place.clone(),
             directory: directory.to_owned(),
+            context: context.clone(),
             env: BTreeMap::new(),
             secrets: Secrets::default(),
             choices: Vec::new(),
             names_packages: false,
+            is_moving: false,
+            notes: Vec::new(),
             python: "python3".into(),
             path: None,
             inputs: Vec::new(),
             private_files: Vec::new(),
         };
-        let mut reader = Reader { found, context, variable };
+        let mut reader = Reader { found, variable, expanded: 0 };
         reader.add_text(&source, place)?;
         reader.add_variables()?;
         Ok(reader.found)
     }
 }
 
+/// The working directory, spelled so that a path from it into the context is the one that the containers have.
+fn spelled_like(context: &ContextDir, directory: &Path) -> PathBuf {
+    let is_same = |path: &&Path| path.canonicalize().is_ok_and(|real| real == directory);
+    match spellings::inside(context, directory) {
+        Some(inside) => clean_path(&context.path().join(inside)),
+        None => context.path().ancestors().find(is_same).unwrap_or(directory).to_owned(),
+    }
+}
+
 impl Reader<'_> {
     fn add_text(&mut self, source: &Path, place: PathBuf) -> Result<()> {
-        let texts = || self.found.inputs.iter().filter(|(_, input)| matches!(input, Input::Text(_)));
+        let texts = || self.found.texts();
         if texts().any(|(known, _)| *known == place) {
             return Ok(());
         }
@@ -103,16 +128,31 @@ impl Reader<'_> {
         }
         let text = text::read(source, FILE_LIMIT)?;
         self.found.private_files.extend(secrets::has_login(&text).then(|| source.to_owned()));
-        self.found.inputs.push((place.clone(), Input::Text(text.clone())));
+        let lines = syntax::logical_lines(&text);
+        formats::check(source, &lines)?;
+        let at = |line: &syntax::Line| {
+            format!("{}:{}", source.file_name().unwrap_or_default().display(), line.numbers.start + 1)
+        };
+        let (skipped, lines): (Vec<_>, Vec<_>) =
+            lines.into_iter().partition(|line| syntax::is_pycompss(&line.text));
+        self.found.notes.extend(skipped.first().map(|line| {
+            format!(
+                "{}: pycompss is skipped, since the base image has it; pip would download a second runtime",
+                at(line)
+            )
+        }));
+        self.found.inputs.push((place.clone(), Input::Text(syntax::without(&text, &skipped))));
         self.choose(&text); // with its comments, so that any edit installs afresh
         let beside = place.parent().unwrap_or(&place);
-        for line in syntax::logical_lines(&text) {
-            let line = syntax::expand(&line, |name| {
-                let value = (self.variable)(name)?;
-                self.found.secrets.add(&value);
-                self.found.env.insert(name.to_owned(), value.clone());
-                Some(value)
-            });
+        for written in lines {
+            let line = self.expand(&written.text).with_context(|| at(&written))?;
+            if syntax::is_moving(&line) && !std::mem::replace(&mut self.found.is_moving, true) {
+                self.found.notes.push(format!(
+                    "{} names a source that can change at any time, so the packages are installed for every run; \
+                     name a commit or a version, or use a local file, to have them reused",
+                    at(&written)
+                ));
+            }
             let option = line.split([' ', '=']).next().unwrap_or_default();
             let is_far_file =
                 ["-r", "--requirement"].iter().any(|it| option.starts_with(it)) && line.contains("://");
@@ -127,6 +167,21 @@ impl Reader<'_> {
             }
         }
         Ok(())
+    }
+
+    fn expand(&mut self, line: &str) -> Result<String> {
+        let line = syntax::expand(line, |name| {
+            let value = (self.variable)(name).filter(|_| self.expanded <= FILE_LIMIT)?;
+            self.expanded += value.len() as u64;
+            self.found.secrets.add(&value);
+            self.found.env.insert(name.to_owned(), value.clone());
+            Some(value)
+        });
+        ensure!(
+            self.expanded <= FILE_LIMIT,
+            "with its variables filled in, the file passes the limit of 4 MiB"
+        );
+        Ok(line)
     }
 
     fn choose(&mut self, text: &str) {
@@ -150,7 +205,7 @@ impl Reader<'_> {
             Reference::Path(path) => (directory.join(path), Input::Package),
             Reference::Editable(path) => {
                 let project = clean_path(&directory.join(&path));
-                if !project.starts_with(self.context.path()) {
+                if !project.starts_with(self.found.context.path()) {
                     return Err(hinted(
                         format!(
                             "-e {path} is outside the context, so the containers would not have its code"
@@ -179,6 +234,7 @@ impl Reader<'_> {
                 true => self.choose(&format!("{name}={value}")),
                 false => self.found.secrets.add_logins(&value),
             }
+            self.found.is_moving |= name == "PIP_CONSTRAINT" && syntax::is_moving(&format!("-c {value}"));
             for path in value.split_whitespace().filter_map(syntax::local) {
                 match name {
                     "PIP_CONSTRAINT" => self.follow(Reference::File(path), &directory)?,
@@ -197,64 +253,5 @@ impl Reader<'_> {
             self.found.env.insert(name.to_owned(), value);
         }
         Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::fs;
-
-    use super::*;
-
-    /// What decides the packages, for these files in a new directory.
-    fn digest(files: &[(&str, &str)], token: &str) -> Result<(Vec<String>, blake3::Hash)> {
-        let dir = tempfile::tempdir()?;
-        for (name, content) in files {
-            fs::create_dir_all(dir.path().join(name).parent().unwrap())?;
-            fs::write(dir.path().join(name), content)?;
-        }
-        let context = dir.path().join("app").display().to_string().try_into()?;
-        let variable =
-            |name: &str| (name == "PIP_INDEX_URL").then(|| format!("https://ci:{token}@host/simple"));
-        let read = Requirements::read(Path::new("app/r.txt"), dir.path(), &context, &variable)?;
-        let mut hasher = blake3::Hasher::new();
-        read.hash_packages(&mut hasher).map(|()| (read.choices, hasher.finalize()))
-    }
-
-    #[test]
-    fn only_what_chooses_packages_changes_the_key() {
-        let files = [
-            ("app/r.txt", "-r ../base.txt\n-f wheels\n./lib\n"),
-            ("base.txt", "-r app/r.txt\nsix\n"),
-            ("app/wheels/a-1-py3-none-any.whl", "one"),
-            ("lib/setup.py", "one"),
-        ];
-        let with = |name, content| digest(&[&files[..], &[(name, content)]].concat(), "other").unwrap();
-        let first = digest(&files, "token").unwrap();
-        for (name, content) in [
-            ("base.txt", "\u{feff}-r app/r.txt\r\nsix\r\n"),
-            ("app/wheels/run.log", "x"),
-            ("app/main.py", "x"),
-            ("lib/.git/index", "x"),
-        ] {
-            assert_eq!(with(name, content), first, "{name}");
-        }
-        assert_ne!(with("base.txt", "-r app/r.txt\nsix # again\n"), first);
-        let editable =
-            |name| digest(&[("app/r.txt", "-e app"), ("app/setup.py", ""), (name, "x")], "").unwrap().1;
-        assert!(
-            editable("app/main.py") == editable("app/run.log")
-                && editable("app/a.pyx") != editable("app/main.py")
-        );
-        for name in ["base.txt", "app/wheels/a-1-py3-none-any.whl", "app/wheels/b-1.tar.gz", "lib/a/b.py"] {
-            assert_ne!(with(name, "two"), first, "{name}");
-        }
-    }
-
-    #[test]
-    fn what_cannot_work_is_refused_here() {
-        let refusal = |text| format!("{:#}", digest(&[("app/r.txt", text)], "").unwrap_err());
-        assert!(refusal("-r gone.txt").contains("app/gone.txt"));
-        assert!(refusal("-e ../lib").contains("outside the context"));
     }
 }

@@ -1,8 +1,11 @@
 //! As much of pip's file format as tells what a requirements file refers to. pip reads the rest.
 
+use std::ops::Range;
 use std::sync::LazyLock;
 
 use regex::{Captures, Regex};
+
+use super::secrets::without_logins;
 
 #[derive(Debug, PartialEq)]
 pub enum Reference {
@@ -17,27 +20,66 @@ pub enum Reference {
 
 static VARIABLE: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"\$\{([A-Z0-9_]+)\}").expect("it is valid"));
 static COMMENT: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"(^|\s+)#.*").expect("it is valid"));
-const ARCHIVES: [&str; 7] = [".whl", ".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz"];
+static PYCOMPSS: LazyLock<Regex> = LazyLock::new(|| {
+    Regex::new(r"(?i)^pycompss\s*($|[\s\[(;@=<>~!])|[#&]egg=pycompss($|[\s\[&])").expect("it is valid")
+});
+/// A commit, a tag that is a version, a hash, or a file whose name has a version.
+static FIXED: LazyLock<Regex> = LazyLock::new(|| {
+    Regex::new(r"@([0-9a-f]{7,64}|v?\d+(\.\d+)+\w*)($|[#\s;])|sha\d+[=:]|\d\.\d[^/]*\.(whl|zip|t[a-z.2]+)($|[#?\s;])|/[0-9a-f]{40}\b")
+        .expect("it is valid")
+});
+const ARCHIVES: [&str; 9] =
+    [".whl", ".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz", ".tar.xz", ".txz"];
 
 pub fn is_archive(name: &str) -> bool {
     ARCHIVES.iter().any(|ending| name.to_lowercase().ends_with(ending))
 }
 
+pub struct Line {
+    pub text: String,
+    /// Of the file's lines that it is made of, from 0.
+    pub numbers: Range<usize>,
+}
+
 /// Joined where a line ends in a backslash, and without comments or empty lines.
-pub fn logical_lines(text: &str) -> Vec<String> {
-    let (mut lines, mut joined) = (Vec::new(), String::new());
-    for line in text.lines().chain([""]) {
+pub fn logical_lines(text: &str) -> Vec<Line> {
+    let (mut lines, mut joined, mut first) = (Vec::new(), String::new(), 0);
+    for (number, line) in text.lines().chain([""]).enumerate() {
         let is_comment = line.trim_start().starts_with('#');
         match line.strip_suffix('\\').filter(|_| !is_comment) {
             Some(start) => joined += start,
             None => {
                 joined += if is_comment { "" } else { line };
-                lines.push(COMMENT.replace(&std::mem::take(&mut joined), "").trim().to_owned());
+                let text = COMMENT.replace(&std::mem::take(&mut joined), "").trim().to_owned();
+                lines.push(Line { text, numbers: std::mem::replace(&mut first, number + 1)..number + 1 });
             }
         }
     }
-    lines.retain(|line| !line.is_empty());
+    lines.retain(|line| !line.text.is_empty());
     lines
+}
+
+/// The text with those lines empty, so that pip's line numbers stay right.
+pub fn without(text: &str, dropped: &[Line]) -> String {
+    let mut lines: Vec<_> = text.split('\n').collect();
+    for Line { numbers, .. } in dropped {
+        lines.iter_mut().skip(numbers.start).take(numbers.len()).for_each(|line| *line = "");
+    }
+    lines.join("\n")
+}
+
+pub fn is_pycompss(line: &str) -> bool {
+    PYCOMPSS.is_match(line)
+}
+
+/// Whether the line names something elsewhere that its owner edits in place: a branch, an archive with no version in
+/// its name, or another requirements file.
+pub fn is_moving(line: &str) -> bool {
+    let is_remote = line.split_whitespace().any(|word| word.contains("://") && !word.contains("file://"));
+    let is_option = |starts: &[&str]| starts.iter().any(|start| line.starts_with(start));
+    let is_fixed = FIXED.is_match(&without_logins(line)) && !line.contains("refs/heads/");
+    let is_package = !line.starts_with('-') || is_option(&["-e", "--ed"]);
+    is_remote && (is_package && !is_fixed || is_option(&["-r", "-c", "--requirem", "--cons"]))
 }
 
 /// A variable that is unset or empty stays as it is written.
@@ -112,6 +154,17 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_source_that_can_change_unseen_is_told_from_a_fixed_one() {
+        let at = |end| format!("lib @ git+https://host/lib{end}");
+        let token = format!("git+https://{}@host/lib@main", "a".repeat(40));
+        let moving =
+            [token, at(""), at("@main"), "https://host/main.zip".into(), "-r https://host/r.txt".into()];
+        let fixed = [at("@0123abc"), at("@v1.2#egg=lib"), "https://host/a-1.0-py3-none-any.whl".into()];
+        assert!(moving.iter().all(|line| is_moving(line)) && !fixed.iter().any(|line| is_moving(line)));
+        assert!(!["six", "-i https://host/simple", "git+file:///srv/lib@main"].into_iter().any(is_moving));
+    }
+
+    #[test]
     fn what_is_on_this_machine_is_found() {
         let text = "# -r no.txt \\\n-r base.txt  # why\n--requirement=../a.txt\n-cpins.txt\n-r https://host/r.txt\n\
                     --no-index --find-links 'my wheels'\n-f file:///srv/a%20b\n-f https://host/links\n\
@@ -123,7 +176,7 @@ mod tests {
         let lines = logical_lines(text);
         let found = lines
             .iter()
-            .flat_map(|line| references(&expand(line, |name| (name == "WHEELS").then(|| "w".into()))));
+            .flat_map(|line| references(&expand(&line.text, |name| (name == "WHEELS").then(|| "w".into()))));
         insta::assert_snapshot!(found.map(|it| format!("{it:?}\n")).collect::<String>(), @r#"
         File("base.txt")
         File("../a.txt")

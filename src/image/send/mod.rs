@@ -21,7 +21,8 @@ use tokio::time::Instant;
 use super::context::{Context, Entry};
 use super::layer::{gzip, split};
 use super::local::cache::{self, Kind, Volume};
-use super::{Build, local, requirements};
+use super::requirements::Install;
+use super::{Build, local};
 use crate::engine::{Engine, explain, is_passing};
 use crate::error::Hinted;
 use crate::names::Memory;
@@ -63,7 +64,10 @@ impl<'a> Shipment<'a> {
         };
         let (context, base) = tokio::try_join!(Context::scan(build, report), base)?;
         let packages = match &build.requirements {
-            Some(wanted) => Some(requirements::into_volume(engine, wanted, &base, report).await?),
+            Some(wanted) => {
+                let install = Install::plan(wanted, &local::config_of(&base), report).await?;
+                Some(install.to_volume(engine, &base, report).await?)
+            }
             None => None,
         };
         let key = blake3::hash(build.context.to_string().as_bytes()).to_hex();

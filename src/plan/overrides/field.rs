@@ -7,12 +7,15 @@ use std::str::FromStr;
 
 use anyhow::{Result, anyhow};
 
-use super::interpolate::{Variables, expand};
+use super::interpolate::{Budget, Variables, expand};
 use super::yaml::{Node, Value};
 use crate::error::{Hinted, Mistakes};
 use crate::labels;
 use crate::names::{Memory, clean_path};
 use crate::plan::compose::{Map, Setting};
+
+/// Reading stops after this many. Each one quotes the keys above it, which may be long.
+const MOST_MISTAKES: usize = 40;
 
 pub struct Source<'a> {
     pub file: &'a Path,
@@ -30,6 +33,7 @@ pub struct Field<'a> {
     pub node: &'a Node,
     /// Gathers the stack's `unexpanded` values.
     pub unexpanded: &'a RefCell<Map>,
+    pub budget: &'a Budget,
 }
 
 impl<'a> Field<'a> {
@@ -50,6 +54,10 @@ impl<'a> Field<'a> {
         })
     }
 
+    fn should_stop(&self, mistakes: &Mistakes) -> bool {
+        self.budget.is_spent() || mistakes.0.len() >= MOST_MISTAKES
+    }
+
     /// Visits a mapping's entries and gathers all of their mistakes.
     pub fn entries(&self, mut visit: impl FnMut(&'a str, Field<'a>) -> Result<()>) -> Result<()> {
         let fields = match &self.node.value {
@@ -61,6 +69,9 @@ impl<'a> Field<'a> {
         for (key, node) in fields {
             let path = format!("{}.{key}", self.path).trim_start_matches('.').to_owned();
             mistakes.check(visit(key, Field { path, node, ..*self }));
+            if self.should_stop(&mistakes) {
+                break;
+            }
         }
         mistakes.finish()
     }
@@ -91,6 +102,9 @@ impl<'a> Field<'a> {
         let mut mistakes = Mistakes::default();
         for node in items {
             mistakes.check(visit(Field { node, ..self.clone() }));
+            if self.should_stop(&mistakes) {
+                break;
+            }
         }
         mistakes.finish()
     }
@@ -120,7 +134,7 @@ impl<'a> Field<'a> {
 
     fn setting(&self) -> Result<Setting> {
         let Value::Text(text) = &self.node.value else { return Err(self.fault("expected a single value")) };
-        let (value, private) = self.blame(expand(text, self.source.variables))?;
+        let (value, private) = self.blame(expand(text, self.source.variables, self.budget))?;
         if value.contains('\0') {
             return Err(self.fault("a value cannot hold a NUL character"));
         }

@@ -1,5 +1,6 @@
 //! Compose's `$NAME`, `${NAME:-default}` and their kin.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -7,13 +8,34 @@ use anyhow::{Context, Result, bail, ensure};
 pub type Variables = BTreeMap<String, String>;
 
 const DEPTH_LIMIT: usize = 8;
+/// Of all the text that variables and env files bring into one override.
+const EXPANSION_LIMIT: usize = 1 << 20;
 
-/// The text with its variables filled in, and whether any of the shell's values is now in it.
-pub fn expand(text: &str, variables: &Variables) -> Result<(String, bool)> {
-    expand_at(text, variables, 0)
+/// Counts that text. A short file can name a long value many thousands of times.
+#[derive(Default)]
+pub struct Budget(Cell<usize>);
+
+impl Budget {
+    pub fn spend(&self, bytes: usize) -> Result<()> {
+        self.0.set(self.0.get().saturating_add(bytes));
+        ensure!(
+            !self.is_spent(),
+            "with its variables and env files filled in, the file passes the limit of 1 MiB"
+        );
+        Ok(())
+    }
+
+    pub fn is_spent(&self) -> bool {
+        self.0.get() > EXPANSION_LIMIT
+    }
 }
 
-fn expand_at(mut text: &str, variables: &Variables, depth: usize) -> Result<(String, bool)> {
+/// The text with its variables filled in, and whether any of the shell's values is now in it.
+pub fn expand(text: &str, variables: &Variables, budget: &Budget) -> Result<(String, bool)> {
+    expand_at(text, variables, budget, 0)
+}
+
+fn expand_at(mut text: &str, variables: &Variables, budget: &Budget, depth: usize) -> Result<(String, bool)> {
     ensure!(depth <= DEPTH_LIMIT, "variables are nested deeper than {DEPTH_LIMIT} levels");
     let (mut out, mut used) = (String::new(), false);
     while let Some((before, after)) = text.split_once('$') {
@@ -27,7 +49,7 @@ fn expand_at(mut text: &str, variables: &Variables, depth: usize) -> Result<(Str
                 continue;
             }
         };
-        let (value, from_shell) = look_up(reference, variables, depth)?;
+        let (value, from_shell) = look_up(reference, variables, budget, depth)?;
         out += &value;
         used |= from_shell;
         text = rest;
@@ -48,13 +70,13 @@ fn braced(text: &str) -> Result<(&str, &str)> {
     end.map(|end| (&text[..end], &text[end + 1..])).context("a ${ is not closed; write $$ for a dollar sign")
 }
 
-fn look_up(reference: &str, variables: &Variables, depth: usize) -> Result<(String, bool)> {
+fn look_up(reference: &str, variables: &Variables, budget: &Budget, depth: usize) -> Result<(String, bool)> {
     let (name, rest) = reference.split_at(name_length(reference));
     let value = variables.get(name).filter(|value| !(rest.starts_with(':') && value.is_empty()));
     let mut rest = rest.strip_prefix(':').unwrap_or(rest).chars();
     match (rest.next(), value) {
-        (None | Some('-' | '?'), Some(value)) => Ok((value.clone(), true)),
-        (Some('-'), None) | (Some('+'), Some(_)) => expand_at(rest.as_str(), variables, depth + 1),
+        (None | Some('-' | '?'), Some(value)) => budget.spend(value.len()).map(|()| (value.clone(), true)),
+        (Some('-'), None) | (Some('+'), Some(_)) => expand_at(rest.as_str(), variables, budget, depth + 1),
         (Some('+'), None) => Ok((String::new(), false)),
         (Some('?'), None) => bail!("set the variable {name}: {}", rest.as_str()),
         (None, None) => bail!(
@@ -78,10 +100,10 @@ mod tests {
             ("${B:-${A}}", "$x"),
             ("${A:+set}${B:+set}", "set"),
         ] {
-            assert_eq!(expand(text, &variables).unwrap().0, expected);
+            assert_eq!(expand(text, &variables, &Budget::default()).unwrap().0, expected);
         }
         for text in ["$B", "${B:?why}", "${A", "${A%x}"] {
-            assert!(expand(text, &variables).is_err(), "{text}");
+            assert!(expand(text, &variables, &Budget::default()).is_err(), "{text}");
         }
     }
 }

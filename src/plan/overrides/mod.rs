@@ -25,8 +25,8 @@ pub fn apply(request: &mut Request, text: &str, source: &Source<'_>) -> Result<(
         yaml::parse(text).map_err(|(line, what)| anyhow!("{}:{line}: {what}", source.file.display()))?;
     let workers = request.workers();
     let Request { stack, swarm_only, .. } = request;
-    let unexpanded = RefCell::default();
-    Field { source, path: String::new(), node: &root, unexpanded: &unexpanded }.keys(
+    let (unexpanded, budget) = (RefCell::default(), &interpolate::Budget::default());
+    Field { source, path: String::new(), node: &root, unexpanded: &unexpanded, budget }.keys(
         &["version", "services", "networks", "volumes"],
         |key, field| match key {
             "services" => field.keys(&["master", "worker"], |name, field| {

@@ -43,8 +43,9 @@ const KEYS: [&str; 13] = [
 pub fn merge(service: &mut Service, field: &Field<'_>, swarm_only: &mut Vec<String>) -> Result<()> {
     field.keys(&KEYS, |key, field| match key {
         "environment" => field.pairs(|name, setting, field| {
-            let inherited =
-                || Some(Setting { value: field.source.variables.get(name)?.clone(), private: true });
+            let inherited = field.source.variables.get(name).filter(|_| setting.is_none());
+            field.blame(field.budget.spend(inherited.map_or(0, String::len)))?;
+            let inherited = || inherited.map(|value| Setting { value: value.clone(), private: true });
             match setting.or_else(inherited) {
                 Some(setting) => service.environment.insert(name.to_owned(), setting),
                 None => service.environment.remove(name),
@@ -83,6 +84,10 @@ fn env_file(service: &mut Service, field: &Field<'_>) -> Result<()> {
     let path = field.local_path(&name)?;
     match (field.source.read_env_file)(&path)? {
         Some(values) => {
+            // A file of comments costs a read too.
+            let size =
+                values.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>().max(8 << 10);
+            field.blame(field.budget.spend(size))?;
             service.env_file_values.extend(values);
             service.env_file.push(path.to_string_lossy().into_owned());
             Ok(())

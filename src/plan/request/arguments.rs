@@ -3,7 +3,7 @@
 use super::Request;
 use crate::names::{ContextDir, Memory};
 use crate::plan::compose::Services;
-use crate::plan::{FILES_DIR, MASTER_PORT, Notice};
+use crate::plan::{FILES_DIR, MASTER_PORT, Notice, asserts};
 
 const MASTER_JVM: &str = "jvm_master_opts";
 pub const WORKER_JVM: &str = "jvm_workers_opts";
@@ -11,6 +11,14 @@ pub const WORKER_JVM: &str = "jvm_workers_opts";
 const KEEP_JOBS: &str = "-Dcompss.worker.removeWD=false";
 /// The runtime's own list, which any other replaces.
 const RUNTIMES_HEAP: &str = "-Xms256m,-Xmx1024m,-Xmn100m";
+
+/// Whether runcompss's options, which lead `words`, hold that switch. Short options combine, as in `-dm`.
+pub fn has_switch(words: &[String], short: char, long: &str) -> bool {
+    words.iter().map_while(|word| word.strip_prefix('-')).any(|word| match word.strip_prefix('-') {
+        Some(name) => name.starts_with(long),
+        None => word.contains(short),
+    })
+}
 
 impl Request {
     /// The value of the last `--name=value` among runcompss's options.
@@ -62,6 +70,11 @@ impl Request {
             words.extend(self.option(name).is_none().then(|| format!("--{name}={value}")));
         }
         let mut theirs = self.options.clone();
+        if self.asserts {
+            // The wrapper starts the user's choice.
+            theirs.retain(|word| !word.starts_with("--python_interpreter="));
+            words.push(format!("--python_interpreter={}", asserts::INSTALLED_AT));
+        }
         for (service, name) in [(&services.master, MASTER_JVM), (&services.worker, WORKER_JVM)] {
             let mut ours = Vec::from_iter(self.heap(service, name, image_env).jvm_options());
             if keeps_jobs && name == WORKER_JVM {

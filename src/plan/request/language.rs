@@ -1,6 +1,9 @@
 //! The application's language, as runcompss will see it.
 
-use super::Request;
+use std::path::Path;
+
+use super::{Request, has_switch};
+use crate::names::ContextDir;
 
 impl Request {
     /// Without `--lang`, runcompss goes by the application's name.
@@ -26,8 +29,23 @@ impl Request {
         self.option("python_interpreter").filter(|name| !name.is_empty()).unwrap_or("python3")
     }
 
-    /// The Python that the image must have. An `--env_script` may bring one that cannot be seen before it runs.
-    pub(in crate::plan) fn required_python(&self) -> Option<&str> {
-        (self.is_python() && self.option("env_script").is_none()).then(|| self.python())
+    /// runcompss starts Python with `-O`, unless it is debugging.
+    pub fn skips_asserts(&self) -> bool {
+        let is_debugging = has_switch(&self.options, 'd', "debug")
+            || matches!(self.option("log_level"), Some("debug" | "trace"));
+        self.is_python() && !self.asserts && !is_debugging
+    }
+
+    /// The Python that the image must have. One that an `--env_script` or the context brings cannot be seen as the
+    /// containers start, so runcompss is left to miss it.
+    pub(in crate::plan) fn required_python(&self, context: &ContextDir) -> Option<&str> {
+        let is_in_context = |folder: &str| {
+            Path::new(folder).is_relative() && !folder.starts_with('$')
+                || Path::new(folder).starts_with(context.path())
+        };
+        let may_come_later = self.option("env_script").is_some()
+            || self.python().contains('/')
+            || self.env.get("PATH").is_some_and(|path| path.split(':').any(is_in_context));
+        (self.is_python() && !may_come_later).then(|| self.python())
     }
 }

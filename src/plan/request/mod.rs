@@ -10,6 +10,7 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 
 pub(super) use arguments::WORKER_JVM;
+pub use arguments::has_switch;
 
 use super::compose::{Cpus, Stack};
 use crate::names::Memory;
@@ -21,11 +22,14 @@ pub struct Request {
     pub swarm_only: Vec<String>,
     /// How many workers the start waits for, if not for all.
     pub min_workers: Option<u32>,
+    /// The most and the fewest workers that COMPSs's connector adds.
     pub elasticity: u32,
+    pub min_elastic: u32,
     pub creation_time: u32,
     pub start_timeout: Duration,
     pub timeout: Option<Duration>,
     pub env: BTreeMap<String, String>,
+    pub asserts: bool,
     /// For runcompss.
     pub options: Vec<String>,
     /// Its name, then its arguments.
@@ -44,10 +48,12 @@ impl Request {
             swarm_only: Vec::new(),
             min_workers: None,
             elasticity: 0,
+            min_elastic: 0,
             creation_time: 60,
             start_timeout: Duration::from_secs(600),
             timeout: None,
             env: BTreeMap::new(),
+            asserts: false,
             options: Vec::new(),
             application: Vec::new(),
         }

@@ -3,8 +3,10 @@
 
 mod blocked;
 mod java;
+mod missing;
 mod python;
 mod rules;
+mod start;
 mod tasks;
 #[cfg(test)]
 mod tests;
@@ -18,6 +20,7 @@ use super::{STDERR_LOG, STDOUT_LOG, context_folder, tools};
 use crate::names::ContextDir;
 use crate::plan::WorkerSize;
 use crate::text::{count, nearest_file, some_of};
+use missing::Process;
 use rules::{Advice, Matcher};
 pub use tasks::FailedJob;
 use tasks::{FailedTask, Failure};
@@ -39,19 +42,21 @@ pub struct Run<'a> {
     pub absent: BTreeSet<String>,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Finding {
     pub cause: String,
     /// Where the lines are from.
     pub file: Option<PathBuf>,
     pub lines: Vec<String>,
     pub cure: Option<String>,
+    /// The option that runcompss refused, without its dashes, for the command line to suggest one of ours.
+    pub unknown_option: Option<String>,
 }
 
 pub fn diagnose(results: &Path, run: &Run<'_>) -> Vec<Finding> {
     let (rules, logs) = (Matcher::new(), tools::log_files(results));
     let tasks = tasks::failed(&results.join(STDERR_LOG), &logs, run.context.path());
-    let mut findings = of_tasks(&tasks, &results.join(STDERR_LOG), run, &rules);
+    let mut findings = of_tasks(&tasks, results, run, &rules);
     if findings.is_empty() {
         // The runtime's own failures exit 1. After any other code, what its logs show was survived.
         let of_runtime = || {
@@ -71,7 +76,10 @@ pub fn diagnose(results: &Path, run: &Run<'_>) -> Vec<Finding> {
             rules.search(files, &is_explained).or_else(|| blocked::find(results, run))
         };
         findings.extend(
-            of_main_program(results, run, &rules).or_else(|| of_killed_master(run)).or_else(of_runtime),
+            start::find(results, run)
+                .or_else(|| of_main_program(results, run, &rules))
+                .or_else(|| of_killed_master(run))
+                .or_else(of_runtime),
         );
     }
     for finding in &mut findings {
@@ -86,26 +94,23 @@ pub fn diagnose(results: &Path, run: &Run<'_>) -> Vec<Finding> {
 }
 
 /// One finding for each way in which a task failed for good.
-fn of_tasks(tasks: &[FailedTask], stderr: &Path, run: &Run<'_>, rules: &Matcher) -> Vec<Finding> {
+fn of_tasks(tasks: &[FailedTask], results: &Path, run: &Run<'_>, rules: &Matcher) -> Vec<Finding> {
+    let missing = |lines: &[String]| missing::explain(lines, Process::Task, results, run);
     let advice = |task: &FailedTask| {
         match &task.failure {
-        Failure::Raised(trace) => rules.explain(trace),
+        Failure::Raised(trace) => rules.explain(trace).or_else(|| missing(&trace.lines())),
         Failure::Died => lack_of_memory(task, run).or_else(|| {
             Some(Advice {
                 cause: "its process died without an exception".into(),
                 cure: "a crash in native code, a signal or os._exit ends a process that way".into(),
             })
         }),
-        Failure::Other(lines)
-            if lines.iter().any(|line| pattern!(r"\b137\b|Killed|signal 9").is_match(line)) =>
-        {
+        Failure::Other(lines) if lines.iter().any(|line| pattern!(r"\b137\b|Killed|signal 9").is_match(line)) => {
             lack_of_memory(task, run)
         }
-        Failure::Other(lines) => missing_input(stderr).or_else(|| {
-            lines.is_empty().then(|| Advice {
-                cause: String::new(),
-                cure: "its jobs printed no error, as when an output file is left unwritten; with -d the workers say why".into(),
-            })
+        Failure::Other(lines) => missing_input(&results.join(STDERR_LOG)).or_else(|| missing(lines)).or_else(|| {
+            let cure = "its jobs printed no error, as when an output file is left unwritten; with -d the workers say why";
+            lines.is_empty().then(|| Advice { cause: String::new(), cure: cure.into() })
         }),
     }
     };
@@ -173,17 +178,18 @@ fn of_main_program(results: &Path, run: &Run<'_>, rules: &Matcher) -> Option<Fin
             None => "name it from the context directory, and build the image again if the file is new".into(),
         };
         let cause = format!("the application {name} is not in the context {}", run.context);
-        return Some(Finding { cause, file: None, lines: Vec::new(), cure: Some(cure) });
+        return Some(Finding { cause, cure: Some(cure), ..Finding::default() });
     }
-    Some(Finding::new("the main program failed".into(), rules.explain(&trace), file, trace.lines()))
+    let advice =
+        rules.explain(&trace).or_else(|| missing::explain(&trace.lines(), Process::Main, results, run));
+    Some(Finding::new("the main program failed".into(), advice, file, trace.lines()))
 }
 
 fn of_killed_master(run: &Run<'_>) -> Option<Finding> {
     (run.out_of_memory.contains("master") && matches!(run.own_code, Some(1 | KILLED))).then(|| Finding {
         cause: "the master ran out of memory, and the kernel killed a process there".into(),
-        file: None,
-        lines: Vec::new(),
         cure: Some("raise the master's limit in your override, or keep large data in tasks and files".into()),
+        ..Finding::default()
     })
 }
 
@@ -194,6 +200,6 @@ impl Finding {
             Some(Advice { cause, cure }) => (format!("{what}, because {cause}"), Some(cure)),
             None => (what, None),
         };
-        Self { cause, file: (!lines.is_empty()).then_some(file), lines, cure }
+        Self { cause, file: (!lines.is_empty()).then_some(file), lines, cure, unknown_option: None }
     }
 }

@@ -41,6 +41,18 @@ lines:
   - text: 'java\.io\.NotSerializableException|Pickling error exception'
     cause: a task's parameter or result cannot be serialized
     cure: *serialize
+  - text: 'Unregistered CoreElement\. Skipping addition of (\w+)'
+    cause: the runtime does not know the task ${1}
+    cure: a C application needs its NAME.idl beside master/NAME, where compss_build_app puts it
+  - text: 'ERROR: Python interpreter (\S+) does not exist'
+    cause: the Python interpreter ${1} was not found
+    cure: check --python_interpreter, and any PATH that --env sets
+  - text: 'PyCOMPSs for Python \d* not installed'
+    cause: the image has no PyCOMPSs
+    cure: build it with --image-base=compss/compss:3.4, or on another base with COMPSs's Python binding
+  - text: 'runcompss: illegal option -- (\w)'
+    cause: runcompss has no option -${1}
+    cure: our flags have two dashes, and `runcompss-docker --help` lists them
   - text: 'java: (command )?not found|java command not found'
     cause: the image has no java command
     cure: set JAVA_HOME and PATH in the image, or with --env

@@ -203,6 +203,98 @@ fn what_was_survived_or_is_harmless_raises_no_alarm() {
     assert_eq!(summary_of(None, &[], &[(STDERR_LOG, &format!("{LAUNCHER}KeyboardInterrupt"))]), "");
 }
 
+/// The cause and the cure, with these files in the context that came back.
+fn advice_for(context: &[&str], files: &[(&str, &str)]) -> String {
+    let results = tempfile::tempdir().unwrap();
+    let in_context = context.iter().map(|name| (format!("app/{name}"), ""));
+    for (name, text) in in_context.chain(files.iter().map(|(name, text)| ((*name).to_owned(), *text))) {
+        let path = results.path().join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(&path, text).unwrap();
+        fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(0o755)).unwrap();
+    }
+    let (context, none) = (&"/home/me/app".to_owned().try_into().unwrap(), BTreeSet::new());
+    let run =
+        Run { context, worker_size: None, own_code: Some(1), out_of_memory: &none, absent: none.clone() };
+    let findings = diagnose(results.path(), &run);
+    findings.into_iter().map(|it| format!("{}; {}", it.cause, it.cure.unwrap_or_default())).collect()
+}
+
+#[test]
+fn a_file_or_program_that_a_task_misses_is_explained_by_where_it_was_looked_for() {
+    let stderr = failed(1, 1) + &for_good("app.f", 1);
+    let of_job = |text: &str| {
+        advice_for(&["input.txt", "out/main.txt", "bin/tool"], &[(STDERR_LOG, &stderr), (&job(1), text)])
+    };
+    let raised = |error: &str| format!("{LAUNCHER}{}{error}\n", frame("/home/me/app/a.py", 1, "f"));
+    let not_found =
+        |path: &str| raised(&format!("FileNotFoundError: [Errno 2] No such file or directory: '{path}'"));
+    let scratch =
+        "input.txt was looked for there; give the task an absolute path, such as /home/me/app/input.txt";
+    for (text, words) in [
+        (not_found("input.txt"), scratch),
+        (not_found("/tmp/worker1/0a-1b/worker1/sandBox/job_1/input.txt"), scratch),
+        (raised("FileNotFoundError: input.txt not found."), scratch),
+        (format!("cat: input.txt: No such file or directory\n{JOB_FAILED}"), scratch),
+        (
+            format!(
+                "{JOB_FAILED}Caused by: java.io.FileNotFoundException: input.txt (No such file or directory)\n\tat a.B.c(B.java:1)"
+            ),
+            scratch,
+        ),
+        (not_found("/home/me/app/out/1.txt"), "its own copy of the context, and out was made in another"),
+        (
+            raised("OSError: Cannot save file into a non-existent directory: '/home/me/app/out'"),
+            "and out was made",
+        ),
+        (not_found("/home/me/app/out/main.txt"), "and out/main.txt was made"),
+        (not_found("/tmp/made-by-main/x"), "its own /tmp"),
+        (not_found("/etc/passwd"), "outside the context"),
+        (
+            format!("bash: line 1: seqtk: command not found\n{JOB_FAILED}"),
+            "seqtk is not on the image's PATH; install it",
+        ),
+        (format!("sh: 1: tool: not found\n{JOB_FAILED}"), "the context has bin/tool"),
+        (not_found("seqtk").replace("code_of", "subprocess.run"), "seqtk is not on the image's PATH"),
+        (JOB_FAILED.replace("value 3", "value 127"), "no worker/worker_c"),
+    ] {
+        assert!(of_job(&text).contains(words), "{text}: {}", of_job(&text));
+    }
+    for unexplained in
+        [not_found("/home/me/app/typo.txt"), not_found("/mounted/typo"), raised("KeyError: S12: not found")]
+    {
+        assert!(of_job(&unexplained).ends_with("this way); "), "{unexplained}");
+    }
+    let of_main = |path| advice_for(&["part.txt"], &[(STDERR_LOG, &not_found(path))]);
+    assert!(of_main("../data/x.csv").contains("../data/x.csv is outside the context"));
+    assert!(of_main("part.txt").contains("part.txt was made on a worker"));
+    assert_eq!(of_main("typo.txt"), "the main program failed; ");
+}
+
+#[test]
+fn what_runcompss_cannot_start_is_named() {
+    let shell = "/opt/COMPSs/Runtime/scripts/system/runtime/compss_setup.sh: line 9:";
+    for (text, words) in [
+        (
+            "\x1b[0;31mBad argument: volume=secret\x1b[0m\nUsage: /opt/runcompss [options]".to_owned(),
+            "unknown option --volume",
+        ),
+        (format!("Bad argument: mine\n{LAUNCHER}A: b"), "the main program failed"),
+        (format!("{shell} simple: command not found"), "simple was not found; did you mean master/simple?"),
+        (format!("{shell} ./smiple: No such file or directory"), "did you mean master/simple?"),
+        (format!("{shell} /scratch/simple: Permission denied"), "noexec"),
+        (
+            "master/simple: error while loading shared libraries: libz.so.9: cannot".into(),
+            "library libz.so.9",
+        ),
+        ("Caused by: javassist.NotFoundException: simple".into(), "did you mean --lang=c master/simple?"),
+        ("[ERRMGR]  -  ERROR:   Unregistered CoreElement. Skipping addition of f(INT_T)".into(), "NAME.idl"),
+    ] {
+        let advice = advice_for(&["master/simple"], &[(STDERR_LOG, &text)]);
+        assert!(advice.contains(words) && !advice.contains("secret"), "{text}: {advice}");
+    }
+}
+
 proptest::proptest! {
     #![proptest_config(crate::seeded())]
 

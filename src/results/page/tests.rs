@@ -21,7 +21,8 @@ fn page(arguments: &[&str], files: &[(&str, String)]) -> String {
         "format": 2, "run": "0123456789ab", "image": ODD, "context": "/a<script>", "workers": 1, "arguments": arguments,
         "started": ODD, "start_timeout": 1, "delivery": "archive",
     });
-    let finding = Finding { cause: ODD.into(), file: None, lines: vec![ODD.into()], cure: Some(ODD.into()) };
+    let finding =
+        Finding { cause: ODD.into(), lines: vec![ODD.into()], cure: Some(ODD.into()), ..Finding::default() };
     let run = Run {
         record: serde_json::from_value(record).unwrap(),
         status: Status::Ended { code: 1, reason: Some(ODD.into()) },

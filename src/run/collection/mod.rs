@@ -22,6 +22,7 @@ pub use shared::Shared;
 
 use super::log::{Channel, Spools};
 use super::machine::{Machine, Source, Verdict};
+use super::preflight::checkpoints;
 use super::visit::Master;
 use super::{FAILED, Outcome, Session};
 use crate::error::Mistakes;
@@ -205,7 +206,11 @@ impl Collection {
     ) -> Result<Saved> {
         ensure!(self.superseded(record).is_none(), "the run's last results are there already");
         let folder = staging.path().to_owned();
-        generated::write(&files, &folder, &folder.join(results::context_folder(&record.context)))?;
+        let context = folder.join(results::context_folder(&record.context));
+        generated::write(&files, &folder, &context)?;
+        let marked = record.checkpoints.iter().try_for_each(|saved| checkpoints::mark(saved, &context));
+        warnings.extend(marked.err().map(|error| format!("{error:#}")));
+        warnings.extend(record.records_provenance().then(|| results::provenance::failure(&folder)).flatten());
         let (verdict, status, mut findings) = match &stage {
             Stage::Ended(verdict) => {
                 (Some(verdict), summary::ended(verdict), summary::diagnose(&folder, record, machine, verdict))
@@ -225,6 +230,13 @@ impl Collection {
         let (path, earlier) = staging.publish()?;
         for file in findings.iter_mut().filter_map(|finding| finding.file.as_mut()) {
             *file = path.join(file.strip_prefix(&folder).unwrap_or(file));
+        }
+        if let Some(moved) = earlier.as_ref().filter(|moved| !results::is_replaceable(moved)) {
+            warnings.push(format!(
+                "{} held files that are not a run's results; they are now in {}",
+                path.display(),
+                moved.display()
+            ));
         }
         session.report.clear();
         warnings.iter().for_each(|warning| session.report.warn(warning));

@@ -9,6 +9,7 @@ use super::launch::{Launch, announce};
 use crate::engine::{Address, Endpoint};
 use crate::plan::{Plan, Subject};
 use crate::report::Report;
+use crate::run::preflight;
 
 impl Launch {
     /// Returns the folder that it wrote. It connects to nothing.
@@ -16,7 +17,9 @@ impl Launch {
         let context = self.image.context().context("--dry-run needs --c")?;
         let image = self.image.planned_name()?;
         let manager = Endpoint::choose(manager)?.to_string();
-        let subject = Subject { image: &image.to_string(), image_env: &[], context, manager: &manager };
+        let links = &preflight::links(&self.request, context);
+        let subject =
+            Subject { image: &image.to_string(), image_env: &[], context, links, manager: &manager };
         let plan = Plan::manual(&self.request, &subject)?;
         announce(&plan, report);
         let dir = PathBuf::from(context.compose_name());

@@ -17,6 +17,7 @@ use crate::run::collection::{Collection, Phases};
 use crate::run::driver::Driver;
 use crate::run::log::Shown;
 use crate::run::machine::{Event, Goal};
+use crate::run::preflight::{self, checkpoints};
 use crate::run::{Outcome, Session};
 
 const FACTS_LAST: Duration = Duration::from_secs(10);
@@ -40,6 +41,11 @@ pub(super) fn announce(plan: &Plan, report: &Report) {
 }
 
 impl Launch {
+    /// What can be checked with no connection. If only the image's label names the context, `prepare` does it.
+    pub fn check(&self, report: &Report) -> Result<()> {
+        self.image.context().map_or(Ok(()), |context| preflight::check(&self.request, context, report))
+    }
+
     /// An error means that nothing is left on the cluster. Once the run is deployed, the outcome tells.
     pub async fn run(&self, session: &Session, began: Instant) -> Result<Outcome> {
         let run = RunId::new()?;
@@ -86,13 +92,19 @@ impl Launch {
         let insecure_registries = &self.insecure_registries;
         let resolver = Resolver { engine, single_node, platforms: &platforms, insecure_registries, report };
         let RunImage { resolved: image, context, env } = self.image.obtain(&resolver, run).await?;
+        if self.image.context().is_none() {
+            preflight::check(&self.request, &context, report)?;
+        }
+        let checkpoints = checkpoints::compare(&self.request, (&context, &self.image), run, report).await?;
         if asked.elapsed() > FACTS_LAST {
             facts = session.cluster.backend.facts().await?;
         }
 
         let (runnable, pinned, manager) =
             (image.runnable(), image.pinned.to_string(), engine.endpoint.to_string());
-        let subject = Subject { image: &runnable, image_env: &env, context: &context, manager: &manager };
+        let links = &preflight::links(&self.request, &context);
+        let subject =
+            Subject { image: &runnable, image_env: &env, context: &context, links, manager: &manager };
         let live = Live {
             run,
             started: SystemTime::now(),
@@ -102,6 +114,7 @@ impl Launch {
             leaves_at_once: !(self.detach || self.keep || self.image.is_for_one_run() && single_node),
             sent: (self.image.to_send(single_node))
                 .map(|build| Sent { requirements: build.requirements.as_ref().map(|it| it.file_name()) }),
+            checkpoints,
         };
         let (plan, record) = Plan::live(&self.request, &subject, &live)?;
         announce(&plan, report);

@@ -1,7 +1,7 @@
 //! Words for the ways in which a container fails.
 
 use super::Problem;
-use crate::cluster::{Member, State};
+use crate::cluster::{Member, State, missing_bind};
 use crate::image::{DEFAULT_BASE, refusal};
 use crate::plan::Record;
 
@@ -9,6 +9,11 @@ use crate::plan::Record;
 pub fn of_exit_code(code: i64, record: &Record) -> Problem {
     let unfit = |words: &str| Problem::new(words).with_hint(base_hint());
     let (words, hint) = match code {
+        72 => {
+            let hint =
+                format!("check any PATH that --env sets, and --python_interpreter. Or {}", base_hint());
+            return Problem::new(missing_parts(code - 64)).with_hint(hint);
+        }
         65..=95 => return unfit(&missing_parts(code - 64)),
         101 if record.sent.is_some() => {
             ("a mount hides the context directory", "mount it elsewhere in the override")
@@ -54,7 +59,7 @@ fn missing_parts(bits: i64) -> String {
         "no sshd (OpenSSH's server)",
         "no ssh and ssh-keygen (OpenSSH's client)",
         "no NIO adaptor in /opt/COMPSs/Runtime/adaptors",
-        "no Python of the name that runcompss will start",
+        "no Python on the run's PATH",
         "no bash of version 4.4 or later",
     ];
     let missing = parts.into_iter().enumerate().filter(|(bit, _)| bits & 1 << bit != 0);
@@ -87,12 +92,11 @@ pub fn of_state(state: &State, record: &Record) -> Option<Problem> {
         State::NodeDown => ("its node is down".to_owned(), "see `docker node ls`"),
         State::Removed => ("it was removed".to_owned(), "somebody removed a part of the run by hand"),
         State::Ended { code: Some(code), .. } => return Some(of_exit_code(*code, record)),
-        State::Ended { error, .. } if error.contains("No such image") => {
-            let image = record.image.parse().ok();
-            let login = image.map(|image| refusal::login_hint(&image)).unwrap_or_default();
-            let hint =
-                format!("the node must reach and trust the registry; its dockerd log says more. If {login}");
-            return Some(Problem::new(format!("its node cannot pull {}", record.image)).with_hint(hint));
+        State::Ended { error, .. } if refusal::is_failed_pull(error) => {
+            return Some(failed_pull(error, record));
+        }
+        State::Ended { error, .. } if let Some(missing) = missing_bind(error) => {
+            return Some(Problem::new(missing.message).with_hint(missing.hint));
         }
         State::Ended { error, .. } if error.contains("Pool overlaps") => (
             "its node has another network in the run's subnet".to_owned(),
@@ -101,6 +105,23 @@ pub fn of_state(state: &State, record: &Record) -> Option<Problem> {
         State::Ended { error, .. } => (error.clone(), emulation_hint(error).unwrap_or(DOCTOR)),
     };
     Some(Problem::new(words).with_hint(hint))
+}
+
+fn failed_pull(error: &str, record: &Record) -> Problem {
+    let image = record.image.parse().ok();
+    let unknown_cause = || {
+        let login = image.as_ref().map(refusal::login_hint).unwrap_or_default();
+        format!("the node must reach and trust the registry; its dockerd log says more. If {login}")
+    };
+    let message = format!("its node cannot pull {}", record.image);
+    if error.contains("No such image") {
+        return Problem::new(message).with_hint(unknown_cause());
+    }
+    let hint = match error.contains("no space left") {
+        true => "make room on that node's disk".to_owned(),
+        false => image.as_ref().and_then(|image| refusal::hint(error, image)).unwrap_or_else(unknown_cause),
+    };
+    Problem::new(format!("{message} ({error})")).with_hint(hint)
 }
 
 /// "worker2 on n3".
@@ -112,4 +133,43 @@ pub fn who(member: &Member) -> String {
 pub fn failure(member: &Member, doing: &str, record: &Record) -> Option<Problem> {
     let reason = of_state(&member.state, record)?;
     Some(Problem { message: format!("{} {doing}: {}", who(member), reason.message), ..reason })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn reason_for(error: &str) -> String {
+        let record = r#"{"format": 1, "run": "0123456789ab", "image": "hub.example/john/app", "context": "/app",
+            "workers": 1, "arguments": [], "started": "", "start_timeout": 1, "delivery": "log"}"#;
+        let state = State::Ended { code: None, error: error.into() };
+        let Problem { message, hint, .. } = of_state(&state, &Record::parse(record).unwrap()).unwrap();
+        format!("{message}: {}", hint.unwrap())
+    }
+
+    #[test]
+    fn a_failed_pull_has_its_cause_and_cure_in_the_words_of_any_docker() {
+        for (error, cure) in [
+            ("No such image: hub.example/john/app", "must reach and trust"),
+            ("unauthorized: authentication required", "docker login hub.example"),
+            ("pull access denied for john/app, repository does not exist", "docker login hub.example"),
+            ("toomanyrequests: You have reached your pull rate limit.", "pull quota"),
+            (r#"Get "https://hub.example/v2/": tls: failed to verify certificate"#, "must reach and trust"),
+            (r#"failed to resolve reference "hub.example/john/app": not found"#, "must reach and trust"),
+            ("failed to register layer: write /a: no space left on device", "make room"),
+        ] {
+            let reason = reason_for(error);
+            assert!(
+                reason.starts_with("its node cannot pull hub.example") && reason.contains(cure),
+                "{reason}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_missing_bind_is_named_whatever_its_path() {
+        let reason =
+            reason_for(r#"invalid mount config for type "bind": bind source path does not exist: /srv/v2/x"#);
+        assert!(reason.starts_with("its node has no /srv/v2/x,") && !reason.contains("doctor"), "{reason}");
+    }
 }

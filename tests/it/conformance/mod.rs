@@ -1,6 +1,11 @@
 //! What depends on the runtime's behaviour, on an image with real COMPSs: `tests/run --real=IMAGE`.
 //! Each case builds with one command and runs with the other, on the three-node Swarm.
 
+mod causes;
+mod packages;
+
+use std::io::Write;
+
 use nix::sys::signal::Signal::SIGINT;
 
 use crate::support::*;
@@ -23,6 +28,11 @@ fn compile(case: &Case) {
 
 fn python() -> Case {
     built_from("tests/it/conformance", |_| {})
+}
+
+/// Those of `packages.txt` and of the examples.
+fn downloaded_wheels() -> String {
+    format!("{}/wheels", std::env::var("WORK").expect("tests/run downloads the wheels"))
 }
 
 /// The example's script compiles whatever is in src/, into primes.jar.
@@ -75,6 +85,34 @@ fn the_java_example_runs() {
     run_java(&case, "--w=2 primes.Primes").ok().says("78498 primes below 1000000").never_said("note:");
     assert_eq!(case.result("CTX/counts.txt").lines().count(), 8);
     assert_eq!(case.result("debug/tasks.log").matches(" out: sieved ").count(), 8);
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
+fn the_c_example_runs_and_its_usual_mistakes_are_named() {
+    if lab::docker_on(4, &format!("run --rm --network=none {REAL} test -d /opt/COMPSs/Bindings/c"))
+        .spawn()
+        .code()
+        == Some(1)
+    {
+        // Past the test harness, which hides what a passing test prints.
+        return std::io::stderr()
+            .write_all(b"NOT RUN: the C example, since the image has no C binding.\n")
+            .unwrap();
+    }
+    let case = built_from("examples/collatz", compile);
+    case.run(On::Swarm, "--w=2 --lang=c master/collatz")
+        .ok()
+        .says("837799 takes 524 steps")
+        .never_said("warning:");
+    assert_eq!(case.result("debug/tasks.log").matches(" out: searched ").count(), 4);
+    case.run(On::Swarm, "--lang=c collatz 1")
+        .exits(127)
+        .blames(&["collatz was not found", "master/collatz?"]);
+    case.sh("rm -r t*[0-9]/worker");
+    case.send(&format!("--image-base={REAL} --lang=c master/collatz"))
+        .exits(1)
+        .blames(&["no worker/worker_c"]);
 }
 
 #[test]
@@ -245,10 +283,9 @@ fn files_that_tasks_write_in_the_context_come_back() {
 fn the_example_with_requirements_runs_with_and_without_a_registry() {
     let case = Case::new();
     case.sh(&format!("cp -r {ROOT}/examples/zeta/. {}", case.name));
-    let wheels = format!("{}/wheels", std::env::var("WORK").expect("tests/run downloads the wheels"));
     let run = |words: &str| {
         let flags = format!("--w=2 --image-base={REAL} {words} zeta.py 4");
-        case.send(&flags).env("PIP_NO_INDEX", "1").env("PIP_FIND_LINKS", &wheels)
+        case.send(&flags).env("PIP_NO_INDEX", "1").env("PIP_FIND_LINKS", downloaded_wheels())
     };
     let flag = format!("--requirements={}/requirements.txt", case.name);
     for route in [String::new(), format!("--build --i={}", case.image())] {
@@ -321,6 +358,7 @@ fn a_run_can_be_watched_entered_fetched_and_resumed_from_its_checkpoints() {
     case.sh(&format!("cp -r *-results/t*/saved {}", case.name));
     case.send(&format!("--image-base={REAL} --env=RESUMED=1 {checkpoints} probe.py steps 8"))
         .ok()
+        .says("these variables differ: RESUMED. COMPSs reuses")
         .says("total 28");
     assert_eq!(steps("*-results/debug/tasks.log"), "4 5 6 7");
 }

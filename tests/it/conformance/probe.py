@@ -7,6 +7,7 @@ import time
 import traceback
 
 from pycompss.api.api import compss_barrier, compss_wait_on, compss_wait_on_file
+from pycompss.api.binary import binary
 from pycompss.api.constraint import constraint
 from pycompss.api.mpi import mpi
 from pycompss.api.parameter import FILE_OUT_STDOUT
@@ -82,6 +83,26 @@ def write_part(folder, number):
 
 def main_parts():
     compss_wait_on([write_part(os.getcwd(), number) for number in range(12)])
+
+
+def main_folder():
+    os.mkdir("out")
+    compss_wait_on(write_part(os.path.abspath("out"), 1))
+
+
+def main_read(path):
+    open(path)
+
+
+@binary(binary="seqtk")
+@task()
+def tool():
+    pass
+
+
+def main_tool():
+    tool()
+    compss_barrier()
 
 
 def main_main():

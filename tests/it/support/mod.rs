@@ -4,6 +4,7 @@ pub mod lab;
 pub mod process;
 pub mod registry;
 pub mod servers;
+pub mod wheels;
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;

@@ -34,6 +34,7 @@ fn record(schedule: &Schedule) -> Record {
         start_timeout: START_TIMEOUT,
         delivery: if schedule.place == Place::Far { Delivery::Log } else { Delivery::Archive },
         sent: None,
+        checkpoints: None,
     }
 }
 
