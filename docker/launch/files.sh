@@ -57,6 +57,20 @@ kill_tasks() {
   done
 }
 
+list_directories() { TZ=UTC0 find . -ignore_readdir_race -xdev -type d -printf '%i %p\0' | LC_ALL=C sort -z; }
+
+# For a context that was sent. In an image a directory cannot be renamed, and so mv copies its files.
+note_directories() (
+  cd -P "$(<"$RCD_STATE/context")" && list_directories >"$RCD_STATE/directories"
+)
+
+# Files keep their ctime when a directory above them is renamed. A new access time gives them a new one.
+touch_moved_files() {
+  # shellcheck disable=SC2016 # for the inner shell
+  list_directories | LC_ALL=C comm -z -13 "$RCD_STATE/directories" - | cut -zd ' ' -f 2- |
+    xargs -0r "$BASH" -c 'find "$@" -maxdepth 1 ! -cnewer "$0" -exec touch -ach {} +' "$RCD_MARK"
+} 2>/dev/null
+
 # A worker's changes in the working directory. A volume that containers share is read once: by the master
 # if it has it, or else by one `reader`.
 find_changes() { # reader or other, what find does with each
@@ -67,8 +81,10 @@ find_changes() { # reader or other, what find does with each
   # An overlay copies up each directory above a change, so one with an old ctime need not be opened.
   # A context that was sent is in the top layer already.
   [[ -z $RCD_IS_LAYERED || -n $RCD_SENT ]] || layered=(-o -type d ! -cnewer "$RCD_MARK")
+  [[ ! -s $RCD_STATE/directories ]] || touch_moved_files
+  # A directory that has files and the usual mode is made for them, and need not be listed.
   "${RCD_FIND[@]}" -prune -o \( -name __pycache__ "${layered[@]}" \) -prune -o -cnewer "$RCD_MARK" \
-    \( -type f -o -type l -o -type d -empty \) "${@:2}"
+    \( -type f -o -type l -o -type d \( -empty -o ! -perm 755 \) \) "${@:2}"
 }
 
 pack_files() { # the file that names them

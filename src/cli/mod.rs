@@ -12,7 +12,7 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow};
 use tracing_subscriber::EnvFilter;
 
-use crate::engine::Address;
+use crate::engine::{Address, errands};
 use crate::error::Mistakes;
 use crate::report::Report;
 use crate::run::{Interrupt, Outcome, Session};
@@ -79,7 +79,11 @@ fn main(command: impl AsyncFnOnce(Vec<String>, &User) -> Result<Outcome>) -> ! {
     };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let outcome = match &runtime {
-        Ok(runtime) => runtime.block_on(run).unwrap_or_else(Outcome::from),
+        Ok(runtime) => {
+            let outcome = runtime.block_on(run).unwrap_or_else(Outcome::from);
+            runtime.block_on(errands::finish());
+            outcome
+        }
         Err(error) => anyhow!("cannot start: {error}").into(),
     };
     summary::print(&console, &outcome);

@@ -3,6 +3,7 @@
 mod address;
 mod containers;
 mod endpoint;
+pub mod errands;
 mod nature;
 mod objects;
 mod ssh;

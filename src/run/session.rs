@@ -9,7 +9,7 @@ use bollard::models::ContainerStateStatusEnum as Status;
 use super::Interrupt;
 use super::machine::{Remains, Source};
 use crate::cluster::{Cluster, Mark};
-use crate::engine::{Address, Endpoint, Engine, container_status};
+use crate::engine::{Address, Endpoint, Engine, container_status, errands};
 use crate::error::hint_of;
 use crate::names::RunId;
 use crate::plan::Record;
@@ -101,6 +101,7 @@ impl Session {
         let command = self.commands.spell(&format!("prune --force {run}"));
         self.report.set_unfinished(Some(command.clone()));
         self.report.status("removing the run");
+        errands::finish().await;
         let removed = self.cluster.remove(run).await;
         self.report.clear();
         self.report.set_unfinished(None);

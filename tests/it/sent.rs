@@ -1,11 +1,13 @@
 //! Runs on a Swarm with no registry: the nodes have only the base, and the context is sent.
 
-use nix::sys::signal::Signal::{SIGINT, SIGKILL};
+use std::os::unix::fs::MetadataExt;
+
+use nix::sys::signal::Signal::{SIGINT, SIGKILL, SIGTERM};
 
 use crate::support::*;
 
-/// Prints everything about the working directory that an image keeps.
-const SURVEY: &str = "find . -path ./out -prune -o -printf '%p %y %m %l %u\\n' -type f -printf '%n %Ts\\n' -exec cksum {} \\; | sort | cksum";
+/// Prints everything about the working directory that an image keeps, but for the times.
+const SURVEY: &str = "find . -path ./out -prune -o -printf '%p %y %m %l %u\\n' -type f -printf '%n\\n' -exec cksum {} \\; | sort | cksum";
 
 #[test]
 #[ignore = "needs the lab"]
@@ -115,7 +117,8 @@ fn an_upload_survives_a_broken_connection_and_a_signal_leaves_no_run() {
     let id =
         docker(1, &format!("ps -af name={}- --format '{{{{.Label \"runcompss-docker.run\"}}}}'", case.name));
     case.manage(On::Swarm, "ps").ok().says(&format!("{id}  starting"));
-    case.manage(On::Swarm, &format!("prune {id}")).ok();
+    case.manage(On::Swarm, &format!("prune {id}")).exits(125).says("is sending its context");
+    case.manage(On::Swarm, &format!("prune --force {id}")).ok();
     assert_eq!(run().ok().stdout(), "ran");
     case.assert_clean();
 }
@@ -155,4 +158,68 @@ fn a_late_worker_serves_no_login_before_it_has_the_context() {
     case.write("tar", "#!/bin/sh\n[ $(hostname) = worker1 ] || sleep 6\nexec /usr/bin/tar \"$@\"");
     case.write("slow.yml", "services: {worker: {volumes: ['./tar:/usr/local/bin/tar']}}");
     assert_eq!(case.send("--w=2 --min-workers=1 --compose-override=slow.yml ./app").ok().stdout(), "whole");
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn with_no_image_name_files_keep_their_times() {
+    const TIMES: &str = "find input table.py twin.py link deep -printf '%p %T@\\n' | sort";
+    let case = Case::new();
+    case.add("app", "#!/bin/sh\n./times; ssh worker1 \"cd $PWD; ./times\"")
+        .add("times", format!("#!/bin/sh\n{TIMES}"));
+    case.add("input", "new").add("table.py", "old").add(&format!("deep/{}", "long".repeat(40)), "");
+    let expected = case.sh(&format!(
+        "cd t*; ln table.py twin.py; ln -s input link; touch -d @1700000000.25 table.py; touch -d @1700000000.5 input
+         touch -d tomorrow deep/*; {TIMES}"
+    ));
+    let on_one_engine = case.manage(On::Plain, &format!("--w=1 --c={} ./app", case.name));
+    for run in [case.send("./app"), on_one_engine] {
+        assert_eq!(run.ok().never_said("warning").stdout(), format!("{expected}\n{expected}"));
+        assert_eq!(case.result_path("CTX/input").metadata().unwrap().mtime(), 1_700_000_000);
+    }
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_directory_that_a_worker_moves_comes_back_under_its_new_name() {
+    let case = Case::new();
+    let moves = "mv inbox done; mv a swap; mv b a; mv swap b";
+    case.add("app", format!("#!/bin/sh\nssh worker1 \"cd $PWD; {moves}\""));
+    case.add("inbox/one", "1").add("inbox/x y/two", "2").add("a/whose", "a").add("b/whose", "b");
+    case.sh("cd t*; mkdir inbox/empty; ln -s one inbox/link");
+    case.send("./app").ok().never_said("warning");
+    assert_eq!(
+        case.sh("cd *-results/t*; cat done/{one,'x y'/two,link} {a,b}/whose; ls -d done/empty"),
+        "121badone/empty"
+    );
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_signal_while_the_engine_makes_a_container_leaves_none() {
+    const SLOW_ENGINE: std::time::Duration = std::time::Duration::from_secs(1);
+    let case = Case::alone();
+    case.add("app", "#!/bin/sh").write("r.txt", "");
+    let all = || {
+        ["ps -aqf status=created", "volume ls -qf label=runcompss-docker.cache=packages"]
+            .map(|it| docker(1, it))
+    };
+    let before = all();
+    // The first container is the sender, or else pip's.
+    for words in ["./app", "--requirements=r.txt ./app"] {
+        let (asked, has_asked) = std::sync::mpsc::channel();
+        let proxy = servers::meddling("127.0.0.1", &lab::socket(1), move |line| {
+            if line.contains("/containers/create") {
+                _ = asked.send(());
+                std::thread::sleep(SLOW_ENGINE);
+            }
+            None
+        });
+        let run = case.rcd(&format!("--w=1 --c={} --s={proxy} {words}", case.name));
+        let running = run.env("DOCKER_TLS_VERIFY", "").spawn();
+        eventually("the request", || has_asked.try_recv().is_ok());
+        running.signal(SIGTERM).exits(143);
+        std::thread::sleep(SLOW_ENGINE); // by now the engine has had the request, whether we waited or not
+        assert_eq!(all(), before, "{words}");
+    }
 }

@@ -13,6 +13,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context as _, Result};
 
@@ -40,6 +41,8 @@ pub struct Entry {
     pub path: Box<Path>,
     pub kind: Kind,
     pub mode: u32,
+    /// Since 1970.
+    pub modified: Duration,
     /// Zero for a file's further names.
     pub size: u64,
     /// For a further name of a file, the index of its first one.
@@ -268,7 +271,8 @@ impl Scan<'_> {
             let first_name =
                 inode.map(|inode| *self.inodes.entry(inode).or_insert(index)).filter(|first| *first != index);
             let size = if first_name.is_some() { 0 } else { size };
-            self.entries.push(Entry { path: path.as_path().into(), kind, mode, size, first_name });
+            let modified = metadata.modified()?.duration_since(UNIX_EPOCH).unwrap_or_default();
+            self.entries.push(Entry { path: path.as_path().into(), kind, mode, modified, size, first_name });
             if is_directory {
                 let before = self.entries.len();
                 self.visit(&path, output)?;

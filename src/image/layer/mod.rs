@@ -1,4 +1,4 @@
-//! A layer: some of the context's files as a tar whose bytes depend on content alone.
+//! A layer: some of the context's files as a tar.
 
 pub mod gzip;
 pub mod split;
@@ -29,16 +29,26 @@ const LARGEST_SOURCE: u64 = 4 << 20;
 const SYSTEM_MODES: &[(&str, u32)] =
     &[("/tmp", 0o1777), ("/var/tmp", 0o1777), ("/run/lock", 0o1777), ("/root", 0o700)];
 
+/// The times that a layer gives its files.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Times {
+    /// For an image with a name, whose digest must depend on content alone.
+    Fixed,
+    /// For a single run, in which a tool such as make may compare them.
+    Own,
+}
+
 #[derive(Clone)]
 pub struct Layer {
     context: Arc<Context>,
     members: Arc<[usize]>,
+    times: Times,
     pub holds_large_data: bool,
 }
 
 impl Layer {
-    pub fn new(context: Arc<Context>, members: Vec<usize>, holds_large_data: bool) -> Self {
-        Self { context, members: members.into(), holds_large_data }
+    pub fn new(context: Arc<Context>, members: Vec<usize>, times: Times, holds_large_data: bool) -> Self {
+        Self { context, members: members.into(), times, holds_large_data }
     }
 
     fn entries(&self) -> impl Iterator<Item = &Entry> {
@@ -91,26 +101,28 @@ impl Layer {
             let parents: Vec<_> =
                 entry.path.ancestors().skip(1).take_while(|up| !previous.starts_with(up)).collect();
             for parent in parents.into_iter().rev() {
-                append(
-                    &mut tar,
-                    header(EntryType::Directory, self.context.find(parent).map_or(0o755, |it| it.mode)),
-                    &root.join(parent),
-                )?;
+                let header = match self.context.find(parent) {
+                    Some(directory) => begin(&mut tar, EntryType::Directory, directory, self.times)?,
+                    None => header(EntryType::Directory, 0o755),
+                };
+                append(&mut tar, header, &root.join(parent))?;
             }
             previous = &entry.path;
             let path = root.join(&entry.path);
             let file = entry.first_name.map_or(*index, |first| first as usize);
             match (entry.kind, written.get(&file)) {
-                (Kind::Directory, _) => append(&mut tar, header(EntryType::Directory, entry.mode), &path),
-                (Kind::Link, _) => append_link(&mut tar, &path),
-                (Kind::File, Some(first)) => append_hard_link(&mut tar, entry, &path, &root.join(first)),
-                (Kind::File, None) => {
-                    append_file(&mut tar, entry, &path, &mut buffer, report).map(|is_there| {
+                (Kind::Directory, _) => begin(&mut tar, EntryType::Directory, entry, self.times)
+                    .and_then(|header| append(&mut tar, header, &path)),
+                (Kind::Link, _) => append_link(&mut tar, (entry, self.times), &path),
+                (Kind::File, Some(first)) => {
+                    append_hard_link(&mut tar, (entry, self.times), &path, &root.join(first))
+                }
+                (Kind::File, None) => append_file(&mut tar, (entry, self.times), &path, &mut buffer, report)
+                    .map(|is_there| {
                         written.extend(
                             (is_there && has_more_names.contains(&file)).then_some((file, &*entry.path)),
                         );
-                    })
-                }
+                    }),
             }
             .with_context(|| format!("cannot add {} to the image", path.display()))?;
         }
@@ -129,13 +141,26 @@ fn header(kind: EntryType, mode: u32) -> Header {
     header
 }
 
+/// The entry's header, which must be appended next. A header has whole seconds, so a finer time goes before it.
+fn begin(tar: &mut Builder<impl Write>, kind: EntryType, entry: &Entry, times: Times) -> Result<Header> {
+    let mut header = header(kind, if kind == EntryType::Symlink { 0o777 } else { entry.mode });
+    if times == Times::Own {
+        let (seconds, nanoseconds) = (entry.modified.as_secs(), entry.modified.subsec_nanos());
+        header.set_mtime(seconds);
+        if nanoseconds > 0 {
+            tar.append_pax_extensions([("mtime", format!("{seconds}.{nanoseconds:09}").as_bytes())])?;
+        }
+    }
+    Ok(header)
+}
+
 fn append(tar: &mut Builder<impl Write>, mut header: Header, path: &Path) -> Result<()> {
     Ok(tar.append_data(&mut header, path.strip_prefix("/")?, io::empty())?)
 }
 
-fn append_link(tar: &mut Builder<impl Write>, path: &Path) -> Result<()> {
+fn append_link(tar: &mut Builder<impl Write>, (entry, times): (&Entry, Times), path: &Path) -> Result<()> {
     let Ok(target) = fs::read_link(path) else { return Ok(()) }; // it has gone, or is a link no more
-    let mut header = header(EntryType::Symlink, 0o777);
+    let mut header = begin(tar, EntryType::Symlink, entry, times)?;
     // The literal form keeps a target such as `a//b/.` as it is, but holds only 100 bytes.
     match header.set_link_name_literal(target.as_os_str().as_bytes()) {
         Ok(()) => append(tar, header, path),
@@ -143,10 +168,17 @@ fn append_link(tar: &mut Builder<impl Write>, path: &Path) -> Result<()> {
     }
 }
 
-fn append_hard_link(tar: &mut Builder<impl Write>, entry: &Entry, path: &Path, first: &Path) -> Result<()> {
+fn append_hard_link(
+    tar: &mut Builder<impl Write>,
+    (entry, times): (&Entry, Times),
+    path: &Path,
+    first: &Path,
+) -> Result<()> {
     // Docker gives the file this header's mode and time.
-    let mut header = header(EntryType::Link, entry.mode);
-    if let Some(mut file) = open_file(first)?.filter(|_| is_python(first) || is_python(path)) {
+    let mut header = begin(tar, EntryType::Link, entry, times)?;
+    if let Some(mut file) =
+        open_file(first)?.filter(|_| times == Times::Fixed && (is_python(first) || is_python(path)))
+    {
         header.set_mtime(python_source_time(blake3::Hasher::new().update_reader(&mut file)?.finalize()));
     }
     Ok(tar.append_link(&mut header, path.strip_prefix("/")?, first.strip_prefix("/")?)?)
@@ -162,20 +194,20 @@ fn open_file(path: &Path) -> io::Result<Option<File>> {
 /// header is written. Of a large one, as much is taken as it had when it was opened.
 fn append_file(
     tar: &mut Builder<impl Write>,
-    entry: &Entry,
+    (entry, times): (&Entry, Times),
     path: &Path,
     buffer: &mut [u8],
     report: Option<&Report>,
 ) -> Result<bool> {
     let Some(file) = open_file(path)? else { return Ok(false) };
-    let (mut header, mut size) = (header(EntryType::Regular, entry.mode), file.metadata()?.len());
+    let (mut header, mut size) = (begin(tar, EntryType::Regular, entry, times)?, file.metadata()?.len());
     let (mut file, mut whole) = (file.take(size), Vec::new());
     if size <= BUFFER as u64 || is_python(path) && size <= LARGEST_SOURCE {
         whole.reserve(size as usize);
         size = file.read_to_end(&mut whole)? as u64;
         file.set_limit(0);
     }
-    if is_python(path) {
+    if times == Times::Fixed && is_python(path) {
         let mut hasher = blake3::Hasher::new();
         match file.limit() {
             0 => hasher.update(&whole),

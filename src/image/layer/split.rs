@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::Layer;
+use super::{Layer, Times};
 use crate::image::context::{Context, Entry, Kind};
 
 /// What people edit or rebuild between runs.
@@ -74,13 +74,14 @@ fn group(entry: &Entry) -> Group {
     }
 }
 
-pub fn into_layers(context: Arc<Context>) -> Vec<Layer> {
+pub fn into_layers(context: Arc<Context>, times: Times) -> Vec<Layer> {
     let mut groups = BTreeMap::from([(Group::TopCode, Vec::new())]);
     for (index, entry) in context.entries.iter().enumerate() {
         // A hard link must be in the layer of the file that it names.
         let file = entry.first_name.map_or(entry, |first| &context.entries[first as usize]);
         groups.entry(group(file)).or_default().push(index);
     }
-    let layer = |(group, members)| Layer::new(context.clone(), members, matches!(group, Group::LargeData(_)));
+    let layer =
+        |(group, members)| Layer::new(context.clone(), members, times, matches!(group, Group::LargeData(_)));
     groups.into_iter().map(layer).collect()
 }

@@ -8,7 +8,7 @@ use anyhow::{Context as _, Result, ensure};
 use bollard::models::{ContainerConfig, ContainerCreateBody, ImageInspect};
 use bollard::query_parameters::{
     CommitContainerOptionsBuilder, CreateContainerOptionsBuilder, ImportImageOptions,
-    RemoveContainerOptionsBuilder, UploadToContainerOptionsBuilder,
+    UploadToContainerOptionsBuilder,
 };
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
@@ -17,13 +17,14 @@ use serde_json::json;
 
 use super::cache::{self, Kind};
 use super::{config_of, inspect, platform_of, pull};
+use crate::engine::errands::TemporaryContainer;
 use crate::engine::{Engine, Store, explain};
 use crate::error::hinted;
 use crate::image::Build;
 use crate::image::config::{self, AddedLayer, Stamp};
 use crate::image::context::Context;
 use crate::image::layer::gzip::{Blob, Effort};
-use crate::image::layer::split;
+use crate::image::layer::{Times, split};
 use crate::image::registry::index::Index;
 use crate::image::requirements::{Install, Requirements};
 use crate::image::resolve::look_up;
@@ -46,7 +47,8 @@ pub async fn load(
     }
     let effort = Effort::for_engine(engine);
     report.begin_bytes("Packing", context.size());
-    let layers = split::into_layers(context);
+    let is_for_one_run = more_labels.iter().any(|(label, _)| *label == labels::RUN);
+    let layers = split::into_layers(context, if is_for_one_run { Times::Own } else { Times::Fixed });
     let blobs: Vec<Blob> =
         stream::iter(&layers).map(|layer| layer.pack(effort, report)).buffered(4).try_collect().await?;
 
@@ -215,23 +217,22 @@ async fn commit(engine: &Engine, Parts { base, blobs, name, stamp }: Parts<'_>) 
         ..Default::default()
     };
     let options = CreateContainerOptionsBuilder::new().platform(&platform_of(base).to_string()).build();
-    let container = docker.create_container(Some(options), body).await.map_err(explain)?.id;
+    let container = TemporaryContainer::create(engine, Some(options), body).await?;
     let fill = async {
         for blob in blobs {
             let options = UploadToContainerOptionsBuilder::new().path("/").build();
             docker
-                .upload_to_container(&container, Some(options), bollard::body_try_stream(blob.stream()?))
+                .upload_to_container(&container.id, Some(options), bollard::body_try_stream(blob.stream()?))
                 .await?;
         }
         let options = CommitContainerOptionsBuilder::new()
-            .container(&container)
+            .container(&container.id)
             .repo(name.name())
             .tag(name.tag())
             .build();
         docker.commit_container(options, ContainerConfig::default()).await
     };
     let committed = fill.await;
-    let removed =
-        docker.remove_container(&container, Some(RemoveContainerOptionsBuilder::new().v(true).build())).await;
-    committed.and(removed).map_err(explain)
+    let removed = container.remove().await;
+    committed.map_err(explain).and(removed)
 }

@@ -16,7 +16,7 @@ use super::Build;
 use super::config::{self, AddedLayer, Stamp};
 use super::context::Context;
 use super::layer::gzip::{Blob, Effort};
-use super::layer::{Layer, split};
+use super::layer::{Layer, Times, split};
 use super::registry::index::{Index, Variant};
 use super::registry::manifest::{Descriptor, Manifest};
 use super::registry::{Access, Repository};
@@ -72,7 +72,7 @@ impl Target {
     ) -> Result<String> {
         let packages = self.store_packages(build, base, engine, report).await?;
         report.begin_bytes("Pushing", 2 * context.size());
-        let layers = split::into_layers(context);
+        let layers = split::into_layers(context, Times::Fixed);
         let turns = Semaphore::new(LAYERS_AT_ONCE);
         let ours = try_join_all(layers.iter().map(async |layer| {
             let _turn = turns.acquire().await?;

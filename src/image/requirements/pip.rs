@@ -21,7 +21,8 @@ use super::files::append_text;
 use super::inputs::Requirements;
 use super::proxy::{self, LOOPBACK, Proxies};
 use super::said::{Said, Verdict};
-use crate::engine::{Engine, cli_config, delete_container, explain};
+use crate::engine::errands::TemporaryContainer;
+use crate::engine::{Engine, cli_config, explain};
 use crate::error::Hinted;
 use crate::image::DEFAULT_BASE;
 use crate::image::layer::gzip::{Effort, Packer};
@@ -44,7 +45,7 @@ pub struct Pip<'a> {
     engine: &'a Engine,
     wanted: Requirements,
     install: &'a Install,
-    container: String,
+    container: TemporaryContainer,
     /// One for each key, if the result goes to a volume.
     parcels: Vec<String>,
     /// The setting that gave pip a proxy.
@@ -106,7 +107,7 @@ impl<'a> Pip<'a> {
             host_config: Some(host),
             ..Default::default()
         };
-        let container = engine.unhurried.create_container(None, body).await.map_err(explain)?.id;
+        let container = TemporaryContainer::create(engine, None, body).await?;
         let parcels = targets.iter().map(|target| format!("{target}/parcel")).collect();
         Ok(Self { engine, wanted, install, container, parcels, proxy_source })
     }
@@ -116,7 +117,7 @@ impl<'a> Pip<'a> {
         for (index, parcel) in self.parcels.iter().enumerate() {
             let options = ContainerArchiveInfoOptionsBuilder::new().path(parcel).build();
             let look =
-                || self.engine.docker.get_container_archive_info(&self.container, Some(options.clone()));
+                || self.engine.docker.get_container_archive_info(&self.container.id, Some(options.clone()));
             if self.engine.find(look).await?.is_some() {
                 return Ok(Some(index));
             }
@@ -125,7 +126,7 @@ impl<'a> Pip<'a> {
     }
 
     pub async fn remove(self) -> Result<()> {
-        delete_container(self.engine, &self.container).await
+        self.container.remove().await
     }
 
     /// Returns the index of the key that the result belongs under. Without volumes, the result goes to `out`.
@@ -178,12 +179,13 @@ impl<'a> Pip<'a> {
         };
         let inputs = bollard::body_try_stream(tokio::task::spawn_blocking(pack).await??.stream()?);
         let options = UploadToContainerOptionsBuilder::new().path("/").build();
-        docker.upload_to_container(&self.container, Some(options), inputs).await.map_err(explain)?;
+        docker.upload_to_container(&self.container.id, Some(options), inputs).await.map_err(explain)?;
 
         let options =
             AttachContainerOptionsBuilder::new().stream(true).stdin(true).stdout(true).stderr(true).build();
-        let mut attached = docker.attach_container(&self.container, Some(options)).await.map_err(explain)?;
-        docker.start_container(&self.container, None).await.map_err(explain)?;
+        let mut attached =
+            docker.attach_container(&self.container.id, Some(options)).await.map_err(explain)?;
+        docker.start_container(&self.container.id, None).await.map_err(explain)?;
         let Requirements { file, directory, env, names_packages, .. } = &self.wanted;
         let (file, directory) = (names_packages.then(|| file.to_string_lossy()), directory.to_string_lossy());
         let Install { keys, files, .. } = self.install;

@@ -19,7 +19,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
 use super::context::{Context, Entry};
-use super::layer::{gzip, split};
+use super::layer::{Times, gzip, split};
 use super::local::cache::{self, Kind, Volume};
 use super::requirements::Install;
 use super::{Build, local};
@@ -143,7 +143,7 @@ impl<'a> Shipment<'a> {
         let cutting = spawn_blocking(move || {
             let emit = |part: Vec<u8>| parts.blocking_send(gzip::compress(&part)?).map_err(io::Error::other);
             let mut cutter = Cutter::new(index, upload, emit);
-            for layer in split::into_layers(context) {
+            for layer in split::into_layers(context, Times::Own) {
                 cutter.begin_layer(layer.holds_large_data)?;
                 layer.write(&mut cutter, Some(&report))?;
             }

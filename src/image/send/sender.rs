@@ -16,7 +16,7 @@ use futures::{Stream, TryStreamExt};
 use tokio::time::Instant;
 
 use super::index::{self, Index};
-use crate::engine::{Engine, create, delete_container};
+use crate::engine::{Engine, create, delete_container, errands};
 use crate::image::local::cache::Volume;
 use crate::labels;
 use crate::plan::Record;
@@ -64,8 +64,11 @@ impl<'a> Sender<'a> {
         let (engine, earlier) = (self.engine, self.made.map(|_| self.name()));
         self.number += 1;
         let options = CreateContainerOptionsBuilder::new().name(&self.name()).build();
-        create(engine, || engine.unhurried.create_container(Some(options.clone()), self.body.clone()))
-            .await?;
+        let (maker, body) = (engine.clone(), self.body.clone());
+        let make = async move {
+            create(&maker, || maker.unhurried.create_container(Some(options.clone()), body.clone())).await
+        };
+        errands::start(make).await??;
         self.made = Some(Instant::now());
         match earlier {
             Some(earlier) => delete_container(engine, &earlier).await,

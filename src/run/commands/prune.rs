@@ -5,6 +5,7 @@ use anyhow::{Context, Result};
 use super::ps::RunState;
 use crate::error::hinted;
 use crate::image::local::cache;
+use crate::labels;
 use crate::names::RunId;
 use crate::run::Session;
 
@@ -26,11 +27,20 @@ impl Session {
         };
         let (mut pruned, mut remaining) = (Pruned::default(), holdings.keys().cloned().collect::<Vec<_>>());
         for (run, holding) in holdings {
-            let state = if prefix.is_some() && holding.record.is_none() {
-                RunState::Leftover
-            } else {
-                self.state_of(&holding)
-            };
+            let mut state = self.state_of(&holding);
+            if prefix.is_some() && holding.record.is_none() {
+                if state == RunState::Starting
+                    && holding.roles.iter().any(|role| role == labels::SENDER)
+                    && !force
+                {
+                    let command = self.commands.spell(&format!("prune --force {run}"));
+                    return Err(hinted(
+                        format!("run {run} is sending its context"),
+                        format!("interrupt its client; if that has died, `{command}` removes the run"),
+                    ));
+                }
+                state = RunState::Leftover;
+            }
             match state {
                 RunState::Starting | RunState::Running if prefix.is_some() => {
                     return Err(hinted(format!("run {run} is live"), format!("`{}` ends it", self.commands.spell(&format!("stop {run}")))));
