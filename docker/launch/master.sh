@@ -112,6 +112,7 @@ await_removal() { # seconds
 
 finish() { # exit code, why
   local lingers=0
+  : 2>/dev/null >"$RCD_STATE/ended" # for visit.sh
   [[ $RCD_DELIVERY == awaited && $1 == 0 ]] && lingers=1
   drain_output
   count_memory_kills

@@ -2,14 +2,17 @@
 # What `exec`, `fetch` and `monitor` run in the master while the run goes on (src/run/visit.rs). A worker is
 # reached from there, over its link.
 
-readonly RCD_NO_WORKER=125
+readonly RCD_NO_VISIT=125
 
 visit() { # container, what, its arguments
   read_own_settings
   [[ -n $RCD_KEEP_NOFILE ]] || settle_open_files
   if [[ $1 != master && ! -S $RCD_STATE/links/$1 ]]; then
     echo "error: $1 has no link to the master now" >&2
-    exit "$RCD_NO_WORKER"
+    exit "$RCD_NO_VISIT"
+  elif [[ $2 == run && -e $RCD_STATE/ended ]]; then # what it wrote would not come back
+    echo "error: the run has ended, and its files are being collected" >&2
+    exit "$RCD_NO_VISIT"
   fi
   case $1:$2 in
     *:run) run_command "$1" "${@:3}" ;;

@@ -210,9 +210,10 @@ fn input_is_copied_while_the_master_hashes_and_kept_only_once_it_is_proven() {
 
 #[test]
 #[ignore = "needs the lab"]
-fn names_that_a_disk_cannot_tell_apart_both_come_back() {
+fn names_that_a_disk_refuses_or_cannot_tell_apart_come_back() {
     let case = Case::new();
-    case.script(&format!("{ON}; echo A >A.npy; echo a >a.npy; mkdir D d; echo D >D/x; echo d >d/x; ln d/x d/y; on 1 'echo w >a.NPY'"));
+    case.script(&format!("{ON}; echo A >A.npy; echo a >a.npy; mkdir D d; echo D >D/x; echo d >d/x; ln d/x d/y; on 1 'echo w >a.NPY'
+        echo latin >D/$(printf 'caf\\351')"));
     case.sh("truncate -s 32M image; mkfs.exfat image; mkdir disk");
     let (image, disk) = (case.path("image").display().to_string(), case.path("disk").display().to_string());
     let _mounted =
@@ -220,7 +221,9 @@ fn names_that_a_disk_cannot_tell_apart_both_come_back() {
     case.run(On::Plain, "--results-dir=disk/results ./app")
         .ok()
         .says("warning: this disk ignores the case")
-        .says("a~2.npy");
+        .says("a~2.npy")
+        .says("this disk refuses some paths");
+    assert_eq!(case.sh("cat disk/results/t*/renamed-*-caf_"), "latin");
     assert_eq!(
         case.sh("cd disk/results/t*; grep '' [aA][.~]* [dD]*/* | sort | xargs"),
         "A.npy:A D/x:D a~2.npy:a a~3.NPY:w d~2/x:d d~2/y:d"
@@ -337,6 +340,8 @@ fn a_master_with_no_room_for_the_workers_files_holds_them_until_there_is() {
         .says("the disk of master on n1 has 100 KB free")
         .says("make room")
         .stderr();
+    let run = said.split("finish it with: runcompss-docker attach").nth(1).unwrap();
+    case.rcd(&format!("exec {run} -- touch late")).exits(125).says("the run has ended");
     case.open_gate();
     case.sh(said.split("finish it with: ").nth(1).unwrap());
     assert_eq!(case.result("CTX/made"), "made\n");
@@ -360,4 +365,38 @@ fn an_image_without_find_still_runs_and_says_what_it_lacks() {
         .ok();
     case.run(On::FarSwarm, "./app").ok().says("warning: the image lacks GNU find");
     assert_eq!(case.result("CTX/made"), "made\n");
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_path_that_is_too_long_here_comes_back_under_another_name() {
+    let case = Case::new();
+    let deep = "#!/bin/bash -e\nwhile ((${#PWD} < 3850)); do mkdir $1$(printf %0200d 0); cd ${1}0*; done
+                echo $1 >$(printf %0$((4089 - ${#PWD}))d 0)";
+    case.add("deep", deep).script(&format!("{ON}; echo made >made; ./deep m; on 1 './deep w'"));
+    for on in [On::Swarm, On::FarSwarm] {
+        case.run(on, "./app").ok().says("warning: this disk refuses some paths");
+        let found =
+            case.sh(&format!("cd {}; cat made renamed-* | sort | xargs", case.result_path("CTX").display()));
+        assert_eq!(found, "m made w");
+    }
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_workers_modes_links_and_new_directories_are_in_place() {
+    let case = Case::new();
+    for name in ["tool", "linked", "kind", "edited", "old/file"] {
+        case.add(name, "old\n");
+    }
+    case.script(&format!(
+        "{ON}; on 1 'touch tool; chmod 600 edited; ln linked twin; mkdir -m 700 own; echo 1 >own/file; chmod 750 old'
+         on 2 'chmod 711 tool; touch linked; echo 2 >edited; rm kind; mkdir -p kind/deep; echo 2 >kind/deep/file'"
+    ));
+    case.run(On::Plain, "--w=2 ./app").ok().never_said("warning");
+    let look = "stat -c %a tool own old; stat -c %h linked; cat edited kind/deep/file";
+    assert_eq!(
+        case.sh(&format!("cd {}; ({look}) | xargs", case.result_path("CTX").display())),
+        "711 700 750 2 2 2"
+    );
 }

@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::content::Attributes;
+use super::content::{Attributes, USUAL_MODE};
 use super::tree::{Item, PathSet, Tree};
 use super::{archive, renaming, shown};
 use crate::results::WORKERS_DIR;
@@ -17,12 +18,14 @@ pub struct Merge {
     context: Tree,
     /// What is still as the image had it, and so gives way to a worker's version.
     unchanged: PathSet,
+    /// Those of them that have the mode or the hard links that a worker gave them.
+    adjusted: PathSet,
     disputed: BTreeSet<PathBuf>,
 }
 
 impl Merge {
     pub fn new(context: Tree, unchanged: PathSet) -> Self {
-        Self { context, unchanged, disputed: BTreeSet::new() }
+        Self { context, unchanged, adjusted: PathSet::default(), disputed: BTreeSet::new() }
     }
 
     /// The first worker's version takes a place, so the lowest must come first. What is left in `aside`
@@ -48,13 +51,18 @@ impl Merge {
         aside: &mut Tree,
     ) -> Result<()> {
         for (path, attributes) in directories {
-            if self.context.is_free(&path) {
+            self.make_way(&path)?;
+            // We cannot tell who changed a directory that both have, so an unusual mode wins.
+            let has_usual_mode =
+                self.context.has_directory(&path) && self.context.mode_of(&path) == USUAL_MODE;
+            if self.context.is_free(&path) || has_usual_mode && attributes.mode != USUAL_MODE {
                 self.context.add(&path, Item::Directory(attributes))?;
             }
         }
         for path in paths {
+            self.make_way(path.parent().unwrap_or(&path))?;
             if self.context.has(&path) && are_equal(&self.context.locate(&path), &aside.locate(&path))? {
-                aside.remove(&path)?;
+                self.settle_equal(&path, aside)?;
             } else if self.unchanged.remove(&path) || self.context.is_free(&path) {
                 self.context.take(&path, aside)?;
             } else {
@@ -62,6 +70,27 @@ impl Merge {
             }
         }
         Ok(())
+    }
+
+    /// Removes an unchanged file where a worker has that directory, or one above it.
+    fn make_way(&mut self, directory: &Path) -> io::Result<()> {
+        match directory.ancestors().find(|path| self.unchanged.remove(path)) {
+            Some(file) => self.context.remove(file),
+            None => Ok(()),
+        }
+    }
+
+    /// The worker changed only the file's mode, time or links. New content from another worker still replaces it.
+    fn settle_equal(&mut self, path: &Path, aside: &mut Tree) -> Result<()> {
+        if !self.unchanged.contains(path) || self.adjusted.contains(path) {
+            return Ok(aside.remove(path)?);
+        }
+        let (ours, theirs) =
+            (self.context.locate(path).symlink_metadata()?, aside.locate(path).symlink_metadata()?);
+        if theirs.mode() != ours.mode() || theirs.nlink() > 1 {
+            self.adjusted.insert(path);
+        }
+        self.context.take(path, aside)
     }
 
     /// Returns the warnings.

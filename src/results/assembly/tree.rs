@@ -4,7 +4,6 @@
 //! followed through a link, so nothing can be written outside the folder.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
@@ -12,10 +11,11 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail, ensure};
+use nix::errno::Errno;
 use rayon::prelude::*;
 
 use super::archive::Malformed;
-use super::content::{Attributes, ends_early, write_new};
+use super::content::{Attributes, USUAL_MODE, ends_early, write_new};
 use super::listing::Entry;
 use crate::results::folder::close;
 
@@ -59,13 +59,15 @@ pub struct Tree {
     /// With the attributes to give them at the end.
     directories: HashMap<PathBuf, Option<Attributes>>,
     others: PathSet,
-    /// The last part of each path that the disk took for another, as one that ignores case does.
-    renamed: BTreeMap<PathBuf, OsString>,
+    /// The last part of each path that the disk took for another, as one that ignores case does. For a path that
+    /// the disk refused, the whole of its place.
+    renamed: BTreeMap<PathBuf, PathBuf>,
 }
 
 impl Tree {
     /// `root` must be empty or not exist.
     pub fn new(root: PathBuf) -> io::Result<Self> {
+        let root = std::path::absolute(root)?;
         fs::create_dir_all(&root)?;
         let directories = HashMap::from([(PathBuf::new(), None)]);
         Ok(Self { root, directories, others: PathSet::default(), renamed: BTreeMap::new() })
@@ -73,6 +75,11 @@ impl Tree {
 
     pub fn has_directory(&self, path: &Path) -> bool {
         self.directories.contains_key(path)
+    }
+
+    /// The mode that a directory is to get.
+    pub fn mode_of(&self, directory: &Path) -> u32 {
+        self.directories.get(directory).copied().flatten().map_or(USUAL_MODE, |attributes| attributes.mode)
     }
 
     pub fn has(&self, path: &Path) -> bool {
@@ -92,7 +99,7 @@ impl Tree {
         let (mut theirs, mut ours) = (PathBuf::new(), self.root.clone());
         for name in path {
             theirs.push(name);
-            ours.push(self.renamed.get(&theirs).map_or(name, |renamed| renamed));
+            ours.push(self.renamed.get(&theirs).map_or(name, |renamed| renamed.as_os_str()));
         }
         ours
     }
@@ -179,8 +186,8 @@ impl Tree {
         }
     }
 
-    /// Returns each path that had to be given another name, with that name.
-    pub fn finish(self) -> BTreeMap<PathBuf, OsString> {
+    /// Returns each path that had to be given another name, with that name. It is absolute if the disk refused the path.
+    pub fn finish(self) -> BTreeMap<PathBuf, PathBuf> {
         for (path, attributes) in &self.directories {
             if let Some((attributes, directory)) =
                 attributes.and_then(|it| Some((it, File::open(self.locate(path)).ok()?)))
@@ -205,22 +212,49 @@ impl Tree {
 
     /// The path is new to this tree, so if its place is taken, the disk sees two names as one.
     fn claim<T>(&mut self, path: &Path, mut make: impl FnMut(&Path) -> io::Result<T>) -> io::Result<T> {
-        let mut number = 1;
+        let (mut number, mut name) = (1, PathBuf::from(path.file_name().unwrap_or_default()));
         loop {
             match make(&self.locate(path)) {
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists && number < 10_000 => number += 1,
+                Err(error) if is_refused_name(&error) && name.is_relative() => {
+                    name = self.root.join(plain_name(path));
+                }
                 Err(error) => {
                     self.renamed.remove(path);
                     return Err(error);
                 }
                 made => return made,
             }
-            let mut name = path.file_stem().unwrap_or_default().to_owned();
-            name.push(format!("~{number}"));
-            path.extension().inspect(|extension| name.extend([".".as_ref(), *extension]));
-            self.renamed.insert(path.to_owned(), name);
+            self.renamed.insert(path.to_owned(), numbered(&name, number));
         }
     }
+}
+
+fn numbered(name: &Path, number: u32) -> PathBuf {
+    let mut last = name.file_stem().unwrap_or_default().to_owned();
+    if number > 1 {
+        last.push(format!("~{number}"));
+    }
+    name.extension().inspect(|extension| last.extend([".".as_ref(), *extension]));
+    name.with_file_name(last)
+}
+
+/// The path is too long here, or has bytes that this disk forbids: APFS and exFAT take only UTF-8.
+fn is_refused_name(error: &io::Error) -> bool {
+    matches!(
+        error.raw_os_error().map(Errno::from_raw),
+        Some(Errno::ENAMETOOLONG | Errno::EILSEQ | Errno::EINVAL)
+    )
+}
+
+/// A name that any disk takes, with the end of the path's own.
+fn plain_name(path: &Path) -> String {
+    let name = path.file_name().unwrap_or_default().as_bytes();
+    let plain = |byte: &u8| {
+        if byte.is_ascii_alphanumeric() || b".-".contains(byte) { char::from(*byte) } else { '_' }
+    };
+    let end: String = name[name.len().saturating_sub(32)..].iter().map(plain).collect();
+    format!("renamed-{}-{end}", hex::encode(&PathSet::key(path)[..4]))
 }
 
 /// A symbolic link is linked itself, and not followed. Some disks have no hard links.

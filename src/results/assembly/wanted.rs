@@ -9,6 +9,8 @@ use super::tree::PathSet;
 const REQUEST: u64 = 2 << 20;
 const ENTRY: u64 = 1024;
 const NEVER: u64 = u64::MAX / 4;
+/// Half of what Linux allows.
+const LONGEST_PATH: usize = 2048;
 
 #[derive(Default)]
 struct Costs {
@@ -75,7 +77,7 @@ impl Wanted {
                 above.in_parts = (above.in_parts + costs.in_parts.min(as_one)).min(NEVER);
             }
             if as_one <= costs.in_parts && as_one < NEVER
-                || costs.in_parts == NEVER && directory.to_str().is_some()
+                || costs.in_parts == NEVER && can_be_asked_for(&directory)
             {
                 whole.insert(directory);
             }
@@ -86,9 +88,13 @@ impl Wanted {
     }
 }
 
-/// The engine can only be asked for a path that is UTF-8.
+/// The engine takes only UTF-8, and puts the path of its own storage in front.
+fn can_be_asked_for(path: &Path) -> bool {
+    path.to_str().is_some_and(|path| path.len() <= LONGEST_PATH)
+}
+
 fn alone(path: &Path, size: u64) -> u64 {
-    if path.to_str().is_some() { (REQUEST + size.min(NEVER)).min(NEVER) } else { NEVER }
+    if can_be_asked_for(path) { (REQUEST + size.min(NEVER)).min(NEVER) } else { NEVER }
 }
 
 #[cfg(test)]
