@@ -115,7 +115,7 @@ await_gathering() {
   local what first second name is_full=0 is_gathered=0
   has_file_tools || { event untooled && return; }
   await_sizes
-  # One that the runtime has given up on is not asked for its files, and so its stream never ends.
+  # One that has lost its link is not asked for its files, and so its stream may never end.
   for first in "${!RCD_TASK_RELAYS[@]}"; do
     [[ -n ${RCD_ADDRESS_OF[${RCD_TASK_RELAYS[$first]}]-} ]] || unset "RCD_TASK_RELAYS[$first]"
   done

@@ -12,7 +12,7 @@ add_worker() { # address, name, task
   [[ -z ${RCD_REFUSED[$2]-} ]] || return 0
   local earlier=${RCD_ADDRESS_OF[$2]-}
   if [[ -n $earlier ]]; then
-    drop_worker "$earlier" unlinked
+    drop_worker "$earlier"
     helper close_link "$earlier"
   fi
   RCD_NAME_AT[$1]=$2 RCD_ADDRESS_OF[$2]=$1
@@ -23,13 +23,13 @@ add_worker() { # address, name, task
   [[ -n $RCD_APPLICATION ]] || RCD_SERVING[$2]=1
 }
 
-drop_worker() { # address, event
+drop_worker() { # address
   local index name=${RCD_NAME_AT[$1]-}
   [[ -n $name ]] || return 1
   rm -f "$RCD_STATE/links/$name" # another worker may be given this address
   unset "RCD_NAME_AT[$1]" "RCD_ADDRESS_OF[$name]" "RCD_SERVING[$name]"
   for index in "${!RCD_ARRIVALS[@]}"; do [[ ${RCD_ARRIVALS[index]} != "$name" ]] || unset "RCD_ARRIVALS[index]"; done
-  event "$2" "$name"
+  event unlinked "$name"
 }
 
 # Handles a line from a link, or about one. Fails if it changes nothing.
@@ -37,21 +37,25 @@ on_worker_event() { # what, address or name, name, task
   local name=${RCD_NAME_AT[$2]-}
   case $1 in
     ready) add_worker "${@:2}" ;;
-    unlinked) drop_worker "$2" unlinked ;;
+    unlinked) drop_worker "$2" ;;
     unstarted)
       [[ -z ${RCD_REFUSED[$2]-} ]] || return 1
+      # Its link stays, since earlier tasks or the application's own ssh may have left files there.
       RCD_REFUSED[$2]=1
-      drop_worker "${RCD_ADDRESS_OF[$2]-none}" unstarted || event unstarted "$2"
+      unset "RCD_SERVING[$2]"
+      event unstarted "$2"
       ;;
-    serving) [[ -n $name && -z ${RCD_SERVING[$name]-} ]] && RCD_SERVING[$name]=1 && event serving "$name" ;;
+    serving) [[ -n $name && -z ${RCD_SERVING[$name]-}${RCD_REFUSED[$name]-} ]] && RCD_SERVING[$name]=1 && event serving "$name" ;;
     idle) [[ -n ${RCD_SERVING[${name:-none}]-} ]] && unset "RCD_SERVING[$name]" && event idle "$name" ;;
   esac
 }
 
 # Each change voids the earlier alarms.
 set_desertion_alarm() {
+  local name seconds=$RCD_RETURN_SECONDS
   ((++RCD_CHANGES))
   ((${#RCD_SERVING[@]} == 0)) || return 0
   ((${#RCD_REFUSED[@]} < RCD_WORKERS)) || abort lost
-  helper post_after $((${#RCD_NAME_AT[@]} > 0 ? RCD_TAKE_UP_SECONDS : RCD_RETURN_SECONDS)) "deserted $RCD_CHANGES"
+  for name in "${RCD_ARRIVALS[@]}"; do [[ -n ${RCD_REFUSED[$name]-} ]] || seconds=$RCD_TAKE_UP_SECONDS; done
+  helper post_after "$seconds" "deserted $RCD_CHANGES"
 }

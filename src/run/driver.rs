@@ -146,6 +146,7 @@ impl<'a> Driver<'a> {
             Action::Follow(master) => self.follower = Some(Follower::new(&cluster.engine, master)),
             Action::CatchUp => self.follower.iter_mut().for_each(Follower::catch_up),
             Action::Output(channel, bytes) => _ = self.audience.output(channel, &bytes, spools).await,
+            Action::Tick => self.audience.tick(spools),
             Action::TaskOutput(stream, bytes) => self.audience.task_output(&stream, &bytes, spools),
             Action::Progress(counts) => self.audience.progress.counts = Some(counts),
             Action::ExpectArchive(channel, sha256) => _ = spools.map(|it| it.expect(channel, sha256)),

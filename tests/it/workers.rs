@@ -203,3 +203,18 @@ fn the_application_starts_with_the_first_workers_and_the_others_join() {
         .never_said("warning");
     case.assert_clean();
 }
+
+#[test]
+#[ignore = "needs the lab"]
+fn the_files_of_a_worker_whose_process_cannot_start_come_back() {
+    let case = Case::new();
+    case.script(&format!(
+        "ssh worker1 \"echo made >$PWD/made\"
+         echo '[START_CMD_ERROR]: Could not start the NIO worker in resource worker1' >&2; {GATE}"
+    ));
+    let running = case.run(On::Swarm, "--w=2 ./app").spawn().says("was lost: COMPSs could not start");
+    case.open_gate();
+    running.exits(0).never_said("are gone");
+    assert_eq!(case.result("CTX/made"), "made\n");
+    case.assert_clean();
+}

@@ -62,6 +62,7 @@ impl Session {
                     Item::Frame(_, Frame::TaskOutput { stream, bytes }) => {
                         audience.task_output(&stream, &bytes, None)
                     }
+                    Item::Frame(_, Frame::Tick) => audience.tick(None),
                     Item::Frame(_, Frame::Exit { .. }) | Item::CaughtUp => return Ok(()),
                     _ => {}
                 }

@@ -73,6 +73,11 @@ impl<'a> Audience<'a> {
         self.pass_on(&lines, spools);
     }
 
+    pub fn tick(&mut self, spools: Option<&mut Spools>) {
+        let lines = self.tasks.tick();
+        self.pass_on(&lines, spools);
+    }
+
     /// Gives the tasks' last lines their ends.
     pub async fn finish(&mut self, spools: Option<&mut Spools>) {
         let lines = self.tasks.finish();

@@ -3,11 +3,13 @@
 use std::collections::{BTreeMap, HashMap};
 use std::io::Write;
 
-/// A progress bar can go on for hours with no newline.
+/// A row of dots can go on for hours with no newline.
 const LONGEST_LINE: usize = 64 << 10;
 /// The workers' shares count no labels, which may be most of a short line.
 const MOST_BYTES: usize = 256 << 20;
 const LONGEST_HEADER: usize = 512;
+/// A progress bar is shown at every second tick at most.
+const TICKS_TO_SKIP: u8 = 1;
 
 #[derive(Default)]
 enum Reading {
@@ -21,12 +23,22 @@ enum Reading {
     },
 }
 
+/// A line with no newline yet. After a carriage return new text replaces it, as a progress bar expects.
+#[derive(Default)]
+struct Line {
+    text: Vec<u8>,
+    has_returned: bool,
+    is_bar: bool,
+    is_shown: bool,
+    ticks_to_skip: u8,
+}
+
 #[derive(Default)]
 pub struct TaskOutput {
     streams: HashMap<String, Reading>,
     /// How far each file has been read. A worker that starts again may send some of it twice.
     ends: HashMap<String, u64>,
-    unfinished: BTreeMap<String, Vec<u8>>,
+    unfinished: BTreeMap<String, Line>,
     written: usize,
     /// The runtime numbers its jobs as it starts them.
     pub jobs_started: u64,
@@ -86,12 +98,26 @@ impl TaskOutput {
         }
     }
 
+    /// The latest state of each progress bar that is due.
+    pub fn tick(&mut self) -> Vec<u8> {
+        let mut out = Vec::new();
+        for (label, line) in self.unfinished.iter_mut().filter(|(_, line)| line.is_bar) {
+            if line.ticks_to_skip > 0 {
+                line.ticks_to_skip -= 1;
+            } else if !line.is_shown && !line.text.is_empty() {
+                write_line(&mut out, label, &line.text);
+                (line.is_shown, line.ticks_to_skip) = (true, TICKS_TO_SKIP);
+            }
+        }
+        self.within_limit(out)
+    }
+
     /// The last lines of files that do not end in a newline.
     pub fn finish(&mut self) -> Vec<u8> {
         let mut out = Vec::new();
         std::mem::take(&mut self.unfinished)
             .iter()
-            .for_each(|(label, text)| write_line(&mut out, label, text));
+            .for_each(|(label, line)| write_line(&mut out, label, &line.text));
         self.within_limit(out)
     }
 
@@ -100,7 +126,7 @@ impl TaskOutput {
         match (label(worker, file), what, what.parse()) {
             (Some(label), _, Ok(offset)) => return Reading::Bytes { label, offset },
             (Some(label), "cut", _) => {
-                self.unfinished.remove(&label).inspect(|text| write_line(out, &label, text));
+                self.unfinished.remove(&label).inspect(|line| write_line(out, &label, &line.text));
                 _ = writeln!(
                     out,
                     "note: the rest of {label} is left out: a job's stream may take a quarter of its worker's share of 128 MiB"
@@ -123,13 +149,25 @@ impl TaskOutput {
 
     fn take(&mut self, label: &str, bytes: &[u8], out: &mut Vec<u8>) {
         let mut line = self.unfinished.remove(label).unwrap_or_default();
-        for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
-            line.extend_from_slice(piece);
-            if line.pop_if(|byte| *byte == b'\n').is_some() || line.len() >= LONGEST_LINE {
-                write_line(out, label, &std::mem::take(&mut line));
+        for piece in bytes.split_inclusive(|byte| matches!(byte, b'\n' | b'\r')) {
+            let (text, end) = match piece {
+                [text @ .., end @ (b'\n' | b'\r')] => (text, Some(*end)),
+                text => (text, None),
+            };
+            if !text.is_empty() {
+                if std::mem::take(&mut line.has_returned) {
+                    line.text.clear();
+                }
+                line.text.extend_from_slice(text);
+                line.is_shown = false;
+            }
+            if end == Some(b'\n') || line.text.len() >= LONGEST_LINE {
+                write_line(out, label, &std::mem::take(&mut line).text);
+            } else if end.is_some() {
+                (line.has_returned, line.is_bar) = (true, true);
             }
         }
-        self.unfinished.extend((!line.is_empty()).then(|| (label.to_owned(), line)));
+        self.unfinished.extend((line.is_bar || !line.text.is_empty()).then(|| (label.to_owned(), line)));
     }
 }
 
@@ -150,6 +188,19 @@ mod tests {
         assert_eq!(tasks.add("worker1.1", b"\0job1_NEW.out 0\n\n\n").len(), 38);
         assert!(tasks.add("worker1.1", &[b'\n'; 9]).starts_with(b"note: "));
         assert_eq!([tasks.add("worker1.1", b"\nlast"), tasks.finish()].concat(), b"");
+    }
+
+    #[test]
+    fn a_progress_bar_shows_its_latest_state_now_and_then() {
+        let (mut tasks, mut out) = (TaskOutput::default(), Vec::new());
+        out.extend(tasks.add("worker1.1", b"\0job2_NEW.out 0\ndos\r\nhalf a li\0job1_NEW.err 0\n"));
+        for bytes in ["\r0%\r10%", "\r20%", "\r30%\r", "", "", "\r90%\r100%\n"] {
+            out.extend([tasks.add("worker1.1", bytes.as_bytes()), tasks.tick()].concat());
+        }
+        assert_eq!(
+            String::from_utf8(out).unwrap().replace("worker1 ", ""),
+            "job2 out: dos\njob1 err: 10%\njob1 err: 30%\njob1 err: 100%\n"
+        );
     }
 
     proptest! {

@@ -61,6 +61,8 @@ pub enum Action {
     Output(Channel, Vec<u8>),
     /// A worker's stream, and more of its records.
     TaskOutput(String, Vec<u8>),
+    /// The log has gone on by about five seconds.
+    Tick,
     Progress(Counts),
     ExpectArchive(Channel, String),
     Say(Message),

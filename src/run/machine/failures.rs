@@ -55,7 +55,8 @@ impl Machine<'_> {
             .filter(|_| expects_all)
             .map(|name| (name, "it died or stalled, or the master's disk was full"));
         let all = silent.chain(refused.iter().map(|(name, why)| (name, why.as_str())));
-        let reasons: Vec<_> = all.map(|(name, why)| format!("{}: {why}", self.workers.who(name))).collect();
+        let reasons: Vec<_> =
+            all.map(|(name, why)| format!("{}: {why}", self.workers.holder(name))).collect();
         (!reasons.is_empty()).then(|| Problem::new(some_of(reasons)))
     }
 

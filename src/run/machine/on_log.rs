@@ -62,7 +62,7 @@ impl Machine<'_> {
                 self.on_workers_changed();
             }
             Frame::Lost(worker) => {
-                self.workers.set_lost(&worker, self.now);
+                self.actions.extend(self.workers.set_lost(&worker, self.now).map(Action::Say));
                 self.on_workers_changed();
             }
             Frame::Unstarted(worker) => {
@@ -99,7 +99,10 @@ impl Machine<'_> {
                 State::Stopping => self.enter(State::Rechecking),
                 _ => {}
             },
-            Frame::Uncollected(name) => self.uncollected.push(name),
+            Frame::Uncollected(name) => {
+                self.workers.set_uncollected(&name, self.now);
+                self.uncollected.push(name);
+            }
             Frame::Untooled => self.say(Message::Warning(UNTOOLED.into())),
             Frame::Offer if self.state == State::Receiving || self.state == State::Draining => self.explain(),
             Frame::Exit { code, why } => {
@@ -117,7 +120,8 @@ impl Machine<'_> {
                     self.explain();
                 }
             }
-            Frame::OutOfMemory(_) | Frame::Offer | Frame::Tick => {}
+            Frame::Tick => self.actions.push(Action::Tick),
+            Frame::OutOfMemory(_) | Frame::Offer => {}
         }
     }
 

@@ -170,7 +170,11 @@ impl<'a> Client<'a> {
             Action::CatchUp => self.catching_up_to = Some(cluster.log.len()),
             Action::Output(_, bytes) => self.output.extend(bytes),
             Action::ExpectArchive(channel, _) => self.archives.push(channel),
-            Action::Say(_) | Action::TaskOutput(..) | Action::Progress(_) | Action::CopyAhead(_) => {}
+            Action::Say(_)
+            | Action::TaskOutput(..)
+            | Action::Tick
+            | Action::Progress(_)
+            | Action::CopyAhead(_) => {}
             Action::Collect(source) => self.inbox.push((now + 10 * latency, Due::Collection(source))),
             Action::End(ending) => self.ending = Some(ending),
             _ if self.is_cut_off => {

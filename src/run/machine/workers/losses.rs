@@ -10,6 +10,7 @@ use crate::run::machine::{Message, Time, reasons};
 
 /// Swarm reports a container's end up to 3 s after the master has seen its link close.
 pub const REASON_TIME: Duration = Duration::from_secs(4);
+pub const FILES_ARE_GONE: &str = "any files that its tasks wrote in the context are gone";
 
 /// As `run.json` has it.
 #[derive(Debug, Clone, Serialize)]
@@ -29,10 +30,19 @@ pub struct Turn {
     pub seen: Time,
 }
 
+/// What becomes of the files that tasks wrote on a lost worker.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Files {
+    Gone,
+    /// The master gathers them at the end, or the run's error names their container.
+    InContainer,
+}
+
 /// A loss, on its way to being told.
 pub struct Absence {
     pub worker: String,
-    lost: Turn,
+    pub lost: Turn,
+    files: Files,
     /// Where the log itself gives the reason.
     pub logged_reason: Option<&'static str>,
     pub replacement: Option<Turn>,
@@ -41,8 +51,8 @@ pub struct Absence {
 }
 
 impl Absence {
-    pub fn new(worker: &str, lost: Turn, logged_reason: Option<&'static str>) -> Self {
-        Self { worker: worker.to_owned(), lost, logged_reason, replacement: None, told: None }
+    pub fn new(worker: &str, lost: Turn, files: Files, logged_reason: Option<&'static str>) -> Self {
+        Self { worker: worker.to_owned(), lost, files, logged_reason, replacement: None, told: None }
     }
 
     pub fn has_news(&self) -> bool {
@@ -63,8 +73,11 @@ impl Absence {
                 } else {
                     ""
                 };
-                let files = format!("any files that its tasks wrote in the context are gone{unless}");
-                Message::Warning(format!("{worker}{} was lost: {reason}; {files}", place(node)))
+                let files = match self.files {
+                    Files::Gone => format!("; {FILES_ARE_GONE}{unless}"),
+                    Files::InContainer => String::new(),
+                };
+                Message::Warning(format!("{worker}{} was lost: {reason}{files}", place(node)))
             }));
         }
         if let (Some(loss), Some(turn)) = (&mut self.told, &self.replacement)

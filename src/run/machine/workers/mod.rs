@@ -2,6 +2,8 @@
 
 mod losses;
 mod start;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,7 +12,7 @@ pub use losses::{Loss, REASON_TIME};
 use super::{Message, Time, reasons};
 use crate::cluster::{Handle, Member, State};
 use crate::plan::{Record, worker_names};
-use losses::{Absence, Turn};
+use losses::{Absence, FILES_ARE_GONE, Files, Turn};
 
 /// A worker as the master sees it. One that has never been ready has none.
 #[derive(Debug, PartialEq)]
@@ -96,6 +98,19 @@ impl<'a> Workers<'a> {
         self.members.get(name).map_or(name.to_owned(), reasons::who)
     }
 
+    /// As `who`, for the container that has the worker's files. Swarm may have put an empty one in its place.
+    pub(super) fn holder(&self, name: &str) -> String {
+        self.last_linked(name).map_or_else(|| self.who(name), reasons::who)
+    }
+
+    fn last_linked(&self, name: &str) -> Option<&Member> {
+        let task = match self.links.get(name)? {
+            Link::Up { task } => task,
+            _ => &self.absences.iter().rfind(|absence| absence.worker == name)?.lost.task,
+        };
+        self.members.get(name)?.container(task.as_deref())
+    }
+
     pub fn out_of_memory(&self) -> &BTreeSet<String> {
         &self.out_of_memory
     }
@@ -126,18 +141,28 @@ impl<'a> Workers<'a> {
         self.links.insert(worker.to_owned(), Link::Up { task }).is_none()
     }
 
-    pub(super) fn set_lost(&mut self, worker: &str, now: Time) {
-        self.lose(worker, now, None);
+    /// Returns a warning for one that counts as lost already, and whose files were safe until now.
+    pub(super) fn set_lost(&mut self, worker: &str, now: Time) -> Option<Message> {
+        self.lose(worker, now, Files::Gone, None);
+        (self.links.get(worker) == Some(&Link::Refused))
+            .then(|| Message::Warning(format!("{} has stopped; {FILES_ARE_GONE}", self.holder(worker))))
+    }
+
+    /// The master could not gather its files. That is a loss, unless its container still runs.
+    pub(super) fn set_uncollected(&mut self, worker: &str, now: Time) {
+        if self.last_linked(worker).is_some_and(|container| container.state != State::Running) {
+            self.lose(worker, now, Files::InContainer, None);
+        }
     }
 
     pub(super) fn set_refused(&mut self, worker: &str, now: Time) {
-        self.lose(worker, now, Some("COMPSs could not start its process there"));
+        self.lose(worker, now, Files::InContainer, Some("COMPSs could not start its process there"));
         self.links.insert(worker.to_owned(), Link::Refused);
     }
 
-    fn lose(&mut self, worker: &str, seen: Time, reason: Option<&'static str>) {
+    fn lose(&mut self, worker: &str, seen: Time, files: Files, reason: Option<&'static str>) {
         if let Some(Link::Up { task }) = self.links.get(worker) {
-            self.absences.push(Absence::new(worker, Turn { task: task.clone(), seen }, reason));
+            self.absences.push(Absence::new(worker, Turn { task: task.clone(), seen }, files, reason));
             self.links.insert(worker.to_owned(), Link::Down);
             self.idle.remove(worker);
         }
@@ -163,7 +188,7 @@ impl<'a> Workers<'a> {
             member.container(task.as_deref()).is_some_and(|container| container.state == State::NodeDown)
         };
         let dead: Vec<_> = self.links.iter().filter(is_down).map(|(name, _)| name.clone()).collect();
-        dead.iter().for_each(|name| self.lose(name, self.surveyed, None));
+        dead.iter().for_each(|name| self.lose(name, self.surveyed, Files::Gone, None));
     }
 
     /// Workers that were removed in order to stop the run are not lost.
@@ -229,7 +254,7 @@ impl<'a> Workers<'a> {
     /// Counts as lost the workers that the runtime left without a process.
     pub(super) fn give_up_on_idle(&mut self, now: Time) {
         for worker in self.idle.clone() {
-            self.lose(&worker, now.min(self.surveyed), Some("it ran out of memory"));
+            self.lose(&worker, now.min(self.surveyed), Files::InContainer, Some("it ran out of memory"));
         }
         self.take_news();
     }
