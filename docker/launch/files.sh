@@ -9,7 +9,10 @@ readonly RCD_ENTRY='%m %Ts %s %n %D:%i %p\0%l\0'
 
 # Whatever changes after this has a later ctime, which no program can set back.
 set_mark() {
-  [[ -e $RCD_MARK ]] || : >"$RCD_MARK" # a plain engine starts the same container again
+  [[ ! -e $RCD_MARK ]] || return 0 # a plain engine starts the same container again
+  # An overlay cannot rename an image's directory, and so mv copies its files.
+  [[ -z $RCD_SENT && $(stat -f -c %T /) == overlay* ]] || note_directories 2>/dev/null
+  : >"$RCD_MARK"
 }
 
 has_file_tools() {
@@ -57,15 +60,16 @@ kill_tasks() {
   done
 }
 
+# Not those on a volume, which may be very many, and which keeps its files anyway.
 list_directories() { TZ=UTC0 find . -ignore_readdir_race -xdev -type d -printf '%i %p\0' | LC_ALL=C sort -z; }
 
-# For a context that was sent. In an image a directory cannot be renamed, and so mv copies its files.
 note_directories() (
   cd -P "$(<"$RCD_STATE/context")" && list_directories >"$RCD_STATE/directories"
 )
 
 # Files keep their ctime when a directory above them is renamed. A new access time gives them a new one.
 touch_moved_files() {
+  [[ -s $RCD_STATE/directories ]] || return 0
   # shellcheck disable=SC2016 # for the inner shell
   list_directories | LC_ALL=C comm -z -13 "$RCD_STATE/directories" - | cut -zd ' ' -f 2- |
     xargs -0r "$BASH" -c 'find "$@" -maxdepth 1 ! -cnewer "$0" -exec touch -ach {} +' "$RCD_MARK"
@@ -81,10 +85,10 @@ find_changes() { # reader or other, what find does with each
   # An overlay copies up each directory above a change, so one with an old ctime need not be opened.
   # A context that was sent is in the top layer already.
   [[ -z $RCD_IS_LAYERED || -n $RCD_SENT ]] || layered=(-o -type d ! -cnewer "$RCD_MARK")
-  [[ ! -s $RCD_STATE/directories ]] || touch_moved_files
-  # A directory that has files and the usual mode is made for them, and need not be listed.
+  touch_moved_files
+  # A directory that has files and a usual mode, 755 or 775, is made for them, and need not be listed.
   "${RCD_FIND[@]}" -prune -o \( -name __pycache__ "${layered[@]}" \) -prune -o -cnewer "$RCD_MARK" \
-    \( -type f -o -type l -o -type d \( -empty -o ! -perm 755 \) \) "${@:2}"
+    \( -type f -o -type l -o -type d \( -empty -o ! -perm -755 -o -perm -002 \) \) "${@:2}"
 }
 
 pack_files() { # the file that names them
@@ -112,6 +116,7 @@ worker_files() { # send, or what serve_files takes
 
 # Prints a list of everything, after read_mounts.
 list_entries() { # a file for the names of the changed files, and one for the others
+  touch_moved_files
   "${RCD_FIND[@]}" -prune -printf "x $RCD_ENTRY" \
     -o -type f -cnewer "$RCD_MARK" -fprint0 "$1" -printf "c $RCD_ENTRY" \
     -o -type f -fprint0 "$2" -printf "f $RCD_ENTRY" \

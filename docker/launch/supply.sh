@@ -18,11 +18,11 @@ write_parcels() {
 }
 
 # Exits 0, or with why not. A mount hides an image's files, and so nothing is written into one.
-unpack_parcels() { # what to do before the context counts as there
+unpack_parcels() {
   local sum size got target hidden=()
   for target in "${RCD_MOUNTED[@]}"; do hidden+=("--exclude=${target#/}"); done
   while read -r sum size; do
-    [[ $sum != end ]] || { "$@"; set_mark && return 0; } || return "$RCD_CANNOT_UNPACK"
+    [[ $sum != end ]] || { set_mark && return 0; } || return "$RCD_CANNOT_UNPACK"
     got=$({ { head -c "$size" | tee /dev/fd/3 | {
       TAR_OPTIONS='' tar -xiC / --numeric-owner --warning=no-timestamp --anchored --no-wildcards "${hidden[@]}" >&2 ||
         { echo failed >&4 && cat >/dev/null; }
@@ -66,7 +66,7 @@ supply() { # address
 # A worker's side. Fails if the link closes first, and ends the worker if the fault is here.
 receive_context() { # the address that the master knows us by
   echo "receiving $1 $HOSTNAME"
-  unpack_parcels note_directories
+  unpack_parcels
   case $? in
     0) return 0 ;;
     "$RCD_CUT_SHORT") ;;

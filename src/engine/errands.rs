@@ -34,7 +34,7 @@ pub async fn finish() {
     _ = tokio::time::timeout(PATIENCE, wait).await;
 }
 
-/// A container for one step of a build. If the step is abandoned, it is removed with the volumes that it mounts.
+/// A container for one step of a build. If the step is abandoned, it is removed with the volumes that were made for it.
 pub struct TemporaryContainer {
     engine: Engine,
     pub id: String,
@@ -49,7 +49,12 @@ impl TemporaryContainer {
         body: ContainerCreateBody,
     ) -> Result<Self> {
         let mounts = body.host_config.iter().flat_map(|host| host.mounts.iter().flatten());
-        let (engine, volumes) = (engine.clone(), mounts.filter_map(|mount| mount.source.clone()).collect());
+        let mut volumes = Vec::new();
+        for name in mounts.filter_map(|mount| mount.source.clone()) {
+            let is_new = engine.find(|| engine.docker.inspect_volume(&name)).await?.is_none();
+            volumes.extend(is_new.then_some(name));
+        }
+        let engine = engine.clone();
         start(async move {
             let id = engine.unhurried.create_container(options, body).await.map_err(explain)?.id;
             Ok(Self { engine, id, volumes, is_removed: false })
@@ -59,6 +64,7 @@ impl TemporaryContainer {
 
     /// Its volumes stay.
     pub async fn remove(mut self) -> Result<()> {
+        self.volumes.clear();
         let removed = delete_container(&self.engine, &self.id).await;
         self.is_removed = true;
         removed

@@ -389,14 +389,15 @@ fn a_workers_modes_links_and_new_directories_are_in_place() {
     for name in ["tool", "linked", "kind", "edited", "old/file"] {
         case.add(name, "old\n");
     }
+    case.sh("cd t*; mkdir -m 700 opened; chmod 775 old");
     case.script(&format!(
-        "{ON}; on 1 'touch tool; chmod 600 edited; ln linked twin; mkdir -m 700 own; echo 1 >own/file; chmod 750 old'
+        "{ON}; chmod 755 opened; on 1 'echo >opened/file; touch tool; chmod 600 edited; ln linked twin; mkdir -m 700 own; echo 1 >own/file; chmod 750 old'
          on 2 'chmod 711 tool; touch linked; echo 2 >edited; rm kind; mkdir -p kind/deep; echo 2 >kind/deep/file'"
     ));
     case.run(On::Plain, "--w=2 ./app").ok().never_said("warning");
-    let look = "stat -c %a tool own old; stat -c %h linked; cat edited kind/deep/file";
+    let look = "stat -c %a tool own old opened; stat -c %h linked; cat edited kind/deep/file";
     assert_eq!(
         case.sh(&format!("cd {}; ({look}) | xargs", case.result_path("CTX").display())),
-        "711 700 750 2 2 2"
+        "711 700 750 755 2 2 2"
     );
 }

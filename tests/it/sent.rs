@@ -181,13 +181,18 @@ fn with_no_image_name_files_keep_their_times() {
 
 #[test]
 #[ignore = "needs the lab"]
-fn a_directory_that_a_worker_moves_comes_back_under_its_new_name() {
+fn a_directory_that_is_moved_comes_back_under_its_new_name() {
     let case = Case::new();
-    let moves = "mv inbox done; mv a swap; mv b a; mv swap b";
-    case.add("app", format!("#!/bin/sh\nssh worker1 \"cd $PWD; {moves}\""));
+    let moves = "mv inbox done; mv a swap; mv b a; mv swap b; mv d current";
+    case.add("c/whose", "c").add("d/whose", "d");
+    case.add("app", format!("#!/bin/sh\nmv c current; ssh worker1 \"cd $PWD; {moves}\""));
     case.add("inbox/one", "1").add("inbox/x y/two", "2").add("a/whose", "a").add("b/whose", "b");
     case.sh("cd t*; mkdir inbox/empty; ln -s one inbox/link");
-    case.send("./app").ok().never_said("warning");
+    case.send("./app").ok().says("disagree on 1 file: current/whose");
+    assert_eq!(
+        ["CTX", "debug/workers/worker1"].map(|it| case.result(&format!("{it}/current/whose"))),
+        ["c", "d"]
+    );
     assert_eq!(
         case.sh("cd *-results/t*; cat done/{one,'x y'/two,link} {a,b}/whose; ls -d done/empty"),
         "121badone/empty"
@@ -204,9 +209,14 @@ fn a_signal_while_the_engine_makes_a_container_leaves_none() {
         ["ps -aqf status=created", "volume ls -qf label=runcompss-docker.cache=packages"]
             .map(|it| docker(1, it))
     };
-    let before = all();
-    // The first container is the sender, or else pip's.
-    for words in ["./app", "--requirements=r.txt ./app"] {
+    // The first container is the sender, or else pip's. Packages from an earlier run must stay.
+    for (words, is_rerun) in
+        [("./app", false), ("--requirements=r.txt ./app", false), ("--requirements=r.txt ./app", true)]
+    {
+        if is_rerun {
+            case.send(words).ok();
+        }
+        let before = all();
         let (asked, has_asked) = std::sync::mpsc::channel();
         let proxy = servers::meddling("127.0.0.1", &lab::socket(1), move |line| {
             if line.contains("/containers/create") {

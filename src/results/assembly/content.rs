@@ -10,8 +10,6 @@ use crate::results::folder::close;
 
 /// Zeros are left as a hole where they fill a piece of this size.
 const PIECE: usize = 64 << 10;
-/// Of a directory in a container. `docker/launch/files.sh` has it too.
-pub const USUAL_MODE: u32 = 0o755;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Attributes {

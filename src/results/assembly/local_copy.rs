@@ -13,7 +13,7 @@ use super::listing::{Entry, Sum};
 use super::tree::Tree;
 
 pub struct LocalContext {
-    root: PathBuf,
+    pub root: PathBuf,
     /// Until the disk has refused one.
     may_reflink: AtomicBool,
 }

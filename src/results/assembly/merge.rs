@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::content::{Attributes, USUAL_MODE};
+use super::content::Attributes;
 use super::tree::{Item, PathSet, Tree};
 use super::{archive, renaming, shown};
 use crate::results::WORKERS_DIR;
@@ -16,6 +16,8 @@ use crate::text::{count, some_of};
 
 pub struct Merge {
     context: Tree,
+    /// The context on this machine.
+    local: PathBuf,
     /// What is still as the image had it, and so gives way to a worker's version.
     unchanged: PathSet,
     /// Those of them that have the mode or the hard links that a worker gave them.
@@ -24,8 +26,14 @@ pub struct Merge {
 }
 
 impl Merge {
-    pub fn new(context: Tree, unchanged: PathSet) -> Self {
-        Self { context, unchanged, adjusted: PathSet::default(), disputed: BTreeSet::new() }
+    pub fn new(context: Tree, local: &Path, unchanged: PathSet) -> Self {
+        Self {
+            context,
+            local: local.to_owned(),
+            unchanged,
+            adjusted: PathSet::default(),
+            disputed: BTreeSet::new(),
+        }
     }
 
     /// The first worker's version takes a place, so the lowest must come first. What is left in `aside`
@@ -52,10 +60,7 @@ impl Merge {
     ) -> Result<()> {
         for (path, attributes) in directories {
             self.make_way(&path)?;
-            // We cannot tell who changed a directory that both have, so an unusual mode wins.
-            let has_usual_mode =
-                self.context.has_directory(&path) && self.context.mode_of(&path) == USUAL_MODE;
-            if self.context.is_free(&path) || has_usual_mode && attributes.mode != USUAL_MODE {
+            if self.context.is_free(&path) || self.has_original_mode(&path) {
                 self.context.add(&path, Item::Directory(attributes))?;
             }
         }
@@ -70,6 +75,12 @@ impl Merge {
             }
         }
         Ok(())
+    }
+
+    /// Whether nobody has changed that directory's mode so far. If this machine lacks it, we cannot tell.
+    fn has_original_mode(&self, directory: &Path) -> bool {
+        let original = self.local.join(directory).metadata().map(|it| it.mode() & 0o777);
+        original.is_ok_and(|mode| self.context.mode_of(directory) == Some(mode))
     }
 
     /// Removes an unchanged file where a worker has that directory, or one above it.

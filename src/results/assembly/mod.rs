@@ -198,7 +198,7 @@ impl Assembly {
                 .warnings
                 .push(format!("these were gone when they were to be read: {}", some_of(vanished)));
         }
-        let mut merge = Merge::new(self.context, self.unchanged);
+        let mut merge = Merge::new(self.context, &self.local.root, self.unchanged);
         for worker in workers {
             let archive = Path::new("workers").join(&worker).with_extension("tar");
             if !self.gathered.has(&archive) {

@@ -126,7 +126,9 @@ impl Snapshot {
         wanted.map(|archive| unpack(archive, &mut tree)).transpose()?;
         paths.retain(|path| tree.has(path) && !tree.has_directory(path));
         match (part, &mut self.merge) {
-            (Part::Context, _) => self.merge = Some(Merge::new(tree, std::mem::take(&mut self.unchanged))),
+            (Part::Context, _) => {
+                self.merge = Some(Merge::new(tree, self.context.path(), std::mem::take(&mut self.unchanged)))
+            }
             (Part::Worker(_), Some(merge)) => {
                 merge.lay(directories, paths, &mut tree)?;
                 tree.prune();

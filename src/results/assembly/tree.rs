@@ -15,7 +15,7 @@ use nix::errno::Errno;
 use rayon::prelude::*;
 
 use super::archive::Malformed;
-use super::content::{Attributes, USUAL_MODE, ends_early, write_new};
+use super::content::{Attributes, ends_early, write_new};
 use super::listing::Entry;
 use crate::results::folder::close;
 
@@ -78,8 +78,8 @@ impl Tree {
     }
 
     /// The mode that a directory is to get.
-    pub fn mode_of(&self, directory: &Path) -> u32 {
-        self.directories.get(directory).copied().flatten().map_or(USUAL_MODE, |attributes| attributes.mode)
+    pub fn mode_of(&self, directory: &Path) -> Option<u32> {
+        self.directories.get(directory).copied().flatten().map(|attributes| attributes.mode)
     }
 
     pub fn has(&self, path: &Path) -> bool {

@@ -23,11 +23,12 @@ enum Reading {
     },
 }
 
-/// A line with no newline yet. After a carriage return new text replaces it, as a progress bar expects.
+/// A line with no newline yet.
 #[derive(Default)]
 struct Line {
     text: Vec<u8>,
     has_returned: bool,
+    /// Whether text after a carriage return replaces it. One such return may be a stray, from a CRLF file.
     is_bar: bool,
     is_shown: bool,
     ticks_to_skip: u8,
@@ -156,7 +157,8 @@ impl TaskOutput {
             };
             if !text.is_empty() {
                 if std::mem::take(&mut line.has_returned) {
-                    line.text.clear();
+                    line.is_bar |= line.text.is_empty() || line.text.contains(&b'\r');
+                    if line.is_bar { line.text.clear() } else { line.text.push(b'\r') }
                 }
                 line.text.extend_from_slice(text);
                 line.is_shown = false;
@@ -164,10 +166,11 @@ impl TaskOutput {
             if end == Some(b'\n') || line.text.len() >= LONGEST_LINE {
                 write_line(out, label, &std::mem::take(&mut line).text);
             } else if end.is_some() {
-                (line.has_returned, line.is_bar) = (true, true);
+                line.has_returned = true;
             }
         }
-        self.unfinished.extend((line.is_bar || !line.text.is_empty()).then(|| (label.to_owned(), line)));
+        self.unfinished
+            .extend((line.has_returned || !line.text.is_empty()).then(|| (label.to_owned(), line)));
     }
 }
 
@@ -193,13 +196,13 @@ mod tests {
     #[test]
     fn a_progress_bar_shows_its_latest_state_now_and_then() {
         let (mut tasks, mut out) = (TaskOutput::default(), Vec::new());
-        out.extend(tasks.add("worker1.1", b"\0job2_NEW.out 0\ndos\r\nhalf a li\0job1_NEW.err 0\n"));
+        out.extend(tasks.add("worker1.1", b"\0job2_NEW.out 0\nstray\r: dos\r\nhalf a li\0job1_NEW.err 0\n"));
         for bytes in ["\r0%\r10%", "\r20%", "\r30%\r", "", "", "\r90%\r100%\n"] {
             out.extend([tasks.add("worker1.1", bytes.as_bytes()), tasks.tick()].concat());
         }
         assert_eq!(
             String::from_utf8(out).unwrap().replace("worker1 ", ""),
-            "job2 out: dos\njob1 err: 10%\njob1 err: 30%\njob1 err: 100%\n"
+            "job2 out: stray\r: dos\njob1 err: 10%\njob1 err: 30%\njob1 err: 100%\n"
         );
     }
 

@@ -148,9 +148,11 @@ impl<'a> Workers<'a> {
             .then(|| Message::Warning(format!("{} has stopped; {FILES_ARE_GONE}", self.holder(worker))))
     }
 
-    /// The master could not gather its files. That is a loss, unless its container still runs.
+    /// The master could not gather its files. That is a loss, unless its container runs or has ended well.
     pub(super) fn set_uncollected(&mut self, worker: &str, now: Time) {
-        if self.last_linked(worker).is_some_and(|container| container.state != State::Running) {
+        let has_failed =
+            |it: &Member| !matches!(it.state, State::Running | State::Ended { code: Some(0), .. });
+        if self.last_linked(worker).is_some_and(has_failed) {
             self.lose(worker, now, Files::InContainer, None);
         }
     }

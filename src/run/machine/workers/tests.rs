@@ -32,13 +32,15 @@ fn the_files_of_a_worker_that_is_cut_off_at_the_end_are_not_with_its_replacement
 }
 
 #[test]
-fn a_running_worker_is_not_lost_because_the_master_had_no_room_for_its_files() {
+fn a_worker_is_not_lost_because_the_master_had_no_room_for_its_files() {
     let record = record();
-    let mut workers = Workers::new(&record);
-    workers.set_linked("worker1", Some("first".into()), Time::ZERO);
-    workers.update(Time::ZERO, vec![container("first", "node2", State::Running)]);
-    workers.set_uncollected("worker1", Time::ZERO);
-    assert!(!workers.has_news());
+    for state in [State::Running, State::Ended { code: Some(0), error: String::new() }] {
+        let mut workers = Workers::new(&record);
+        workers.set_linked("worker1", Some("first".into()), Time::ZERO);
+        workers.update(Time::ZERO, vec![container("first", "node2", state)]);
+        workers.set_uncollected("worker1", Time::ZERO);
+        assert!(!workers.has_news());
+    }
 }
 
 #[test]
