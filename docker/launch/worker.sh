@@ -3,6 +3,7 @@
 
 # The runtime starts its process by a login, so until then there is nothing to look for.
 readonly RCD_LOGGED_IN=$RCD_STATE/logged-in
+readonly RCD_READY=$RCD_STATE/ready
 
 sshd_options() {
   local server account rest pam=no
@@ -65,7 +66,7 @@ worker() { # context, start timeout
   prepare_ssh || exit "$RCD_SSHD_FAILED"
   sshd_options >"$RCD_STATE/sshd_config"
   # A plain engine starts the same container again.
-  [[ ! -e $RCD_STATE/link.pid ]] || { rm -f "$RCD_STATE"/{link.pid,tasks.*} "$RCD_LOGGED_IN" && remove_dead_pipes; }
+  [[ ! -e $RCD_STATE/link.pid ]] || { rm -f "$RCD_STATE"/{link.pid,tasks.*} "$RCD_LOGGED_IN" "$RCD_READY" && remove_dead_pipes; }
   note_start "$1"
   add_users_paths
   [[ -n $RCD_SENT ]] || set_mark
@@ -90,8 +91,9 @@ login() {
   # shellcheck disable=SC2086 # plain words
   [[ ${SSH_ORIGINAL_COMMAND-} == "$RCD_FILES_COMMAND "* ]] && worker_files ${SSH_ORIGINAL_COMMAND#* }
   [[ ${SSH_ORIGINAL_COMMAND-} == "$RCD_TASKS_COMMAND "* ]] && { follow_tasks "${SSH_ORIGINAL_COMMAND#* }"; exit; }
-  # The runtime finds a late worker by its name, whether or not the context has come.
-  until [[ -e $RCD_MARK ]]; do sleep 0.2; done
+  # The runtime finds a late worker by its name. It may lack the context yet, and the master gathers no files
+  # from one that it does not know of.
+  until [[ -e $RCD_READY ]]; do sleep 0.05; done
   [[ -e $RCD_LOGGED_IN ]] || : >"$RCD_LOGGED_IN"
   note_working_dir "${SSH_ORIGINAL_COMMAND-}"
   local RCD_LINE
@@ -148,6 +150,7 @@ report_over_link() { # address
   count_memory_kills
   reported=$RCD_KILLS
   echo "ready $1 $HOSTNAME $(load_env && echo "${RUNCOMPSS_DOCKER_TASK-}")"
+  : >"$RCD_READY"
   while link_is_open "$pause"; do
     count_memory_kills
     if ((RCD_KILLS > reported)); then

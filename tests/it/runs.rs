@@ -182,7 +182,8 @@ fn more_workers_cost_the_manager_no_more_calls_and_connections_are_reused() {
             case.run(On::Swarm, &format!("--w={workers} ./app")).env("RUST_LOG", "debug").ok().stderr();
         let count = |text| trace.matches(text).count();
         assert!(2 * count("engine connection") < count("engine request"), "{trace}");
-        count("method=POST")
+        // On a busy machine the master is slow to list its files, and we then follow that with an exec.
+        trace.lines().filter(|line| line.contains("method=POST") && !line.contains("/exec")).count()
     });
     assert_eq!(changes, [8, 8]);
 }

@@ -218,3 +218,26 @@ fn the_files_of_a_worker_whose_process_cannot_start_come_back() {
     assert_eq!(case.result("CTX/made"), "made\n");
     case.assert_clean();
 }
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_late_worker_serves_no_login_before_the_master_knows_of_it() {
+    let case = Case::new();
+    case.script("until ssh -q worker2 \"echo made >$PWD/made\"; do sleep 0.2; done");
+    case.write("getent", "#!/bin/sh\n[ $(hostname) = worker1 ] || sleep 6\nexec /usr/bin/getent \"$@\"");
+    case.write("slow.yml", "services: {worker: {volumes: ['./getent:/usr/local/bin/getent']}}");
+    case.run(On::Swarm, "--w=2 --min-workers=1 --compose-override=slow.yml ./app").ok();
+    assert_eq!(case.result("CTX/made"), "made\n");
+}
+
+/// The real race cannot be brought about, so a missing directory's name puts Docker's words in its error.
+#[test]
+#[ignore = "needs the lab"]
+fn a_master_that_docker_fails_to_start_by_its_own_race_is_deployed_twice_more() {
+    let case = Case::new();
+    case.script("true");
+    case.write("m.yml", "services: {master: {volumes: ['/unable to remount dir as readonly:/data']}}");
+    let said = case.run(On::Swarm, "--compose-override=m.yml ./app").exits(125).stderr();
+    assert_eq!(said.matches("deploying it again").count(), 2, "{said}");
+    case.assert_clean();
+}

@@ -21,6 +21,10 @@ use crate::run::preflight::{self, checkpoints};
 use crate::run::{Outcome, Session};
 
 const FACTS_LAST: Duration = Duration::from_secs(10);
+/// Docker now and then fails to start a task that has secrets (moby/moby#48783). Swarm replaces a worker, but must
+/// never restart a master.
+const DOCKERS_RACE: &str = "unable to remount dir as readonly";
+const MOST_DEPLOYS: u32 = 3;
 
 pub struct Launch {
     pub request: Request,
@@ -48,6 +52,22 @@ impl Launch {
 
     /// An error means that nothing is left on the cluster. Once the run is deployed, the outcome tells.
     pub async fn run(&self, session: &Session, began: Instant) -> Result<Outcome> {
+        for _ in 1..MOST_DEPLOYS {
+            let outcome = self.run_once(session, began).await?;
+            let said = outcome.error.as_ref().map(|error| format!("{error:#}")).unwrap_or_default();
+            let has_not_started =
+                said.starts_with("master") && said.contains(" did not start: ") && outcome.results.is_none();
+            if !(has_not_started && said.contains(DOCKERS_RACE)) {
+                return Ok(outcome);
+            }
+            session
+                .report
+                .note("Docker could not mount the master's secrets, and nothing has run; deploying it again");
+        }
+        self.run_once(session, began).await
+    }
+
+    async fn run_once(&self, session: &Session, began: Instant) -> Result<Outcome> {
         let run = RunId::new()?;
         let ready = async {
             let mut prepared = self.prepare(session, &run).await?;
