@@ -106,6 +106,10 @@ pub struct Holding {
 }
 
 impl Holding {
+    pub fn has_role(&self, role: &str) -> bool {
+        self.roles.iter().any(|it| it == role)
+    }
+
     pub fn master(&self) -> Option<&Member> {
         self.members.iter().find(|member| member.is_master())
     }

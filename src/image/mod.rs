@@ -29,6 +29,7 @@ use crate::labels;
 use crate::names::{ContextDir, ImageRef, Platform, RunId};
 use crate::report::Report;
 use context::{Context, hazards};
+use layer::Times;
 use local::load;
 use push::base::Base;
 use resolve::Resolved;
@@ -97,7 +98,7 @@ pub async fn push(
             let place =
                 if engine.is_local() { "the local engine".into() } else { engine.endpoint.to_string() };
             report.warn(&format!("using {base} from {place}, for its one platform, since {why}"));
-            let platform = load::load(&engine, build, context, name, &[], report).await?;
+            let platform = load::load(&engine, build, context, Times::Fixed, name, &[], report).await?;
             (local::push(&engine, name, report).await?, vec![platform])
         }
     };
@@ -117,5 +118,6 @@ pub async fn build_in(
         .into_iter()
         .chain(run.map(|run| (labels::RUN, run.to_string())))
         .collect();
-    load::load(engine, build, Arc::new(context), name, &marks, report).await.map(drop)
+    let times = if run.is_some() { Times::Own } else { Times::Fixed };
+    load::load(engine, build, Arc::new(context), times, name, &marks, report).await.map(drop)
 }

@@ -37,6 +37,7 @@ pub async fn load(
     engine: &Engine,
     build: &Build,
     context: Arc<Context>,
+    times: Times,
     name: &ImageRef,
     more_labels: &[(&'static str, String)],
     report: &Report,
@@ -47,8 +48,7 @@ pub async fn load(
     }
     let effort = Effort::for_engine(engine);
     report.begin_bytes("Packing", context.size());
-    let is_for_one_run = more_labels.iter().any(|(label, _)| *label == labels::RUN);
-    let layers = split::into_layers(context, if is_for_one_run { Times::Own } else { Times::Fixed });
+    let layers = split::into_layers(context, times);
     let blobs: Vec<Blob> =
         stream::iter(&layers).map(|layer| layer.pack(effort, report)).buffered(4).try_collect().await?;
 

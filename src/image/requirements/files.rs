@@ -50,7 +50,7 @@ impl Files {
             };
             let file = |path: PathBuf, source| Item { path, source, form: Form::File };
             match input {
-                Input::Text(_) => {}
+                Input::Text(_) | Input::Certificate(_) => {}
                 Input::Links(root) if root.is_dir() => {
                     let entries =
                         fs::read_dir(root).with_context(|| format!("cannot read {}", root.display()))?;
@@ -69,7 +69,6 @@ impl Files {
                     }
                     warnings.extend(project.warnings);
                 }
-                Input::Certificate(_) => {}
                 Input::Package(root) | Input::Editable(root) | Input::Links(root) => {
                     ensure!(root.is_file(), "{} is neither a regular file nor a folder", root.display());
                     add(file(PathBuf::new(), root.clone()), Level::Build, true);

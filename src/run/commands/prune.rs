@@ -29,10 +29,7 @@ impl Session {
         for (run, holding) in holdings {
             let mut state = self.state_of(&holding);
             if prefix.is_some() && holding.record.is_none() {
-                if state == RunState::Starting
-                    && holding.roles.iter().any(|role| role == labels::SENDER)
-                    && !force
-                {
+                if state == RunState::Starting && holding.has_role(labels::SENDER) && !force {
                     let command = self.commands.spell(&format!("prune --force {run}"));
                     return Err(hinted(
                         format!("run {run} is sending its context"),

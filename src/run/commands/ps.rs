@@ -50,7 +50,6 @@ fn master_state(holding: &Holding) -> Option<&State> {
 
 impl Session {
     pub(super) fn state_of(&self, holding: &Holding) -> RunState {
-        let has = |role: &str| holding.roles.iter().any(|has| has == role);
         let is_old = holding.touched.is_none_or(|time| time + DEPLOY_TIME < self.cluster.engine.clock());
         let is_starting = |state: &State| matches!(state, State::Pending(_) | State::Unplaceable(_));
         // A worker that is being replaced, or that the run does not wait for, holds nothing up.
@@ -60,13 +59,13 @@ impl Session {
         match master_state(holding) {
             // The master is made before the workers, so workers without one are not being deployed.
             _ if holding.record.is_none() => {
-                if is_old || has("worker") {
+                if is_old || holding.has_role("worker") {
                     RunState::Leftover
                 } else {
                     RunState::Starting
                 }
             }
-            _ if has(Mark::Collected.role()) => RunState::Collected,
+            _ if holding.has_role(Mark::Collected.role()) => RunState::Collected,
             Some(State::Ended { .. }) => RunState::Ended,
             Some(State::NodeDown) => RunState::Unreachable,
             Some(State::Removed) | None if is_old => RunState::Leftover,
