@@ -1,12 +1,12 @@
 # The stack that every run starts from. Flags, then overrides, are laid over it.
-# The image, the commands and the labels are filled in for each run.
+# The image, the commands, the labels and the agent are filled in for each run.
 version: "3.9"
 services:
   master:
     <<: &container
       user: "0:0"
       init: true
-      entrypoint: [bash, /runcompss-docker/launch.sh]
+      entrypoint: [sh, /runcompss-docker/launch.sh]
       stop_signal: SIGTERM
       # Swarm gives a container no name on the network until the image's own check has passed.
       healthcheck: { disable: true }
@@ -44,7 +44,7 @@ services:
       driver: local
       options: {}
     networks:
-      # The master finds every worker with one look-up of this name.
+      # An application can find every worker with one look-up of this name.
       default: { aliases: [compss-workers] }
     configs:
       - { source: launch.sh, target: /runcompss-docker/launch.sh }

@@ -16,10 +16,12 @@ pub const UNPUSHED: &str = "runcompss-docker.unpushed";
 
 /// On everything a run makes: the run's id. Nothing without it, or `CACHE`, is ever removed.
 pub const RUN: &str = "runcompss-docker.run";
-/// `master`, `worker`, `stopper` or `sender`; `collected` or `stopped` on a mark.
+/// `master`, `worker`, `stopper`, `sender` or `keeper`; `collected` or `stopped` on a mark.
 pub const ROLE: &str = "runcompss-docker.role";
 /// The role of the container through which a context is sent. It never runs.
 pub const SENDER: &str = "sender";
+/// The role of the container that keeps the master's volume in existence. It never runs either.
+pub const KEEPER: &str = "keeper";
 /// On the master: the run's record, as JSON.
 pub const RECORD: &str = "runcompss-docker.record";
 

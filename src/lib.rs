@@ -1,21 +1,49 @@
 //! Runs COMPSs applications on Docker. The interface is the two commands and the files that they
-//! write; this library exports only what their `main`s call.
+//! write; this library exports only what the programs' `main`s call.
 
+// Each side leaves half of the shared modules unused. A client on Linux has both, and so checks all of them.
+#![cfg_attr(not(all(feature = "client", target_os = "linux")), allow(dead_code, unused_imports))]
+
+#[cfg(target_os = "linux")]
+mod agent;
+mod protocol;
+mod transfer;
+
+#[cfg(feature = "client")]
 mod cli;
+#[cfg(feature = "client")]
 mod cluster;
+#[cfg(feature = "client")]
 mod engine;
+#[cfg(feature = "client")]
 mod error;
+#[cfg(feature = "client")]
 mod home;
+#[cfg(feature = "client")]
 mod image;
+#[cfg(feature = "client")]
 mod labels;
+#[cfg(feature = "client")]
+mod legacy;
+#[cfg(feature = "client")]
 mod names;
+#[cfg(feature = "client")]
 mod plan;
+#[cfg(feature = "client")]
 mod report;
+#[cfg(feature = "client")]
 mod results;
+#[cfg(feature = "client")]
 mod run;
+#[cfg(feature = "client")]
 mod spellings;
+#[cfg(feature = "client")]
 mod text;
 
+#[cfg(target_os = "linux")]
+#[doc(hidden)]
+pub use agent::main as agent;
+#[cfg(feature = "client")]
 #[doc(hidden)]
 pub use cli::{compss_docker_gen_image, runcompss_docker};
 

@@ -9,6 +9,7 @@ The packages go into a virtual environment, so pip removes nothing of the base.
 from __future__ import annotations
 
 import glob
+import hashlib
 import json
 import os
 import re
@@ -30,7 +31,7 @@ from reads import Reads
 from resolve import Pip
 
 COMPSS = "/opt/COMPSs"
-HEADER_SIZE = 32
+HEADER_SIZE = 33
 # A commit, or a tag that is a version.
 FIXED = re.compile(r"[0-9a-f]{7,64}|v?\d+(\.\d+)+\w*")
 
@@ -116,13 +117,15 @@ def write_tar(files: list[Path], out: IO[bytes]) -> None:
 
 
 def write_parcel(files: list[Path], parcel: str) -> None:
-    """As docker/launch/supply.sh reads it. It appears whole, and the first of two installs stands."""
+    """As src/transfer/pieces.rs describes it. It appears whole, and the first of two installs stands."""
     with tempfile.NamedTemporaryFile(dir=os.path.dirname(parcel)) as out:
         out.seek(HEADER_SIZE)
         write_tar(files, out)
-        os.lseek(out.fileno(), HEADER_SIZE, os.SEEK_SET)
-        header = subprocess.check_output(["cksum"], stdin=out).strip()
-        os.pwrite(out.fileno(), header.ljust(HEADER_SIZE - 1) + b"\n", 0)
+        out.seek(HEADER_SIZE)
+        digest = hashlib.sha256()
+        for block in iter(lambda: out.read(1 << 20), b""):
+            digest.update(block)
+        os.pwrite(out.fileno(), f"{digest.hexdigest()[: HEADER_SIZE - 1]}\n".encode(), 0)
         os.fsync(out.fileno())
         if not os.path.exists(parcel):
             try:

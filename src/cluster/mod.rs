@@ -48,6 +48,8 @@ pub trait Backend {
         Ok(())
     }
     async fn deploy(&self, deployment: &Deployment<'_>) -> Result<()>;
+    /// Begins to make sure that what the master in that container saves outlasts the container.
+    fn keep_results(&self, _record: &Record, _master: &str) {}
     /// One request, however many workers there are.
     async fn survey(&self, run: &RunId) -> Result<Vec<Member>>;
     /// Asks a master that is on another node to stop.

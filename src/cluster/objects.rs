@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::time::SystemTime;
 
 use anyhow::Result;
-use bollard::models::Network;
-use bollard::query_parameters::ListNetworksOptionsBuilder;
+use bollard::models::{Network, Volume};
+use bollard::query_parameters::{ListNetworksOptionsBuilder, ListVolumesOptions};
 use ipnet::Ipv4Net;
 
 use super::Holdings;
@@ -38,6 +38,11 @@ pub fn note(
 pub async fn networks(engine: &Engine, filters: &Filters) -> Result<Vec<Network>> {
     let options = ListNetworksOptionsBuilder::new().filters(filters).build();
     engine.call(|| engine.docker.list_networks(Some(options.clone()))).await
+}
+
+pub async fn volumes(engine: &Engine, filters: Filters) -> Result<Vec<Volume>> {
+    let options = ListVolumesOptions { filters: Some(filters) };
+    Ok(engine.call(|| engine.docker.list_volumes(Some(options.clone()))).await?.volumes.unwrap_or_default())
 }
 
 pub fn subnets_of(network: &Network) -> impl Iterator<Item = Ipv4Net> {

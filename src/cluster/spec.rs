@@ -10,6 +10,7 @@ use bollard::models::{
 use crate::labels;
 use crate::plan::Record;
 use crate::plan::compose::{Map, MountKind, Service, Stack};
+use crate::protocol::RESULTS_DIR;
 
 pub fn hash_map(map: &Map) -> HashMap<String, String> {
     map.clone().into_iter().collect()
@@ -85,7 +86,9 @@ pub fn mounts(service: &Service, stack: &Stack) -> Vec<Mount> {
                 Mount { typ: Some(MountType::TMPFS), tmpfs_options: Some(options), ..common }
             }
             _ => {
-                let volume = stack.volumes.get(&mount.source).cloned().unwrap_or_default();
+                let mut volume = stack.volumes.get(&mount.source).cloned().unwrap_or_default();
+                let run = service.labels.get(labels::RUN).filter(|_| mount.target == RESULTS_DIR);
+                volume.labels.extend(run.map(|run| (labels::RUN.into(), run.clone())));
                 let has_driver = !volume.driver.is_empty() || !volume.driver_opts.is_empty();
                 let options = MountVolumeOptions {
                     no_copy: Some(mount.volume.nocopy),

@@ -72,6 +72,10 @@ pub enum Handle {
     Container(String),
     /// It is on another node, where only its log can be had.
     Task(String),
+    /// Swarm has removed this master's container. What it had saved can be read through the keeper, with this id.
+    Kept(String),
+    /// The same, for a run that has no keeper.
+    Gone,
     NotCreated,
 }
 

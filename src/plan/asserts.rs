@@ -1,14 +1,16 @@
 //! `--asserts`. runcompss starts the main program and every worker's Python with `-O`, which skips `assert`.
 //! Only `-d` turns that off, so runcompss is given a wrapper to start in Python's place.
 
-use super::FILES_DIR;
 use super::compose::{FileMount, FileSource, Stack};
+use crate::protocol::{AGENT_DIR, ASSERTS_FILE as FILE, FILES_DIR};
 use crate::text::shell_word;
 
-const FILE: &str = "python-with-asserts";
-/// Swarm mounts configs `noexec`, so `docker/launch/common.sh` copies the wrapper here.
-pub const INSTALLED_AT: &str = "/run/runcompss-docker/python-with-asserts";
 const WRAPPER: &str = include_str!("../../docker/python-with-asserts");
+
+/// Where the agent copies it, since Swarm mounts configs `noexec`.
+pub fn installed_at() -> String {
+    format!("{AGENT_DIR}/{FILE}")
+}
 
 /// Gives both services the wrapper around that Python. Returns the file's name and content.
 pub fn add_wrapper(stack: &mut Stack, python: &str) -> (&'static str, String) {

@@ -1,5 +1,6 @@
 //! From a request and the facts of a cluster to everything that a run deploys. No I/O.
 
+pub mod agents;
 mod asserts;
 pub mod compose;
 pub mod facts;
@@ -7,7 +8,6 @@ mod fit;
 pub mod overrides;
 mod record;
 mod request;
-mod script;
 mod sent;
 #[cfg(test)]
 mod tests;
@@ -26,30 +26,24 @@ pub use xml::worker_names;
 
 use crate::labels;
 use crate::names::{ContextDir, Platform, RunId};
+use crate::protocol::{
+    CPUS_VARIABLE, ENV_FILE, FILES_DIR, Handover, MasterSettings, RESULTS_DIR, Role, Settings, WorkerSettings,
+};
 use crate::spellings::Link;
-use compose::{Amounts, FileMount, FileSource, Setting, Stack};
-use facts::{Facts, Limit};
+use agents::{Agent, LAUNCH_SCRIPT};
+use compose::{FileMount, FileSource, Mount, MountKind, Service, Setting, Stack};
+use facts::Facts;
 use fit::{engine, mounts, nodes, subnet};
 use request::WORKER_JVM;
-use script::LAUNCH_SCRIPT;
 
-/// Where the containers find the run's files.
-pub const FILES_DIR: &str = "/runcompss-docker";
 pub const COMPOSE_FILE: &str = "docker-compose.yml";
-/// Where the master leaves what it has gathered (docker/launch/gather.sh).
-pub const GATHERED_DIR: &str = "/runcompss-docker-results";
 /// The generated files that go into the results.
 pub const SAVED_FILES: [&str; 3] = [COMPOSE_FILE, "project.xml", "resources.xml"];
-pub const KEY_SECRET: &str = "ssh_key";
-pub const ENV_SECRET: &str = "env";
 
 /// COMPSs's own ports, 43000 to 43999, lie in the range that the kernel hands out at random. In a
 /// container, Docker's DNS or one of our links can take one of them first. These lie below it.
 const MASTER_PORT: u16 = 23000;
 const WORKER_PORTS: RangeInclusive<u16> = 23001..=23002;
-
-/// Libraries size their thread pools by the node's cores. `docker/launch/common.sh` gives them this number.
-const CPUS_VARIABLE: &str = "RUNCOMPSS_DOCKER_CPUS";
 
 /// Contents by name.
 pub type Files = BTreeMap<String, Vec<u8>>;
@@ -64,6 +58,8 @@ pub struct Subject<'a> {
     /// The other paths that lead into the context on this machine.
     pub links: &'a [Link],
     pub manager: &'a str,
+    /// Those that the client carries.
+    pub agents: &'a [Agent],
 }
 
 /// What is known once we are connected.
@@ -74,8 +70,8 @@ pub struct Live<'a> {
     /// The image's name with its digest, and its platforms.
     pub pinned: &'a str,
     pub platforms: &'a [Platform],
-    /// Whether this client will collect and remove the run, and not wait for its containers to go.
-    pub leaves_at_once: bool,
+    /// Whether this client leaves once the run has started.
+    pub is_detached: bool,
     /// Present if the image is only the base.
     pub sent: Option<Sent>,
     pub checkpoints: Option<Checkpoints>,
@@ -87,34 +83,20 @@ pub enum Notice {
     Warning(String),
 }
 
-/// What the master does with its files at the end.
-#[derive(Clone, Copy, PartialEq)]
-enum Handover {
-    /// Leaves them for the engine's archive API.
-    Archive,
-    /// The same, and waits a moment for a client that will then remove the run.
-    Awaited,
-    /// Sends them through its log.
-    Log,
-    /// Leaves them, with no client at all.
-    Manual,
-}
-
-impl Handover {
-    fn word(self) -> &'static str {
-        match self {
-            Self::Archive => "archive",
-            Self::Awaited => "awaited",
-            Self::Log => "log",
-            Self::Manual => "manual",
-        }
-    }
+/// What the plan has worked out about where the stack goes.
+struct Target<'a> {
+    handover: Handover,
+    agents: Vec<Agent>,
+    /// `None` for a stack that is deployed by hand.
+    live: Option<&'a Live<'a>>,
 }
 
 pub struct Plan {
     pub stack: Stack,
     /// One for each of the stack's configs, and docker-compose.yml.
     pub files: Files,
+    /// The agent's parts, which are among the stack's secrets.
+    pub agent: Files,
     pub notices: Vec<Notice>,
 }
 
@@ -123,9 +105,9 @@ impl Plan {
     pub fn manual(request: &Request, subject: &Subject<'_>) -> Result<Self> {
         let mut stack = request.stack.clone();
         nodes::default_limits(&mut stack.services.worker, &[]);
-        mounts::name_shared(&mut stack.services, subject.context, false);
         subnet::settle(&mut stack.networks.default, request.workers(), None, 0)?;
-        Self::complete(stack, Vec::new(), request, subject, Handover::Manual, &[])
+        let target = Target { handover: Handover::Manual, agents: agents::all(subject.agents)?, live: None };
+        Self::complete(stack, Vec::new(), request, subject, target)
     }
 
     pub fn live(request: &Request, subject: &Subject<'_>, live: &Live<'_>) -> Result<(Self, Record)> {
@@ -136,16 +118,14 @@ impl Plan {
         engine::choose_log_driver(&mut stack, facts);
         notices.extend(engine::emulate(&mut stack, facts, live.platforms));
         let [master, worker] = stack.both_mut();
-        master.entrypoint.extend((!facts.is_swarm).then(|| "--one-by-one".into()));
         let able = nodes::place("worker", worker, request.min_workers, facts, live.platforms)?;
         nodes::default_limits(worker, &able);
         let heap = request.heap(worker, WORKER_JVM, subject.image_env).size();
         notices.extend(nodes::oversubscription(&request.stack.services.worker, heap, &able));
         let limits = &worker.deploy.resources.limits;
         let worker_size = limits.cpus.zip(limits.memory).map(|(cpus, memory)| WorkerSize::new(cpus, memory));
-        let is_here = nodes::place("master", master, None, facts, live.platforms)?
-            .iter()
-            .any(|node| node.id == facts.connected);
+        let for_master = nodes::place("master", master, None, facts, live.platforms)?;
+        let is_here = for_master.iter().any(|node| node.id == facts.connected);
         // Which node has a generic resource free is for the scheduler to say.
         let reserves_generic = !master.deploy.resources.reservations.generic_resources.is_empty();
         let pin = is_here && facts.is_swarm && !reserves_generic;
@@ -155,23 +135,12 @@ impl Plan {
         master.deploy.placement.constraints.extend(pin.then(|| format!("node.id == {}", facts.connected)));
         subnet::settle(&mut stack.networks.default, request.workers(), Some(facts), live.run.seed())?;
 
-        mounts::name_shared(&mut stack.services, subject.context, facts.nodes.len() == 1);
-        if live.sent.is_some() {
-            sent::announce(&mut stack, live.run);
-        }
-
-        // The next run may need what this one has reserved.
-        let may_linger = live.leaves_at_once
-            && stack
-                .both_mut()
-                .iter()
-                .all(|service| service.deploy.resources.reservations == Amounts::default());
+        let in_use = for_master.iter().filter(|node| !pin || node.id == facts.connected).chain(&able);
+        let agents = agents::choose(subject.agents, in_use.map(|node| &node.platform))?;
         let handover = match (facts.is_swarm, pin) {
             (true, false) => Handover::Log,
-            // Swarm takes containers down after we have left, so that can wait for the results. On a
-            // plain engine we wait for it, and the sooner it begins the better.
-            (true, true) if may_linger => Handover::Awaited,
-            _ => Handover::Archive,
+            (true, true) => Handover::Volume { is_detached: live.is_detached },
+            (false, _) => Handover::Container,
         };
         let record = Record {
             format: Record::FORMAT,
@@ -194,7 +163,8 @@ impl Plan {
                 .labels
                 .extend([(labels::RUN.into(), live.run.to_string()), (labels::ROLE.into(), role.into())]);
         }
-        Ok((Self::complete(stack, notices, request, subject, handover, &facts.missing_limits)?, record))
+        let target = Target { handover, agents, live: Some(live) };
+        Ok((Self::complete(stack, notices, request, subject, target)?, record))
     }
 
     fn complete(
@@ -202,59 +172,52 @@ impl Plan {
         mut notices: Vec<Notice>,
         request: &Request,
         subject: &Subject<'_>,
-        handover: Handover,
-        missing_limits: &[Limit],
+        target: Target<'_>,
     ) -> Result<Self> {
-        let context = subject.context.to_string();
-        let start_timeout = request.start_timeout.as_secs().to_string();
-        let timeout = request.timeout.unwrap_or_default().as_secs().to_string();
-        let keeps_jobs = handover != Handover::Manual && request.leaves_working_dir_to_us();
-        let settings = [
-            "master",
-            &context,
-            &request.workers().to_string(),
-            &start_timeout,
-            &timeout,
-            handover.word(),
-            &request.log_dir(),
-        ];
-        stack.services.master.command = settings
-            .map(str::to_owned)
-            .into_iter()
-            .chain(request.runcompss_arguments(&stack.services, subject.image_env, keeps_jobs, &mut notices))
-            .collect();
-        stack.services.worker.command = vec!["worker".into(), context, start_timeout];
+        let facts = target.live.map(|live| live.facts);
+        let keeps_jobs = target.handover != Handover::Manual && request.leaves_working_dir_to_us();
+        let arguments =
+            request.runcompss_arguments(&stack.services, subject.image_env, keeps_jobs, &mut notices);
         notices.extend(request.pitfalls(subject.context));
         notices.extend(mounts::left_out(&stack.services, subject.context));
-
-        stack
-            .services
-            .master
-            .entrypoint
-            .extend(request.min_workers.map(|least| format!("--min-workers={least}")));
-        stack.services.worker.entrypoint.extend(keeps_jobs.then(|| "--clean-up".into()));
         nodes::default_shared_memory(&mut stack);
-        for service in stack.both_mut() {
+
+        let is_one_node = facts.is_some_and(|facts| facts.nodes.len() == 1);
+        let roles = [
+            Role::Master(MasterSettings {
+                workers: request.workers(),
+                min_workers: request.min_workers,
+                timeout: request.timeout.map(|time| time.as_secs()).filter(|seconds| *seconds > 0),
+                handover: target.handover,
+                log_dir: request.log_dir(),
+                dismisses_one_by_one: facts.is_some_and(|facts| !facts.is_swarm),
+            }),
+            Role::Worker(WorkerSettings {
+                removes_working_dir: keeps_jobs,
+                ..mounts::shared(&stack.services, subject.context, is_one_node)
+            }),
+        ];
+        for (service, role) in stack.both_mut().into_iter().zip(roles) {
             service.image = subject.image.to_owned();
-            for Link { path, target } in subject.links {
-                service
-                    .entrypoint
-                    .extend([format!("--link={}", path.display()), format!("--to={}", target.display())]);
-            }
+            service.command = vec![settings(role, service, request, subject, target.live).to_word()];
             if let Some(cpus) = service.deploy.resources.limits.cpus {
                 let units = Setting { value: cpus.units().to_string(), private: false };
                 service.environment.insert(CPUS_VARIABLE.into(), units);
             }
-            service
-                .entrypoint
-                .extend(request.required_python(subject.context).map(|python| format!("--python={python}")));
-            service.entrypoint.extend(service.ulimits.contains_key("nofile").then(|| "--keep-nofile".into()));
         }
+        stack.services.master.command.extend(arguments);
+        if matches!(target.handover, Handover::Volume { .. }) {
+            // It has no name, so Swarm removes it with the master's container, unless the keeper has it too.
+            let volume =
+                Mount { kind: Some(MountKind::Volume), target: RESULTS_DIR.into(), ..Mount::default() };
+            stack.services.master.mount(volume);
+        }
+        let agent = agents::add(&mut stack, &target.agents);
         if !request.env.is_empty() {
-            stack.secrets.insert(ENV_SECRET.into(), FileSource { file: format!("./{ENV_SECRET}") });
+            stack.secrets.insert(ENV_FILE.into(), FileSource { file: format!("./{ENV_FILE}") });
             let mount = FileMount {
-                source: ENV_SECRET.into(),
-                target: format!("{FILES_DIR}/{ENV_SECRET}"),
+                source: ENV_FILE.into(),
+                target: format!("{FILES_DIR}/{ENV_FILE}"),
                 mode: Some(0o400),
             };
             stack.both_mut().into_iter().for_each(|service| service.secrets.push(mount.clone()));
@@ -269,7 +232,7 @@ impl Plan {
         });
         let project = xml::project(&stack.services, cloud.as_ref())?;
         let resources = xml::resources(&stack.services, cloud.as_ref())?;
-        notices.extend(engine::drop_limits(&mut stack, missing_limits));
+        notices.extend(engine::drop_limits(&mut stack, facts.map_or(&[], |facts| &facts.missing_limits)));
         let wrapper = request.asserts.then(|| asserts::add_wrapper(&mut stack, request.python()));
         let files = [
             ("launch.sh", LAUNCH_SCRIPT.to_owned()),
@@ -284,7 +247,30 @@ impl Plan {
                 .chain(wrapper)
                 .map(|(name, text)| (name.to_owned(), text.into_bytes()))
                 .collect(),
+            agent,
             notices,
         })
+    }
+}
+
+fn settings(
+    role: Role,
+    service: &Service,
+    request: &Request,
+    subject: &Subject<'_>,
+    live: Option<&Live<'_>>,
+) -> Settings {
+    let sent = live.filter(|live| live.sent.is_some()).map(|live| live.run.to_string());
+    let link = |Link { path, target }: &Link| (path.display().to_string(), target.display().to_string());
+    Settings {
+        role,
+        context: subject.context.to_string(),
+        start_timeout: request.start_timeout.as_secs(),
+        python: request.required_python(subject.context).map(Into::into),
+        links: subject.links.iter().map(link).collect(),
+        keeps_open_files_limit: service.ulimits.contains_key("nofile"),
+        mounted: if sent.is_some() { sent::hiding_mounts(service) } else { Vec::new() },
+        sent,
+        ..Settings::default()
     }
 }

@@ -105,7 +105,7 @@ pub struct Record {
 }
 
 impl Record {
-    pub const FORMAT: u32 = 2;
+    pub const FORMAT: u32 = 3;
 
     pub fn parse(label: &str) -> Result<Self> {
         let json: serde_json::Value = serde_json::from_str(label).context("its record is damaged")?;
@@ -118,21 +118,6 @@ impl Record {
 
     pub fn workers_to_start(&self) -> u32 {
         self.min_workers.unwrap_or(self.workers).min(self.workers)
-    }
-
-    /// In format 1, a master on another node stops only when its workers are gone.
-    pub fn knows_stoppers(&self) -> bool {
-        self.format >= 2
-    }
-
-    /// In format 1 the master gathers nothing, and its context is all there is.
-    pub fn gathers(&self) -> bool {
-        self.format >= 2
-    }
-
-    /// In format 1 the master's script cannot serve `exec`, `fetch` or `monitor`.
-    pub fn takes_visits(&self) -> bool {
-        self.format >= 2
     }
 
     /// Whether runcompss was given `-m` in any form.

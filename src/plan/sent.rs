@@ -4,20 +4,17 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 
-use super::compose::{Map, Mount, MountKind, Service, Stack, Volume, VolumeOptions};
+use super::compose::{Map, Mount, MountKind, Service, Volume, VolumeOptions};
 use super::facts::Facts;
 use super::{COMPOSE_FILE, Plan};
 use crate::error::hinted;
-use crate::names::RunId;
 
-/// Tells each container that the context will come, and which mounts it must not be unpacked into.
-pub fn announce(stack: &mut Stack, run: &RunId) {
-    for Service { entrypoint, volumes, .. } in stack.both_mut() {
-        // A volume with no name starts with the image's files, and is the container's alone.
-        let hiding = volumes.iter().filter(|it| !it.source.is_empty() || it.kind == Some(MountKind::Tmpfs));
-        entrypoint.push(format!("--sent={run}"));
-        entrypoint.extend(hiding.map(|mount| format!("--mounted={}", mount.target)));
-    }
+/// The mounts that the context must not be unpacked into. A volume with no name starts with the image's files, and
+/// is the container's alone.
+pub fn hiding_mounts(service: &Service) -> Vec<String> {
+    let hiding =
+        service.volumes.iter().filter(|it| !it.source.is_empty() || it.kind == Some(MountKind::Tmpfs));
+    hiding.map(|mount| mount.target.clone()).collect()
 }
 
 /// The manager reaches only its own containers, and the context goes in through the master.

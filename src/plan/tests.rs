@@ -66,6 +66,7 @@ fn plan(request: &Request, facts: &Facts) -> Result<(Plan, Record)> {
         context: &"/home/john/app".to_owned().try_into()?,
         links: &[],
         manager: "tcp://m:2376",
+        agents: &[("x86_64", b"an agent")],
     };
     let (run, platforms) = (RunId::parse("0123456789ab").unwrap(), [Platform::new("linux", "amd64", None)]);
     Plan::live(
@@ -77,7 +78,7 @@ fn plan(request: &Request, facts: &Facts) -> Result<(Plan, Record)> {
             facts,
             pinned: "john/app",
             platforms: &platforms,
-            leaves_at_once: true,
+            is_detached: false,
             sent: None,
             checkpoints: None,
         },
@@ -184,13 +185,31 @@ fn the_master_is_pinned_wherever_it_may_be() {
 }
 
 #[test]
-fn a_run_that_reserves_something_does_not_hold_its_workers_for_the_client() {
-    let delivery = |resources: &str| {
-        let text = format!("services: {{worker: {{deploy: {{resources: {{{resources}: {{cpus: 1}}}}}}}}}}");
-        let request = overridden(Request::new(1, None, None), &[&text]).unwrap();
-        plan(&request, &cluster([node("m", 4, 8)])).unwrap().0.stack.services.master.command[5].clone()
+fn a_run_gets_the_agent_of_each_node_that_it_may_use_or_is_refused_with_the_cure() {
+    let [amd64, arm64, s390x] = ["amd64", "arm64", "s390x"].map(|name| Platform::new("linux", name, None));
+    let large: &[u8] = vec![7; 600 << 10].leak();
+    let parts = |platforms: &[&Platform]| {
+        let chosen = agents::choose(&[("x86_64", large), ("aarch64", b"small")], platforms.iter().copied())?;
+        let parts = agents::add(&mut Stack::template(), &chosen);
+        anyhow::Ok(
+            parts.iter().map(|(name, part)| format!("{name}:{} ", part.len() >> 10)).collect::<String>(),
+        )
     };
-    assert_eq!([delivery("limits"), delivery("reservations")], ["awaited", "archive"]);
+    assert_eq!(parts(&[&arm64]).unwrap(), "agent-aarch64.0:0 ");
+    assert_eq!(
+        parts(&[&amd64, &arm64, &amd64]).unwrap(),
+        "agent-aarch64.0:0 agent-x86_64.0:499 agent-x86_64.1:100 "
+    );
+    let refusal = parts(&[&amd64, &s390x]).unwrap_err();
+    assert!(refusal.to_string().ends_with("has no agent for the nodes' platform, linux/s390x"));
+    assert!(
+        crate::error::hint_of(&refusal)
+            .unwrap()
+            .contains("rustup target add s390x-unknown-linux-musl && cargo")
+    );
+    // The image is for amd64, so the other node takes no part.
+    let mixed = cluster([node("m", 4, 8), Node { platform: s390x, ..node("other", 4, 8) }]);
+    assert_eq!(plan(&Request::new(2, None, None), &mixed).unwrap().0.agent.len(), 1);
 }
 
 #[test]

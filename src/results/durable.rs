@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::thread::{self, JoinHandle};
+use std::thread;
 
 use nix::errno::Errno;
 
@@ -13,24 +13,6 @@ const FEW: usize = 256;
 /// Flushes that wait together share the disk's work.
 const THREADS: usize = 16;
 
-/// The flush of a tree that is still being filled, which leaves less for the last one.
-pub struct EarlyFlush(JoinHandle<io::Result<()>>);
-
-impl EarlyFlush {
-    pub fn begin(root: PathBuf) -> Self {
-        Self(thread::spawn(move || sync_tree(&root)))
-    }
-
-    /// The system reports a failed write only once, so this error counts.
-    pub fn wait(self) -> io::Result<()> {
-        match self.0.join().expect("a flush does not panic") {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            flushed => flushed,
-        }
-    }
-}
-
-/// A file that has gone meanwhile does not hide another's error.
 pub fn sync_tree(root: &Path) -> io::Result<()> {
     let (mut paths, mut directories) = (Vec::<PathBuf>::new(), vec![root.to_owned()]);
     while let Some(directory) = directories.pop() {
@@ -52,8 +34,7 @@ pub fn sync_tree(root: &Path) -> io::Result<()> {
         let shares = paths.chunks(paths.len().div_ceil(THREADS));
         let threads: Vec<_> =
             shares.map(|share| scope.spawn(|| share.iter().try_for_each(|path| flush(path)))).collect();
-        let failures = threads.into_iter().filter_map(|it| it.join().expect("a flush does not panic").err());
-        failures.min_by_key(|error| error.kind() == io::ErrorKind::NotFound).map_or(Ok(()), Err)
+        threads.into_iter().try_for_each(|it| it.join().expect("a flush does not panic"))
     })
 }
 

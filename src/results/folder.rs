@@ -9,8 +9,7 @@ use std::{env, path};
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
-use super::durable::{self, EarlyFlush};
-use super::{STAGING_PREFIX, is_replaceable};
+use super::{STAGING_PREFIX, durable, is_replaceable};
 use crate::error::{Hinted, hinted};
 use crate::names::{ContextDir, clean_path};
 use crate::spellings;
@@ -86,7 +85,7 @@ impl Destination {
         let mut builder = tempfile::Builder::new();
         builder.prefix(STAGING_PREFIX).permissions(Permissions::from_mode(0o777));
         let dir = self.beside(|parent| builder.tempdir_in(parent))?;
-        Ok(Staging { dir, target: self.path.clone(), flush: None })
+        Ok(Staging { dir, target: self.path.clone() })
     }
 }
 
@@ -94,7 +93,6 @@ impl Destination {
 pub struct Staging {
     dir: TempDir,
     target: PathBuf,
-    flush: Option<EarlyFlush>,
 }
 
 impl Staging {
@@ -102,17 +100,9 @@ impl Staging {
         self.dir.path()
     }
 
-    /// Has the disk write what is there so far, while the rest is added.
-    pub fn begin_flush(&mut self) {
-        self.flush = Some(EarlyFlush::begin(self.path().to_owned()));
-    }
-
     /// Returns the folder's path, and where an earlier folder went.
     pub fn publish(self) -> Result<(PathBuf, Option<PathBuf>)> {
-        let early = self.flush.map_or(Ok(()), EarlyFlush::wait);
-        early
-            .and_then(|()| durable::sync_tree(self.dir.path()))
-            .context("cannot write the results to the disk")?;
+        durable::sync_tree(self.dir.path()).context("cannot write the results to the disk")?;
         let mut earlier = None;
         // Another run may publish between any two of these steps, so each rename is the test.
         while let Err(error) = fs::rename(self.dir.path(), &self.target) {

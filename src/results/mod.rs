@@ -12,7 +12,7 @@ pub mod tools;
 use std::ffi::OsString;
 use std::path::Path;
 
-pub use assembly::{Assembly, Part, Remarks, Request, Snapshot, copy_files, renaming, unpack};
+pub use assembly::{Assembly, Remarks, Request, Wanted, copy_files};
 pub use folder::{Destination, Staging, write_file};
 
 use crate::names::ContextDir;

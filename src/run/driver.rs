@@ -7,11 +7,11 @@ use futures::FutureExt;
 use futures::future::LocalBoxFuture;
 use tokio::time::{Instant, sleep_until};
 
-use super::collection::{Collection, NeedsRestOfLog, Saved};
+use super::collection::{Collection, Saved};
 use super::log::{Audience, Follower, Item, Shown};
 use super::machine::{Action, Disposal, Ending, Event, Goal, Machine, Message, Results, Source, Survey};
 use super::{Outcome, Session, if_any};
-use crate::cluster::Mark;
+use crate::cluster::{Handle, Mark};
 use crate::plan::Record;
 
 pub struct Driver<'a> {
@@ -71,7 +71,7 @@ impl<'a> Driver<'a> {
     pub async fn catch_up(&mut self) -> Option<(Outcome, Results)> {
         let (mut event, mut is_asked, mut is_read) = (Event::Timer, false, false);
         loop {
-            is_read |= matches!(event, Event::Log(Item::CaughtUp));
+            is_read |= matches!(event, Event::Log(Item::CaughtUp { .. }));
             if let Some(end) = self.handle(event).await {
                 return Some(end);
             }
@@ -131,7 +131,6 @@ impl<'a> Driver<'a> {
             | Action::SendStopper
             | Action::DismissWorkers
             | Action::RestartWorker(_)
-            | Action::CopyAhead(_)
                 if self.is_onlooker => {}
             Action::Survey { with_mark } => {
                 let asked = self.began.elapsed();
@@ -143,11 +142,11 @@ impl<'a> Driver<'a> {
                 };
                 self.survey = Some(survey.boxed_local());
             }
-            Action::Follow(master) => self.follower = Some(Follower::new(&cluster.engine, master)),
+            Action::Follow(master) => self.follow(master),
             Action::CatchUp => self.follower.iter_mut().for_each(Follower::catch_up),
             Action::Output(channel, bytes) => _ = self.audience.output(channel, &bytes, spools).await,
             Action::Tick => self.audience.tick(spools),
-            Action::TaskOutput(stream, bytes) => self.audience.task_output(&stream, &bytes, spools),
+            Action::TaskOutput(worker, records) => self.audience.task_output(&worker, &records, spools),
             Action::Progress(counts) => self.audience.progress.counts = Some(counts),
             Action::ExpectArchive(channel, sha256) => _ = spools.map(|it| it.expect(channel, sha256)),
             Action::Say(Message::Status(text)) => report.status(&text),
@@ -161,13 +160,21 @@ impl<'a> Driver<'a> {
                 cluster.backend.dismiss_workers(record).await?;
             }
             Action::RestartWorker(id) => cluster.restart_worker(&id).await?,
-            Action::CopyAhead(id) => {
-                _ = self.collection.as_mut().map(|it| it.copy_ahead(self.session, record, id))
-            }
             Action::Collect(source) => return self.collect(source).await.map(Some),
             Action::End(_) => {}
         }
         Ok(None)
+    }
+
+    fn follow(&mut self, master: Handle) {
+        let has_deployed = self.collection.as_ref().is_some_and(|it| it.deployed.is_some());
+        if let (Handle::Container(id), true) = (&master, has_deployed) {
+            self.session.cluster.backend.keep_results(self.record, id);
+        }
+        match &mut self.follower {
+            Some(follower) => follower.switch_to(master),
+            None => self.follower = Some(Follower::new(&self.session.cluster.engine, master)),
+        }
     }
 
     async fn collect(&mut self, source: Source) -> Result<Event> {
@@ -176,22 +183,25 @@ impl<'a> Driver<'a> {
         let collection = self.collection.as_mut().context("the output was not kept")?;
         self.audience.show_progress(None);
         self.audience.finish(Some(&mut collection.spools)).await;
-        Ok(match collection.save(self.session, self.record, &self.machine, &source).await {
-            Ok((saved, refused)) => {
-                self.saved = Some(saved);
-                Event::Collected { refused }
-            }
-            Err(error) if error.is::<NeedsRestOfLog>() => Event::NeedsRestOfLog,
-            Err(error) => Event::NotCollected(error.into(), self.session.remains(self.record, &source).await),
-        })
+        Ok(
+            match collection
+                .save(self.session, self.record, &self.machine, (&source, self.follower.as_mut()))
+                .await
+            {
+                Ok((saved, refused)) => {
+                    self.saved = Some(saved);
+                    Event::Collected { refused }
+                }
+                Err(error) => {
+                    Event::NotCollected(error.into(), self.session.remains(self.record, &source).await)
+                }
+            },
+        )
     }
 
     async fn end(&mut self, Ending { verdict, results, disposal }: Ending) -> (Outcome, Results) {
         (self.follower, self.survey) = (None, None);
         self.audience.show_progress(None);
-        if let Some(collection) = &mut self.collection {
-            collection.discard().await;
-        }
         match disposal {
             _ if self.is_onlooker => {}
             Disposal::Remove => self.session.remove(&self.record.run).await,

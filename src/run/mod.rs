@@ -4,15 +4,16 @@ mod collection;
 pub mod commands;
 mod driver;
 mod interrupt;
-mod log;
+pub mod log;
 mod machine;
 mod outcome;
 mod preflight;
 mod session;
 mod visit;
 
+pub use crate::protocol::{FAILED, TIMED_OUT};
 pub use interrupt::{Interrupt, Signal};
-pub use outcome::{FAILED, Outcome, TIMED_OUT};
+pub use outcome::Outcome;
 pub use session::Session;
 
 /// Waits for the future, or for ever if there is none.

@@ -7,11 +7,10 @@ use anyhow::Error;
 use super::Signal;
 use crate::error::Mistakes;
 use crate::names::RunId;
+use crate::protocol::FAILED;
 use crate::results::diagnosis::Finding;
 
 const WRONG_USAGE: u8 = 2;
-pub const TIMED_OUT: u8 = 124;
-pub const FAILED: u8 = 125;
 
 /// How a command ended, for `cli` to print.
 #[derive(Default)]

@@ -80,7 +80,9 @@ impl Session {
         let look = async {
             match (self.cluster.backend.has_master(record).await, source) {
                 (Ok(false), _) => Remains::NoRun,
-                (_, Source::Container { id, .. }) if self.lacks_container(id).await => Remains::NoContainer,
+                (_, Source::Container { id, .. } | Source::Keeper(id)) if self.lacks_container(id).await => {
+                    Remains::NoContainer
+                }
                 _ => Remains::Everything,
             }
         };

@@ -1,7 +1,7 @@
-//! The way into a run that goes on: `docker/launch/visit.sh` in its master, which reaches each worker.
+//! The way into a run that goes on: a command in its master, which reaches each worker.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Seek, Write};
+use std::io::{BufReader, Seek, Write};
 use std::pin::Pin;
 use std::time::Duration;
 
@@ -18,18 +18,21 @@ use super::machine::reasons;
 use crate::cluster::{Handle, Holding, State};
 use crate::engine::{Engine, explain};
 use crate::error::hinted;
-use crate::plan::{FILES_DIR, Record};
+use crate::legacy;
+use crate::plan::Record;
+use crate::protocol::visit::{Purpose, REFUSED, TORN, Visit};
 
-/// Starts the answer to a request for files.
-const MARKER: &[u8] = b"runcompss-docker-files\n";
-const NO_WORKER: u8 = 125;
+/// Of what a container writes to stderr.
+const MOST_REMARKS: usize = 4096;
 
 pub struct Master<'a> {
     pub engine: &'a Engine,
     pub container: String,
+    pub has_agent: bool,
 }
 
-pub struct Visit {
+/// Of a visit that has begun.
+pub struct Streams {
     pub id: String,
     pub output: Pin<Box<dyn Stream<Item = Result<LogOutput, Error>> + Send>>,
     pub input: Pin<Box<dyn AsyncWrite + Send>>,
@@ -37,8 +40,8 @@ pub struct Visit {
 
 pub struct Answer {
     pub files: BufReader<File>,
-    /// The start of what the container's tools wrote to stderr.
-    pub remarks: String,
+    /// Some of the files that changed as they were packed.
+    pub torn: Vec<String>,
 }
 
 impl Session {
@@ -54,7 +57,7 @@ impl Session {
             || hinted(format!("the master of run {run} is still starting"), "try again in a moment");
         let master = holding.master().ok_or_else(starting)?;
         match (&master.state, &master.handle) {
-            (State::Ended { .. } | State::Removed, _) => Ok(None),
+            (State::Ended { .. } | State::Removed, _) | (_, Handle::Kept(_) | Handle::Gone) => Ok(None),
             (State::Pending(_) | State::Unplaceable(_), _) | (_, Handle::NotCreated) => Err(starting()),
             (_, Handle::Task(_)) => Err(hinted(
                 format!(
@@ -71,21 +74,26 @@ impl Session {
                 format!("an earlier release started run {run}, and its master cannot serve {command}"),
                 format!("`{}` and `{}` work", spell("logs"), spell("attach")),
             )),
-            (_, Handle::Container(id)) => {
-                Ok(Some(Master { engine: &self.cluster.engine, container: id.clone() }))
-            }
+            (_, Handle::Container(id)) => Ok(Some(Master {
+                engine: &self.cluster.engine,
+                container: id.clone(),
+                has_agent: record.has_agent(),
+            })),
         }
     }
 }
 
 impl Master<'_> {
-    /// `terminal` is its type, if the visit is to have one.
-    pub async fn start(&self, container: &str, words: &[&str], terminal: Option<&str>) -> Result<Visit> {
-        let (docker, script) = (&self.engine.docker, format!("{FILES_DIR}/launch.sh"));
-        let command = ["bash", &script, "--keep-nofile", "visit", container];
+    pub async fn start(&self, container: &str, purpose: Purpose) -> Result<Streams> {
+        let terminal = if let Purpose::Run { terminal, .. } = &purpose { terminal.clone() } else { None };
+        let (docker, visit) = (&self.engine.docker, Visit { container: container.into(), purpose });
+        let command = match self.has_agent {
+            true => visit.command(),
+            false => legacy::visit::command(&visit),
+        };
         let config = ExecConfig {
-            cmd: Some(command.iter().chain(words).map(|word| (*word).to_owned()).collect()),
-            env: terminal.map(|kind| vec![format!("TERM={kind}")]),
+            cmd: Some(command),
+            env: terminal.as_ref().map(|it| vec![format!("TERM={}", it.kind)]),
             tty: Some(terminal.is_some()),
             // Docker's own, Ctrl-P Ctrl-Q, would hold back every Ctrl-P.
             detach_keys: Some("ctrl-^,ctrl-^,ctrl-^,ctrl-^".into()).filter(|_| terminal.is_some()),
@@ -99,7 +107,7 @@ impl Master<'_> {
         // Without `tty` here the engine frames a terminal's output too, and bollard need not guess.
         let options = StartExecOptions { detach: false, tty: false, output_capacity: Some(1 << 16) };
         match self.engine.unhurried.start_exec(&id, Some(options)).await.map_err(explain)? {
-            StartExecResults::Attached { output, input } => Ok(Visit { id, output, input }),
+            StartExecResults::Attached { output, input } => Ok(Streams { id, output, input }),
             StartExecResults::Detached => bail!("the engine did not attach us"),
         }
     }
@@ -121,11 +129,11 @@ impl Master<'_> {
     pub async fn ask(
         &self,
         container: &str,
-        words: &[&str],
+        purpose: Purpose,
         question: &[u8],
         mut spool: File,
     ) -> Result<Option<Answer>> {
-        let Visit { id, mut output, mut input } = self.start(container, words, None).await?;
+        let Streams { id, mut output, mut input } = self.start(container, purpose).await?;
         let mut complaint = Vec::new();
         let write = async { _ = input.write_all(question).await.and(input.shutdown().await) };
         let read = async {
@@ -134,7 +142,7 @@ impl Master<'_> {
                     LogOutput::StdOut { message } => {
                         spool.write_all(&message).context("cannot store the files")?
                     }
-                    other if complaint.len() < 4096 => complaint.extend(other.into_bytes()),
+                    other if complaint.len() < MOST_REMARKS => complaint.extend(other.into_bytes()),
                     _ => {}
                 }
             }
@@ -142,7 +150,7 @@ impl Master<'_> {
         };
         tokio::join!(read, write).0?;
         let code = self.exit_code(&id).await?;
-        if code == NO_WORKER {
+        if code == REFUSED {
             return Ok(None);
         }
         ensure!(
@@ -151,11 +159,13 @@ impl Master<'_> {
             String::from_utf8_lossy(&complaint).trim().replace(char::is_control, " ")
         );
         spool.rewind()?;
-        let (mut answer, mut line) = (BufReader::new(spool), Vec::new());
-        while line != MARKER {
-            line.clear();
-            ensure!(answer.read_until(b'\n', &mut line)? > 0, "{container} gave no answer");
+        let (mut files, remarks) = (BufReader::new(spool), String::from_utf8_lossy(&complaint));
+        if !self.has_agent {
+            legacy::visit::skip_greeting(&mut files)?;
         }
-        Ok(Some(Answer { files: answer, remarks: String::from_utf8_lossy(&complaint).into_owned() }))
+        let torn = remarks
+            .lines()
+            .filter_map(|line| line.strip_prefix(TORN).or_else(|| legacy::visit::torn_file(line)));
+        Ok(Some(Answer { files, torn: torn.map(str::to_owned).collect() }))
     }
 }

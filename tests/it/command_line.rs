@@ -21,6 +21,10 @@ fn services(case: &Case, words: &str) -> Value {
         .clone()
 }
 
+fn context(services: &Value) -> serde_json::Value {
+    serde_json::from_str::<serde_json::Value>(command(services)[0]).unwrap()["context"].take()
+}
+
 fn command(services: &Value) -> Vec<&str> {
     services["master"]["command"].as_sequence().unwrap().iter().map(|word| word.as_str().unwrap()).collect()
 }
@@ -84,7 +88,7 @@ fn text_pasted_from_the_manual_works() {
     assert_eq!(services["worker"]["image"], "john/app");
     assert_eq!(services["worker"]["deploy"]["replicas"], 3);
     assert_eq!(services["worker"]["deploy"]["resources"]["limits"]["cpus"], "16");
-    assert_eq!(command(&services)[1], "/home/app");
+    assert_eq!(context(&services), "/home/app");
 }
 
 #[test]
@@ -97,7 +101,7 @@ fn a_context_is_the_directory_that_was_meant() {
         ("/a/b/../app/.", "/a/app"),
         (".", here.to_str().unwrap()),
     ] {
-        assert_eq!(command(&services(&case, &format!("--w 1 --i a/b --c {typed} App")))[1], meant);
+        assert_eq!(context(&services(&case, &format!("--w 1 --i a/b --c {typed} App"))), meant);
     }
 }
 
@@ -120,7 +124,7 @@ fn the_users_own_options_replace_ours() {
     case.rcd("--dry-run --w=1 --i=a/b --c=/app").words(words).ok().says("note: using your --project=/p.xml");
     let services = services(&case, &format!("--w=1 --i=a/b --c=/app {words}"));
     let expected = format!("--resources=/runcompss-docker/resources.xml --master_name=master {words}");
-    assert_eq!(command(&services)[7..].join(" "), expected);
+    assert_eq!(command(&services)[1..].join(" "), expected);
 }
 
 #[test]

@@ -30,20 +30,66 @@ fn the_defaults_suit_scientific_programs_and_give_way_to_the_image_and_the_user(
 
 #[test]
 #[ignore = "needs the lab"]
-fn an_engines_huge_limit_on_open_files_is_lowered_unless_an_override_sets_one() {
+fn the_limit_on_open_files_is_settled_unless_an_override_sets_one() {
     let case = Case::new();
-    // The machine may allow no such limit, so bash is made to report it, and to note what it is then asked for.
-    case.write(
-        "base/huge",
-        r#"ulimit() { if [[ $# == 1 ]]; then echo 1073741816; else echo "$@" >>/tmp/asked; fi; }"#,
+    case.script(&on_both("echo $(ulimit -Sn) $(ulimit -Hn)"));
+    case.write("site.yml", "services: {worker: {ulimits: {nofile: {soft: 100, hard: 4096}}}}");
+    let said = case.run(On::Plain, "--compose-override=site.yml ./app").ok().stdout();
+    let limits: Vec<u64> = said.split_whitespace().map(|number| number.parse().unwrap()).collect();
+    assert_eq!(limits, [limits[1].min(65_536), limits[1].min(524_288), 100, 4096]);
+}
+
+/// Like COMPSs 4.0's images, this one has no OpenSSH, and sets COMPSs up in a profile.
+#[test]
+#[ignore = "needs the lab"]
+fn an_image_needs_no_openssh_find_tar_or_working_resolver() {
+    let case = Case::new();
+    let base = case.base(
+        "RUN echo 'export COMPSS_HOME=/from/profile PATH=$PATH:/opt/COMPSs/Runtime/scripts/user; echo Hello' >/etc/profile.d/compss.sh \
+         && echo 'hosts: no_such_library files dns' >/etc/nsswitch.conf && rm -r /etc/ssh /usr/sbin/sshd \
+         && cd /usr/bin && rm ssh* scp find xargs tar grep getent\nENV COMPSS_HOME=",
     );
-    case.add("app", format!("#!/bin/bash\n{}", on_both("echo $(sort -u /tmp/asked 2>/dev/null).")));
-    case.gen_image("--image-base").arg(case.base("COPY huge /huge\nENV BASH_ENV=/huge")).ok();
-    case.write("site.yml", "services: {worker: {ulimits: {nofile: 4096}}}");
-    assert_eq!(case.run(On::Plain, "./app").ok().stdout(), ["-Hn 524288 -Sn 65536."; 2].join("\n"));
+    let script = r#"echo $COMPSS_HOME; ssh worker1 "ssh worker2 'echo \$COMPSS_HOME \$HOSTNAME | tee $PWD/made'"
+                    bash -lc 'ssh worker1 hostname' | tail -1; ssh example.invalid true 2>&1 || echo $?"#;
+    case.add("app", format!("#!/bin/bash\n{script}")).gen_image("--image-base").arg(&base).ok();
+    for run in [case.run(On::FarSwarm, "--w=2 ./app"), case.send(&format!("--w=2 --image-base={base} ./app"))]
+    {
+        let said = run.ok().never_said("warning").stdout();
+        assert!(
+            said.starts_with("/from/profile\n/from/profile worker2\nworker1\nssh: this image has no OpenSSH"),
+            "{said}"
+        );
+        assert!(said.ends_with("255") && case.result("CTX/made") == "/from/profile worker2\n");
+    }
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn scp_and_the_images_own_ssh_reach_the_workers_with_the_runs_variables() {
+    let case = Case::new();
+    let base = case.base("RUN passwd -l root && echo 'export FROM_BASHRC=1 COLOUR=red' >>/root/.bashrc && echo SITE=2 >>/etc/environment");
+    let script = r#"scp -q app worker1:/tmp/copy && ssh worker1 scp -q /tmp/copy worker2:/tmp && scp -qO worker2:/tmp/copy . && cmp app copy
+                    for ssh in ssh /usr/bin/ssh; do $ssh worker1 'echo $COLOUR $FROM_BASHRC $SITE $PWD'; done"#;
+    case.add("app", format!("#!/bin/bash -e\n{script}")).gen_image("--image-base").arg(base).ok();
     assert_eq!(
-        case.run(On::Plain, "--compose-override=site.yml ./app").ok().stdout(),
-        "-Hn 524288 -Sn 65536.\n."
+        case.run(On::Swarm, "--w=2 --env=COLOUR=blue ./app").ok().stdout(),
+        "blue 1 2 /root\nblue 1 2 /root"
+    );
+    assert!(case.result_path("CTX/copy").exists());
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_master_at_its_limit_of_processes_loses_no_output() {
+    let case = Case::new();
+    let program = "import os, time\ntry:\n    while os.fork(): pass\n    time.sleep(1000)\nexcept BlockingIOError:\n    \
+                   for n in range(400): print(n, flush=True); time.sleep(0.01)\nopen('made', 'w').write('it')";
+    case.add("full", program).script("exec python3 full");
+    case.write("few.yml", "services: {master: {deploy: {resources: {limits: {pids: 40}}}}}");
+    let said = case.run(On::Plain, "--compose-override=few.yml ./app").ok().stdout();
+    assert_eq!(
+        (said, case.result("CTX/made")),
+        ((0..400).map(|n| n.to_string()).collect::<Vec<_>>().join("\n"), "it".into())
     );
 }
 

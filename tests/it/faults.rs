@@ -64,7 +64,7 @@ fn what_an_image_lacks_is_said_in_those_words() {
         .says("the image has no context directory /not/there");
     for (on, file, words) in [
         (On::Swarm, "/opt/COMPSs/Runtime/scripts/user/runcompss", "has no runcompss"),
-        (On::Plain, "/usr/sbin/sshd", "has no sshd"),
+        (On::Plain, "/usr/bin/sh", "has no sh"),
         (On::Swarm, "/usr/bin/bash", "has no bash"),
     ] {
         case.gen_image("--image-base").arg(case.base(&format!("RUN rm {file}"))).ok();
@@ -75,7 +75,7 @@ fn what_an_image_lacks_is_said_in_those_words() {
         "RUN rm /usr/sbin/sshd /usr/bin/ssh /usr/bin/python3 && cd /opt/COMPSs/Runtime/adaptors && mv nio CommAgent",
     );
     let said = case.add("app.py", "").send(&format!("--image-base={base} app.py")).exits(125);
-    said.says("no sshd").says("no ssh and").says("no NIO adaptor").says("no Python").never_said("no bash");
+    said.says("no NIO adaptor").says("no Python").says("ends in -hpc").never_said("no bash");
     case.assert_clean();
 }
 

@@ -200,8 +200,7 @@ fn a_client_that_sleeps_past_the_start_timeout_still_gets_its_results() {
 #[ignore = "needs the lab"]
 fn a_run_that_is_interrupted_before_it_starts_is_not_kept() {
     let case = Case::new();
-    case.write("base/sshd", "#!/bin/sh\nexec sleep 1000");
-    case.gen_image("--image-base").arg(case.base("COPY sshd /usr/local/sbin/")).ok();
-    case.run(On::FarSwarm, "--keep ./app").spawn().says("no login yet").signal(SIGINT).exits(130);
+    case.push_with_slow_workers("sleep 1000");
+    case.run(On::FarSwarm, "--keep ./app").spawn().says("has not joined yet").signal(SIGINT).exits(130);
     case.assert_clean();
 }

@@ -59,8 +59,7 @@ fn a_named_subnet_is_awaited_from_an_ended_run_and_refused_from_a_live_one() {
 #[ignore = "needs the lab"]
 fn containers_are_taken_off_a_plain_engines_network_before_any_is_removed() {
     let case = Case::new();
-    case.write("base/sshd", "#!/bin/sh\nexec sleep 1000");
-    case.gen_image("--image-base").arg(case.base("COPY sshd /usr/local/sbin/")).ok();
+    case.push_with_slow_workers("sleep 1000");
     // Workers that have no link do not follow their master at once, so all of them are ours to take off.
     let starting = case.run(On::Plain, "--w=3 ./app").env("RUST_LOG", "debug").spawn().says("/logs");
     let trace = starting.signal(nix::sys::signal::SIGINT).exits(130).stderr();

@@ -96,8 +96,8 @@ fn each_kind_of_mount_in_the_context_gives_what_was_written_there() {
             ["sparse", "holes", "data/big"].map(|name| size(&format!("CTX/{name}"))),
             [Some((1, 0)), Some((1, 0)), None]
         );
-        // The engine's archives do not know holes, and a log is read again from its last second.
-        let is_once = on == On::FarSwarm || received() - (1 << 30) < 6 << 20;
+        // A log is read again from its last second. The count includes the agent.
+        let is_once = on == On::FarSwarm || received() < 6 << 20;
         assert!(is_once, "the shared volume was read twice, or the input once: {}", received());
         case.sh("cd *-results/t*; rm sparse holes theirs/once");
         assert_eq!(
@@ -159,11 +159,10 @@ fn input_that_did_not_change_is_copied_from_here_where_it_is_provably_the_same()
             "6"
         );
         is_whole();
-        received() >> 20
+        (received() - agent_upload(&case)) >> 20
     };
     assert_eq!(received_by(On::FarSwarm, ""), 0);
     case.add("edited here", "edited on");
-    assert_eq!(received_by(On::Swarm, "rm /usr/bin/python3"), 0);
     assert_eq!(received_by(On::Swarm, ""), 0);
     assert_eq!(case.sh("date -I -r *-results/t*/data/big"), "2020-02-02");
     assert_ne!(inode(case.result_path("CTX/data/big")), inode(case.context().join("data/big")));
@@ -172,39 +171,6 @@ fn input_that_did_not_change_is_copied_from_here_where_it_is_provably_the_same()
     let received = [On::Swarm, On::FarSwarm].map(|on| received_by(on, ""));
     // Six copies would be 48 MB. A log is in base64, and is read again from its last second once the master has ended.
     assert!(matches!(received, [8..16, 8..40]), "{received:?}");
-    case.assert_clean();
-}
-
-#[test]
-#[ignore = "needs the lab"]
-fn input_is_copied_while_the_master_hashes_and_kept_only_once_it_is_proven() {
-    let case = Case::with_engine(lab::PODMAN);
-    case.write("base/python3", format!("#!/bin/sh\n{GATE}\nexec /usr/bin/python3 \"$@\""));
-    case.add("app", "#!/bin/sh").add("same", "as it ran").add("edited", "as it ran");
-    case.gen_image("--image-base").arg(case.base("COPY python3 /usr/local/bin/")).ok();
-    case.add("edited", "edited on");
-    let staged = || case.sh("cat .runcompss-docker-*/t*/edited 2>/dev/null || true");
-    for (on, is_killed) in [(On::Swarm, false), (On::Plain, false), (On::Swarm, true)] {
-        let run = case.run(on, "./app").spawn();
-        eventually("the head start", || staged() == "edited on");
-        if is_killed {
-            case.kill("master")
-        } else {
-            case.open_gate()
-        }
-        run.exits(if is_killed { 125 } else { 0 });
-        assert_eq!(
-            [case.result("CTX/same"), case.result("CTX/edited"), staged()],
-            ["as it ran", "as it ran", ""]
-        );
-    }
-
-    let run = case.run(On::Swarm, "./app").spawn();
-    eventually("the head start", || staged() == "edited on");
-    let (node, id) = case.container("master");
-    docker(node, &format!("rm -f {id}"));
-    run.exits(125);
-    assert_eq!(case.sh("grep -rl 'edited on' *-results || true") + &staged(), "");
     case.assert_clean();
 }
 
@@ -270,40 +236,28 @@ fn a_disk_that_fails_its_flush_keeps_the_run() {
     case.assert_clean();
 }
 
-/// An image whose `tar`, when a worker is asked for its files, first runs these lines.
-fn with_tar(case: &Case, lines: &str) {
-    case.write(
-        "base/tar",
-        format!("#!/bin/bash\nif [[ $HOSTNAME == worker* ]]; then\n{lines}\nfi\nexec /usr/bin/tar \"$@\""),
-    );
-    case.add(
-        "app",
-        format!("#!/bin/bash\n{ON}; echo master >m; for w in 1 2 3; do on $w \"echo $w >w$w\"; done"),
-    );
-    case.gen_image("--image-base").arg(case.base("COPY tar /usr/local/bin/")).ok();
-}
-
 #[test]
 #[ignore = "needs the lab"]
-fn a_worker_that_dies_stalls_or_sends_a_hostile_archive_costs_nothing_else_and_is_kept() {
+fn a_worker_that_dies_or_stalls_at_the_end_costs_nothing_else_and_is_kept() {
     let case = Case::new();
-    with_tar(
-        &case,
-        "case $HOSTNAME.$(cat /proc/1/environ | tr '\\0' '\\n' | sed -n s/^HOW=//p) in
-           worker1.dies) kill -KILL -1 ;;
-           worker1.stalls) sleep 1000 ;;
-           worker2.dies) exec /usr/bin/tar -cP --transform 's|.*|../../../../escaped|' w2 ;;
-         esac",
-    );
-    case.write("how.yml", "services: {worker: {environment: {HOW: $HOW}}}");
-    let run = |on, how| {
-        case.run(on, &format!("--w=3 --compose-override=how.yml --results-dir={how} ./app"))
-            .env("HOW", how)
-            .spawn()
+    // The first worker's agent is stopped just before the end.
+    case.script(&format!(
+        "{ON}; echo master >m; for w in 1 2 3; do on $w \"echo $w >w$w\"; done; echo written; {GATE}"
+    ));
+    let freeze = |on, words: &str| {
+        let running = case.run(on, &format!("--w=3 --results-dir={words} ./app")).spawn().says("written");
+        let (node, worker) = case.container("worker1");
+        docker(node, &format!("exec {worker} bash -c 'kill -STOP $(</proc/1/task/1/children)'"));
+        case.open_gate();
+        (running, node, worker)
     };
-    let (stalls, dies) = (run(On::Plain, "stalls"), run(On::Swarm, "dies"));
-    let dies = dies.exits(125).says("leads out of the results folder").says("worker1 on n");
-    assert_eq!(case.sh("cd dies/t*; cat m w*; find ../.. -name escaped"), "master\n3");
+    let (stalls, ..) = freeze(On::Plain, "stalls");
+    let (dies, node, worker) = freeze(On::Swarm, "dies");
+    let master = case.container("master").1;
+    eventually("the master to gather", || docker(1, &format!("logs {master}")).contains("gathering"));
+    docker(node, &format!("kill {worker}"));
+    let dies = dies.exits(125).says("worker1 on n");
+    assert_eq!(case.sh("cd dies/t*; cat m w*"), "master\n2\n3");
 
     let stalls = stalls
         .exits(125)
@@ -327,44 +281,31 @@ fn a_worker_that_dies_stalls_or_sends_a_hostile_archive_costs_nothing_else_and_i
 #[ignore = "needs the lab"]
 fn a_master_with_no_room_for_the_workers_files_holds_them_until_there_is() {
     let case = Case::new();
-    // The lab's nodes share the machine's disk, so the master's `stat` says that it is full.
-    case.write(
-        "base/stat",
-        "#!/bin/sh\n[ $1 = -f ] && [ ! -e /tmp/go ] && exec echo 100\nexec /usr/bin/stat \"$@\"",
-    );
-    case.add("app", format!("#!/bin/bash\n{ON}; on 1 'echo made >made'"));
-    case.gen_image("--image-base").arg(case.base("COPY stat /usr/local/bin/")).ok();
+    // The lab's nodes share the machine's disk, so the master is given a small one for what it gathers.
+    let small = "/runcompss-docker-results/files";
+    case.script(&format!(
+        "{ON}; on 1 'echo made >made'; mkdir -p {small}; mount -t tmpfs -o size=100k tmpfs {small}"
+    ));
+    case.write("site.yml", "services: {master: {cap_add: [SYS_ADMIN]}}");
     let said = case
-        .run(On::Swarm, "./app")
+        .run(On::Swarm, "--compose-override=site.yml ./app")
         .exits(125)
-        .says("the disk of master on n1 has 100 KB free")
+        .says("the disk of master on n1 has 92 KB free")
         .says("make room")
         .stderr();
     let run = said.split("finish it with: runcompss-docker attach").nth(1).unwrap();
     case.rcd(&format!("exec {run} -- touch late")).exits(125).says("the run has ended");
-    case.open_gate();
+    docker(1, &format!("exec {} umount {small}", case.container("master").1));
     case.sh(said.split("finish it with: ").nth(1).unwrap());
     assert_eq!(case.result("CTX/made"), "made\n");
 
-    let said = case.run(On::FarSwarm, "./app").exits(125).stderr();
+    let said = case.run(On::FarSwarm, "--compose-override=site.yml ./app").exits(125).stderr();
     let stop = said.split("finish it with: runcompss-docker attach").nth(1).unwrap();
     let said =
         case.rcd(&format!("stop {stop}")).exits(125).says("some files could not be collected").stderr();
     eventually("the run to end", || crate::lifecycle::listed(&case, On::Swarm)[0]["state"] == "ended");
     case.sh(said.split("To remove the run: ").nth(1).unwrap());
     case.assert_clean();
-}
-
-#[test]
-#[ignore = "needs the lab"]
-fn an_image_without_find_still_runs_and_says_what_it_lacks() {
-    let case = Case::new();
-    case.add("app", "#!/bin/sh\necho made >made")
-        .gen_image("--image-base")
-        .arg(case.base("RUN rm /usr/bin/find"))
-        .ok();
-    case.run(On::FarSwarm, "./app").ok().says("warning: the image lacks GNU find");
-    assert_eq!(case.result("CTX/made"), "made\n");
 }
 
 #[test]
@@ -389,15 +330,15 @@ fn a_workers_modes_links_and_new_directories_are_in_place() {
     for name in ["tool", "linked", "kind", "edited", "old/file"] {
         case.add(name, "old\n");
     }
-    case.sh("cd t*; mkdir -m 700 opened; chmod 775 old");
+    case.sh("cd t*; mkdir -m 700 opened shared; chmod 775 old");
     case.script(&format!(
         "{ON}; chmod 755 opened; on 1 'echo >opened/file; touch tool; chmod 600 edited; ln linked twin; mkdir -m 700 own; echo 1 >own/file; chmod 750 old'
-         on 2 'chmod 711 tool; touch linked; echo 2 >edited; rm kind; mkdir -p kind/deep; echo 2 >kind/deep/file'"
+         on 2 'chmod 755 shared; chmod 711 tool; touch linked; echo 2 >edited; rm kind; mkdir -p kind/deep; echo 2 >kind/deep/file'"
     ));
     case.run(On::Plain, "--w=2 ./app").ok().never_said("warning");
-    let look = "stat -c %a tool own old opened; stat -c %h linked; cat edited kind/deep/file";
+    let look = "stat -c %a tool own old opened shared; stat -c %h linked; cat edited kind/deep/file";
     assert_eq!(
         case.sh(&format!("cd {}; ({look}) | xargs", case.result_path("CTX").display())),
-        "711 700 750 755 2 2 2"
+        "711 700 750 755 755 2 2 2"
     );
 }

@@ -88,7 +88,7 @@ fn awkward_arguments_reach_runcompss_unchanged() {
         let read: Value = serde_yaml::from_str(&read).unwrap();
         let command = read["services"]["master"]["command"].as_array().unwrap();
         let saved: Vec<_> =
-            command[15..].iter().map(|word| word.as_str().unwrap().replace("$$", "$")).collect();
+            command[9..].iter().map(|word| word.as_str().unwrap().replace("$$", "$")).collect();
         assert_eq!(saved, words);
     }
 }
@@ -114,25 +114,6 @@ fn output_is_live_and_byte_for_byte() {
         assert!(std::fs::read(case.result_path("application_log.out")).unwrap() == ended.stdout_bytes());
         assert!(std::fs::read(case.result_path("application_log.err")).unwrap() == ended.stderr_bytes());
     }
-}
-
-#[test]
-#[ignore = "needs the lab"]
-fn a_flood_of_output_is_whole_without_gnu_grep() {
-    let (case, out) = (Case::new(), noise("out", 1 << 20));
-    case.add("out", &out).gen_image("--image-base").arg(case.base("RUN ln -sf false /usr/bin/grep")).ok();
-    assert!(case.run(On::Plain, "/bin/cat out").ok().stdout_bytes() == out);
-}
-
-#[test]
-#[ignore = "needs the lab"]
-fn a_bash_that_misses_short_timeouts_does_not_hang_the_run() {
-    let (case, out) = (Case::new(), noise("out", 1 << 20));
-    // What bash before 5.2 does once in a while, this does every time.
-    case.write("base/old", r#"read() { [[ $* != *'-t 0.'[01]* ]] || sleep 1000; builtin read "$@"; }"#);
-    case.add("out", &out).add("app", "#!/bin/sh\ncat out; sleep 0.2; echo; sleep 0.2; echo");
-    case.gen_image("--image-base").arg(case.base("COPY old /old\nENV BASH_ENV=/old")).ok();
-    assert!(case.run(On::Plain, "./app").ok().stdout_bytes() == [&out[..], b"\n\n"].concat());
 }
 
 #[test]
@@ -182,10 +163,9 @@ fn more_workers_cost_the_manager_no_more_calls_and_connections_are_reused() {
             case.run(On::Swarm, &format!("--w={workers} ./app")).env("RUST_LOG", "debug").ok().stderr();
         let count = |text| trace.matches(text).count();
         assert!(2 * count("engine connection") < count("engine request"), "{trace}");
-        // On a busy machine the master is slow to list its files, and we then follow that with an exec.
-        trace.lines().filter(|line| line.contains("method=POST") && !line.contains("/exec")).count()
+        count("method=POST")
     });
-    assert_eq!(changes, [8, 8]);
+    assert!(changes[0] == changes[1] && changes[0] <= 12, "{changes:?}");
 }
 
 #[test]
@@ -206,7 +186,7 @@ fn an_image_from_a_plain_dockerfile_runs() {
 #[ignore = "needs the lab"]
 fn the_dry_runs_files_deploy_by_hand() {
     let case = Case::new();
-    case.script("echo by hand; hostname > made.txt");
+    case.script("echo by hand; ssh worker2 \"hostname >$PWD/made.txt\"");
     case.run(On::Swarm, &format!("--dry-run --w=2 --c-cpu-units=1 --c={} ./app", case.name)).ok();
     let (stack, socket) = (format!("compss-{}-hand", case.name), lab::socket(1));
     case.sh(&format!(
@@ -217,6 +197,13 @@ fn the_dry_runs_files_deploy_by_hand() {
         docker(1, &format!("stack ps {stack}")).matches("Complete").count() == 3
     });
     assert_eq!(docker(1, &format!("service logs --raw {stack}_master")), "by hand");
+    let master = |node| docker(node, &format!("ps -aqf name={stack}_master"));
+    let node = (1..=3).find(|node| !master(*node).is_empty()).unwrap();
+    docker(
+        node,
+        &format!("cp {}:/runcompss-docker-results/workers {}", master(node), case.path("got").display()),
+    );
+    assert_eq!(case.sh("tar -xOf got/worker2.tar"), "worker2");
     lab::remove_stack(&stack);
 }
 

@@ -8,7 +8,7 @@ fn only_the_runs_own_key_opens_its_workers() {
     let case = Case::new();
     case.script(
         "ssh worker1 echo own key
-         ssh -F none -o StrictHostKeyChecking=no -o BatchMode=yes -i /root/.ssh/id_rsa worker1 echo shipped key 2>&1 | tail -1
+         /usr/bin/ssh -F none -o StrictHostKeyChecking=no -o BatchMode=yes -i /root/.ssh/id_rsa worker1 echo shipped key 2>&1 | tail -1
          sha256sum < /runcompss-docker/ssh_key > key.sum",
     );
     let mut keys = Vec::new();

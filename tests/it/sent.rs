@@ -42,9 +42,10 @@ fn a_rerun_sends_only_what_changed_and_a_damaged_copy_is_never_used() {
     let mut data = noise("data", 12 << 20);
     case.add("app", "#!/bin/sh\necho one").add("data.bin", &data);
     let (proxy, passed) = servers::counting(&lab::socket(1));
+    let agent = agent_upload(&case);
     let run = |code| {
         let (before, words) = (passed(), format!("--w=1 --c={} --s={proxy} ./app", case.name));
-        (case.rcd(&words).env("DOCKER_TLS_VERIFY", "").exits(code), passed() - before)
+        (case.rcd(&words).env("DOCKER_TLS_VERIFY", "").exits(code), passed() - before - agent)
     };
     assert!((12 << 20..13 << 20).contains(&run(0).1));
     case.add("app", "#!/bin/sh\necho two; ssh worker1 cksum $PWD/data.bin");
@@ -82,8 +83,9 @@ fn a_replaced_worker_gets_the_context_with_no_client_and_nothing_is_written_into
 #[ignore = "needs the lab"]
 fn a_worker_that_cannot_unpack_the_context_is_never_ready() {
     let case = Case::new();
-    case.add("app", "#!/bin/sh\necho ran").write("tar", "#!/bin/sh\nhead -c 99 >/dev/null; exit 2");
-    case.write("full.yml", "services: {worker: {volumes: ['./tar:/usr/local/bin/tar']}}");
+    // The second name of this file cannot be made where a mount hides the first.
+    case.add("app", "#!/bin/sh\necho ran").add("hidden/file", "").sh("cd t*; ln hidden/file twin");
+    case.write("full.yml", format!("services: {{worker: {{tmpfs: {}/hidden}}}}", case.context().display()));
     let said = case.send("--compose-override=full.yml ./app").exits(125);
     assert_eq!(said.says("could not unpack the context").says("make room").stdout(), "");
     case.assert_clean();
@@ -155,8 +157,8 @@ fn a_late_worker_serves_no_login_before_it_has_the_context() {
     let case = Case::new();
     let app = "#!/bin/bash\nuntil said=$(ssh -q worker2 cat $PWD/input 2>&1); (($? != 255)); do sleep 0.2; done; echo $said";
     case.add("app", app).add("input", "whole");
-    case.write("tar", "#!/bin/sh\n[ $(hostname) = worker1 ] || sleep 6\nexec /usr/bin/tar \"$@\"");
-    case.write("slow.yml", "services: {worker: {volumes: ['./tar:/usr/local/bin/tar']}}");
+    case.write("gzip", before_agent("[ $(hostname) = worker1 ] || sleep 6"));
+    case.write("slow.yml", "services: {worker: {volumes: ['./gzip:/usr/local/bin/gzip']}}");
     assert_eq!(case.send("--w=2 --min-workers=1 --compose-override=slow.yml ./app").ok().stdout(), "whole");
 }
 

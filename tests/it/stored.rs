@@ -56,6 +56,80 @@ fn a_run_in_format_2_is_listed_and_collected() {
     );
 }
 
+/// The script of that release, on containers that are made as its client made them.
+#[test]
+#[ignore = "needs the lab, and the repository's history"]
+fn a_live_run_in_format_2_takes_exec_fetch_monitor_and_stop() {
+    let (case, run) = (Case::new(), "c2a07be5d114");
+    case.write("files/runcompss", r#"#!/bin/bash
+        mkdir -p ~/.COMPSs; echo logged >~/.COMPSs/log; echo mine >made; ssh worker1 "echo theirs >$PWD/part"; echo working; sleep 1000"#);
+    case.write("record", RECORD_2.replace("c2a07be5d113", run)).sh(&format!(
+        r#"show() {{ for part; do git -c safe.directory='*' -C {ROOT} show ce511bd:docker/launch/$part; done; }}
+           {{ show common.sh; echo "readonly RCD_SUMS_PROGRAM='$(show sums.py)'"
+              show {{files,worker,frames,links,supply,presence,gather,tasks,progress,visit,master,main}}.sh; }} >files/launch.sh
+           ssh-keygen -q -t ed25519 -N '' -f files/ssh_key
+           export DOCKER_HOST={} DOCKER_TLS_VERIFY=
+           stack=compss-old-{run} label=--label=runcompss-docker
+           docker network create $label.run={run} ${{stack}}_default
+           start() {{
+             docker run -d --init --name ${{stack}}_$1 -h $1 --network ${{stack}}_default --network-alias $1 -w /work/old $label.run={run} \
+               -v $PWD/files:/runcompss-docker -v $PWD/files/runcompss:/opt/COMPSs/stand-in/runcompss "${{@:2}}"
+           }}
+           start master $label.role=master "$label.record=$(<record)" {BASE} \
+             bash /runcompss-docker/launch.sh --one-by-one master /work/old 1 600 0 archive '~/.COMPSs'
+           start worker1 $label.role=worker --network-alias compss-workers {BASE} bash /runcompss-docker/launch.sh worker /work/old 600"#,
+        lab::socket(4)
+    ));
+    let rcd = |words: &str| case.manage(On::Plain, &words.replace("RUN", run));
+    let logs = rcd("logs -f RUN").spawn().says("working");
+    assert_eq!(
+        rcd("exec --worker=1 RUN -- sh -c 'cat part; echo more >>part; exit 3'").exits(3).stdout(),
+        "theirs"
+    );
+    let look =
+        || case.sh("cd old-results; cat old/{made,part} debug/.COMPSs/log application_log.out | xargs");
+    rcd("fetch RUN").ok().never_said("warning");
+    assert_eq!(look(), "mine theirs more logged working");
+    let monitor = rcd("monitor RUN").spawn().says("Serving the page");
+    assert!(case.sh(&format!("curl -s {}", monitor.stdout())).contains(">running<"));
+    rcd("stop RUN").ok().never_said("warning");
+    logs.exits(0);
+    assert_eq!(look(), "mine theirs more logged working");
+    assert!(case.read("old-results/run.json").contains(r#""exit_code": 143"#));
+    assert_eq!(docker(4, &format!("ps -aq --filter name={run}")), "");
+}
+
+const LOG_3: &str = r#"1 v "tick"
+2 v {"ready":{"worker":"worker1","task":null}}
+3 v {"started":{"log_dir":"/root/.COMPSs"}}
+1 o b3V0Cg==
+4 v {"lost":"worker1"}
+5 v {"ready":{"worker":"worker1","task":null}}
+6 v {"serving":"worker1"}
+1 t B3dvcmtlcjECAAxqb2IxX05FVy5vdXQABXRhc2sKAwE=
+7 v {"progress":{"known":2,"done":1,"running":1,"busy_workers":1}}
+1 e ZXJyCg==
+8 v "ending"
+9 v "gathering"
+10 v {"exit":{"code":7,"why":"ended"}}
+11 v "end""#;
+/// The manifest has the directory, `in` with its hash, `made`, and a link.
+const GATHERED_3: &str = r#"echo input >in; out=/runcompss-docker-results/files; mkdir -p $out/workers; tar -cf $out/context.tar made; rm made
+    echo theirs >part; tar -cf $out/workers/worker1.tar part; rm part
+    printf '\x08\0\0\0\x01\0\0\0\xed\x03\x07\0\x1c\0\0\0\x01\x02in\x01\x010123456789abcdef\0\0\xa4\x03\x07\x06' >$out/context.manifest
+    printf '\x0e\0\0\0\x01\x04made\x01\0\0\x01\xa4\x03\x07\x05\x0f\0\0\0\x01\x04link\x02\x02in\x01\xff\x03\x07\0\x01\0\0\0\0' >>$out/context.manifest"#;
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_run_in_format_3_is_listed_and_collected() {
+    let record = RECORD_2.replace("c2a07be5d113", "f3a07be5d113").replace(r#""format":2"#, r#""format":3"#);
+    let case = list_read_and_collect("f3a07be5d113", &record, LOG_3, GATHERED_3);
+    assert_eq!(
+        case.sh("cd old-results; cat old/{link,part} debug/tasks.log; grep -c 'returned.: true' run.json"),
+        "input\ntheirs\nworker1 job1 out: task\n1"
+    );
+}
+
 const SAVED_BY: &str = r#"{"saved_by":[{"run":"26b9075b2345","command":"./app 8","command_hash":"177431b9c798","variables":{"SAME":"d63b","SEED":"813e"},"files":{"app":"281aa33ac563","data":"cf8d8ff6f060"},"image":null,"base":"10.77.0.1:5000/base","packages":"af1349b9f5f9"}]}"#;
 
 /// The hashes are part of the format: if one changed, every folder would seem to come from a different run.

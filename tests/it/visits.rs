@@ -105,16 +105,15 @@ fn fetch_brings_the_files_so_far_and_then_only_what_has_changed() {
 #[ignore = "needs the lab"]
 fn fetch_names_a_file_that_is_being_written_and_never_pushes_the_last_results_aside() {
     let case = Case::new();
-    // It grows between tar's first look at it and the last.
-    case.write(
-        "tar",
-        "#!/bin/sh\nexec /usr/bin/tar --checkpoint=1 --checkpoint-action=exec='echo >>saved' \"$@\"",
-    );
-    case.write("site.yml", "services: {master: {volumes: ['./tar:/usr/local/bin/tar']}}");
-    case.script(&format!("head -c 99K /dev/urandom >saved; echo begun; {GATE}"));
-    let running = case.run(On::Plain, "--keep --compose-override=site.yml ./app").spawn().says("begun");
+    case.script(&format!(
+        "head -c 20M /dev/urandom >saved; while :; do echo >>saved; done & echo begun; {GATE}"
+    ));
+    let running = case.run(On::Plain, "--keep ./app").spawn().says("begun");
     let id = running.stderr().split_once("Run ").unwrap().1[..12].to_owned();
-    case.manage(On::Plain, &format!("fetch {id}")).ok().says("may not be whole: saved.");
+    eventually("a write to fall in the read", || {
+        case.sh("rm -rf *-results");
+        case.manage(On::Plain, &format!("fetch {id}")).ok().stderr().contains("may not be whole: saved.")
+    });
     case.open_gate();
     running.exits(0);
     case.manage(On::Plain, &format!("fetch {id}")).ok().says("its results are in");

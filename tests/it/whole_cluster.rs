@@ -1,6 +1,8 @@
 //! Tests that need the cluster to themselves.
 
 use crate::lifecycle::listed;
+use nix::sys::signal::Signal::{SIGCONT, SIGSTOP};
+
 use crate::support::lab::Change;
 use crate::support::*;
 
@@ -157,7 +159,7 @@ fn doctor_proves_each_node_and_names_a_blocked_overlay() {
         .says("a Swarm of 3 nodes")
         .says("node n3: linux/")
         .never_said("FAIL");
-    assert_eq!(said.stdout().matches("and the master can log in to it").count(), 3);
+    assert_eq!(said.stdout().matches("and its worker reaches the master").count(), 3);
     case.manage(On::Plain, &format!("doctor --i={}", case.image()))
         .ok()
         .says("plain containers")
@@ -204,4 +206,49 @@ fn a_node_that_goes_down_costs_its_worker_or_its_master_and_never_hangs() {
     eventually("the run to end", || listed(&case, On::Swarm)[0]["state"] == "ended");
     assert_eq!(case.manage(On::Swarm, &format!("attach {id}")).ok().stdout(), "working");
     case.assert_clean();
+}
+
+#[test]
+#[ignore = "needs the lab"]
+fn a_restart_of_the_managers_dockerd_loses_neither_a_live_run_nor_an_ended_one() {
+    let case = Case::alone();
+    case.add("input", "as it was").script(
+        r#"head -c 20M /dev/urandom >large; cksum large >sum; ssh worker1 "echo theirs >$PWD/theirs"; echo working
+           [ $1 = ends ] && exit 7; [ $1 = stalls ] && ssh worker1 'kill -STOP $PPID' & sleep 1000"#,
+    );
+    case.write("away.yml", "services: {worker: {deploy: {placement: {constraints: [node.role == worker]}}}}");
+    let run = |words: &str| case.run(On::Swarm, "--compose-override=away.yml").words(words);
+    let volumes = || docker(1, "volume ls -qf label=runcompss-docker.run");
+    // As when somebody has removed a keeper by hand.
+    docker(1, "volume create --label runcompss-docker.run=0123456789ab");
+    case.manage(On::Swarm, "prune --force").ok().says("0123456789ab");
+    eventually("earlier runs' volumes to go", || volumes().is_empty());
+    let ended = run("--detach ./app ends").ok().stdout();
+    eventually("the first run to end", || case.running_containers() == 0);
+    let stalls = run("--results-dir=stalls ./app stalls").spawn().says("working");
+    let followed = run("--results-dir=followed ./app runs").spawn().says("working");
+    eventually("each run to have its keeper", || docker(1, "ps -aqf name=_keeper").lines().count() == 3);
+    let [stalls, followed] = [stalls, followed].map(|client| client.signal(SIGSTOP));
+    case.command(&format!("{ROOT}/tests/lab/restart-engine"), "1").env("LAB_DIR", lab::dir()).ok();
+    // Docker does not always do so. The clients sleep meanwhile, or they would begin to read these containers.
+    for master in docker(1, "ps -aqf name=_master").lines() {
+        lab::docker_on(1, &format!("rm -f {master}")).spawn().code();
+    }
+    let [stalls, followed] = [stalls, followed].map(|client| client.signal(SIGCONT));
+
+    let look = |folder: &str| {
+        case.sh(&format!("cd {folder}/t*; cksum large | cmp - sum; cat ../*.out input; cat theirs || true"))
+    };
+    case.manage(On::Swarm, &format!("attach {ended} --results-dir=ended")).exits(7);
+    assert_eq!(look("ended"), "working\nas it wastheirs");
+    followed.exits(125).says("when dockerd restarts");
+    assert_eq!(look("followed"), "working\nas it wastheirs");
+    let said = stalls.exits(125).says("when dockerd restarts").says("worker1 on n").stderr();
+    assert_eq!(look("stalls"), "working\nas it was");
+    case.sh(said.split("To remove the run: ").nth(1).unwrap());
+    case.assert_clean();
+    eventually("the masters' volumes to go", || volumes().is_empty());
+    eventually("the nodes to be back", || {
+        docker(1, "node ls --format {{.Status}}") == ["Ready"; 3].join("\n")
+    });
 }

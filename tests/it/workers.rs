@@ -123,6 +123,25 @@ fn a_worker_whose_runtime_process_is_killed_for_memory_stays() {
 
 #[test]
 #[ignore = "needs the lab"]
+fn a_tasks_own_server_is_not_taken_for_the_runtimes_process() {
+    let case = Case::new();
+    // The kernel is pointed at the runtime's process, which this application does not start again.
+    case.script(&format!(
+        r#"ssh worker1 'setsid python3 -m http.server 8000 &>/dev/null & until (: </dev/tcp/localhost/8000) 2>/dev/null; do sleep 0.1; done
+               for p in /proc/[0-9]*; do grep -qs "in/[w]orker.py" $p/cmdline && echo 1000 >$p/oom_score_adj; done; tail /dev/zero'
+           {GATE}; exit 1"#
+    ));
+    let running = case.run(On::Plain, "--c-memory=96m ./app").spawn().says("ran out of memory");
+    let master = case.container("master").1;
+    eventually("the master to know", || {
+        docker(4, &format!("logs {master}")).contains(r#"{"idle":"worker1"}"#)
+    });
+    case.open_gate();
+    running.exits(125).says("all workers were lost").says("hint: raise --c-memory");
+}
+
+#[test]
+#[ignore = "needs the lab"]
 fn a_run_whose_last_process_was_lost_to_memory_names_the_cure() {
     let case = Case::new();
     // A runtime that starts no process again.
@@ -131,7 +150,9 @@ fn a_run_whose_last_process_was_lost_to_memory_names_the_cure() {
     case.gen_image(&format!("--image-base={base}")).ok();
     let running = case.run(On::Plain, "--c-memory=96m ./app").spawn().says("ran out of memory");
     let master = case.container("master").1;
-    eventually("the master to know", || docker(4, &format!("logs {master}")).contains("idle worker1"));
+    eventually("the master to know", || {
+        docker(4, &format!("logs {master}")).contains(r#"{"idle":"worker1"}"#)
+    });
     case.open_gate();
     running.exits(125).says("hint: raise --c-memory");
 }
@@ -154,19 +175,13 @@ fn workers_whose_process_cannot_start_count_as_lost() {
 #[ignore = "needs the lab"]
 fn a_late_worker_is_waited_for_and_one_that_never_comes_is_named() {
     let case = Case::new();
-    case.write(
-        "base/sshd",
-        "#!/bin/sh\n[ $(hostname) = worker2 ] && sleep $DELAY\nexec /usr/sbin/sshd \"$@\"",
-    );
     case.add("app", "#!/bin/sh\necho ran")
-        .gen_image("--image-base")
-        .arg(case.base("COPY sshd /usr/local/sbin/"))
-        .ok();
+        .push_with_slow_workers("[ $(hostname) = worker1 ] || sleep $DELAY");
     case.write("late.yml", "services: {worker: {environment: {DELAY: $DELAY}}}");
     let run = |delay, words| {
         case.run(On::Swarm, "--w=2 --compose-override=late.yml").words(words).env("DELAY", delay).spawn()
     };
-    let late = run("20", "./app").says("(no login yet)");
+    let late = run("20", "./app").says("(has not joined yet)");
     let never = run("1000", "--start-timeout=30 --results-dir=never ./app").exits(125).stderr();
     assert!(never.split_once("did not start within 30s").unwrap().1.contains("worker2 on n"), "{never}");
     assert_eq!(late.exits(0).says("worker2 on n").stdout(), "ran");
@@ -178,14 +193,10 @@ fn a_late_worker_is_waited_for_and_one_that_never_comes_is_named() {
 #[ignore = "needs the lab"]
 fn the_application_starts_with_the_first_workers_and_the_others_join() {
     let case = Case::new();
-    case.write(
-        "base/sshd",
-        format!("#!/bin/sh\n[ $(hostname) = worker1 ] || {GATE}\nexec /usr/sbin/sshd \"$@\""),
-    );
-    case.add("app.py", USES_WORKERS)
-        .gen_image("--image-base")
-        .arg(case.base("COPY sshd /usr/local/sbin/"))
-        .ok();
+    // The third gives a name that the master never finds.
+    case.add("app.py", USES_WORKERS).push_with_slow_workers(&format!(
+        "case $(hostname) in *2) {GATE} ;; *3) echo nobody >/etc/hostname ;; esac"
+    ));
     let id = case
         .run(On::Swarm, "--w=3 --min-workers=1 --detach app.py worker2")
         .ok()
@@ -224,8 +235,8 @@ fn the_files_of_a_worker_whose_process_cannot_start_come_back() {
 fn a_late_worker_serves_no_login_before_the_master_knows_of_it() {
     let case = Case::new();
     case.script("until ssh -q worker2 \"echo made >$PWD/made\"; do sleep 0.2; done");
-    case.write("getent", "#!/bin/sh\n[ $(hostname) = worker1 ] || sleep 6\nexec /usr/bin/getent \"$@\"");
-    case.write("slow.yml", "services: {worker: {volumes: ['./getent:/usr/local/bin/getent']}}");
+    case.write("gzip", before_agent("[ $(hostname) = worker1 ] || sleep 6"));
+    case.write("slow.yml", "services: {worker: {volumes: ['./gzip:/usr/local/bin/gzip']}}");
     case.run(On::Swarm, "--w=2 --min-workers=1 --compose-override=slow.yml ./app").ok();
     assert_eq!(case.result("CTX/made"), "made\n");
 }

@@ -31,13 +31,14 @@ start_docker() {
       --tlscert "$certs/server.pem" --tlskey "$certs/server-key.pem") ;;
     3) flags+=(--node-generic-resource gpu=first --node-generic-resource gpu=second) ;;
   esac
-  # shellcheck disable=SC2016 # the inner shell expands these
-  inside "n$1" setsid -f unshare --mount --uts bash -ec '
+  # Saved, so that restart-engine can start it again.
+  printf '%q ' nsenter "--net=/run/netns/$LAB-n$1" setsid -f unshare --mount --uts bash -ec '
     hostname "$1"
     if [[ -n $2 ]]; then mount --bind "$2/etc" /etc && mount --bind "$2/usr" /usr; fi
     mount -t tmpfs tmpfs /run
     mount --make-rshared /
-    PATH=/usr/sbin:/usr/bin exec dockerd "${@:3}"' - "n$1" "$engine_root" "${flags[@]}" &>"$dir/log" </dev/null
+    PATH=/usr/sbin:/usr/bin exec dockerd "${@:3}"' - "n$1" "$engine_root" "${flags[@]}" >"$dir/start"
+  bash "$dir/start" &>"$dir/log" </dev/null
 }
 
 start_podman() {

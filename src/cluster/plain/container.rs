@@ -5,8 +5,9 @@ use std::collections::HashMap;
 use bollard::models::*;
 
 use crate::cluster::spec;
+use crate::plan::Record;
 use crate::plan::compose::{Service, Stack, seconds};
-use crate::plan::{FILES_DIR, Record};
+use crate::protocol::FILES_DIR;
 
 /// The volume that stands in for Swarm's configs and secrets.
 pub fn files_volume(record: &Record) -> String {

@@ -8,7 +8,8 @@ use super::{Plain, REQUESTS_AT_ONCE, container, for_each};
 use crate::cluster::{Deployment, missing_bind, spec};
 use crate::engine::create;
 use crate::plan::compose::Map;
-use crate::plan::{FILES_DIR, Record, worker_names};
+use crate::plan::{Record, worker_names};
+use crate::protocol::FILES_DIR;
 
 impl Plain {
     pub(super) async fn create_all(&self, deployment: &Deployment<'_>) -> Result<()> {

@@ -10,7 +10,7 @@ use std::io::Read;
 use anyhow::Result;
 use async_trait::async_trait;
 use bollard::models::{ContainerSummary, ContainerSummaryStateEnum as Status, Network, Volume};
-use bollard::query_parameters::{DownloadFromContainerOptions, ListVolumesOptions};
+use bollard::query_parameters::DownloadFromContainerOptions;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::objects::{self, labelled, note, run_of};
@@ -20,7 +20,8 @@ use crate::labels;
 use crate::names::{Memory, RunId};
 use crate::plan::compose::{Cpus, Map};
 use crate::plan::facts::{Facts, Node};
-use crate::plan::{FILES_DIR, Files, Record, SAVED_FILES};
+use crate::plan::{Files, Record, SAVED_FILES};
+use crate::protocol::FILES_DIR;
 
 const REQUESTS_AT_ONCE: usize = 16;
 
@@ -43,13 +44,7 @@ impl Plain {
     }
 
     async fn volumes(&self, run: Option<&RunId>) -> Result<Vec<Volume>> {
-        let options = ListVolumesOptions { filters: Some(labelled(run)) };
-        Ok(self
-            .engine
-            .call(|| self.engine.docker.list_volumes(Some(options.clone())))
-            .await?
-            .volumes
-            .unwrap_or_default())
+        objects::volumes(&self.engine, labelled(run)).await
     }
 
     async fn networks(&self, run: Option<&RunId>) -> Result<Vec<Network>> {

@@ -1,11 +1,12 @@
 //! A run as two Swarm services, with its files as configs and secrets.
 
 mod deploy;
+mod keeper;
 mod read;
 mod service;
 mod stopper;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
@@ -21,8 +22,8 @@ use ipnet::Ipv4Net;
 use tokio::time::{Instant, sleep};
 
 use super::objects::{self, labelled, note, run_of};
-use super::{Backend, Deployment, Holdings, Mark, Member, spec};
-use crate::engine::{self, Engine, REMOVAL_TIME, delete, delete_container, time_of};
+use super::{Backend, Deployment, Holdings, Mark, Member, State, spec};
+use crate::engine::{self, Engine, REMOVAL_TIME, delete, delete_container, errands, time_of};
 use crate::labels;
 use crate::names::RunId;
 use crate::plan::facts::{Facts, Node};
@@ -36,13 +37,15 @@ pub struct Swarm {
     connected: String,
     /// As last listed. They are listed again only when a task shows that they have changed.
     nodes: RefCell<Vec<Node>>,
+    /// Whether the last look at the engine's containers found the master running.
+    has_seen_master: Cell<bool>,
 }
 
 impl Swarm {
     pub fn new(engine: Engine) -> Self {
         let connected =
             engine.info.swarm.as_ref().and_then(|swarm| swarm.node_id.clone()).unwrap_or_default();
-        Self { engine, connected, nodes: RefCell::default() }
+        Self { engine, connected, nodes: RefCell::default(), has_seen_master: Cell::default() }
     }
 
     async fn list_nodes(&self) -> Result<Vec<Node>> {
@@ -65,10 +68,9 @@ impl Swarm {
         let is_news = |task: &Task| {
             let Some(id) = task.node_id.as_ref().filter(|id| !id.is_empty()) else { return false };
             let nodes = self.nodes.borrow();
-            nodes
-                .iter()
-                .find(|node| node.id == *id)
-                .is_none_or(|node| read::is_evicted(task) && node.unavailable != Some("down"))
+            nodes.iter().find(|node| node.id == *id).is_none_or(|node| {
+                read::is_evicted(task) && (node.unavailable != Some("down") || *id == self.connected)
+            })
         };
         if tasks.iter().any(is_news) {
             self.list_nodes().await?;
@@ -81,11 +83,9 @@ impl Swarm {
         self.engine.call(|| self.engine.docker.list_configs(Some(options.clone()))).await
     }
 
-    /// The only containers of a run that Swarm does not own.
-    async fn senders(&self, run: Option<&RunId>) -> Result<Vec<ContainerSummary>> {
-        let mut containers = engine::containers(&self.engine, &labelled(run)).await?;
-        containers.retain(|it| labels::has_role(it.labels.as_ref(), labels::SENDER));
-        Ok(containers)
+    /// On the engine that we talk to.
+    async fn containers(&self, run: Option<&RunId>) -> Result<Vec<ContainerSummary>> {
+        engine::containers(&self.engine, &labelled(run)).await
     }
 
     async fn objects(
@@ -143,7 +143,24 @@ impl Backend for Swarm {
 
     async fn survey(&self, run: &RunId) -> Result<Vec<Member>> {
         let tasks = self.tasks(Some(run)).await?;
-        Ok(read::members(tasks, &self.nodes.borrow(), &self.connected))
+        let mut members = read::members(tasks, &self.nodes.borrow(), &self.connected);
+        // A client that begins just after a restart must not take the running task's word for it.
+        let is_in_doubt =
+            |master: &&mut Member| master.state != State::Running || !self.has_seen_master.get();
+        if let Some(master) = keeper::local_master(&mut members).filter(is_in_doubt) {
+            keeper::redirect(master, self.containers(Some(run)).await?.iter());
+            self.has_seen_master.set(master.state == State::Running);
+        }
+        Ok(members)
+    }
+
+    fn keep_results(&self, record: &Record, master: &str) {
+        let (engine, record, master) = (self.engine.clone(), record.clone(), master.to_owned());
+        errands::start(async move {
+            if let Err(error) = keeper::create_for(&engine, &record, &master).await {
+                tracing::debug!("the run has no keeper: {error:#}");
+            }
+        });
     }
 
     async fn send_stopper(&self, record: &Record) -> Result<()> {
@@ -177,16 +194,25 @@ impl Backend for Swarm {
     }
 
     async fn holdings(&self) -> Result<Holdings> {
-        let ((services, configs, secrets, networks), tasks, senders) =
-            tokio::try_join!(self.objects(None), self.tasks(None), self.senders(None))?;
+        // A volume that nothing has mounted is left over, as when somebody has removed a keeper by hand.
+        let unused = labelled(None).into_iter().chain(engine::filter("dangling", "true".into())).collect();
+        let ((services, configs, secrets, networks), volumes, (tasks, containers)) =
+            tokio::try_join!(self.objects(None), objects::volumes(&self.engine, unused), async {
+                // In this order, a task's container is missing only if it has been removed.
+                Ok((self.tasks(None).await?, self.containers(None).await?))
+            })?;
         let mut holdings = Holdings::new();
-        senders.iter().for_each(|it| note(&mut holdings, it.labels.as_ref(), engine::created(it)));
+        containers
+            .iter()
+            .filter(is_ours)
+            .for_each(|it| note(&mut holdings, it.labels.as_ref(), engine::created(it)));
         let mut add = |labels: Option<HashMap<_, _>>, created: Option<String>| {
             note(&mut holdings, labels.as_ref(), created.as_deref().and_then(time_of));
         };
         services.into_iter().for_each(|it| add(it.spec.and_then(|spec| spec.labels), it.created_at));
         configs.into_iter().for_each(|it| add(it.spec.and_then(|spec| spec.labels), it.created_at));
         secrets.into_iter().for_each(|it| add(it.spec.and_then(|spec| spec.labels), it.created_at));
+        volumes.into_iter().for_each(|it| add(Some(it.labels), it.created_at));
         // A removed network stays listed for some seconds on a node that used it, so it makes a
         // holding only when it is too old for that.
         let young = self.engine.clock() - super::DEPLOY_TIME;
@@ -201,6 +227,11 @@ impl Backend for Swarm {
         for (run, holding) in &mut holdings {
             let tasks = by_run.remove(&Some(run.clone())).unwrap_or_default();
             holding.members = read::members(tasks, &self.nodes.borrow(), &self.connected);
+            if let Some(master) = keeper::local_master(&mut holding.members) {
+                let is_its =
+                    |it: &&ContainerSummary| it.labels.as_ref().and_then(run_of).as_ref() == Some(run);
+                keeper::redirect(master, containers.iter().filter(is_its));
+            }
         }
         Ok(holdings)
     }
@@ -220,20 +251,29 @@ impl Backend for Swarm {
 
     async fn remove(&self, run: &RunId) -> Result<()> {
         let (engine, docker) = (&self.engine, &self.engine.docker);
-        let ((services, configs, secrets, networks), senders) =
-            tokio::try_join!(self.objects(Some(run)), self.senders(Some(run)))?;
-        let (services, senders) = tokio::join!(
+        let ((services, configs, secrets, networks), containers, volumes) = tokio::try_join!(
+            self.objects(Some(run)),
+            self.containers(Some(run)),
+            objects::volumes(engine, labelled(Some(run)))
+        )?;
+        let (services, containers) = tokio::join!(
             try_join_all(services.iter().map(|it| delete(engine, || docker.delete_service(id(&it.id))))),
-            try_join_all(senders.iter().map(|it| delete_container(engine, id(&it.id)))),
+            try_join_all(containers.iter().filter(is_ours).map(|it| delete_container(engine, id(&it.id)))),
         );
-        services.and(senders)?;
-        let (configs, secrets, networks) = tokio::join!(
+        services.and(containers)?;
+        let (volumes, configs, secrets, networks) = tokio::join!(
+            try_join_all(volumes.iter().map(|it| keeper::remove_volume(engine, &it.name))),
             try_join_all(configs.iter().map(|it| delete(engine, || docker.delete_config(id(&it.id))))),
             try_join_all(secrets.iter().map(|it| delete(engine, || docker.delete_secret(id(&it.id))))),
             try_join_all(networks.iter().map(|it| remove_network(engine, id(&it.id)))),
         );
-        configs.and(secrets).and(networks).map(drop)
+        volumes.and(configs).and(secrets).and(networks).map(drop)
     }
+}
+
+/// The only containers of a run that Swarm does not own.
+fn is_ours(container: &&ContainerSummary) -> bool {
+    [labels::SENDER, labels::KEEPER].iter().any(|role| labels::has_role(container.labels.as_ref(), role))
 }
 
 /// Once Swarm has dropped a network, the manager's own copy goes with its last container.

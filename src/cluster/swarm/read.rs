@@ -13,6 +13,8 @@ use crate::names::{Memory, Platform};
 use crate::plan::compose::Cpus;
 use crate::plan::facts::Node;
 
+pub const REMOVED: &str = "its container was removed, as it is when dockerd restarts";
+
 pub fn node(node: models::Node) -> Node {
     let (spec, status) = (node.spec.unwrap_or_default(), node.status.unwrap_or_default());
     let description = node.description.unwrap_or_default();
@@ -93,7 +95,14 @@ fn member(name: &str, task: &Task, nodes: &[Node], connected: &str) -> Member {
         None => Handle::NotCreated,
     };
     let hostname = node.map(|node| node.hostname.clone());
-    Member { task: task.id.clone(), ..Member::new(name.to_owned(), hostname, state(task, node), handle) }
+    let state = match state(task, node) {
+        // Its dockerd has just started again, and Swarm has yet to hear from it.
+        State::NodeDown if task.node_id.as_deref() == Some(connected) => {
+            State::Leaving("its dockerd was restarted")
+        }
+        state => state,
+    };
+    Member { task: task.id.clone(), ..Member::new(name.to_owned(), hostname, state, handle) }
 }
 
 fn state(task: &Task, node: Option<&Node>) -> State {
@@ -106,6 +115,9 @@ fn state(task: &Task, node: Option<&Node>) -> State {
         _ if task.desired_state == Some(REMOVE) => State::Removed,
         COMPLETE => State::Ended { code: Some(0), error },
         FAILED if error.contains("non-zero exit") => State::Ended { code, error: String::new() },
+        FAILED if error.starts_with("No such container") => {
+            State::Ended { code: None, error: REMOVED.into() }
+        }
         FAILED | REJECTED => State::Ended { code: None, error },
         ORPHANED => State::NodeDown,
         _ if is_evicted(task) && (away == Some("down") || node.is_none()) => State::NodeDown,

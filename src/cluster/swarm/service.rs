@@ -8,6 +8,7 @@ use bollard::models::*;
 use crate::cluster::spec;
 use crate::plan::Record;
 use crate::plan::compose::{Amounts, FileMount, Service, Stack, seconds};
+use crate::protocol::TASK_VARIABLE;
 
 /// `ids` has the id of each config and secret, by its key in the stack.
 pub fn translate(
@@ -106,7 +107,7 @@ fn container(
         command: Some(service.entrypoint.clone()),
         args: Some(service.command.clone()),
         // A worker tells the master which task it is, so that a loss can be matched with its reason.
-        env: Some([service.env_pairs(), vec!["RUNCOMPSS_DOCKER_TASK={{.Task.ID}}".into()]].concat()),
+        env: Some([service.env_pairs(), vec![[TASK_VARIABLE, "={{.Task.ID}}"].concat()]].concat()),
         labels: Some(spec::labels(record, None, &service.labels)),
         mounts: Some(spec::mounts(service, stack)),
         ulimits: Some(spec::ulimits(service)),

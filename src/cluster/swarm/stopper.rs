@@ -1,5 +1,5 @@
-//! Nothing can signal a container on another node. So a client starts one more worker there, called
-//! `stop`, and the master takes its login for the request.
+//! Nothing can signal a container on another node. So a client starts one more container there, the stopper,
+//! whose agent asks the master to stop.
 
 use anyhow::Result;
 use bollard::models::{ServiceSpec, Task, TaskSpecPlacement};
@@ -7,9 +7,10 @@ use bollard::models::{ServiceSpec, Task, TaskSpecPlacement};
 use super::{STOPPER, Swarm, read};
 use crate::cluster::spec;
 use crate::engine::{create, delete, status_of};
-use crate::labels;
 use crate::plan::Record;
-use crate::plan::compose::{Map, Stack};
+use crate::plan::compose::Map;
+use crate::protocol::{Role, Settings};
+use crate::{labels, legacy};
 
 impl Swarm {
     /// A master that is gone needs none.
@@ -25,7 +26,7 @@ impl Swarm {
         let Some(stopper) = master.and_then(|master| like_master(master.spec?, node?, record)) else {
             return Ok(());
         };
-        // An earlier one has had its say.
+        // Remove the stopper of an earlier request: its name is needed again.
         if tasks.iter().any(|task| has_role(task, STOPPER)) {
             let name = spec::name(record, STOPPER);
             delete(engine, || engine.docker.delete_service(&name)).await?;
@@ -38,7 +39,7 @@ impl Swarm {
     }
 }
 
-/// The master's node has the image, and its service has the script, the key and the network.
+/// The master's node has the image, and its service has the agent, the key and the network.
 fn like_master(mut service: ServiceSpec, node: &str, record: &Record) -> Option<ServiceSpec> {
     let labels = Some(spec::labels(record, Some(STOPPER), &Map::new()));
     (service.name, service.labels) = (Some(spec::name(record, STOPPER)), labels.clone());
@@ -48,12 +49,12 @@ fn like_master(mut service: ServiceSpec, node: &str, record: &Record) -> Option<
         constraints: Some(vec![format!("node.id == {node}")]),
         ..Default::default()
     });
-    task.networks.as_mut()?.first_mut()?.aliases =
-        Some(Stack::template().services.worker.networks.default.aliases);
     let container = task.container_spec.as_mut()?;
     (container.hostname, container.labels) = (Some("stop".into()), labels);
-    container.command.iter_mut().for_each(|words| words.retain(|word| !word.starts_with("--sent=")));
-    container.args = Some(["worker", "/", "60"].map(str::to_owned).into());
+    container.args = Some(vec![Settings { role: Role::Stopper, ..Settings::default() }.to_word()]);
     (container.mounts, container.stop_grace_period) = (None, Some(0));
+    if !record.has_agent() {
+        legacy::adapt_stopper(task)?;
+    }
     Some(service)
 }

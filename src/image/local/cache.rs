@@ -13,6 +13,7 @@ use crate::engine::{
 };
 use crate::labels;
 use crate::names::RunId;
+use crate::protocol::{PACKAGES_DIR, PIECES_DIR};
 
 /// Of each kind. One more pushes the oldest out.
 const KEPT: usize = 8;
@@ -50,9 +51,13 @@ impl Volume {
         Self { kind, name: format!("runcompss-docker-{}-{key}", kind.word()) }
     }
 
-    /// Where `docker/launch/supply.sh` looks.
+    /// Where the master's agent looks.
     pub fn target(&self) -> String {
-        format!("/runcompss-docker-{}", self.kind.word())
+        match self.kind {
+            Kind::Context => PIECES_DIR,
+            Kind::Packages => PACKAGES_DIR,
+        }
+        .into()
     }
 
     /// The engine makes the volume if it is not there.

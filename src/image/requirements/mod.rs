@@ -81,7 +81,7 @@ impl Install {
         ));
     }
 
-    /// As `docker/launch/supply.sh` reads it. The packages never leave the cluster.
+    /// As `transfer::pieces` describes it. The packages never leave the cluster.
     pub async fn to_volume(&self, engine: &Engine, base: &ImageInspect, report: &Report) -> Result<Volume> {
         let volumes: Vec<_> =
             self.possible_keys().into_iter().map(|key| Volume::new(Kind::Packages, key)).collect();

@@ -29,6 +29,7 @@ use crate::image::layer::gzip::{Effort, Packer};
 use crate::image::local::cache::Volume;
 use crate::labels;
 use crate::report::Report;
+use crate::transfer::pieces::PACKAGES_FILE;
 
 /// The first is the one to run.
 pub const SCRIPTS: [(&str, &str); 6] = [
@@ -108,7 +109,7 @@ impl<'a> Pip<'a> {
             ..Default::default()
         };
         let container = TemporaryContainer::create(engine, None, body).await?;
-        let parcels = targets.iter().map(|target| format!("{target}/parcel")).collect();
+        let parcels = targets.iter().map(|target| format!("{target}/{PACKAGES_FILE}")).collect();
         Ok(Self { engine, wanted, install, container, parcels, proxy_source })
     }
 

@@ -8,21 +8,18 @@ use std::io::Read;
 
 use anyhow::Result;
 
-pub const DIRECTORY: &str = "index";
-/// The master leaves this among the notes when the pieces do not give what the client sent.
-const DAMAGED: &str = "damaged";
+use crate::transfer::Sum;
+use crate::transfer::pieces::DAMAGED_NOTE;
+
 /// What earlier versions may take, beyond as much again as the context has.
 const SLACK: u64 = 1 << 30;
 /// Every run reads every note, so each counts for this much at least.
 const LEAST_WEIGHT: u64 = 4 << 20;
 
-/// Half of a BLAKE3 hash.
-pub type Hash = [u8; 16];
-
 #[derive(Default)]
 pub struct Index {
     /// Each piece's file.
-    pub pieces: HashMap<Hash, String>,
+    pub pieces: HashMap<Sum, String>,
     weight: u64,
     is_damaged: bool,
 }
@@ -44,7 +41,7 @@ impl Index {
                 size += length;
             }
             index.weight += size.max(LEAST_WEIGHT);
-            index.is_damaged |= batch == DAMAGED;
+            index.is_damaged |= batch == DAMAGED_NOTE;
         }
         if index.is_damaged {
             index.pieces.clear();
@@ -58,11 +55,11 @@ impl Index {
     }
 }
 
-pub fn line(hash: &Hash, size: usize) -> String {
+pub fn line(hash: &Sum, size: usize) -> String {
     format!("{} {size}\n", hex::encode(hash))
 }
 
-fn parse(line: &str) -> Option<(Hash, u64)> {
+fn parse(line: &str) -> Option<(Sum, u64)> {
     let (hash, size) = line.strip_suffix('\n')?.split_once(' ')?;
     Some((hex::FromHex::from_hex(hash).ok()?, size.parse::<u32>().ok()?.into()))
 }

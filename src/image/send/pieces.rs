@@ -5,13 +5,13 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
-use crc::{CRC_32_CKSUM, Crc, Digest, Table};
 use fastcdc::v2020::FastCDC;
 
-use super::index::{self, Hash, Index};
+use super::index::{self, Index};
+use crate::protocol::wire;
+use crate::transfer::pieces::{INDEX_DIR, LISTS_DIR, Piece};
+use crate::transfer::sum_of;
 
-/// The checksum of `cksum`, which every image has, and which keeps up with a fast network.
-static CKSUM: Crc<u32, Table<16>> = Crc::<u32, Table<16>>::new(&CRC_32_CKSUM);
 const PART_SIZE: usize = 4 << 20;
 /// An upload that breaks loses its last batch.
 const BATCH_SIZE: usize = 32 << 20;
@@ -25,10 +25,8 @@ pub struct Cutter<F> {
     /// A piece has from a quarter to four times this.
     average: usize,
     uncut: Vec<u8>,
-    checksum: Digest<'static, u32, Table<16>>,
-    size: u64,
-    /// The file of each piece so far.
-    list: String,
+    /// The pieces so far, as the master reads them.
+    list: Vec<u8>,
     batch: Batch,
     part: tar::Builder<Vec<u8>>,
 }
@@ -49,9 +47,7 @@ impl<F: FnMut(Vec<u8>) -> io::Result<()>> Cutter<F> {
             emit,
             average: 64 << 10,
             uncut: Vec::new(),
-            checksum: CKSUM.digest(),
-            size: 0,
-            list: String::new(),
+            list: Vec::new(),
             batch: Batch::default(),
             part: tar::Builder::new(Vec::new()),
         }
@@ -64,14 +60,13 @@ impl<F: FnMut(Vec<u8>) -> io::Result<()>> Cutter<F> {
         Ok(())
     }
 
-    /// Ends with the run's list, as `docker/launch/supply.sh` reads it.
+    /// Ends with the run's list, which tells the master that all has come.
     pub fn finish(mut self, run: &str) -> Result<()> {
         self.cut(0)?;
         self.close_batch()?;
-        let mut checksum = self.checksum.clone();
-        checksum.update(&self.size.to_le_bytes()[..8 - self.size.leading_zeros() as usize / 8]);
-        let list = format!("{} {}\n{}end\n", checksum.finalize(), self.size, self.list);
-        self.add(&format!("lists/{run}"), list.as_bytes())?;
+        let mut list = std::mem::take(&mut self.list);
+        wire::end_list(&mut list)?;
+        self.add(&format!("{LISTS_DIR}/{run}"), &list)?;
         Ok((self.emit)(self.part.into_inner()?)?)
     }
 
@@ -90,10 +85,7 @@ impl<F: FnMut(Vec<u8>) -> io::Result<()>> Cutter<F> {
     }
 
     fn take(&mut self, piece: &[u8]) -> io::Result<()> {
-        self.checksum.update(piece);
-        self.size += piece.len() as u64;
-        let mut hash = Hash::default();
-        blake3::Hasher::new().update(piece).finalize_xof().fill(&mut hash);
+        let hash = sum_of(piece);
         if !self.index.pieces.contains_key(&hash) {
             let file = format!("{}-{}/{}", self.upload, self.batch.number, self.batch.pieces);
             self.add(&file, piece)?;
@@ -102,7 +94,8 @@ impl<F: FnMut(Vec<u8>) -> io::Result<()>> Cutter<F> {
             self.batch.pieces += 1;
             self.batch.size += piece.len();
         }
-        self.list.extend([&self.index.pieces[&hash], "\n"]);
+        let listed = Piece { file: self.index.pieces[&hash].clone(), size: piece.len() as u64, sum: hash };
+        wire::write(&mut self.list, &Some(listed))?;
         if self.batch.size >= BATCH_SIZE {
             self.close_batch()?;
         }
@@ -118,7 +111,7 @@ impl<F: FnMut(Vec<u8>) -> io::Result<()>> Cutter<F> {
         if note.is_empty() {
             return Ok(());
         }
-        self.add(&format!("{}/{}-{number}", index::DIRECTORY, self.upload), note.as_bytes())
+        self.add(&format!("{INDEX_DIR}/{}-{number}", self.upload), note.as_bytes())
     }
 
     fn add(&mut self, path: &str, content: &[u8]) -> io::Result<()> {
@@ -148,7 +141,6 @@ impl<F: FnMut(Vec<u8>) -> io::Result<()>> Write for Cutter<F> {
 mod tests {
     use std::collections::BTreeMap;
     use std::io::Read;
-    use std::process::{Command, Stdio};
 
     use super::*;
 
@@ -178,15 +170,12 @@ mod tests {
                 entry.read_to_end(&mut content).unwrap();
                 assert!(self.0.insert(entry.path().unwrap().display().to_string(), content).is_none());
             }
-            let list: Vec<_> = str::from_utf8(&self.0[&format!("lists/{run}")]).unwrap().lines().collect();
-            assert!(
-                list[1..list.len() - 1].iter().map(|file| &self.0[*file][..]).collect::<Vec<_>>().concat()
-                    == data
-            );
-            let mut cksum =
-                Command::new("cksum").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-            cksum.stdin.take().unwrap().write_all(data).unwrap();
-            assert_eq!(list[0].as_bytes(), cksum.wait_with_output().unwrap().stdout.trim_ascii());
+            let mut joined = Vec::<u8>::new();
+            for piece in wire::read_list::<Piece>(&self.0[&format!("lists/{run}")][..]).map(Result::unwrap) {
+                assert_eq!(piece.sum, sum_of(&self.0[&piece.file]));
+                joined.extend(&self.0[&piece.file]);
+            }
+            assert!(joined == data);
             sent.len()
         }
     }
@@ -201,7 +190,7 @@ mod tests {
     fn only_the_pieces_around_an_edit_are_sent_again() {
         let (mut store, mut data) = (Store::default(), noise(6 << 20));
         assert!(store.send("first", &data, 1000) > data.len());
-        assert!(store.send("same", &data, 1 << 20) < 4096);
+        assert!(store.send("same", &data, 1 << 20) < 8192);
         data.splice(3 << 20..3 << 20, *b"one more line\n");
         assert!(store.send("edited", &data, 4096) < 300 << 10);
         [0, 1, 255, 256, 65_536]
@@ -222,7 +211,7 @@ mod tests {
 
     #[test]
     fn a_volume_is_spent_by_many_runs_or_by_old_data() {
-        let note = |size| index::line(&Hash::default(), size).into_bytes();
+        let note = |size| index::line(&Default::default(), size).into_bytes();
         let many = Store((0..257).map(|run| (format!("index/{run}-0"), note(1))).collect());
         assert!(many.index().is_spent(1000) && !many.index().is_spent(300 << 20));
         let large = Store([("index/a-0".to_owned(), note(3 << 30))].into());

@@ -15,11 +15,12 @@ use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
 use tokio::time::Instant;
 
-use super::index::{self, Index};
+use super::index::Index;
 use crate::engine::{Engine, create, delete_container, errands};
 use crate::image::local::cache::Volume;
 use crate::labels;
 use crate::plan::Record;
+use crate::transfer::pieces::INDEX_DIR;
 
 /// A run with no master counts as left over once its newest object is two minutes old. So a long upload
 /// goes on through a new container this often.
@@ -83,8 +84,7 @@ impl<'a> Sender<'a> {
 
     pub async fn read_index(&mut self) -> Result<Index> {
         self.renew().await?;
-        let options =
-            DownloadFromContainerOptions { path: format!("{}/{}", self.directory, index::DIRECTORY) };
+        let options = DownloadFromContainerOptions { path: format!("{}/{INDEX_DIR}", self.directory) };
         let (docker, name) = (&self.engine.unhurried, self.name());
         let download =
             || docker.download_from_container(&name, Some(options.clone())).try_collect::<Vec<_>>();

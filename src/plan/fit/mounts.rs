@@ -6,6 +6,7 @@ use std::path::Path;
 use crate::names::ContextDir;
 use crate::plan::Notice;
 use crate::plan::compose::{Mount, Service, Services};
+use crate::protocol::WorkerSettings;
 use crate::text::some_of;
 
 fn touching<'a>(service: &'a Service, context: &'a ContextDir) -> impl Iterator<Item = &'a Mount> {
@@ -13,17 +14,18 @@ fn touching<'a>(service: &'a Service, context: &'a ContextDir) -> impl Iterator<
     service.volumes.iter().filter(move |mount| touches(Path::new(&mount.target)))
 }
 
-/// Tells the workers which volumes another container reads for them. On one node, all that have a
-/// source are shared.
-pub fn name_shared(services: &mut Services, context: &ContextDir, is_one_node: bool) {
-    let option = |mount: &Mount| {
-        let is_same = |theirs: &Mount| (&theirs.source, &theirs.target) == (&mount.source, &mount.target);
-        let is_masters = services.master.volumes.iter().any(|theirs| is_same(theirs) && !theirs.read_only);
-        format!("--{}-volume={}", if is_masters { "masters" } else { "shared" }, mount.target)
-    };
+/// The workers' volumes that another container lists for them. On one node, all that have a source are shared.
+pub fn shared(services: &Services, context: &ContextDir, is_one_node: bool) -> WorkerSettings {
+    let mut settings = WorkerSettings::default();
     let is_shared = |mount: &&Mount| mount.shared || (is_one_node && !mount.source.is_empty());
-    let options: Vec<_> = touching(&services.worker, context).filter(is_shared).map(option).collect();
-    services.worker.entrypoint.extend(options);
+    for mount in touching(&services.worker, context).filter(is_shared) {
+        let is_same = |theirs: &Mount| (&theirs.source, &theirs.target) == (&mount.source, &mount.target);
+        match services.master.volumes.iter().any(|theirs| is_same(theirs) && !theirs.read_only) {
+            true => settings.masters_volumes.push(mount.target.clone()),
+            false => settings.shared_volumes.push(mount.target.clone()),
+        }
+    }
+    settings
 }
 
 /// Nothing can have been written there.

@@ -8,7 +8,7 @@ use super::field::Field;
 use crate::error::{Mistakes, hinted};
 use crate::names::{Memory, clean_path};
 use crate::plan::compose::{Mount, MountKind, Stack, Volume};
-use crate::plan::{FILES_DIR, GATHERED_DIR};
+use crate::protocol::{AGENT_DIR, FILES_DIR, RESULTS_DIR};
 
 const SHARED: &str = "x-compss-shared";
 
@@ -72,7 +72,9 @@ fn check(mount: &Mount, kind: MountKind) -> Result<()> {
     ensure!(mount.target.starts_with('/'), "the target must be an absolute path");
     ensure!(
         mount.target != "/"
-            && ![FILES_DIR, GATHERED_DIR].iter().any(|ours| Path::new(&mount.target).starts_with(ours)),
+            && ![FILES_DIR, AGENT_DIR, RESULTS_DIR]
+                .iter()
+                .any(|ours| Path::new(&mount.target).starts_with(ours)),
         "nothing can be mounted on {}",
         mount.target
     );

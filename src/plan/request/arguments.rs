@@ -3,7 +3,8 @@
 use super::Request;
 use crate::names::{ContextDir, Memory};
 use crate::plan::compose::Services;
-use crate::plan::{FILES_DIR, MASTER_PORT, Notice, asserts};
+use crate::plan::{MASTER_PORT, Notice, asserts};
+use crate::protocol::FILES_DIR;
 
 const MASTER_JVM: &str = "jvm_master_opts";
 pub const WORKER_JVM: &str = "jvm_workers_opts";
@@ -73,7 +74,7 @@ impl Request {
         if self.asserts {
             // The wrapper starts the user's choice.
             theirs.retain(|word| !word.starts_with("--python_interpreter="));
-            words.push(format!("--python_interpreter={}", asserts::INSTALLED_AT));
+            words.push(format!("--python_interpreter={}", asserts::installed_at()));
         }
         for (service, name) in [(&services.master, MASTER_JVM), (&services.worker, WORKER_JVM)] {
             let mut ours = Vec::from_iter(self.heap(service, name, image_env).jvm_options());

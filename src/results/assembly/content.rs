@@ -4,38 +4,25 @@ use std::fs::{self, File, Permissions};
 use std::io::{self, Read};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::Path;
-use std::time::SystemTime;
 
 use crate::results::folder::close;
+use crate::transfer::archive::Attributes;
 
 /// Zeros are left as a hole where they fill a piece of this size.
 const PIECE: usize = 64 << 10;
 
-#[derive(Debug, Clone, Copy)]
-pub struct Attributes {
-    pub mode: u32,
-    pub time: SystemTime,
-}
-
-impl Attributes {
-    /// Set-id bits are dropped.
-    pub fn new(mode: u32, time: SystemTime) -> Self {
-        Self { mode: mode & 0o777, time }
-    }
-
-    /// The owner can always read a result and delete it. Some disks, such as FAT and SMB, keep no
-    /// modes or times; the content is what counts.
-    pub fn apply(self, file: &File, least: u32) {
-        _ = file.set_permissions(Permissions::from_mode(self.mode | least));
-        _ = file.set_modified(self.time);
-    }
+/// Set-id bits are dropped, and the owner can always read a result and delete it. Some disks, such as FAT and SMB,
+/// keep no modes or times; the content is what counts.
+pub fn apply(attributes: Attributes, file: &File, least: u32) {
+    _ = file.set_permissions(Permissions::from_mode(attributes.mode & 0o777 | least));
+    _ = file.set_modified(attributes.time);
 }
 
 /// Fails if the place is taken. An error leaves nothing.
 pub fn write_new(place: &Path, attributes: Attributes, size: u64, content: &mut dyn Read) -> io::Result<()> {
     let file = File::create_new(place)?;
     let written = fill(&file, size, content).and_then(|()| {
-        attributes.apply(&file, 0o400);
+        apply(attributes, &file, 0o400);
         close(file)
     });
     written.inspect_err(|_| _ = fs::remove_file(place))

@@ -1,4 +1,4 @@
-//! Input that did not change is copied from this machine, where its bytes are provably the same.
+//! A file is copied from this machine, and not downloaded, where its bytes are provably the same.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -6,14 +6,16 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::Result;
-use ring::digest::{Context, SHA256};
 
-use super::content::{Attributes, ends_early, write_new};
-use super::listing::{Entry, Sum};
-use super::tree::Tree;
+use super::content::{apply, ends_early, write_new};
+use super::tree::{PathSet, Tree};
+use crate::transfer::archive::Attributes;
+use crate::transfer::manifest::{Entry, Kind};
+use crate::transfer::{Hasher, Hashing, Sum};
 
-pub struct LocalContext {
-    pub root: PathBuf,
+/// A directory of this machine that may have some of a container's files.
+pub struct LocalCopies {
+    root: PathBuf,
     /// Until the disk has refused one.
     may_reflink: AtomicBool,
 }
@@ -26,49 +28,51 @@ struct Original {
     attributes: Attributes,
 }
 
-/// Hashes what is read through it.
-struct Hashing<'a>(&'a File, Context);
-
-impl Read for Hashing<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).inspect(|read| self.1.update(&buffer[..*read]))
-    }
-}
-
 fn sum_of(file: &File, consume: impl FnOnce(&mut dyn Read) -> io::Result<()>) -> io::Result<Sum> {
-    let mut hashing = Hashing(file, Context::new(&SHA256));
-    consume(&mut hashing)?;
-    Ok(*hashing.1.finish().as_ref().first_chunk().expect("a hash is longer"))
+    let mut hashing = Hashing(file, Hasher::default());
+    consume(&mut hashing).map(|()| hashing.1.finish())
 }
 
-impl LocalContext {
+fn listed_sum(entry: &Entry) -> Option<Sum> {
+    if let Kind::File { sum, .. } = entry.kind { sum } else { None }
+}
+
+impl LocalCopies {
     pub fn new(root: PathBuf) -> Self {
         Self { root, may_reflink: true.into() }
     }
 
-    /// Whether the file is now in the tree.
-    pub fn copy(&self, entry: &Entry, sum: Sum, tree: &mut Tree) -> Result<bool> {
-        let Some(original) = self.original(entry) else { return Ok(false) };
+    /// Leaves the file in the tree only if it is the same.
+    pub fn copy(&self, entry: &Entry, tree: &mut Tree) -> Result<()> {
+        let Some(original) = listed_sum(entry).and_then(|_| self.original(entry)) else { return Ok(()) };
         let is_same = match tree.create(&entry.path, |place| self.write(&original, place)) {
             Err(error) if error.downcast_ref().is_some_and(ends_early) => false, // it has shrunk, or cannot be read
-            copied => copied? == sum,
+            copied => Some(copied?) == listed_sum(entry),
         };
-        if !is_same {
-            tree.remove(&entry.path)?;
-        }
-        Ok(is_same)
+        Ok(if is_same { Ok(()) } else { tree.remove(&entry.path) }?)
     }
 
-    /// On all cores. Returns the sum of each copy, for the caller to check. Whatever goes wrong is left for `copy`
-    /// to meet.
-    pub fn copy_unchecked<'a>(&self, entries: &[&'a Entry], tree: &mut Tree) -> Vec<(&'a Entry, Sum)> {
-        tree.create_many(entries, |entry, place| self.write(&self.original(entry)?, place).ok())
+    /// The same on all cores, for the files with one name. Returns those that differ. Whatever else goes wrong is
+    /// left for `copy` to meet.
+    pub fn copy_many(&self, entries: &[Entry], tree: &mut Tree) -> Result<PathSet> {
+        let files: Vec<_> =
+            entries.iter().filter(|it| matches!(it.kind, Kind::File { sum: Some(_), inode: None })).collect();
+        let mut differing = PathSet::default();
+        for (entry, sum) in
+            tree.create_many(&files, |entry, place| self.write(&self.original(entry)?, place).ok())
+        {
+            if Some(sum) != listed_sum(entry) {
+                tree.remove(&entry.path)?;
+                differing.insert(&entry.path);
+            }
+        }
+        Ok(differing)
     }
 
     fn original(&self, entry: &Entry) -> Option<Original> {
         let path = self.root.join(&entry.path);
         let metadata = path.symlink_metadata().ok().filter(|it| it.is_file() && it.len() == entry.size)?;
-        let mut attributes = entry.attributes;
+        let mut attributes = entry.attributes();
         attributes.time = metadata.modified().ok()?;
         Some(Original { file: File::open(&path).ok()?, path, size: entry.size, attributes })
     }
@@ -91,6 +95,6 @@ impl LocalContext {
 
 fn finish_reflink(place: &Path, attributes: Attributes) -> io::Result<Sum> {
     let copy = File::open(place)?;
-    attributes.apply(&copy, 0o400);
+    apply(attributes, &copy, 0o400);
     sum_of(&copy, |content| io::copy(content, &mut io::sink()).map(drop))
 }

@@ -8,63 +8,52 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::content::Attributes;
-use super::tree::{Item, PathSet, Tree};
-use super::{archive, renaming, shown};
+use super::folder::{Contents, Folder};
+use super::tree::{PathSet, Tree};
+use super::words::{renaming, shown};
 use crate::results::WORKERS_DIR;
 use crate::text::{count, some_of};
+use crate::transfer::archive::Item;
 
 pub struct Merge {
     context: Tree,
-    /// The context on this machine.
-    local: PathBuf,
     /// What is still as the image had it, and so gives way to a worker's version.
     unchanged: PathSet,
     /// Those of them that have the mode or the hard links that a worker gave them.
     adjusted: PathSet,
+    /// Those whose mode nobody has changed.
+    unchanged_directories: PathSet,
     disputed: BTreeSet<PathBuf>,
 }
 
 impl Merge {
-    pub fn new(context: Tree, local: &Path, unchanged: PathSet) -> Self {
+    pub fn new(Folder { tree, unchanged, unchanged_directories, .. }: Folder) -> Self {
         Self {
-            context,
-            local: local.to_owned(),
+            context: tree,
             unchanged,
             adjusted: PathSet::default(),
+            unchanged_directories,
             disputed: BTreeSet::new(),
         }
     }
 
-    /// The first worker's version takes a place, so the lowest must come first. What is left in `aside`
-    /// is this worker's side of each disagreement. An archive that is refused changes nothing.
-    pub fn add(&mut self, archive: impl Read, aside: &mut Tree) -> Result<()> {
-        let (mut paths, mut directories) = (Vec::new(), Vec::new());
-        archive::read(archive, |path, item| {
-            match item {
-                Item::Directory(attributes) => directories.push((path.to_owned(), attributes)),
-                _ if aside.has(path) => {}
-                _ => paths.push(path.to_owned()),
-            }
-            aside.add(path, item)
-        })?;
-        self.lay(directories, paths, aside)
-    }
-
-    /// The same for a worker's files that are in `aside` already.
-    pub fn lay(
-        &mut self,
-        directories: Vec<(PathBuf, Attributes)>,
-        paths: Vec<PathBuf>,
-        aside: &mut Tree,
-    ) -> Result<()> {
+    /// The first worker's version takes a place, so the lowest must come first. What is left in the worker's
+    /// folder is its side of each disagreement.
+    pub fn lay(&mut self, mut worker: Folder) -> Result<()> {
+        let (Contents { directories, others }, aside) =
+            (worker.contents.unwrap_or_default(), &mut worker.tree);
         for (path, attributes) in directories {
             self.make_way(&path)?;
-            if self.context.is_free(&path) || self.has_original_mode(&path) {
+            let has_new_mode = self.context.mode_of(&path) != Some(attributes.mode);
+            if self.context.is_free(&path) || has_new_mode && self.unchanged_directories.remove(&path) {
                 self.context.add(&path, Item::Directory(attributes))?;
             }
         }
-        for path in paths {
+        for path in others {
+            // It has gone since it was listed, or has come twice and is in place already.
+            if !aside.has(&path) || aside.has_directory(&path) {
+                continue;
+            }
             self.make_way(path.parent().unwrap_or(&path))?;
             if self.context.has(&path) && are_equal(&self.context.locate(&path), &aside.locate(&path))? {
                 self.settle_equal(&path, aside)?;
@@ -74,13 +63,8 @@ impl Merge {
                 self.disputed.insert(path);
             }
         }
+        aside.prune();
         Ok(())
-    }
-
-    /// Whether nobody has changed that directory's mode so far. If this machine lacks it, we cannot tell.
-    fn has_original_mode(&self, directory: &Path) -> bool {
-        let original = self.local.join(directory).metadata().map(|it| it.mode() & 0o777);
-        original.is_ok_and(|mode| self.context.mode_of(directory) == Some(mode))
     }
 
     /// Removes an unchanged file where a worker has that directory, or one above it.

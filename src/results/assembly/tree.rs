@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
@@ -14,22 +14,13 @@ use anyhow::{Result, bail, ensure};
 use nix::errno::Errno;
 use rayon::prelude::*;
 
-use super::archive::Malformed;
-use super::content::{Attributes, ends_early, write_new};
-use super::listing::Entry;
+use super::content::{apply, ends_early, write_new};
 use crate::results::folder::close;
+use crate::transfer::archive::{Attributes, Item, Malformed};
+use crate::transfer::manifest::Entry;
 
 /// From this size on, a file is worth a thread of its own.
 const LARGE: u64 = 1 << 20;
-
-pub enum Item<'a> {
-    Directory(Attributes),
-    /// With its size.
-    File(Attributes, u64, &'a mut dyn Read),
-    Symlink(PathBuf),
-    /// Another name for that path of the same tree.
-    HardLink(PathBuf),
-}
 
 /// Paths by their hash, which is a tenth of their size.
 #[derive(Default)]
@@ -120,7 +111,7 @@ impl Tree {
                     written => written?,
                 }
             }
-            Item::Symlink(target) => self.create(path, |place| symlink(&target, place))?,
+            Item::Symlink(_, target) => self.create(path, |place| symlink(&target, place))?,
             Item::HardLink(original) => {
                 let missing =
                     || Malformed(format!("it is a hard link to {original:?}, which is not in the archive"));
@@ -192,7 +183,7 @@ impl Tree {
             if let Some((attributes, directory)) =
                 attributes.and_then(|it| Some((it, File::open(self.locate(path)).ok()?)))
             {
-                attributes.apply(&directory, 0o700);
+                apply(attributes, &directory, 0o700);
             }
         }
         self.renamed

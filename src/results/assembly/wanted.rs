@@ -12,7 +12,7 @@ const NEVER: u64 = u64::MAX / 4;
 /// Half of what Linux allows.
 const LONGEST_PATH: usize = 2048;
 
-#[derive(Default)]
+#[derive(Default, Clone)]
 struct Costs {
     /// Of the whole directory in one request.
     whole: u64,
@@ -58,7 +58,13 @@ impl Wanted {
         self.files.push(path.into());
     }
 
-    pub fn contains(&self, path: &Path) -> bool {
+    /// Another name of a file, which need not be asked for and may come all the same.
+    pub fn allow(&mut self, path: &Path, size: u64) {
+        self.pass(path, size);
+        self.paths.insert(path);
+    }
+
+    pub fn accepts(&self, path: &Path) -> bool {
         self.paths.contains(path)
     }
 
@@ -66,14 +72,15 @@ impl Wanted {
         self.files.iter().map(AsRef::as_ref)
     }
 
-    pub fn requests(&mut self) -> Vec<Request> {
-        let mut whole = BTreeSet::new();
+    pub fn requests(&self) -> Vec<Request> {
+        let (mut whole, mut rest) =
+            (BTreeSet::new(), Self { directories: self.directories.clone(), ..Self::default() });
         // The last one has nothing under it that is still to be counted.
-        while let Some((directory, costs)) = self.directories.pop_last() {
+        while let Some((directory, costs)) = rest.directories.pop_last() {
             let as_one = alone(&directory, costs.whole);
             if !directory.as_os_str().is_empty() {
-                self.pass(&directory, costs.whole);
-                let above = self.costs_above(&directory);
+                rest.pass(&directory, costs.whole);
+                let above = rest.costs_above(&directory);
                 above.in_parts = (above.in_parts + costs.in_parts.min(as_one)).min(NEVER);
             }
             if as_one <= costs.in_parts && as_one < NEVER

@@ -1,26 +1,23 @@
 //! Brings a run's files into a results folder.
 
 mod download;
-mod ended;
 mod generated;
-mod head_start;
 mod run_file;
 mod shared;
-mod so_far;
+mod sources;
 pub mod summary;
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use tokio::time::Instant;
 
 pub use download::EndedMaster;
-pub use ended::NeedsRestOfLog;
 pub use run_file::Phases;
 pub use shared::Shared;
 
-use super::log::{Channel, Spools};
+use super::log::{Follower, Spools};
 use super::machine::{Machine, Source, Verdict};
 use super::preflight::checkpoints;
 use super::visit::Master;
@@ -28,13 +25,16 @@ use super::{FAILED, Outcome, Session};
 use crate::error::Mistakes;
 use crate::names::ContextDir;
 use crate::plan::{Files, Record};
+use crate::protocol::MASTER;
+use crate::protocol::log::Channel;
 use crate::results::diagnosis::Finding;
 use crate::results::page::{self, Status};
 use crate::results::{
-    self, Destination, PAGE_FILE, Remarks, STDERR_LOG, STDOUT_LOG, Staging, TASKS_LOG, write_file,
+    self, Assembly, Destination, PAGE_FILE, Remarks, STDERR_LOG, STDOUT_LOG, Staging, TASKS_LOG, write_file,
 };
 use crate::text::some_of;
-use head_start::{HeadStart, stage};
+use crate::transfer::Part;
+use sources::{FromContainer, FromLiveRun, FromLog, MASTERS_PARTS, assemble};
 
 pub struct Collection {
     destination: Destination,
@@ -43,7 +43,6 @@ pub struct Collection {
     pub deployed: Option<(Files, Phases)>,
     /// For `fetch`, whose folder must not push the run's last results aside.
     pub gives_way: bool,
-    head_start: Option<HeadStart>,
 }
 
 /// A results folder that is in its place.
@@ -77,13 +76,7 @@ impl Collection {
 
     pub fn at(place: Option<&Path>, context: &ContextDir) -> Result<Self> {
         let destination = Destination::new(place, context).map_err(Mistakes::one)?;
-        Ok(Self {
-            spools: Spools::new(&destination)?,
-            destination,
-            deployed: None,
-            gives_way: false,
-            head_start: None,
-        })
+        Ok(Self { spools: Spools::new(&destination)?, destination, deployed: None, gives_way: false })
     }
 
     /// What has come through the log, over any earlier version. Returns a warning if the tasks' lines could
@@ -105,50 +98,22 @@ impl Collection {
         (self.gives_way && run_file::is_last_of(folder, &record.run)).then_some(folder)
     }
 
-    /// While the master in that container lists its files.
-    pub fn copy_ahead(&mut self, session: &Session, record: &Record, container: String) {
-        if self.head_start.is_none() {
-            let folder = stage(&self.destination, &record.context).ok();
-            self.head_start =
-                folder.map(|folder| HeadStart::begin(&session.cluster.engine, container, folder));
-        }
-    }
-
-    /// Takes away whatever was copied for results that are not to be saved.
-    pub async fn discard(&mut self) {
-        if let Some(head_start) = self.head_start.take() {
-            head_start.stop().await;
-        }
-    }
-
-    /// Also returns the workers whose archives were refused, each with the reason.
+    /// Also returns the containers of which some files could not be had, each with the reason.
     pub async fn save(
         &mut self,
         session: &Session,
         record: &Record,
         machine: &Machine<'_>,
-        source: &Source,
+        (source, follower): (&Source, Option<&mut Follower<'_>>),
     ) -> Result<(Saved, Vec<(String, String)>)> {
         session.report.status("collecting the results");
-        let began = Instant::now();
-        // With no master to compare them with, the copies would be dropped and leave their directories.
-        if matches!(source, Source::Nowhere) {
-            self.discard().await;
-        }
-        let (staging, assembly) = match self.head_start.take() {
-            Some(head_start) => {
-                let (mut staging, assembly) = head_start.stop().await;
-                staging.begin_flush();
-                (staging, assembly)
-            }
-            None => stage(&self.destination, &record.context)?,
-        };
-        let mut draft = self.draft(staging)?;
+        let (began, mut draft) = (Instant::now(), self.draft(self.destination.stage()?)?);
+        let assembly = Assembly::new(draft.staging.path(), &record.context, None);
         let (remarks, files) = tokio::join!(
-            ended::fetch(session, record, source, &mut self.spools, assembly),
+            assemble_ended(session, record, source, (&mut self.spools, follower), assembly),
             generated::gather(session, record, self.deployed.as_ref().map(|(files, _)| files)),
         );
-        let Remarks { warnings, refused } = remarks?;
+        let Remarks { warnings, refused, .. } = remarks?;
         draft.warnings.extend(warnings);
         draft.files = files?;
 
@@ -173,9 +138,13 @@ impl Collection {
     ) -> Result<Outcome> {
         session.report.status("fetching the results");
         let (began, mut draft) = (Instant::now(), self.draft(self.destination.stage()?)?);
-        let Remarks { warnings, refused } =
-            so_far::fetch(session, record, master, &self.destination, draft.staging.path()).await?;
-        draft.warnings.extend(warnings);
+        let assembly = Assembly::new(draft.staging.path(), &record.context, Some(self.destination.path()));
+        let mut route = FromLiveRun::new(master, &self.destination, &session.report);
+        let parts = MASTERS_PARTS.into_iter().chain((1..=record.workers).map(Part::Worker));
+        // A file that has gone since it was listed is just not there.
+        let Remarks { warnings, refused, .. } =
+            assemble(&mut route, parts, assembly).await.context("cannot fetch the master's files")?;
+        draft.warnings.extend(warnings.into_iter().chain(route.warnings()));
         draft.files = generated::gather(session, record, None).await?;
         draft.phases.add("collect", began.elapsed());
         let saved = self.publish(draft, session, record, machine, Stage::Running(progress))?;
@@ -242,6 +211,43 @@ impl Collection {
         warnings.iter().for_each(|warning| session.report.warn(warning));
         Ok(Saved { path, earlier, phases, findings })
     }
+}
+
+async fn assemble_ended(
+    session: &Session,
+    record: &Record,
+    source: &Source,
+    (spools, follower): (&mut Spools, Option<&mut Follower<'_>>),
+    assembly: Assembly,
+) -> Result<Remarks> {
+    let from_container = async |id, log_dir, assembly| {
+        let container = EndedMaster::open(&session.cluster.engine, id).await?;
+        let mut route = FromContainer { container, record, log_dir, lacks_context: false };
+        let mut remarks = assemble(&mut route, MASTERS_PARTS, assembly).await?;
+        remarks.missing.extend(route.lacks_context.then(|| "all of its context".into()));
+        anyhow::Ok(remarks)
+    };
+    let mut remarks = match source {
+        Source::Container { id, log_dir, may_be_gone } => {
+            ensure!(!(*may_be_gone && session.lacks_container(id).await), "the master is being removed");
+            from_container(id, Some(log_dir), assembly).await?
+        }
+        Source::Keeper(id) => from_container(id, None, assembly).await?,
+        Source::Log { is_whole } => {
+            let mut route = FromLog { session, record, spools, rest: follower.filter(|_| !is_whole) };
+            assemble(&mut route, MASTERS_PARTS, assembly).await?
+        }
+        Source::Nowhere => assembly.finish()?,
+    };
+    match (source, some_of(&remarks.missing)) {
+        _ if remarks.missing.is_empty() => {}
+        // Somebody else has removed them from a shared volume.
+        (Source::Container { .. }, files) => {
+            remarks.warnings.push(format!("these were gone when they were to be read: {files}"))
+        }
+        (_, files) => remarks.refused.push((MASTER.into(), format!("it had not saved {files}"))),
+    }
+    Ok(remarks)
 }
 
 impl Saved {

@@ -131,7 +131,7 @@ impl Session {
                 let mut nodes = driver.machine.workers().nodes();
                 nodes.remove("master");
                 let good =
-                    |node| Check::Good(format!("node {node} runs {name}, and the master can log in to it"));
+                    |node| Check::Good(format!("node {node} runs {name}, and its worker reaches the master"));
                 Ok(nodes.into_values().collect::<BTreeSet<_>>().into_iter().map(good).collect())
             }
             Outcome { code, .. } => {

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 
 use super::launch::{Launch, announce};
 use crate::engine::{Address, Endpoint};
-use crate::plan::{Plan, Subject};
+use crate::plan::{Plan, Subject, agents};
 use crate::report::Report;
 use crate::run::preflight;
 
@@ -18,14 +18,23 @@ impl Launch {
         let image = self.image.planned_name()?;
         let manager = Endpoint::choose(manager)?.to_string();
         let links = &preflight::links(&self.request, context);
-        let subject =
-            Subject { image: &image.to_string(), image_env: &[], context, links, manager: &manager };
+        let subject = Subject {
+            image: &image.to_string(),
+            image_env: &[],
+            context,
+            links,
+            manager: &manager,
+            agents: agents::CARRIED,
+        };
         let plan = Plan::manual(&self.request, &subject)?;
         announce(&plan, report);
         let dir = PathBuf::from(context.compose_name());
         let write = || {
             fs::create_dir_all(&dir)?;
-            plan.files.iter().try_for_each(|(name, content)| fs::write(dir.join(name), content))
+            plan.files
+                .iter()
+                .chain(&plan.agent)
+                .try_for_each(|(name, content)| fs::write(dir.join(name), content))
         };
         write().with_context(|| format!("cannot write {}", dir.display()))?;
         if !self.request.env.is_empty() {

@@ -14,8 +14,10 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::engine::explain;
 use crate::error::{Mistakes, hinted};
 use crate::names::RunId;
-use crate::run::log::{Channel, Echo};
-use crate::run::visit::Visit;
+use crate::protocol::log::Channel;
+use crate::protocol::visit::{Purpose, Terminal};
+use crate::run::log::Echo;
+use crate::run::visit::Streams;
 use crate::run::{Outcome, Session};
 use crate::text::count;
 
@@ -60,16 +62,11 @@ impl Session {
         let container = worker.map_or("master".into(), |number| format!("worker{number}"));
 
         let has_terminal = stdin().is_terminal() && stdout().is_terminal();
-        let kind = has_terminal.then(|| std::env::var("TERM").unwrap_or("xterm".into()));
-        let (token, (rows, columns)) = (RunId::new()?, Term::stdout().size());
-        let size = if has_terminal { format!("{rows} {columns}") } else { String::new() };
-        let shell = words.is_empty().then_some("bash");
-        let words: Vec<_> = ["run", token.as_str(), &size]
-            .into_iter()
-            .chain(words.iter().map(String::as_str))
-            .chain(shell)
-            .collect();
-        let visit = master.start(&container, &words, kind.as_deref()).await?;
+        let (token, (rows, columns)) = (RunId::new()?.to_string(), Term::stdout().size());
+        let kind = std::env::var("TERM").unwrap_or("xterm".into());
+        let terminal = has_terminal.then_some(Terminal { kind, rows, columns });
+        let words = if words.is_empty() { vec!["bash".into()] } else { words.to_vec() };
+        let visit = master.start(&container, Purpose::Run { token: token.clone(), words, terminal }).await?;
 
         let id = visit.id.clone();
         let raw = has_terminal.then(RawTerminal::new).transpose()?;
@@ -79,7 +76,7 @@ impl Session {
             return Ok(Outcome::ended(master.exit_code(&id).await?, None));
         }
         // Docker would leave it running.
-        if let Ok(mut ending) = master.start(&container, &["signal", token.as_str()], None).await {
+        if let Ok(mut ending) = master.start(&container, Purpose::Terminate { token }).await {
             while let Ok(Some(_)) = ending.output.try_next().await {}
         }
         has_ended.map(|_| Outcome::ended(BROKEN_PIPE, None))
@@ -88,7 +85,7 @@ impl Session {
     /// False if our stdout was closed before the command ended.
     async fn pass_streams(
         &self,
-        Visit { id, mut output, mut input }: Visit,
+        Streams { id, mut output, mut input }: Streams,
         has_terminal: bool,
     ) -> Result<bool> {
         let mut resizes = signal(SignalKind::window_change())?;

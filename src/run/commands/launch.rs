@@ -11,7 +11,8 @@ use crate::cluster::Deployment;
 use crate::image::resolve::Resolver;
 use crate::image::{Build, ImageSource, RunImage, Shipment, credentials, local};
 use crate::names::RunId;
-use crate::plan::{ENV_SECRET, Files, KEY_SECRET, Live, Notice, Plan, Record, Request, Sent, Subject};
+use crate::plan::{Files, Live, Notice, Plan, Record, Request, Sent, Subject, agents};
+use crate::protocol::{ENV_FILE, KEY_FILE};
 use crate::report::Report;
 use crate::run::collection::{Collection, Phases};
 use crate::run::driver::Driver;
@@ -109,6 +110,10 @@ impl Launch {
         // They may be old by the end of a long build, so then they are read again.
         let (mut facts, asked) = (session.cluster.backend.facts().await?, Instant::now());
         let platforms: Vec<_> = facts.available().map(|node| node.platform.clone()).collect();
+        // The plan checks the nodes that the run will use. If none can be used, the image need not be built.
+        if platforms.iter().all(|platform| agents::choose(agents::CARRIED, [platform]).is_err()) {
+            agents::choose(agents::CARRIED, &platforms)?;
+        }
         let insecure_registries = &self.insecure_registries;
         let resolver = Resolver { engine, single_node, platforms: &platforms, insecure_registries, report };
         let RunImage { resolved: image, context, env } = self.image.obtain(&resolver, run).await?;
@@ -123,15 +128,21 @@ impl Launch {
         let (runnable, pinned, manager) =
             (image.runnable(), image.pinned.to_string(), engine.endpoint.to_string());
         let links = &preflight::links(&self.request, &context);
-        let subject =
-            Subject { image: &runnable, image_env: &env, context: &context, links, manager: &manager };
+        let subject = Subject {
+            image: &runnable,
+            image_env: &env,
+            context: &context,
+            links,
+            manager: &manager,
+            agents: agents::CARRIED,
+        };
         let live = Live {
             run,
             started: SystemTime::now(),
             facts: &facts,
             pinned: &pinned,
             platforms: &image.platforms,
-            leaves_at_once: !(self.detach || self.keep || self.image.is_for_one_run() && single_node),
+            is_detached: self.detach,
             sent: (self.image.to_send(single_node))
                 .map(|build| Sent { requirements: build.requirements.as_ref().map(|it| it.file_name()) }),
             checkpoints,
@@ -160,7 +171,8 @@ impl Launch {
         session.report.set_unfinished(Some(session.commands.spell(&format!("stop {}", record.run))));
         session.report.status(&format!("deploying run {}", record.run));
         let deploy = async {
-            let (plan, secrets, login) = (&prepared.plan, self.secrets()?, prepared.login.clone());
+            let (plan, mut secrets, login) = (&prepared.plan, self.secrets()?, prepared.login.clone());
+            secrets.extend(plan.agent.clone());
             session
                 .cluster
                 .backend
@@ -180,11 +192,11 @@ impl Launch {
     /// The run's key is made here, in memory, and is never written on this machine.
     fn secrets(&self) -> Result<Files> {
         let key = PrivateKey::random(&mut OsRng, Algorithm::Ed25519)?.to_openssh(LineEnding::LF)?;
-        let mut secrets = Files::from([(KEY_SECRET.to_owned(), key.as_bytes().to_vec())]);
+        let mut secrets = Files::from([(KEY_FILE.to_owned(), key.as_bytes().to_vec())]);
         if !self.request.env.is_empty() {
             let pairs: String =
                 self.request.env.iter().map(|(name, value)| format!("{name}={value}\0")).collect();
-            secrets.insert(ENV_SECRET.to_owned(), pairs.into_bytes());
+            secrets.insert(ENV_FILE.to_owned(), pairs.into_bytes());
         }
         Ok(secrets)
     }

@@ -6,7 +6,8 @@ use anyhow::{Result, anyhow, ensure};
 
 use crate::cluster::{Handle, State};
 use crate::engine::PATIENCE;
-use crate::run::log::{Audience, Channel, DAMAGED, Follower, Frame, Item, Shown};
+use crate::protocol::log::{Channel, Frame};
+use crate::run::log::{Audience, DAMAGED, Follower, Item, Shown};
 use crate::run::machine::reasons;
 use crate::run::{Session, if_any};
 
@@ -31,10 +32,13 @@ impl Session {
                 Some(State::Ended { .. } | State::Removed) | None => false,
                 Some(_) => true,
             };
+            let is_gone = master.is_some_and(|master| master.handle == Handle::Gone);
+            ensure!(!is_gone, "the master's container has been removed, and its log with it");
             if let Some(master) = master.filter(|master| master.handle != Handle::NotCreated) {
                 let follower = follower
                     .get_or_insert_with(|| Follower::new(&self.cluster.engine, master.handle.clone()));
                 if !(follow && is_alive || is_last_read) {
+                    follower.switch_to(master.handle.clone());
                     follower.catch_up();
                     (is_last_read, quiet_since) = (true, Instant::now());
                 }
@@ -59,11 +63,11 @@ impl Session {
                     {
                         return Ok(());
                     }
-                    Item::Frame(_, Frame::TaskOutput { stream, bytes }) => {
-                        audience.task_output(&stream, &bytes, None)
+                    Item::Frame(_, Frame::Tasks(worker, records)) => {
+                        audience.task_output(&worker, &records, None)
                     }
                     Item::Frame(_, Frame::Tick) => audience.tick(None),
-                    Item::Frame(_, Frame::Exit { .. }) | Item::CaughtUp => return Ok(()),
+                    Item::Frame(_, Frame::Exit { .. }) | Item::CaughtUp { .. } => return Ok(()),
                     _ => {}
                 }
             }

@@ -2,8 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Channel, Echo, Progress, Spools, TaskOutput};
+use super::{Echo, Progress, Spools, TaskOutput};
 use crate::names::Memory;
+use crate::protocol::log::{Channel, TaskRecord};
 use crate::run::Session;
 
 /// Tasks' lines wait this long, and up to this size, for the application to end a line of its own.
@@ -68,8 +69,8 @@ impl<'a> Audience<'a> {
         self.shown == Shown::Nothing || self.echo.write(channel, bytes).await
     }
 
-    pub fn task_output(&mut self, stream: &str, bytes: &[u8], spools: Option<&mut Spools>) {
-        let lines = self.tasks.add(stream, bytes);
+    pub fn task_output(&mut self, worker: &str, records: &[TaskRecord], spools: Option<&mut Spools>) {
+        let lines = self.tasks.add(worker, records);
         self.pass_on(&lines, spools);
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::fs::File;
 use tokio::io::AsyncWriteExt;
 
-use super::frames::Channel;
+use crate::protocol::log::Channel;
 use crate::report::Report;
 use crate::run::Interrupt;
 

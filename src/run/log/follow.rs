@@ -1,18 +1,24 @@
 //! Follows the master's log across broken and stalled connections.
 
+use std::future::ready;
+use std::io;
 use std::time::Duration;
 
 use bollard::container::LogOutput;
 use bollard::errors::Error;
-use bollard::query_parameters::{LogsOptions, LogsOptionsBuilder};
-use futures::StreamExt;
+use bollard::query_parameters::{DownloadFromContainerOptions, LogsOptions, LogsOptionsBuilder};
 use futures::stream::LocalBoxStream;
+use futures::{StreamExt, TryStreamExt};
 use jiff::Timestamp;
 use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio_util::codec::{AnyDelimiterCodec, FramedRead};
+use tokio_util::io::StreamReader;
 
-use super::frames::{Decoder, Frame, Gap};
+use super::decoder::{Decoder, Gap};
 use crate::cluster::Handle;
 use crate::engine::Engine;
+use crate::protocol::LOG_COPY;
+use crate::protocol::log::Frame;
 
 /// The master sends a tick every 5 s.
 const STALL: Duration = Duration::from_secs(12);
@@ -37,12 +43,15 @@ pub const DAMAGED: &str =
 #[derive(Debug)]
 pub enum Item {
     Frame(Timestamp, Frame),
-    /// A line that the master's own script, or a tool under it, wrote to stderr.
+    /// A line that the agent, or what starts it, wrote to stderr.
     Remark(String),
     /// The log itself lacks some lines.
     Damaged,
     /// Everything that the log held when `catch_up` was called has been given.
-    CaughtUp,
+    CaughtUp {
+        /// If there is no such container, the log may have held more.
+        is_missing: bool,
+    },
 }
 
 pub struct Follower<'a> {
@@ -83,6 +92,12 @@ impl<'a> Follower<'a> {
         }
     }
 
+    /// Goes on with another copy of the same log.
+    pub fn switch_to(&mut self, master: Handle) {
+        self.master = master;
+        self.pause();
+    }
+
     /// Asks for a `CaughtUp`. A followed log has no end, so this reads it once without following.
     pub fn catch_up(&mut self) {
         (self.mode, self.stream, self.deadline) = (Mode::CatchingUp, None, Instant::now());
@@ -97,7 +112,7 @@ impl<'a> Follower<'a> {
     pub async fn next(&mut self) -> Item {
         loop {
             if matches!(self.mode, Mode::CatchingUpByFollowing(until) if self.resume > Some(until)) {
-                return self.caught_up();
+                return self.caught_up(false);
             }
             let awaits_silence = matches!(self.mode, Mode::CatchingUpByFollowing(_));
             let Some(stream) = &mut self.stream else {
@@ -107,7 +122,7 @@ impl<'a> Follower<'a> {
             };
             let Ok(message) = timeout_at(self.deadline, stream.next()).await else {
                 if awaits_silence && self.has_spoken {
-                    return self.caught_up();
+                    return self.caught_up(false);
                 }
                 // An engine reads a long log from its start to find where we left off.
                 self.stall *= 2;
@@ -127,10 +142,11 @@ impl<'a> Follower<'a> {
                     tracing::debug!(line, "the master's stderr");
                     return Item::Remark(line);
                 }
-                None | Some(Err(Error::DockerResponseServerError { status_code: 404 | 409, .. }))
+                None if self.mode != Mode::Following => return self.caught_up(false),
+                Some(Err(Error::DockerResponseServerError { status_code: 404 | 409, .. }))
                     if self.mode != Mode::Following =>
                 {
-                    return self.caught_up();
+                    return self.caught_up(matches!(self.master, Handle::Container(_)));
                 }
                 // Swarm's own errors come in a stream that bollard does not know.
                 Some(Ok(LogOutput::Console { .. })) if self.mode == Mode::CatchingUp => {
@@ -145,10 +161,10 @@ impl<'a> Follower<'a> {
         }
     }
 
-    fn caught_up(&mut self) -> Item {
+    fn caught_up(&mut self, is_missing: bool) -> Item {
         self.mode = Mode::Following;
         self.close();
-        Item::CaughtUp
+        Item::CaughtUp { is_missing }
     }
 
     fn decode(&mut self, message: &[u8]) -> Option<Item> {
@@ -197,8 +213,28 @@ pub(super) fn log_of<'a>(
     match master {
         Handle::Container(id) => engine.unhurried.logs(id, Some(options)).boxed_local(),
         Handle::Task(id) => engine.unhurried.task_logs(id, Some(options)).boxed_local(),
-        Handle::NotCreated => futures::stream::empty().boxed_local(),
+        Handle::Kept(id) => copy_of_log(engine, id),
+        Handle::Gone | Handle::NotCreated => futures::stream::empty().boxed_local(),
     }
+}
+
+/// The lines of the tar that has the copy. Its header and its padding make lines that are no frames.
+fn copy_of_log<'a>(engine: &'a Engine, keeper: &str) -> LocalBoxStream<'a, Result<LogOutput, Error>> {
+    let options = DownloadFromContainerOptions { path: LOG_COPY.into() };
+    let archive = engine.unhurried.download_from_container(keeper, Some(options));
+    let archive = archive.take_while(|chunk| {
+        ready(!matches!(chunk, Err(Error::DockerResponseServerError { status_code: 404, .. })))
+    });
+    let lines = FramedRead::new(
+        StreamReader::new(archive.map_err(io::Error::other)),
+        AnyDelimiterCodec::new(b"\n".into(), Vec::new()),
+    );
+    // A master that was killed may have left half a line, which the tar's zeros then follow.
+    let whole = lines.try_filter(|line| ready(!line.contains(&0)));
+    whole
+        .map_ok(|line| LogOutput::StdOut { message: [&line[..], b"\n"].concat().into() })
+        .map_err(|error| io::Error::other(error).into())
+        .boxed_local()
 }
 
 pub(super) fn split_time(message: &[u8]) -> (Option<Timestamp>, &[u8]) {

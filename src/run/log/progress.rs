@@ -6,10 +6,11 @@ use std::time::Duration;
 use bollard::query_parameters::LogsOptionsBuilder;
 use futures::StreamExt;
 
+use super::decoder::Decoder;
 use super::follow::{log_of, split_time};
-use super::frames::Counts;
 use crate::cluster::Handle;
 use crate::engine::Engine;
+use crate::protocol::log::{Counts, Frame};
 use crate::results::diagnosis::FailedJob;
 
 /// Of the application's stderr, a line's first bytes are enough to tell the runtime's.
@@ -55,9 +56,12 @@ impl Progress {
 pub async fn latest_counts(engine: &Engine, master: &Handle) -> Option<Counts> {
     let options = LogsOptionsBuilder::new().stdout(true).timestamps(true).tail(LAST_LINES).build();
     let lines = log_of(engine, master, options).take_until(tokio::time::sleep(PATIENCE));
-    lines
-        .fold(None, async |latest, line| {
-            line.ok().and_then(|line| Counts::in_line(split_time(line.as_ref()).1)).or(latest)
-        })
-        .await
+    let (mut lines, mut decoder, mut latest) = (std::pin::pin!(lines), Decoder::default(), None);
+    decoder.accepts_gaps = true;
+    while let Some(Ok(line)) = lines.next().await {
+        if let Ok(Some(Frame::Progress(counts))) = decoder.decode(split_time(line.as_ref()).1) {
+            latest = Some(counts);
+        }
+    }
+    latest
 }

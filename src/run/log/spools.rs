@@ -6,18 +6,19 @@ use std::io::{self, Seek};
 use std::os::unix::fs::FileExt;
 
 use anyhow::{Context, Result, ensure};
-use ring::digest::{self, SHA256};
 
-use super::frames::Channel;
+use crate::protocol::log::Channel;
 use crate::results::Destination;
+use crate::transfer::Hasher;
 
 struct Spool {
     file: File,
-    hash: digest::Context,
+    hash: Hasher,
     /// The first write that failed. Output is still shown after it.
     failure: Option<io::Error>,
     length: u64,
-    expected: Option<String>,
+    /// Once the archive has ended: its hash, or `None` if the master could not pack it.
+    expected: Option<Option<String>>,
 }
 
 /// Each channel's bytes, on the disk that the results will be on.
@@ -26,7 +27,7 @@ pub struct Spools(HashMap<Channel, Spool>);
 impl Spools {
     pub fn new(destination: &Destination) -> Result<Self> {
         let spool = |channel| {
-            let hash = digest::Context::new(&SHA256);
+            let hash = Hasher::default();
             Ok((
                 channel,
                 Spool { file: destination.spool()?, hash, failure: None, length: 0, expected: None },
@@ -57,7 +58,7 @@ impl Spools {
         spool.length
     }
 
-    pub fn expect(&mut self, channel: Channel, sha256: String) {
+    pub fn expect(&mut self, channel: Channel, sha256: Option<String>) {
         self.get(channel).expected = Some(sha256);
     }
 
@@ -76,11 +77,8 @@ impl Spools {
             ensure!(spool.length == 0, "the master's archive ends early");
             return Ok(None);
         };
-        ensure!(expected != "failed", "the master could not pack its files; the image needs tar and gzip");
-        ensure!(
-            *expected == hex::encode(spool.hash.clone().finish()),
-            "the master's archive does not match its checksum"
-        );
+        let expected = expected.as_ref().context("the master could not pack its files")?;
+        ensure!(*expected == spool.hash.to_hex(), "the master's archive does not match its checksum");
         self.read(channel).map(Some)
     }
 }

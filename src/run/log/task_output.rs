@@ -1,27 +1,16 @@
-//! The workers' records (`docker/launch/tasks.sh`) as lines, each behind its worker, job and stream.
+//! The workers' records of what tasks print, as lines, each behind its worker, job and stream.
 
 use std::collections::{BTreeMap, HashMap};
 use std::io::Write;
+
+use crate::protocol::log::TaskRecord;
 
 /// A row of dots can go on for hours with no newline.
 const LONGEST_LINE: usize = 64 << 10;
 /// The workers' shares count no labels, which may be most of a short line.
 const MOST_BYTES: usize = 256 << 20;
-const LONGEST_HEADER: usize = 512;
 /// A progress bar is shown at every second tick at most.
 const TICKS_TO_SKIP: u8 = 1;
-
-#[derive(Default)]
-enum Reading {
-    /// Whatever comes before the next record.
-    #[default]
-    Nothing,
-    Header(Vec<u8>),
-    Bytes {
-        label: String,
-        offset: u64,
-    },
-}
 
 /// A line with no newline yet.
 #[derive(Default)]
@@ -36,7 +25,6 @@ struct Line {
 
 #[derive(Default)]
 pub struct TaskOutput {
-    streams: HashMap<String, Reading>,
     /// How far each file has been read. A worker that starts again may send some of it twice.
     ends: HashMap<String, u64>,
     unfinished: BTreeMap<String, Line>,
@@ -58,34 +46,32 @@ fn write_line(out: &mut Vec<u8>, label: &str, text: &[u8]) {
 }
 
 impl TaskOutput {
-    /// Returns the lines that these bytes complete.
-    pub fn add(&mut self, stream: &str, bytes: &[u8]) -> Vec<u8> {
-        let (worker, mut out) = (stream.split('.').next().unwrap_or_default(), Vec::new());
-        let mut reading = self.streams.remove(stream).unwrap_or_default();
-        for (number, mut piece) in bytes.split(|byte| *byte == 0).enumerate() {
-            if number > 0 {
-                reading = Reading::Header(Vec::new());
-            }
-            if let Reading::Header(header) = &mut reading {
-                let end = piece.iter().position(|byte| *byte == b'\n');
-                header.extend(
-                    piece[..end.unwrap_or(piece.len())]
-                        .iter()
-                        .take(LONGEST_HEADER.saturating_sub(header.len())),
-                );
-                let Some(end) = end else { continue };
-                (reading, piece) =
-                    (self.begin(worker, &String::from_utf8_lossy(header), &mut out), &piece[end + 1..]);
-            }
-            if let Reading::Bytes { label, offset } = &mut reading {
-                let end = self.ends.entry(label.clone()).or_default();
-                let new = &piece[(end.saturating_sub(*offset) as usize).min(piece.len())..];
-                *offset = offset.saturating_add(piece.len() as u64);
-                *end = (*end).max(*offset);
-                self.take(label, new, &mut out);
+    /// Returns the lines that these records complete.
+    pub fn add(&mut self, worker: &str, records: &[TaskRecord]) -> Vec<u8> {
+        let mut out = Vec::new();
+        for record in records {
+            match record {
+                TaskRecord::Bytes { file, offset, bytes } => {
+                    let Some(label) = label(worker, file) else { continue };
+                    let end = self.ends.entry(label.clone()).or_default();
+                    let new = bytes.iter().skip(end.saturating_sub(*offset) as usize);
+                    let text: Vec<_> = new.map(|byte| if *byte == 0 { b'?' } else { *byte }).collect();
+                    *end = (*end).max(offset.saturating_add(bytes.len() as u64));
+                    self.take(&label, &text, &mut out);
+                }
+                TaskRecord::FileCut(file) => {
+                    let Some(label) = label(worker, file) else { continue };
+                    self.unfinished.remove(&label).inspect(|line| write_line(&mut out, &label, &line.text));
+                    let why = "a job's stream may take a quarter of its worker's share of 128 MiB";
+                    _ = writeln!(out, "note: the rest of {label} is left out: {why}");
+                }
+                TaskRecord::ShareUsed => {
+                    let why = "it has used its share of 128 MiB";
+                    _ = writeln!(out, "note: the rest of what tasks print on {worker} is left out: {why}");
+                }
+                TaskRecord::Started(job) => self.jobs_started = self.jobs_started.max(*job),
             }
         }
-        self.streams.insert(stream.to_owned(), reading);
         self.within_limit(out)
     }
 
@@ -122,32 +108,6 @@ impl TaskOutput {
         self.within_limit(out)
     }
 
-    fn begin(&mut self, worker: &str, header: &str, out: &mut Vec<u8>) -> Reading {
-        let (file, what) = header.rsplit_once(' ').unwrap_or_default();
-        match (label(worker, file), what, what.parse()) {
-            (Some(label), _, Ok(offset)) => return Reading::Bytes { label, offset },
-            (Some(label), "cut", _) => {
-                self.unfinished.remove(&label).inspect(|line| write_line(out, &label, &line.text));
-                _ = writeln!(
-                    out,
-                    "note: the rest of {label} is left out: a job's stream may take a quarter of its worker's share of 128 MiB"
-                );
-            }
-            (None, "cut", _) => {
-                _ = writeln!(
-                    out,
-                    "note: the rest of what tasks print on {worker} is left out: it has used its share of 128 MiB"
-                );
-            }
-            (None, "started", _) => {
-                self.jobs_started =
-                    self.jobs_started.max(file.trim_start_matches("job").parse().unwrap_or(0));
-            }
-            _ => {}
-        }
-        Reading::Nothing
-    }
-
     fn take(&mut self, label: &str, bytes: &[u8], out: &mut Vec<u8>) {
         let mut line = self.unfinished.remove(label).unwrap_or_default();
         for piece in bytes.split_inclusive(|byte| matches!(byte, b'\n' | b'\r')) {
@@ -176,59 +136,32 @@ impl TaskOutput {
 
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
-
     use super::*;
-    use crate::seeded;
 
-    const FIRST: &[u8] = b"noise\0job1_NEW.out 0\none\ntw\0job2_RESUBMITTED.err 0\n\nlast\0job2 started\n\
-                           \0job1_NEW.out 6\no\nthr\0job1_NEW.out cut\n\0job3_NEW.out 0\na\n";
-    const RESTARTED: &[u8] = b"\0job3_NEW.out 0\na\nb\n\0- cut\n";
+    /// More bytes of one of worker1's files.
+    fn print(tasks: &mut TaskOutput, file: &str, bytes: &[u8]) -> Vec<u8> {
+        let offset = tasks.ends.get(&label("worker1", file).unwrap()).copied().unwrap_or(0);
+        tasks.add("worker1", &[TaskRecord::Bytes { file: file.into(), offset, bytes: bytes.into() }])
+    }
 
     #[test]
     fn empty_lines_count_with_their_labels() {
         let mut tasks = TaskOutput { written: MOST_BYTES - 100, ..TaskOutput::default() };
-        assert_eq!(tasks.add("worker1.1", b"\0job1_NEW.out 0\n\n\n").len(), 38);
-        assert!(tasks.add("worker1.1", &[b'\n'; 9]).starts_with(b"note: "));
-        assert_eq!([tasks.add("worker1.1", b"\nlast"), tasks.finish()].concat(), b"");
+        assert_eq!(print(&mut tasks, "job1_NEW.out", b"\n\n").len(), 38);
+        assert!(print(&mut tasks, "job1_NEW.out", &[b'\n'; 9]).starts_with(b"note: "));
+        assert_eq!([print(&mut tasks, "job1_NEW.out", b"\nlast"), tasks.finish()].concat(), b"");
     }
 
     #[test]
     fn a_progress_bar_shows_its_latest_state_now_and_then() {
-        let (mut tasks, mut out) = (TaskOutput::default(), Vec::new());
-        out.extend(tasks.add("worker1.1", b"\0job2_NEW.out 0\nstray\r: dos\r\nhalf a li\0job1_NEW.err 0\n"));
+        let mut tasks = TaskOutput::default();
+        let mut out = print(&mut tasks, "job2_NEW.out", b"stray\r: dos\r\nhalf a li");
         for bytes in ["\r0%\r10%", "\r20%", "\r30%\r", "", "", "\r90%\r100%\n"] {
-            out.extend([tasks.add("worker1.1", bytes.as_bytes()), tasks.tick()].concat());
+            out.extend([print(&mut tasks, "job1_NEW.err", bytes.as_bytes()), tasks.tick()].concat());
         }
         assert_eq!(
             String::from_utf8(out).unwrap().replace("worker1 ", ""),
             "job2 out: stray\r: dos\njob1 err: 10%\njob1 err: 30%\njob1 err: 100%\n"
         );
-    }
-
-    proptest! {
-        #![proptest_config(seeded())]
-
-        #[test]
-        fn each_line_comes_once_wherever_the_records_are_cut(step in 1..200usize) {
-            let (mut tasks, mut out) = (TaskOutput::default(), Vec::new());
-            for (stream, bytes) in [("worker1.1", FIRST), ("worker1.2", RESTARTED)] {
-                bytes.chunks(step).for_each(|chunk| out.extend(tasks.add(stream, chunk)));
-            }
-            let text = String::from_utf8([out, tasks.finish()].concat()).unwrap();
-            let lines: Vec<_> = text.lines().map(|line| line.split(" is left out").next().unwrap()).collect();
-            prop_assert_eq!(lines, [
-                "worker1 job1 out: one",
-                "worker1 job2.resubmitted err: ",
-                "worker1 job1 out: two",
-                "worker1 job1 out: thr",
-                "note: the rest of worker1 job1 out",
-                "worker1 job3 out: a",
-                "worker1 job3 out: b",
-                "note: the rest of what tasks print on worker1",
-                "worker1 job2.resubmitted err: last",
-            ]);
-            prop_assert_eq!(tasks.jobs_started, 2);
-        }
     }
 }

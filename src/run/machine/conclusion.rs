@@ -4,9 +4,9 @@ use super::{
     Action, Cause, Disposal, Ending, Goal, Machine, Message, Problem, Remains, Results, Source, State,
     Verdict, reasons,
 };
-use crate::cluster::Handle;
+use crate::cluster::{self, Handle};
 use crate::plan::Delivery;
-use crate::run::log::Why;
+use crate::protocol::log::Why;
 use crate::run::{FAILED, Signal, TIMED_OUT};
 use crate::text::some_of;
 
@@ -21,16 +21,26 @@ pub enum Fate {
     Dead,
     Removed,
     NodeDown,
+    /// Swarm has removed its container, with the log, and the run has no keeper.
+    Vanished,
 }
 
 impl Machine<'_> {
     pub(super) fn conclude(&mut self, fate: Fate) {
+        // A container that is removed by hand is killed first, and its master saves nothing.
+        let fate = if fate == Fate::Dead && self.is_kept() && self.was_master_killed() && !self.is_evicted {
+            Fate::Removed
+        } else {
+            fate
+        };
         self.say(Message::ClearStatus);
         self.cause = self.final_cause(fate);
         let (verdict, source) = (self.verdict(), self.source(fate));
         // Only a log that was read to its end shows that nothing ran, and a dead node's cannot be.
-        let may_have_run =
-            self.start.is_some() || (fate == Fate::NodeDown && self.workers.master_was_placed());
+        let may_have_run = self.start.is_some()
+            || fate == Fate::Vanished
+            || (fate == Fate::Dead && self.is_kept())
+            || (fate == Fate::NodeDown && self.workers.master_was_placed());
         match fate {
             _ if self.goal == Goal::Verdict => self.end(verdict, Results::None, Disposal::Remove),
             // If it were kept, a master that is still starting would go on to run the application.
@@ -50,10 +60,20 @@ impl Machine<'_> {
         }
     }
 
+    fn was_master_killed(&self) -> bool {
+        self.workers
+            .master()
+            .is_some_and(|it| matches!(it.state, cluster::State::Ended { code: Some(137), .. }))
+    }
+
+    pub(super) fn is_kept(&self) -> bool {
+        matches!(self.followed, Some(Handle::Kept(_)))
+    }
+
     fn final_cause(&mut self, fate: Fate) -> Option<Cause> {
         let logged = self.exit.as_ref().map(|exit| (exit.code, exit.why)).filter(|_| fate == Fate::Finished);
         let Some((code, why)) = logged else {
-            let has_priority = fate == Fate::NodeDown || self.cause.is_none();
+            let has_priority = matches!(fate, Fate::NodeDown | Fate::Vanished) || self.cause.is_none();
             return if has_priority { Some(Cause::Failed(self.master_lost())) } else { self.cause.take() };
         };
         match (self.cause.take(), why) {
@@ -98,6 +118,7 @@ impl Machine<'_> {
                 log_dir: start.log_dir.clone(),
                 may_be_gone: fate == Fate::Dead,
             },
+            (Fate::Finished | Fate::Dead, Some(Handle::Kept(id)), Some(_)) => Source::Keeper(id.clone()),
             (Fate::Finished, ..) if self.record.delivery == Delivery::Log => {
                 Source::Log { is_whole: self.exit.as_ref().is_none_or(|exit| exit.is_log_whole) }
             }
@@ -141,6 +162,11 @@ impl Machine<'_> {
         };
         match (fate, source) {
             (Fate::Removed, _) => self.end(verdict, Results::OutputOnly, self.tidy()),
+            (Fate::Vanished, _) => {
+                let hint =
+                    format!("`docker cp` on their nodes can still read the workers' containers. {removal}");
+                self.end(hinted(hint), Results::OutputOnly, Disposal::Leave);
+            }
             (_, Source::Nowhere) => {
                 let hint = format!(
                     "only the output came back. The files are in the containers of {} and of its workers, where \
@@ -153,8 +179,8 @@ impl Machine<'_> {
             }
             _ if self.left_behind(refused).is_some() => {
                 let hint = format!(
-                    "all else is in the results. Those files are still in that container, where `docker cp` on its \
-                     node can read them. {removal}"
+                    "all else is in the results. Unless Docker has removed that container, `docker cp` on its node \
+                     can read those files. {removal}"
                 );
                 self.end(hinted(hint), Results::Partial, Disposal::Leave);
             }
@@ -173,8 +199,12 @@ impl Machine<'_> {
 
     pub(super) fn on_not_collected(&mut self, fate: Fate, problem: Problem, remains: Remains) {
         let has_lost_files = fate == Fate::Dead && self.source(fate) != Source::Nowhere;
+        // Swarm may have removed the container just now. The next client then finds the keeper.
+        let has_keeper = self.record.has_agent() && self.workers.master().is_some_and(|it| it.task.is_some());
+        let may_be_kept = has_keeper && !self.is_kept() && !self.was_master_killed();
         match remains {
-            Remains::NoContainer | Remains::NoRun if has_lost_files => self.conclude(Fate::Removed),
+            Remains::NoContainer if has_lost_files && !may_be_kept => self.conclude(Fate::Removed),
+            Remains::NoRun if has_lost_files => self.conclude(Fate::Removed),
             Remains::NoRun => self.yield_to_another_client(),
             _ => self.give_up(
                 problem.context(format!("the results could not be collected ({})", self.how_it_ended())),

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use super::Problem;
 use crate::cluster::{Handle, Member};
+use crate::protocol::log::{Channel, Counts, TaskRecord};
 use crate::run::Signal;
-use crate::run::log::{Channel, Counts, Item};
+use crate::run::log::Item;
 
 /// Since the machine was made.
 pub type Time = Duration;
@@ -21,12 +22,10 @@ pub enum Event {
     Timer,
     /// The cluster did not answer a request, for as long as it was tried.
     Failed(Problem),
-    /// With the workers whose archives were refused, and why.
+    /// With the containers of which some files could not be had, and why.
     Collected {
         refused: Vec<(String, String)>,
     },
-    /// The unchanged files that the master offered are needed after all.
-    NeedsRestOfLog,
     NotCollected(Problem, Remains),
 }
 
@@ -54,17 +53,17 @@ pub enum Action {
     Survey {
         with_mark: bool,
     },
-    /// Answered by `Event::Log`, again and again.
+    /// Answered by `Event::Log`, again and again. A second one names another copy of the same log.
     Follow(Handle),
     /// Answered by `Item::CaughtUp`.
     CatchUp,
     Output(Channel, Vec<u8>),
-    /// A worker's stream, and more of its records.
-    TaskOutput(String, Vec<u8>),
+    /// A worker, and more of what its tasks print.
+    TaskOutput(String, Vec<TaskRecord>),
     /// The log has gone on by about five seconds.
     Tick,
     Progress(Counts),
-    ExpectArchive(Channel, String),
+    ExpectArchive(Channel, Option<String>),
     Say(Message),
     /// Stops a master on the engine that we talk to.
     SignalMaster(String),
@@ -74,9 +73,7 @@ pub enum Action {
     DismissWorkers,
     /// Starts a plain container that the engine will not start again by itself.
     RestartWorker(String),
-    /// Begins the results with this machine's copy of the input, while the master in that container lists its own.
-    CopyAhead(String),
-    /// Answered by `Event::Collected`, `Event::NeedsRestOfLog` or `Event::NotCollected`.
+    /// Answered by `Event::Collected` or `Event::NotCollected`.
     Collect(Source),
     /// The last action.
     End(Ending),
@@ -95,7 +92,9 @@ pub enum Message {
 pub enum Source {
     /// `may_be_gone` if it died, since removing a container looks the same at first.
     Container { id: String, log_dir: String, may_be_gone: bool },
-    /// They came through the log: all of them, or all that changed.
+    /// The master's container is gone, and the keeper with this id has what it saved.
+    Keeper(String),
+    /// They come through the log, which has been read to its end or at least past all that changed.
     Log { is_whole: bool },
     /// Only the output is left.
     Nowhere,

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::{Machine, Problem, reasons};
-use crate::cluster::State;
+use crate::cluster::{Handle, State};
 use crate::names::Memory;
-use crate::run::log::Why;
+use crate::protocol::log::Why;
 use crate::text::some_of;
 
 impl Machine<'_> {
@@ -17,7 +17,7 @@ impl Machine<'_> {
                 "each worker gets its own copy of the context: raise --start-timeout, or put large data on a \
                  shared volume. If it never gets on, check the network's MTU"
             }
-            _ if waiting.contains("no login yet") => reasons::OVERLAY,
+            _ if waiting.contains("has not joined yet") => reasons::OVERLAY,
             _ => "a first pull can be slow: raise --start-timeout",
         };
         Problem::new(format!("the run did not start within {limit}; it was waiting for {waiting}"))
@@ -25,7 +25,7 @@ impl Machine<'_> {
     }
 
     pub(super) fn all_lost(&mut self) -> Problem {
-        let hint = match (self.workers.is_any_idle(), self.workers.is_any_linked()) {
+        let hint = match (self.workers.is_any_idle(), self.workers.linked().next().is_some()) {
             (true, _) => Some("raise --c-memory"),
             (_, true) => {
                 Some("a worker was there again, and COMPSs did not use it; before 3.3 it may never do so")
@@ -45,15 +45,20 @@ impl Machine<'_> {
         .with_hint("make room on that node; the workers wait with their files")
     }
 
-    /// `refused` adds the workers whose archives the client would not take.
+    /// `refused` adds the containers whose files the client could not get, or would not take.
     pub(super) fn left_behind(&self, refused: &[(String, String)]) -> Option<Problem> {
-        // A master that is being taken away has often lost the workers beside it in the same stroke.
-        let expects_all = self.exit.as_ref().is_some_and(|exit| exit.why != Why::Evicted);
-        let silent = self
-            .uncollected
-            .iter()
-            .filter(|_| expects_all)
-            .map(|name| (name, "it died or stalled, or the master's disk was full"));
+        // A master that is killed as Docker takes it away has had no time to name them.
+        let unnamed =
+            self.workers.linked().filter(|_| (self.is_evicted || self.is_kept()) && self.exit.is_none());
+        let named = self.uncollected.iter().filter(|_| self.exit.is_some());
+        // Docker takes the workers beside the master away in the same stroke.
+        let was_cut_short = self.is_evicted && self.exit.as_ref().is_none_or(|exit| exit.why == Why::Evicted);
+        let is_expected = |name: &&String| !was_cut_short || !self.workers.is_beside_master(name);
+        let why = match self.is_evicted || self.exit.is_none() {
+            true => "the master was stopped before it had that worker's files",
+            false => "it died or stalled, or the master's disk was full",
+        };
+        let silent = named.chain(unnamed).filter(is_expected).map(|name| (name, why));
         let all = silent.chain(refused.iter().map(|(name, why)| (name, why.as_str())));
         let reasons: Vec<_> =
             all.map(|(name, why)| format!("{}: {why}", self.workers.holder(name))).collect();
@@ -61,7 +66,16 @@ impl Machine<'_> {
     }
 
     pub(super) fn master_lost(&self) -> Problem {
-        let doing = if self.start.is_some() { "was lost" } else { "did not start" };
+        let is_gone = self.workers.master().is_some_and(|master| master.handle == Handle::Gone);
+        if is_gone
+            && self.workers.master().is_some_and(|it| matches!(it.state, State::Ended { code: Some(0), .. }))
+        {
+            let who = self.workers.who("master");
+            return Problem::new(format!(
+                "{who} had ended, and its container was removed, as it is when dockerd restarts"
+            ));
+        }
+        let doing = if self.start.is_some() || is_gone { "was lost" } else { "did not start" };
         let failure = self.workers.master().and_then(|master| reasons::failure(master, doing, self.record));
         self.with_remarks(failure.unwrap_or_else(|| Problem::new("the master was removed")))
     }
@@ -76,7 +90,7 @@ impl Machine<'_> {
             .unwrap_or_else(|| Problem::new(format!("{} was stopped by Docker", self.workers.who("master"))))
     }
 
-    /// What the master's script complained of may be the cause of a run that did not start.
+    /// What the master complained of may be the cause of a run that did not start.
     pub(super) fn with_remarks(&self, mut problem: Problem) -> Problem {
         if !self.remarks.is_empty() && self.start.is_none() {
             let remarks = self.remarks.join("; ");

@@ -12,7 +12,7 @@ mod on_log;
 mod on_survey;
 mod problem;
 pub mod reasons;
-#[cfg(test)]
+#[cfg(all(test, target_os = "linux"))]
 mod simulation;
 mod stop;
 mod workers;
@@ -26,10 +26,10 @@ pub use problem::Problem;
 pub use workers::{Loss, Workers};
 
 use super::Signal;
-use super::log::Why;
 use super::session::Commands;
 use crate::cluster::Handle;
 use crate::plan::Record;
+use crate::protocol::log::Why;
 use conclusion::Fate;
 
 /// How long a master that should be ending may stay silent. It outlasts the links' keep-alive.
@@ -127,11 +127,13 @@ pub struct Machine<'a> {
     /// The master's container, once it has one.
     followed: Option<Handle>,
     workers: Workers<'a>,
-    /// What the master's script complained of before the start.
+    /// What the master complained of before the start.
     remarks: Vec<String>,
     start: Option<Start>,
     /// When the application was over, by the master's clock.
     ending: Option<Timestamp>,
+    /// Whether Docker has told the master to stop.
+    is_evicted: bool,
     /// The containers whose files the master could not gather.
     uncollected: Vec<String>,
     exit: Option<Exit>,
@@ -155,6 +157,7 @@ impl<'a> Machine<'a> {
             remarks: Vec::new(),
             start: None,
             ending: None,
+            is_evicted: false,
             uncollected: Vec::new(),
             exit: None,
             cause: None,
@@ -167,15 +170,11 @@ impl<'a> Machine<'a> {
         self.now = now;
         match (&self.state, event) {
             (State::Collecting(fate), Event::Collected { refused }) => self.on_collected(*fate, &refused),
-            (State::Collecting(_), Event::NeedsRestOfLog) => {
-                self.enter(State::Receiving);
-                self.survey_now();
-            }
             (State::Collecting(fate), Event::NotCollected(problem, remains)) => {
                 self.on_not_collected(*fate, problem, remains);
             }
             (State::Collecting(_) | State::Over, _)
-            | (_, Event::Collected { .. } | Event::NeedsRestOfLog | Event::NotCollected(..)) => {}
+            | (_, Event::Collected { .. } | Event::NotCollected(..)) => {}
             (_, Event::Log(item)) => self.on_log(item),
             (_, Event::Survey(survey)) => self.on_survey(survey),
             (_, Event::Signal(signal)) => self.want_stop(Cause::Signal(signal)),

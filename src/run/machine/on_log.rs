@@ -7,13 +7,13 @@ use jiff::Timestamp;
 use super::conclusion::Fate;
 use super::{Action, Cause, ENDING_TIME, Exit, Goal, Machine, Message, Start, State};
 use crate::cluster::Handle;
+use crate::names::Memory;
 use crate::plan::Delivery;
-use crate::run::log::{DAMAGED, Frame, Item};
+use crate::protocol::log::{Frame, Why};
+use crate::run::log::{DAMAGED, Item};
 
 const STOPPING_TIME: Duration = Duration::from_secs(20);
 const MOST_REMARKS: usize = 5;
-const UNTOOLED: &str = "the image lacks GNU find, xargs or tar, so files that tasks wrote in the context on their \
-                        workers, or that lie in a tmpfs, do not come back";
 
 impl Machine<'_> {
     pub(super) fn on_log(&mut self, item: Item) {
@@ -26,7 +26,9 @@ impl Machine<'_> {
                 }
             }
             Item::Damaged => self.say(Message::Warning(DAMAGED.into())),
-            Item::CaughtUp => match &self.state {
+            Item::CaughtUp { is_missing } => match &self.state {
+                // That does not show that nothing has run. The next survey says what became of the container.
+                State::Doubting(_) | State::Insisting if is_missing => {}
                 State::Doubting(problem) => self.stop(Cause::Failed(self.with_remarks(problem.clone()))),
                 State::Insisting if self.start.is_some() => self.dismiss_workers(),
                 State::Insisting => self.conclude(Fate::Unstarted),
@@ -46,7 +48,7 @@ impl Machine<'_> {
         }
         match frame {
             Frame::Data(channel, bytes) => self.actions.push(Action::Output(channel, bytes)),
-            Frame::TaskOutput { stream, bytes } => self.actions.push(Action::TaskOutput(stream, bytes)),
+            Frame::Tasks(worker, records) => self.actions.push(Action::TaskOutput(worker, records)),
             Frame::Progress(counts) => self.actions.push(Action::Progress(counts)),
             Frame::ArchiveEnd { channel, sha256 } => {
                 self.actions.push(Action::ExpectArchive(channel, sha256))
@@ -86,16 +88,12 @@ impl Machine<'_> {
                 }
             }
             Frame::Gathering => self.say(Message::Status("collecting the workers' files".into())),
-            Frame::Listing => {
-                if let (State::Stopping, Some(Handle::Container(id))) = (&self.state, &self.followed) {
-                    self.actions.push(Action::CopyAhead(id.clone()));
-                }
-            }
+            Frame::Evicted => self.is_evicted = true,
             Frame::DiskFull { needed, free } => match self.state {
                 // `stop` tells the master to do without those files, which takes a moment.
                 State::Held { since }
                     if self.cause == Some(Cause::Stopped) && self.now < since + STOPPING_TIME => {}
-                State::Held { .. } => self.give_up(self.disk_full(needed, free)),
+                State::Held { .. } => self.give_up(self.disk_full(Memory(needed), Memory(free))),
                 State::Stopping => self.enter(State::Rechecking),
                 _ => {}
             },
@@ -103,9 +101,12 @@ impl Machine<'_> {
                 self.workers.set_uncollected(&name, self.now);
                 self.uncollected.push(name);
             }
-            Frame::Untooled => self.say(Message::Warning(UNTOOLED.into())),
-            Frame::Offer if self.state == State::Receiving || self.state == State::Draining => self.explain(),
+            Frame::Warning(text) => self.say(Message::Warning(text.replace(char::is_control, "?"))),
+            Frame::ResultsSent if self.state == State::Receiving || self.state == State::Draining => {
+                self.explain()
+            }
             Frame::Exit { code, why } => {
+                self.is_evicted |= why == Why::Evicted;
                 self.exit = Some(Exit { logged, code, why, is_log_whole: false });
                 let has_archives = self.record.delivery == Delivery::Log && self.start.is_some();
                 if !has_archives || self.goal == Goal::Verdict {
@@ -121,7 +122,7 @@ impl Machine<'_> {
                 }
             }
             Frame::Tick => self.actions.push(Action::Tick),
-            Frame::OutOfMemory(_) | Frame::Offer => {}
+            Frame::OutOfMemory(_) | Frame::ResultsSent => {}
         }
     }
 

@@ -6,7 +6,7 @@ use super::conclusion::Fate;
 use super::workers::REASON_TIME;
 use super::{Action, Cause, Machine, State, Survey, Time};
 use crate::cluster::{self, Handle};
-use crate::run::log::Why;
+use crate::protocol::log::Why;
 
 /// A master that has not been listed for this long is not about to be.
 const LISTING_TIME: Duration = Duration::from_secs(10);
@@ -64,18 +64,29 @@ impl Machine<'_> {
         let Some(master) = self.workers.master() else {
             return if asked > LISTING_TIME { self.conclude(Fate::Removed) } else { self.judge_start(asked) };
         };
-        let has_run =
-            master.handle != Handle::NotCreated && !matches!(master.state, cluster::State::Pending(_));
-        if has_run && self.followed.is_none() {
+        let is_readable = !matches!(master.handle, Handle::NotCreated | Handle::Gone);
+        let is_new = match &master.handle {
+            Handle::Kept(_) => self.followed.as_ref() != Some(&master.handle),
+            _ => {
+                self.followed.is_none() && is_readable && !matches!(master.state, cluster::State::Pending(_))
+            }
+        };
+        if is_new {
             self.followed = Some(master.handle.clone());
             self.actions.push(Action::Follow(master.handle.clone()));
         }
         match master.state {
+            // A container that is removed by hand is killed first.
+            cluster::State::Ended { code: None | Some(0), .. } if master.handle == Handle::Gone => {
+                self.conclude(Fate::Vanished)
+            }
             cluster::State::Removed => self.conclude(Fate::Removed),
             // It may have started since its node last reported.
             cluster::State::NodeDown => self.conclude(Fate::NodeDown),
             cluster::State::Ended { .. } if self.followed.is_none() => self.conclude(Fate::Dead),
-            cluster::State::Ended { .. } if self.state != State::Draining => self.enter(State::Draining),
+            cluster::State::Ended { .. } if self.state != State::Draining || is_new => {
+                self.enter(State::Draining)
+            }
             _ if self.state == State::Running => self.judge_workers(),
             _ => self.judge_start(asked),
         }

@@ -3,45 +3,22 @@
 use super::Problem;
 use crate::cluster::{Member, State, missing_bind};
 use crate::image::{DEFAULT_BASE, refusal};
+use crate::legacy;
 use crate::plan::Record;
+use crate::protocol::{Failure, Lacking};
 
-/// The exit codes of `docker/launch/common.sh`, and what else a code can tell.
+/// What a container's exit code tells.
 pub fn of_exit_code(code: i64, record: &Record) -> Problem {
-    let unfit = |words: &str| Problem::new(words).with_hint(base_hint());
+    if let Some((words, is_image)) = legacy::explain_exit_code(code).filter(|_| !record.has_agent()) {
+        return Problem::new(words).with_hint(if is_image { base_hint() } else { DOCTOR.into() });
+    }
+    if let Some(failure) = u8::try_from(code).ok().and_then(Failure::of_code) {
+        return of_failure(failure, record);
+    }
     let (words, hint) = match code {
-        72 => {
-            let hint =
-                format!("check any PATH that --env sets, and --python_interpreter. Or {}", base_hint());
-            return Problem::new(missing_parts(code - 64)).with_hint(hint);
+        126 | 127 => {
+            return Problem::new("the image has no sh that runs on this node").with_hint(base_hint());
         }
-        65..=95 => return unfit(&missing_parts(code - 64)),
-        101 if record.sent.is_some() => {
-            ("a mount hides the context directory", "mount it elsewhere in the override")
-        }
-        101 => {
-            let words = format!("the image has no context directory {}", record.context);
-            return Problem::new(words).with_hint(
-                "give --c the path that the image was built from, or leave it out for an image of ours",
-            );
-        }
-        102 => return unfit("the image has no runcompss in /opt/COMPSs/Runtime/scripts/user"),
-        // Only the script of earlier releases exits with this one.
-        103 => return unfit("the image has no sshd"),
-        104 => return unfit("the image has no working ssh and ssh-keygen"),
-        105 => return unfit("its sshd stopped"),
-        106 => ("the master never logged in to it", OVERLAY),
-        107 => ("it ran out of memory", "raise --c-memory"),
-        108 => ("its end of the link to the master died", DOCTOR),
-        109 => return unfit("the image has no tar, which a run with no registry needs"),
-        110 => (
-            "it could not unpack the context",
-            "make room on that node's disk, where each container holds its own copy; the image needs GNU tar",
-        ),
-        111 => (
-            "the manager's copy of the context or of the packages is damaged",
-            "run again, which makes a new one",
-        ),
-        126 | 127 => return unfit("the image has no bash that runs on this node"),
         137 => (
             "it was killed (exit code 137), by hand or for lack of memory",
             "see the node's dockerd log and dmesg",
@@ -53,23 +30,57 @@ pub fn of_exit_code(code: i64, record: &Record) -> Problem {
     Problem::new(words).with_hint(hint)
 }
 
-/// `bits` has one bit for each part that `check_image` in `docker/launch/common.sh` did not find.
-fn missing_parts(bits: i64) -> String {
-    let parts = [
-        "no sshd (OpenSSH's server)",
-        "no ssh and ssh-keygen (OpenSSH's client)",
-        "no NIO adaptor in /opt/COMPSs/Runtime/adaptors",
-        "no Python on the run's PATH",
-        "no bash of version 4.4 or later",
-    ];
-    let missing = parts.into_iter().enumerate().filter(|(bit, _)| bits & 1 << bit != 0);
-    format!("the image has {}", missing.map(|(_, part)| part).collect::<Vec<_>>().join(", "))
+fn of_failure(failure: Failure, record: &Record) -> Problem {
+    const NO_NIO: &str = "no NIO adaptor in /opt/COMPSs/Runtime/adaptors";
+    const NO_PYTHON: &str = "no Python on the run's PATH";
+    let (words, hint): (String, String) = match failure {
+        Failure::Lacks(Lacking { nio_adaptor: true, python }) => (
+            format!(
+                "the image has {NO_NIO}{}",
+                if python { format!(", and {NO_PYTHON}") } else { "".into() }
+            ),
+            base_hint(),
+        ),
+        Failure::Lacks(_) => (
+            format!("the image has {NO_PYTHON}"),
+            format!("check any PATH that --env sets, and --python_interpreter. Or {}", base_hint()),
+        ),
+        Failure::NoContext if record.sent.is_some() => {
+            ("a mount hides the context directory".into(), "mount it elsewhere in the override".into())
+        }
+        Failure::NoContext => (
+            format!("the image has no context directory {}", record.context),
+            "give --c the path that the image was built from, or leave it out for an image of ours".into(),
+        ),
+        Failure::NoRuncompss => {
+            ("the image has no runcompss in /opt/COMPSs/Runtime/scripts/user".into(), base_hint())
+        }
+        Failure::NoBash => ("the image has no bash".into(), base_hint()),
+        Failure::NoMaster => ("it could not connect to the master".into(), OVERLAY.into()),
+        Failure::CannotUnpack => (
+            "it could not unpack the context".into(),
+            "make room on that node's disk, where each container holds its own copy".into(),
+        ),
+        Failure::Damaged => (
+            "the manager's copy of the context or of the packages is damaged".into(),
+            "run again, which makes a new one".into(),
+        ),
+        Failure::NoAgent => (
+            "it could not unpack the agent".into(),
+            "the image needs gzip and coreutils, and that node's disk needs room".into(),
+        ),
+        Failure::CannotStart => (
+            "its agent could not start".into(),
+            "that node's disk may be full; `docker logs` there says more".into(),
+        ),
+    };
+    Problem::new(words).with_hint(hint)
 }
 
 pub fn base_hint() -> String {
     format!(
-        "build the image with --image-base={DEFAULT_BASE}, or on another base with COMPSs, bash and OpenSSH. From \
-         COMPSs 4.0 on, compss/compss:latest is not such a base"
+        "build the image with --image-base={DEFAULT_BASE}, or on another base with COMPSs, bash and coreutils. From \
+         COMPSs 4.0 on, take one whose name ends in -hpc, such as compss/pycompss-hpc"
     )
 }
 

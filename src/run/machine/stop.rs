@@ -5,9 +5,7 @@ use std::time::Duration;
 use super::conclusion::Fate;
 use super::{Action, Cause, ENDING_TIME, Machine, Message, State};
 use crate::cluster::Handle;
-
-/// How long the master waits for workers to come back (docker/launch/presence.sh).
-const RETURN_TIME: Duration = Duration::from_secs(150);
+use crate::protocol::RETURN_TIME;
 
 impl Machine<'_> {
     /// A run that is ending already is left to it.

@@ -257,8 +257,8 @@ fn a_jvm_that_is_killed_for_memory_is_started_again_in_the_same_worker() {
 #[ignore = "needs real COMPSs"]
 fn a_worker_that_the_start_did_not_wait_for_is_given_tasks() {
     let case = python();
-    case.write("sshd", format!("#!/bin/sh\n[ $(hostname) = worker1 ] || {GATE}\nexec /usr/sbin/sshd \"$@\""));
-    case.write("late.yml", "services: {worker: {volumes: ['./sshd:/usr/local/sbin/sshd']}}");
+    case.write("gzip", before_agent(&format!("[ $(hostname) = worker1 ] || {GATE}")));
+    case.write("late.yml", "services: {worker: {volumes: ['./gzip:/usr/local/bin/gzip']}}");
     let words = "--w=2 --min-workers=1 --c-cpu-units=1 --compose-override=late.yml probe.py until worker2";
     let running = case.run(On::Swarm, words).spawn().says("first on ['worker1']");
     let (node, id) = case.container("worker2");

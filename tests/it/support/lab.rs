@@ -43,7 +43,7 @@ pub fn remove_stack(stack: &str) {
 
 pub fn sweep(name: &str, plain: u8) {
     let script = r#"docker -H "$1" service ls -q --filter "name=$0" | xargs -r docker -H "$1" service rm
-                    docker -H "$1" ps -aq --filter "name=$0.*_sender" | xargs -r docker -H "$1" rm -f
+                    docker -H "$1" ps -aq --filter "name=$0.*_(sender|keeper)" | xargs -r docker -H "$1" rm -f
                     docker -H "$2" ps -aq --filter "name=$0" | xargs -r docker -H "$2" rm -f"#;
     _ = Command::new("sh").args(["-c", script, name, &socket(1), &socket(plain)]).output();
 }

@@ -119,6 +119,13 @@ impl Case {
         name
     }
 
+    /// Pushes the image, on a base whose workers run these lines of sh before their agent starts.
+    pub fn push_with_slow_workers(&self, lines: &str) -> &Self {
+        self.write("base/gzip", before_agent(lines));
+        self.gen_image("--image-base").arg(self.base("COPY gzip /usr/local/bin/")).ok();
+        self
+    }
+
     /// Any program, in this case's directory, with a clean Docker set-up and the lab's TLS files.
     pub fn command(&self, program: &str, words: &str) -> Cmd {
         let mut command = Command::new(program);
@@ -272,7 +279,10 @@ impl Case {
                 .filter(|row| row.contains(&format!("compss-{}-", self.name)))
                 .collect()
         };
-        assert_eq!(left(1, &["service ls", "config ls", "secret ls", "ps -af name=_sender"]), [""; 0]);
+        assert_eq!(
+            left(1, &["service ls", "config ls", "secret ls", "ps -af name=_sender -f name=_keeper"]),
+            [""; 0]
+        );
         assert_eq!(left(self.plain, &["ps -a", "network ls", "volume ls"]), [""; 0]);
         let images = docker(self.plain, "images --format {{.Repository}}");
         assert!(
@@ -296,6 +306,17 @@ impl Drop for Case {
 
 /// In a script: waits for `Case::open_gate`.
 pub const GATE: &str = "until [ -e /tmp/go ]; do sleep 0.1; done";
+
+/// As /usr/local/bin/gzip, this has each container but the master run those lines of sh before its agent starts.
+pub fn before_agent(lines: &str) -> String {
+    format!("#!/bin/sh\ncase $(hostname) in master) ;; *) {lines} ;; esac\nexec /usr/bin/gzip \"$@\"")
+}
+
+/// The bytes that every run sends to the manager for the agent, in base64.
+pub fn agent_upload(case: &Case) -> u64 {
+    case.rcd("--dry-run --w=1 --i=a/b --c=/sized App").ok();
+    case.sh("cat sized-compose/agent-$(uname -m).* | base64 -w0 | wc -c").parse().unwrap()
+}
 
 /// The limit only ends a test that has already failed.
 pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {

@@ -13,6 +13,7 @@ use tokio::time::Instant;
 
 use crate::error::hinted;
 use crate::plan::Record;
+use crate::protocol::visit::Purpose;
 use crate::results::page::{self, Status};
 use crate::results::{LOGS_DIR, copy_files};
 use crate::run::collection::{Collection, EndedMaster, Phases, Shared, summary};
@@ -32,7 +33,7 @@ struct Mirror<'a> {
     master: Master<'a>,
     folder: tempfile::TempDir,
     /// Of the last look, by the master's clock.
-    since: String,
+    since: i64,
     /// Whether the run ended, and was removed before its last logs could be read.
     is_behind: bool,
 }
@@ -45,13 +46,15 @@ fn place_in(logs: &Path, path: &Path) -> Option<PathBuf> {
 
 impl Mirror<'_> {
     async fn update(&mut self) -> Result<()> {
-        let answer =
-            self.master.ask("master", &["recent", "logs", &self.since], b"", tempfile::tempfile()?).await?;
+        let answer = self
+            .master
+            .ask("master", Purpose::RecentLogs { since: self.since }, b"", tempfile::tempfile()?)
+            .await?;
         let (mut answer, mut time) = (answer.context("the master gave no answer")?.files, String::new());
         if answer.read_line(&mut time)? > 0 {
             let logs = self.folder.path().join(LOGS_DIR);
             copy_files(GzDecoder::new(answer), |path| place_in(&logs, path))?;
-            self.since = time.trim().to_owned();
+            self.since = time.trim().parse()?;
         }
         Ok(())
     }
@@ -111,7 +114,7 @@ impl Session {
         let master = self
             .enter("monitor", &record, &holding)?
             .ok_or_else(|| hinted(format!("run {run} has ended"), cure))?;
-        let mut mirror = Mirror { master, folder: tempfile::tempdir()?, since: "1".into(), is_behind: false };
+        let mut mirror = Mirror { master, folder: tempfile::tempdir()?, since: 1, is_behind: false };
         let collection = Collection::at(Some(&mirror.folder.path().join("unused")), &record.context)?;
         let mut driver = Driver::new(self, &record, Goal::Verdict, Some(collection)).looking_on();
         let (address, mut requests) = server::listen(port).await?;

@@ -6,9 +6,11 @@ use jiff::Timestamp;
 
 use super::cluster::{Cluster, Step};
 use super::schedule::Fault;
-use crate::cluster::Member;
+use crate::agent::master::machine::Input;
+use crate::cluster::{Handle, Member};
+use crate::protocol::log::{Channel, Frame};
 use crate::run::Signal;
-use crate::run::log::{Channel, Decoder, Item};
+use crate::run::log::{Decoder, Item};
 use crate::run::machine::{Action, Ending, Event, Machine, Problem, Remains, Source, Survey};
 
 const LAG: u64 = 5_000;
@@ -24,6 +26,7 @@ pub struct Client<'a> {
     inbox: Vec<(u64, Due)>,
     /// The next line of the log, once it is followed.
     cursor: Option<usize>,
+    followed: Handle,
     decoder: Decoder,
     /// Where the log ended when it was asked for to its end.
     catching_up_to: Option<usize>,
@@ -50,6 +53,7 @@ impl<'a> Client<'a> {
             called_off: matches!(first, Event::Stop).then_some(began),
             inbox: vec![(began, Due::Event(first))],
             cursor: None,
+            followed: Handle::NotCreated,
             decoder: Decoder::default(),
             catching_up_to: None,
             asleep_until: 0,
@@ -92,9 +96,12 @@ impl<'a> Client<'a> {
     }
 
     fn log_time(&self, cluster: &Cluster<'_>) -> Option<u64> {
-        let has_more = self.cursor? < cluster.log.len() && cluster.has_master();
+        let has_more = self.cursor? < cluster.log.len() && cluster.can_read(&self.followed);
         let is_collecting = self.inbox.iter().any(|(_, due)| matches!(due, Due::Collection(_)));
-        let is_readable = !is_collecting && !self.is_cut_off && !cluster.is_masters_node_down();
+        let is_readable = !is_collecting
+            && !self.is_cut_off
+            && !cluster.is_masters_node_down()
+            && !cluster.is_manager_away();
         (is_readable && (has_more || self.catching_up_to.is_some())).then_some(self.stalled_until)
     }
 
@@ -116,7 +123,10 @@ impl<'a> Client<'a> {
         let event = match self.inbox.iter().position(|(time, _)| *time <= now) {
             Some(index) if !has_log || dice.is_multiple_of(2) => match self.inbox.remove(index).1 {
                 Due::Event(event) => event,
-                Due::Collection(source) => self.collect(&source, cluster),
+                Due::Collection(source) => match self.collect(&source, cluster) {
+                    Some(event) => event,
+                    None => return self.inbox.push((now + 500, Due::Collection(source))),
+                },
             },
             _ if has_log => match self.read_log(cluster) {
                 Some(item) => Event::Log(item),
@@ -132,8 +142,8 @@ impl<'a> Client<'a> {
 
     fn read_log(&mut self, cluster: &Cluster<'_>) -> Option<Item> {
         let cursor = self.cursor.as_mut()?;
-        if self.catching_up_to.take_if(|end| *cursor >= *end || !cluster.has_master()).is_some() {
-            return Some(Item::CaughtUp);
+        if self.catching_up_to.take_if(|end| *cursor >= *end || !cluster.can_read(&self.followed)).is_some() {
+            return Some(Item::CaughtUp { is_missing: !cluster.can_read(&self.followed) });
         }
         *cursor += 1;
         let frame =
@@ -141,23 +151,36 @@ impl<'a> Client<'a> {
         Some(Item::Frame(Timestamp::UNIX_EPOCH, frame))
     }
 
-    fn collect(&mut self, source: &Source, cluster: &Cluster<'_>) -> Event {
-        let failed = |remains| Event::NotCollected(Problem::new("it failed"), remains);
-        match source {
+    /// `None` while it waits.
+    fn collect(&mut self, source: &Source, cluster: &Cluster<'_>) -> Option<Event> {
+        let failed = |remains| Some(Event::NotCollected(Problem::new("it failed"), remains));
+        self.has_files = match source {
             _ if self.is_disk_full || self.is_cut_off => return failed(Remains::Everything),
-            Source::Container { .. } if !cluster.has_master() => return failed(Remains::NoRun),
-            Source::Container { .. } => self.has_files = true,
-            Source::Log { is_whole: false } if !cluster.is_input_at_the_client() => {
-                return Event::NeedsRestOfLog;
+            _ if cluster.is_manager_away() => return None,
+            Source::Container { .. } | Source::Keeper(_) if !cluster.has_master() => {
+                return failed(Remains::NoRun);
             }
+            Source::Container { .. } if !cluster.can_read(&self.followed) => {
+                return failed(Remains::NoContainer);
+            }
+            Source::Container { .. } => true,
+            Source::Keeper(_) => cluster.has_saved_own_files && cluster.is_input_at_the_client(),
+            Source::Log { .. } if cluster.is_input_at_the_client() => {
+                self.archives.contains(&Channel::Gathered)
+            }
+            Source::Log { is_whole: true } => self.archives.contains(&Channel::Context),
+            Source::Log { .. } if !cluster.has_master() => return failed(Remains::NoRun),
+            Source::Log { .. } if cluster.is_masters_node_down() => return failed(Remains::Everything),
             Source::Log { .. } => {
-                let has_changes =
-                    self.archives.contains(&Channel::Gathered) && cluster.is_input_at_the_client();
-                self.has_files = has_changes || self.archives.contains(&Channel::Context);
+                let mut decoder = Decoder::default();
+                let is_whole =
+                    cluster.log.iter().any(|line| decoder.decode(line.as_bytes()) == Ok(Some(Frame::End)));
+                (is_whole || !cluster.is_master_running()).then_some(is_whole)?
             }
-            Source::Nowhere => {}
-        }
-        Event::Collected { refused: Vec::new() }
+            Source::Nowhere => return Some(Event::Collected { refused: Vec::new() }),
+        };
+        let missing = (!self.has_files).then(|| ("master".into(), "it had not saved them".into()));
+        Some(Event::Collected { refused: missing.into_iter().collect() })
     }
 
     fn perform(&mut self, action: Action, cluster: &mut Cluster<'_>, latency: u64) {
@@ -166,15 +189,11 @@ impl<'a> Client<'a> {
             self.called_off.get_or_insert(now);
         }
         match action {
-            Action::Follow(_) => self.cursor = Some(0),
+            Action::Follow(handle) => (self.cursor, self.followed) = (Some(0), handle),
             Action::CatchUp => self.catching_up_to = Some(cluster.log.len()),
             Action::Output(_, bytes) => self.output.extend(bytes),
             Action::ExpectArchive(channel, _) => self.archives.push(channel),
-            Action::Say(_)
-            | Action::TaskOutput(..)
-            | Action::Tick
-            | Action::Progress(_)
-            | Action::CopyAhead(_) => {}
+            Action::Say(_) | Action::TaskOutput(..) | Action::Tick | Action::Progress(_) => {}
             Action::Collect(source) => self.inbox.push((now + 10 * latency, Due::Collection(source))),
             Action::End(ending) => self.ending = Some(ending),
             _ if self.is_cut_off => {
@@ -195,7 +214,7 @@ impl<'a> Client<'a> {
                     Due::Event(Event::Survey(survey)),
                 ));
             }
-            Action::SignalMaster(_) => cluster.step(Step::Abort("stopped")),
+            Action::SignalMaster(_) => cluster.tell(Input::Stop),
             Action::SendStopper => cluster.send_stopper(),
             Action::DismissWorkers => {
                 cluster.is_marked_stopped = true;

@@ -1,62 +1,68 @@
-//! A model of one run on a cluster: its containers, and the master's script with its log.
+//! A model of one run on a cluster. The master in it is the agent's own machine; what is modelled is what that
+//! machine's driver would meet: the engine, the workers, the application and the disk.
 
-use base64::prelude::{BASE64_STANDARD, Engine as _};
+use std::time::Duration;
 
 use super::schedule::{Fault, Place, START_TIMEOUT, Schedule};
+use crate::agent::master::machine::{Action, Archive, Gathered, Input, Link, Machine};
 use crate::cluster::{Handle, Member, State};
+use crate::protocol::link::Report;
+use crate::protocol::log::{Channel, Encoder, Frame};
+use crate::protocol::{LINK_SILENCE, MASTER, MasterSettings};
 
 pub const REPLACEMENTS: usize = 3;
+/// How long a dockerd that shuts down waits for its containers.
+const SHUTDOWN_TIME: u64 = 10_000;
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub enum Step {
     StartMaster,
     StartWorker(usize),
-    Link(usize),
-    TakeUp(usize),
-    /// The link to this worker's container of that number times out.
-    Unlink(usize, usize),
+    /// These name a worker's container, which is also its link.
+    Join(Link),
+    TakeUp(Link),
+    ListChanges(Link),
+    Tell(Input),
+    /// The master's timer, unless a later one has taken its place.
+    Wake(u64),
     Work,
-    Late,
-    Deserted(u32),
-    Abort(&'static str),
-    Gather(u8, &'static str),
-    Exit(u8, &'static str),
-    Archive,
-    Input,
+    Gather(Vec<Link>, bool),
+    Send(Archive),
+    KillMaster,
     /// Swarm learns of the master's end.
     Report(i64),
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Script {
-    NotRunning,
-    Waiting,
-    Running,
-    Held,
-    Ending,
-}
-
+/// One life of a worker.
 #[derive(Default)]
-struct Link {
-    /// The number of the container.
-    to: Option<usize>,
+struct Container {
+    worker: usize,
+    is_running: bool,
+    is_joined: bool,
     is_serving: bool,
+    /// Whether it has files that the master lacks, and whose loss the master has not reported.
+    has_only_copy: bool,
 }
 
 pub struct Cluster<'a> {
     schedule: &'a Schedule,
+    settings: &'a MasterSettings,
     pub now: u64,
     pub agenda: Vec<(u64, Step)>,
     master: Member,
+    /// While it runs, with the time of its start.
+    agent: Option<(Machine<'a>, u64)>,
+    wake_at: u64,
     workers: Vec<Member>,
-    script: Script,
-    links: Vec<Link>,
-    changes: u32,
-    events: usize,
+    containers: Vec<Container>,
+    is_application_running: bool,
     is_full: bool,
     disk_full_until: u64,
-    /// Whether a worker has files that the master tried to gather, and could not.
-    pub has_stranded_files: bool,
+    /// Whether the manager's dockerd is going down, and takes the master's container with it.
+    is_restarting: bool,
+    was_killed: bool,
+    encoder: Encoder,
+    pub has_saved_own_files: bool,
     pub log: Vec<String>,
     pub output: Vec<u8>,
     pub started: Option<u64>,
@@ -67,23 +73,27 @@ pub struct Cluster<'a> {
 }
 
 impl<'a> Cluster<'a> {
-    pub fn new(schedule: &'a Schedule) -> Self {
+    pub fn new(schedule: &'a Schedule, settings: &'a MasterSettings) -> Self {
         let pending =
             |name| Member::new(name, Some("n1".into()), State::Pending("starting"), Handle::NotCreated);
         let starts = (0..schedule.workers).map(|index| (300 + 700 * index as u64, Step::StartWorker(index)));
         Self {
             schedule,
+            settings,
             now: 0,
             agenda: starts.chain([(schedule.pull_time, Step::StartMaster)]).collect(),
-            master: pending("master".into()),
+            master: pending(MASTER.into()),
+            agent: None,
+            wake_at: 0,
             workers: (1..=schedule.workers).map(|number| pending(format!("worker{number}"))).collect(),
-            script: Script::NotRunning,
-            links: (0..schedule.workers).map(|_| Link::default()).collect(),
-            changes: 0,
-            events: 0,
+            containers: Vec::new(),
+            is_application_running: false,
             is_full: false,
             disk_full_until: 0,
-            has_stranded_files: false,
+            is_restarting: false,
+            was_killed: false,
+            encoder: Encoder::default(),
+            has_saved_own_files: false,
             log: Vec::new(),
             output: Vec::new(),
             started: None,
@@ -106,78 +116,135 @@ impl<'a> Cluster<'a> {
         self.master.state != State::Removed
     }
 
+    /// A master that was killed, and whose container is gone, has left nothing.
+    pub fn has_masters_files(&self) -> bool {
+        self.has_master() && !(self.was_killed && matches!(self.master.handle, Handle::Kept(_)))
+    }
+
+    pub fn is_master_running(&self) -> bool {
+        self.agent.is_some()
+    }
+
+    /// Whether what the master has logged can be read through that handle.
+    pub fn can_read(&self, handle: &Handle) -> bool {
+        self.has_master() && !self.is_restarting && self.master.handle == *handle
+    }
+
+    pub fn is_manager_away(&self) -> bool {
+        self.is_restarting
+    }
+
     pub fn is_masters_node_down(&self) -> bool {
         self.master.state == State::NodeDown
+    }
+
+    /// A master that is killed takes the workers' files with it, as the manual says.
+    pub fn has_stranded_files(&self) -> bool {
+        let has_had_notice = self.log.iter().any(|line| line.contains("exit") || line.contains("evicted"));
+        has_had_notice && !self.are_workers_removed && self.containers.iter().any(|it| it.has_only_copy)
     }
 
     fn after(&mut self, time: u64, step: Step) {
         self.agenda.push((self.now + time, step));
     }
 
-    fn event(&mut self, words: &str) {
-        self.events += 1;
-        self.log.push(format!("{} x {words}\n", self.events));
+    fn write(&mut self, frame: Frame) {
+        self.log.push(self.encoder.line(&frame));
     }
 
-    fn is_listening(&self) -> bool {
-        matches!(self.script, Script::Waiting | Script::Running)
+    pub fn tell(&mut self, input: Input) {
+        let Some((machine, began)) = &mut self.agent else { return };
+        let actions = machine.handle(Duration::from_millis(self.now - *began), input);
+        let wake_at = *began + machine.wake_at().as_millis() as u64;
+        if std::mem::replace(&mut self.wake_at, wake_at) != wake_at {
+            self.agenda.push((wake_at, Step::Wake(wake_at)));
+        }
+        for action in actions {
+            assert!(self.agent.is_some(), "{action:?} comes after the master's exit");
+            self.perform(action);
+        }
+    }
+
+    fn perform(&mut self, action: Action) {
+        match action {
+            Action::Log(frame) => {
+                if let Frame::Lost(name) = &frame {
+                    let of_worker =
+                        |it: &&mut Container| *name == format!("worker{}", it.worker + 1) && !it.is_running;
+                    self.containers.iter_mut().filter(of_worker).for_each(|it| it.has_only_copy = false);
+                }
+                self.write(frame);
+            }
+            Action::Welcome(link) => {
+                let container = &mut self.containers[link as usize];
+                (container.is_joined, container.is_serving) = (true, self.started.is_none());
+                self.let_runtime_take_up(link);
+            }
+            Action::Tell(link, _) => self.after(100, Step::ListChanges(link)),
+            Action::Close(link) => {
+                self.end_worker(link, State::Ended { code: Some(0), error: String::new() }, 0)
+            }
+            Action::StartApplication => {
+                assert!(self.started.replace(self.now).is_none(), "the application starts twice");
+                self.is_application_running = true;
+                self.after(0, Step::Work);
+            }
+            Action::TerminateApplication => {
+                self.end_application(143, if self.schedule.seed.is_multiple_of(5) { 60_000 } else { 500 })
+            }
+            Action::KillProcesses => self.after(10, Step::Tell(Input::OutputClosed)),
+            Action::Gather { workers, own } => self
+                .after(300, Step::Gather(workers.iter().map(|(_, link, _)| *link).collect(), own.is_some())),
+            Action::Send(archive) => {
+                self.after(if archive == Archive::Gathered { 800 } else { 2_000 }, Step::Send(archive))
+            }
+            Action::Dismiss(links) => {
+                links.into_iter().for_each(|link| self.perform(Action::Close(link)));
+                self.after(0, Step::Tell(Input::Done));
+            }
+            Action::Exit(code) => self.end_master(code.into()),
+        }
     }
 
     pub fn step(&mut self, step: Step) {
+        let is_running = |link: Link| self.containers[link as usize].is_running;
         match step {
             Step::StartMaster if matches!(self.master.state, State::Pending(_)) => {
                 let handle = if self.schedule.place == Place::Far { Handle::Task } else { Handle::Container };
-                (self.master.state, self.master.handle) = (State::Running, handle("master".into()));
-                self.script = Script::Waiting;
-                self.event("waiting");
-                self.after(START_TIMEOUT * 1000, Step::Late);
-                (0..self.workers.len()).for_each(|index| self.after(200, Step::Link(index)));
+                (self.master.state, self.master.handle) = (State::Running, handle(MASTER.into()));
+                self.master.task = (self.schedule.place != Place::Plain).then(|| MASTER.into());
+                self.master.node = Some(if self.schedule.place == Place::Far { "n3" } else { "n1" }.into());
+                self.agent =
+                    Some((Machine::new(self.settings, Duration::from_secs(START_TIMEOUT)), self.now));
+                self.tell(Input::Prepared(Ok(())));
+                (0..self.containers.len()).for_each(|link| self.after(200, Step::Join(link as Link)));
             }
             Step::StartWorker(index) if !self.are_workers_removed => self.start_worker(index),
-            Step::Link(index) if self.is_listening() && self.workers[index].state == State::Running => {
-                self.link(index)
+            Step::Join(link) if is_running(link) && !self.containers[link as usize].is_joined => {
+                let worker = &self.workers[self.containers[link as usize].worker];
+                self.tell(Input::Joined { link, name: worker.name.clone(), task: worker.task.clone() });
             }
-            Step::TakeUp(index) if self.script == Script::Running && self.links[index].to.is_some() => {
-                self.links[index].is_serving = true;
-                self.event(&format!("serving worker{}", index + 1));
-                self.on_change();
+            Step::TakeUp(link) if is_running(link) && self.is_application_running => {
+                self.containers[link as usize].is_serving = true;
+                self.tell(Input::Reported(link, Report::Serving));
             }
-            Step::Unlink(index, number) if self.links[index].to == Some(number) => self.unlink(index),
-            Step::Work if self.script == Script::Running => self.work(),
-            Step::Late if self.script == Script::Waiting => self.step(Step::Abort("late")),
-            Step::Deserted(changes) if changes == self.changes => self.step(Step::Abort("lost")),
-            Step::Abort(why) if self.is_listening() => {
-                if self.schedule.format > 1 {
-                    self.event("ending");
-                }
-                self.script = Script::Ending;
-                self.after(500, Step::Gather(if why == "stopped" { 143 } else { 125 }, why));
+            Step::ListChanges(link) if is_running(link) => {
+                let size = self.containers[link as usize].has_only_copy.into();
+                self.tell(Input::Reported(link, Report::Changed(Ok(size))));
             }
-            // A stop ends the wait for room.
-            Step::Abort(_) if self.script == Script::Held => {
-                (self.script, self.disk_full_until) = (Script::Ending, u64::MAX)
+            Step::Tell(input) => self.tell(input),
+            Step::Wake(time) if time == self.wake_at => self.tell(Input::Timer),
+            Step::Work if self.is_application_running => self.work(),
+            Step::Gather(links, has_own) if self.agent.is_some() => self.gather(&links, has_own),
+            Step::Send(archive) if self.agent.is_some() => {
+                let channel = if archive == Archive::Gathered { Channel::Gathered } else { Channel::Context };
+                self.write(Frame::ArchiveEnd { channel, sha256: Some("sum".into()) });
+                self.tell(Input::Done);
             }
-            Step::Gather(code, why) if matches!(self.script, Script::Ending | Script::Held) => {
-                self.gather(code, why)
-            }
-            Step::Exit(code, why) if self.script == Script::Ending => {
-                self.event(&format!("exit {code} {why}"));
-                self.after(if self.schedule.place == Place::Far { 800 } else { 0 }, Step::Archive);
-            }
-            Step::Archive if self.script == Script::Ending => {
-                let is_offered = self.is_sending() && self.schedule.format > 1;
-                if is_offered {
-                    self.event("archive g sum");
-                    self.event("offer");
-                }
-                self.after(if is_offered { 2_000 } else { 0 }, Step::Input);
-            }
-            Step::Input if self.script == Script::Ending => {
-                if self.is_sending() {
-                    self.event("archive c sum");
-                }
-                self.event("end");
-                self.end_master(0);
+            Step::KillMaster if self.agent.is_some() => self.end_master(137),
+            Step::Report(_) if std::mem::take(&mut self.is_restarting) && self.has_master() => {
+                self.master.handle = Handle::Kept("keeper".into());
+                self.master.state = State::Ended { code: None, error: "dockerd was restarted".into() };
             }
             Step::Report(code) if matches!(self.master.state, State::Running | State::Leaving(_)) => {
                 self.master.state = State::Ended { code: Some(code), error: String::new() };
@@ -186,29 +253,21 @@ impl<'a> Cluster<'a> {
         }
     }
 
-    fn is_sending(&self) -> bool {
-        self.schedule.place == Place::Far && self.started.is_some()
-    }
-
-    fn gather(&mut self, code: u8, why: &'static str) {
-        let gathers = self.schedule.format > 1 && self.started.is_some();
-        let has_given_up = self.disk_full_until == u64::MAX;
-        if gathers && self.now < self.disk_full_until && !has_given_up {
-            self.script = Script::Held;
-            self.event("full 2 1");
-            return self.after(3_000, Step::Gather(code, why));
-        }
-        for index in (0..self.links.len()).filter(|_| gathers) {
-            let worker = &self.workers[index];
-            let answers =
-                worker.state == State::Running && self.links[index].to == Some(worker.earlier.len());
-            if self.links[index].to.is_some() && (has_given_up || !answers) {
-                self.has_stranded_files |= why != "evicted";
-                self.event(&format!("uncollected worker{}", index + 1));
+    fn gather(&mut self, links: &[Link], has_own: bool) {
+        let mut gathered = Gathered { needed: 2, free: 1, ..Gathered::default() };
+        gathered.saved.extend(has_own.then(|| MASTER.into()));
+        self.has_saved_own_files |= has_own;
+        for link in links {
+            let container = &mut self.containers[*link as usize];
+            let name = self.workers[container.worker].name.clone();
+            if self.now < self.disk_full_until {
+                gathered.postponed.push(name);
+            } else if container.is_running {
+                container.has_only_copy = false;
+                gathered.saved.push(name);
             }
         }
-        self.script = Script::Ending;
-        self.step(Step::Exit(code, why));
+        self.tell(Input::Gathered(gathered));
     }
 
     fn start_worker(&mut self, index: usize) {
@@ -219,154 +278,152 @@ impl<'a> Cluster<'a> {
             (worker.state, worker.is_restartable) = (State::Running, false);
             (worker.node, worker.handle) = (Some("n2".into()), Handle::Container(index.to_string()));
             worker.task = is_swarm.then(|| format!("{index}.{}", worker.earlier.len()));
-            self.after(200, Step::Link(index));
+            self.after(200, Step::Join(self.containers.len() as Link));
+            self.containers.push(Container { worker: index, is_running: true, ..Container::default() });
         }
     }
 
-    fn link(&mut self, index: usize) {
-        let (name, number) = (index + 1, self.workers[index].earlier.len());
-        match self.links[index].to {
-            Some(linked) if linked == number => return,
-            Some(_) => self.unlink(index),
-            None => {}
-        }
-        let task = self.workers[index].task.as_ref().filter(|_| self.schedule.format > 1);
-        self.event(&format!("ready worker{name}{}", task.map(|task| format!(" {task}")).unwrap_or_default()));
-        self.links[index] = Link { to: Some(number), is_serving: self.started.is_none() };
-        let ready = self.links.iter().filter(|link| link.to.is_some()).count();
-        if self.script == Script::Running {
-            self.on_change();
-            self.let_runtime_take_up(index);
-        } else if self.script == Script::Waiting && ready + self.schedule.spare_workers >= self.workers.len()
-        {
-            (self.script, self.started) = (Script::Running, Some(self.now));
-            self.event("start /logs");
-            self.after(0, Step::Work);
+    fn let_runtime_take_up(&mut self, link: Link) {
+        if self.schedule.takes_up && self.started.is_some() {
+            self.after(2_000, Step::TakeUp(link));
         }
     }
 
-    fn let_runtime_take_up(&mut self, index: usize) {
-        if self.schedule.takes_up {
-            self.after(2_000, Step::TakeUp(index));
-        }
-    }
-
-    fn unlink(&mut self, index: usize) {
-        if self.is_listening() && std::mem::take(&mut self.links[index]).to.is_some() {
-            self.event(&format!("unlinked worker{}", index + 1));
-            self.on_change();
-        }
-    }
-
-    fn is_served(&self) -> bool {
-        self.links.iter().any(|link| link.is_serving)
-    }
-
-    fn on_change(&mut self) {
-        self.changes += 1;
-        let is_any_linked = self.links.iter().any(|link| link.to.is_some());
-        match (self.schedule.format, self.script) {
-            (1, Script::Waiting) => self.step(Step::Abort("lost")),
-            (_, Script::Running) if self.is_served() => {}
-            (1, _) => self.step(Step::Abort("lost")),
-            (_, Script::Running) => {
-                self.after(if is_any_linked { 60_000 } else { 150_000 }, Step::Deserted(self.changes))
-            }
-            _ => {}
-        }
-    }
-
+    /// The application prints a byte a second, and each task leaves a file on its worker.
     fn work(&mut self) {
-        if !self.is_served() {
-            self.after(5_000, Step::Work);
-        } else if self.output.len() < self.schedule.length.into() {
-            let byte = self.output.len() as u8;
-            self.output.push(byte);
-            self.log.push(format!("{} o {}\n", self.output.len(), BASE64_STANDARD.encode([byte])));
-            self.after(1_000, Step::Work);
-        } else {
-            (self.script, self.own_code) = (Script::Ending, Some(self.schedule.code));
-            if self.schedule.format > 1 {
-                self.event("ending");
+        let serving: Vec<_> =
+            self.containers.iter_mut().filter(|it| it.is_running && it.is_serving).collect();
+        let count = serving.len();
+        match serving.into_iter().nth(self.output.len() % count.max(1)) {
+            None => self.after(5_000, Step::Work),
+            Some(container) if self.output.len() < self.schedule.length.into() => {
+                container.has_only_copy = true;
+                let byte = self.output.len() as u8;
+                self.output.push(byte);
+                self.write(Frame::Data(Channel::Stdout, vec![byte]));
+                self.after(1_000, Step::Work);
             }
-            self.after(300, Step::Gather(self.schedule.code, "ended"));
+            Some(_) => {
+                self.own_code = Some(self.schedule.code);
+                self.end_application(self.schedule.code, 0);
+            }
+        }
+    }
+
+    fn end_application(&mut self, code: u8, time: u64) {
+        self.is_application_running = false;
+        for input in [Input::ApplicationEnded(code), Input::OutputClosed, Input::ApplicationGone] {
+            self.after(time, Step::Tell(input));
         }
     }
 
     /// The workers follow it.
     fn end_master(&mut self, code: i64) {
-        self.script = Script::NotRunning;
+        (self.agent, self.is_application_running) = (None, false);
         self.after(if self.schedule.place == Place::Plain { 0 } else { 1_500 }, Step::Report(code));
-        for worker in self.workers.iter_mut().filter(|worker| worker.state == State::Running) {
-            worker.state = State::Ended { code: Some(0), error: String::new() };
+        for link in 0..self.containers.len() {
+            self.end_worker(link as Link, State::Ended { code: Some(0), error: String::new() }, 0);
         }
     }
 
-    fn lose_worker(&mut self, index: usize, state: State, link_timeout: u64) {
-        let worker = &mut self.workers[index];
-        if worker.state != State::Running {
+    /// The master learns of it after `silence`.
+    fn end_worker(&mut self, link: Link, state: State, silence: u64) {
+        let container = &mut self.containers[link as usize];
+        if !std::mem::take(&mut container.is_running) {
             return;
         }
-        let number = worker.earlier.len();
+        let (index, has_failed) =
+            (container.worker, !matches!(state, State::Ended { code: Some(0), .. } | State::Removed));
+        let worker = &mut self.workers[index];
         worker.state = state;
         match self.schedule.place {
             // As after `docker kill`.
-            Place::Plain => worker.is_restartable = true,
-            _ if self.schedule.format > 1 && number < REPLACEMENTS => {
+            Place::Plain => worker.is_restartable = has_failed,
+            _ if has_failed && worker.earlier.len() < REPLACEMENTS => {
                 *worker = worker.clone().being_replaced();
                 self.after(1_500, Step::StartWorker(index));
             }
             _ => {}
         }
-        self.after(link_timeout, Step::Unlink(index, number));
+        self.after(silence, Step::Tell(Input::Unlinked(link)));
     }
 
     pub fn suffer(&mut self, fault: Fault) {
-        let (is_swarm, last) = (self.schedule.place != Place::Plain, self.workers.len() - 1);
-        let is_alive = self.script != Script::NotRunning;
+        let (place, is_alive) = (self.schedule.place, self.agent.is_some());
+        let running = |index: usize| {
+            let is_it = |it: &Container| it.worker == index.min(self.workers.len() - 1) && it.is_running;
+            self.containers.iter().position(is_it).map(|link| link as Link)
+        };
         match fault {
-            Fault::KillWorker(index) => {
-                self.lose_worker(index.min(last), State::Ended { code: Some(137), error: String::new() }, 0);
+            Fault::KillWorker(index) if let Some(link) = running(index) => {
+                self.end_worker(link, State::Ended { code: Some(137), error: String::new() }, 0)
             }
-            Fault::WorkersNodeDown(index) if is_swarm => {
-                self.lose_worker(index.min(last), State::NodeDown, 60_000)
+            Fault::WorkersNodeDown(index)
+                if place != Place::Plain
+                    && let Some(link) = running(index) =>
+            {
+                self.end_worker(link, State::NodeDown, LINK_SILENCE.as_millis() as u64)
             }
-            Fault::StarveWorker(index) if self.script == Script::Running && self.schedule.format > 1 => {
-                let index = index.min(last);
-                if std::mem::take(&mut self.links[index].is_serving) {
-                    self.event(&format!("oom worker{}", index + 1));
-                    self.event(&format!("idle worker{}", index + 1));
-                    self.on_change();
-                    self.let_runtime_take_up(index);
-                }
+            Fault::StarveWorker(index)
+                if self.is_application_running
+                    && let Some(link) = running(index) =>
+            {
+                self.containers[link as usize].is_serving = false;
+                [Report::OutOfMemory, Report::Idle]
+                    .into_iter()
+                    .for_each(|it| self.tell(Input::Reported(link, it)));
+                self.let_runtime_take_up(link);
+            }
+            Fault::RuntimeGivesUp(index)
+                if self.is_application_running
+                    && let Some(link) = running(index) =>
+            {
+                let container = &mut self.containers[link as usize];
+                container.is_serving = false;
+                let name = self.workers[container.worker].name.clone();
+                self.tell(Input::Unstarted(name));
             }
             Fault::ClusterFull => self.is_full = true,
             Fault::MastersDiskFull(time) => self.disk_full_until = self.disk_full_until.max(self.now + time),
-            Fault::KillMaster if is_alive => self.end_master(137),
-            Fault::DrainMaster if is_alive && is_swarm => {
+            Fault::KillMaster if is_alive => {
+                self.was_killed = !self.is_restarting;
+                self.end_master(137);
+            }
+            Fault::DrainMaster if is_alive && place != Place::Plain => {
                 self.master.state = State::Leaving("its node was drained");
-                self.step(Step::Abort("evicted"));
+                self.tell(Input::Evict);
             }
-            Fault::MastersNodeDown if self.schedule.place == Place::Far && self.has_master() => {
-                (self.master.state, self.script) = (State::NodeDown, Script::NotRunning);
+            Fault::RestartManager
+                if place == Place::Pinned && matches!(self.master.handle, Handle::Container(_)) =>
+            {
+                self.is_restarting = true;
+                self.tell(Input::Evict);
+                if is_alive {
+                    self.after(SHUTDOWN_TIME, Step::KillMaster)
+                } else {
+                    self.after(3_000, Step::Report(0))
+                }
             }
-            Fault::RemoveMaster => (self.master.state, self.script) = (State::Removed, Script::NotRunning),
+            Fault::MastersNodeDown if place == Place::Far && self.has_master() => {
+                (self.master.state, self.agent, self.is_application_running) = (State::NodeDown, None, false);
+            }
+            Fault::RemoveMaster => {
+                self.is_restarting = false;
+                (self.master.state, self.agent, self.is_application_running) = (State::Removed, None, false)
+            }
             _ => {}
         }
     }
 
     pub fn send_stopper(&mut self) {
         if !self.is_full {
-            self.after(2_500, Step::Abort("stopped"));
+            self.after(2_500, Step::Tell(Input::Stop));
         }
     }
 
     pub fn dismiss_workers(&mut self) {
         self.are_workers_removed = true;
-        for index in 0..self.workers.len() {
-            self.workers[index].state = State::Removed;
-            self.unlink(index);
-        }
+        (0..self.containers.len()).for_each(|link| self.end_worker(link as Link, State::Removed, 0));
     }
 
     pub fn remove(&mut self) {

@@ -1,4 +1,4 @@
-//! Drives the machine against a model of a cluster, through seeded faults, and checks `rules.rs`.
+//! Drives the client's machine against the master's, on a model of a cluster, through seeded faults, and checks `rules.rs`.
 //! `SIMULATION_SEED` and `SIMULATION_SCHEDULES` try others, and more.
 
 mod client;
@@ -10,6 +10,7 @@ use proptest::test_runner::{Config, RngSeed, TestCaseError, TestRunner};
 
 use super::{Disposal, Event, Goal, Machine};
 use crate::plan::{Delivery, Record};
+use crate::protocol::{Handover, MasterSettings};
 use crate::run::session::Commands;
 use client::Client;
 use cluster::{Cluster, REPLACEMENTS};
@@ -21,14 +22,14 @@ const MOST_STEPS: usize = 20_000;
 
 fn record(schedule: &Schedule) -> Record {
     Record {
-        format: schedule.format,
+        format: Record::FORMAT,
         run: crate::names::RunId::parse("0123456789ab").unwrap(),
         image: "app".into(),
         context: "/app".to_owned().try_into().unwrap(),
         workers: schedule.workers as u32,
         worker_size: None,
         min_workers: Some((schedule.workers - schedule.spare_workers) as u32),
-        replacements: if schedule.format > 1 { REPLACEMENTS as u32 } else { 0 },
+        replacements: REPLACEMENTS as u32,
         arguments: Vec::new(),
         started: String::new(),
         start_timeout: START_TIMEOUT,
@@ -38,11 +39,27 @@ fn record(schedule: &Schedule) -> Record {
     }
 }
 
+fn settings(schedule: &Schedule, record: &Record) -> MasterSettings {
+    MasterSettings {
+        workers: record.workers,
+        min_workers: record.min_workers,
+        timeout: None,
+        handover: match schedule.place {
+            Place::Pinned => Handover::Volume { is_detached: schedule.detach },
+            Place::Far => Handover::Log,
+            Place::Plain => Handover::Container,
+        },
+        log_dir: "/logs".into(),
+        dismisses_one_by_one: false,
+    }
+}
+
 fn simulate(schedule: &Schedule) -> Result<(), String> {
     let (record, commands, keep) = (record(schedule), Commands::default(), schedule.keep);
     let client = |goal, now, first| Client::new(Machine::new(&record, &commands, goal), now, first);
     let goal = if schedule.detach { Goal::Start { keep } } else { Goal::Results { keep } };
-    let (mut cluster, mut clients) = (Cluster::new(schedule), vec![client(goal, 0, Event::Timer)]);
+    let settings = settings(schedule, &record);
+    let (mut cluster, mut clients) = (Cluster::new(schedule, &settings), vec![client(goal, 0, Event::Timer)]);
     let (mut faults, mut dice) = (schedule.faults.clone(), schedule.seed | 1);
     faults.sort_by_key(|(time, _)| std::cmp::Reverse(*time));
 

@@ -19,6 +19,8 @@ pub enum Fault {
     KillWorker(usize),
     /// It stays without a process until the runtime starts one.
     StarveWorker(usize),
+    /// The runtime cannot start its process there any more.
+    RuntimeGivesUp(usize),
     WorkersNodeDown(usize),
     /// From now on no container can be placed.
     ClusterFull,
@@ -26,6 +28,8 @@ pub enum Fault {
     MastersDiskFull(u64),
     KillMaster,
     DrainMaster,
+    /// Its dockerd, which removes the master's container.
+    RestartManager,
     MastersNodeDown,
     RemoveMaster,
     /// For 5 s, surveys show the cluster as it is now.
@@ -53,8 +57,6 @@ impl Fault {
 #[derive(Debug, Clone)]
 pub struct Schedule {
     pub place: Place,
-    /// Format 1 replaces no worker, and knows no stopper.
-    pub format: u32,
     pub workers: usize,
     pub spare_workers: usize,
     pub detach: bool,
@@ -74,7 +76,7 @@ pub struct Schedule {
 }
 
 fn fault() -> impl Strategy<Value = Fault> {
-    (0..20, 0..3_usize, select(&[300, 3_000, 25_000, 120_000][..])).prop_map(|(kind, worker, time)| {
+    (0..22, 0..3_usize, select(&[300, 3_000, 25_000, 120_000][..])).prop_map(|(kind, worker, time)| {
         use Fault::*;
         [
             KillWorker(worker),
@@ -85,6 +87,8 @@ fn fault() -> impl Strategy<Value = Fault> {
             MastersDiskFull(time),
             KillMaster,
             DrainMaster,
+            RestartManager,
+            RuntimeGivesUp(worker),
             MastersNodeDown,
             RemoveMaster,
             StaleSurveys,
@@ -103,28 +107,21 @@ fn fault() -> impl Strategy<Value = Fault> {
 
 pub fn schedule() -> impl Strategy<Value = Schedule> {
     let rarely = || prop::bool::weighted(0.15);
-    let run = (
-        select(&[Place::Pinned, Place::Far, Place::Plain][..]),
-        rarely(),
-        1..=3_usize,
-        rarely(),
-        rarely(),
-        rarely(),
-    );
+    let run =
+        (select(&[Place::Pinned, Place::Far, Place::Plain][..]), 1..=3_usize, rarely(), rarely(), rarely());
     let application =
         (select(&[300, 300, 300, 2_000, 20_100][..]), 0..6_u8, select(&[0, 1, 42][..]), rarely());
     (run, application, prop::collection::vec((0..8_000_u64, fault()), 0..5), any::<u64>()).prop_map(
         |(
-            (place, is_old, workers, has_spare, detach, keep),
+            (place, workers, has_spare, detach, keep),
             (pull_time, length, code, is_stubborn),
             faults,
             seed,
         )| {
             Schedule {
                 place,
-                format: if is_old { 1 } else { 2 },
                 workers,
-                spare_workers: usize::from(has_spare && workers > 1 && !is_old),
+                spare_workers: usize::from(has_spare && workers > 1),
                 detach,
                 keep,
                 pull_time,

@@ -249,8 +249,12 @@ impl<'a> Workers<'a> {
         !self.idle.is_empty()
     }
 
-    pub(super) fn is_any_linked(&self) -> bool {
-        self.links.values().any(|link| matches!(link, Link::Up { .. }))
+    pub(super) fn linked(&self) -> impl Iterator<Item = &String> {
+        self.links.iter().filter(|(_, link)| matches!(link, Link::Up { .. })).map(|(name, _)| name)
+    }
+
+    pub(super) fn is_beside_master(&self, name: &str) -> bool {
+        self.last_linked(name).zip(self.master()).is_some_and(|(worker, master)| worker.node == master.node)
     }
 
     /// Counts as lost the workers that the runtime left without a process.

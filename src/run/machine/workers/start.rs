@@ -44,7 +44,7 @@ impl Workers<'_> {
             Some(State::Running) if self.receiving.contains(&name) || name == "master" => {
                 format!("{} (receiving the context)", self.who(&name))
             }
-            Some(State::Running) => format!("{} (no login yet)", self.who(&name)),
+            Some(State::Running) => format!("{} (has not joined yet)", self.who(&name)),
             _ => self.who(&name),
         };
         let ready = self.links.keys().filter(|name| self.is_ready(name)).count();

@@ -1,0 +1,150 @@
+//! The requests that reach the master, and its end of each worker's link.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::MutexGuard;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use super::Master;
+use super::machine::{Input, Link};
+use crate::agent::connection::{Connection, Sender};
+use crate::agent::dns::Lookup;
+use crate::agent::{pauses, session};
+use crate::protocol::link::{Location, Order, Report, Request};
+use crate::protocol::log::Frame;
+use crate::protocol::visit::Directory;
+use crate::protocol::{LINK_SILENCE, MASTER, worker_number};
+
+/// How long a dismissed worker is given to leave the network, and the time between two looks.
+const LEAVING_TIME: Duration = Duration::from_secs(3);
+const LOOK: Duration = Duration::from_millis(20);
+
+pub struct Worker {
+    name: String,
+    /// Where it takes requests.
+    address: SocketAddr,
+    sender: Sender,
+    is_welcome: bool,
+}
+
+impl Master {
+    fn links(&self) -> MutexGuard<'_, HashMap<Link, Worker>> {
+        self.links.lock().expect("a panic ends the agent")
+    }
+
+    pub(super) fn serve(&self, mut connection: Connection, request: Request) {
+        let container = &self.container;
+        match request {
+            Request::Join { name, task, port } => _ = self.hold_link(connection, name, task, port),
+            Request::Supply(name) => {
+                self.log.write(&Frame::Receiving(name));
+                _ = self.write_supply(connection.sender);
+            }
+            Request::Locate(name) => {
+                _ = connection.own_address().and_then(|own| connection.sender.send(&self.locate(&name, own)))
+            }
+            Request::Stop => self.post(Input::Stop),
+            Request::Login { command, terminal } => {
+                session::serve_login(container, connection, command, terminal)
+            }
+            Request::Visit(purpose) => {
+                session::serve_visit(container, connection, purpose, |directory, _| {
+                    container.scope(if directory == Directory::Logs {
+                        self.log_dir.clone()
+                    } else {
+                        container.context()
+                    })
+                })
+            }
+            Request::Changes | Request::Environment => {}
+        }
+    }
+
+    fn locate(&self, name: &str, own: SocketAddr) -> Location {
+        match self.links().values().find(|worker| worker.is_welcome && worker.name == name) {
+            Some(worker) => Location::At(worker.address),
+            None if name == MASTER => Location::At(own),
+            None if worker_number(name).is_some_and(|it| (1..=self.settings.workers).contains(&it)) => {
+                Location::Absent
+            }
+            None => Location::Foreign,
+        }
+    }
+
+    fn hold_link(
+        &self,
+        connection: Connection,
+        name: String,
+        task: Option<String>,
+        port: u16,
+    ) -> io::Result<()> {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        let (link, address) = (NEXT.fetch_add(1, Relaxed), SocketAddr::new(connection.peer()?.ip(), port));
+        let Connection { sender, mut receiver } = connection;
+        // The runtime finds a worker by its name, which may reach this node later than the worker's packets do.
+        let lookup = Lookup::new(&self.container.layout, &name);
+        pauses().find(|pause| is_named(&lookup, address.ip(), *pause) || receiver.is_closed());
+        if receiver.is_closed() {
+            return Ok(());
+        }
+        receiver.set_patience(Some(LINK_SILENCE))?;
+        self.links().insert(link, Worker { name: name.clone(), address, sender, is_welcome: false });
+        self.post(Input::Joined { link, name, task });
+        while let Ok(report) = receiver.receive() {
+            match report {
+                Report::Alive => {}
+                // Tasks' output too: this thread must go on reading while the engine takes no more of the log.
+                report => self.post(Input::Reported(link, report)),
+            }
+        }
+        self.close(link);
+        self.post(Input::Unlinked(link));
+        Ok(())
+    }
+
+    pub(super) fn welcome(&self, link: Link, order: Order) {
+        self.links().entry(link).and_modify(|worker| worker.is_welcome = true);
+        self.tell(link, order);
+    }
+
+    /// It cannot block, since a link carries two orders in all.
+    pub(super) fn tell(&self, link: Link, order: Order) {
+        self.links().entry(link).and_modify(|worker| _ = worker.sender.send(&order));
+    }
+
+    pub(super) fn address(&self, link: Link) -> Option<SocketAddr> {
+        self.links().get(&link).map(|worker| worker.address)
+    }
+
+    pub(super) fn close(&self, link: Link) {
+        self.links().remove(&link).inspect(|worker| worker.sender.close());
+    }
+
+    /// Containers that leave a network at once can make a plain engine miscount them, and then that network cannot
+    /// be removed. So there this waits until the worker has lost its name.
+    pub(super) fn dismiss(&self, link: Link) {
+        let worker = self.links().get(&link).map(|worker| (worker.name.clone(), worker.address.ip()));
+        self.close(link);
+        let Some((name, address)) = worker.filter(|_| self.settings.dismisses_one_by_one) else { return };
+        let [theirs, ours] = [&name[..], MASTER].map(|name| Lookup::in_dns(&self.container.layout, name));
+        let deadline = Instant::now() + LEAVING_TIME;
+        // A lost name gets no answer. Nor does any name from a busy engine, and ours tells when it answers again.
+        let is_there = || is_named(&theirs, address, LOOK);
+        while Instant::now() < deadline
+            && (is_there() || !ours.addresses(LEAVING_TIME).is_empty() && is_there())
+        {
+            std::thread::sleep(LOOK);
+        }
+    }
+}
+
+/// Whether the name leads to that address. Takes the whole time if it does not.
+fn is_named(lookup: &Lookup, address: IpAddr, patience: Duration) -> bool {
+    let addresses = lookup.addresses(patience);
+    if !addresses.is_empty() && !addresses.contains(&address) {
+        std::thread::sleep(patience);
+    }
+    addresses.contains(&address)
+}

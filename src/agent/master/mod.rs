@@ -1,0 +1,200 @@
+//! The master: waits for the workers, runs `runcompss` once, gathers the files, and reports how it ended.
+//!
+//! `machine` decides all of that. This module gives it its inputs, and carries out its actions.
+
+mod application;
+mod gather;
+mod links;
+mod log;
+pub mod machine;
+mod supply;
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::net::{Ipv4Addr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, OnceLock, mpsc};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use rustix::process::{self, Pid};
+
+use super::container::{Container, Signal};
+use super::files::Baseline;
+use super::layout::{Layout, Peer};
+use super::{connection, spawn};
+use crate::protocol::link::Order;
+use crate::protocol::log::{Channel, Counts, Frame};
+use crate::protocol::{Failure, Handover, MASTER, MasterSettings, Settings};
+use crate::transfer::pieces::Piece;
+use log::Log;
+use machine::{Action, Input, Link, Machine};
+
+/// What all tasks may print, and the least share of a worker.
+const TASK_BYTES: u64 = 128 << 20;
+const LEAST_TASK_BYTES: u64 = 1 << 20;
+/// As a shell's, for a program that it cannot start.
+const NOT_STARTED: u8 = 126;
+
+/// What the master's threads share.
+struct Master {
+    container: Container,
+    settings: MasterSettings,
+    /// The runtime's.
+    log_dir: PathBuf,
+    log: Log,
+    inputs: mpsc::Sender<Input>,
+    links: Mutex<HashMap<Link, links::Worker>>,
+    /// Of a context that was sent, once its list is whole.
+    pieces: OnceLock<Vec<Piece>>,
+    /// As last posted.
+    progress: Mutex<Option<Counts>>,
+    rest_of_context: Mutex<Option<gather::Selection>>,
+}
+
+pub fn run(
+    layout: Layout,
+    settings: Settings,
+    mut own: MasterSettings,
+    arguments: &[OsString],
+) -> Result<u8> {
+    let (began, (inputs, inbox)) = (Instant::now(), mpsc::channel());
+    let listener =
+        TcpListener::bind((Ipv4Addr::UNSPECIFIED, settings.port)).context("cannot listen for workers")?;
+    let application = Arc::new(OnceLock::new());
+    let container = Container::set_up(layout, settings, on_signal(inputs.clone(), application.clone()))?;
+    let log_dir = match own.log_dir.strip_prefix('~') {
+        Some(rest) => container.environment.home().join(rest.trim_start_matches('/')),
+        None => Path::new(&container.settings.context).join(&own.log_dir),
+    };
+    own.log_dir = log_dir.to_string_lossy().into();
+    let master = Arc::new(Master {
+        log: Log::open(&container.layout, own.handover),
+        log_dir: container.layout.at(log_dir),
+        container,
+        settings: own,
+        inputs,
+        links: Mutex::default(),
+        pieces: OnceLock::new(),
+        progress: Mutex::default(),
+        rest_of_context: Mutex::default(),
+    });
+    let (server, Container { layout, settings, key, .. }) = (master.clone(), &master.container);
+    for peer in [Peer::Master, Peer::Own] {
+        layout.save_address(peer, (Ipv4Addr::LOCALHOST, settings.port).into())?;
+    }
+    connection::listen(listener, key.clone(), move |connection, request| server.serve(connection, request));
+    master.in_background(|master| Input::Prepared(master.prepare()));
+
+    let mut driver =
+        Driver { master: &master, arguments, application, memory_kills: master.container.memory_kills() };
+    let (mut machine, mut input) =
+        (Machine::new(&master.settings, Duration::from_secs(settings.start_timeout)), Input::Timer);
+    loop {
+        if let Some(code) =
+            machine.handle(began.elapsed(), input).into_iter().find_map(|it| driver.perform(it))
+        {
+            return Ok(code);
+        }
+        input = inbox.recv_timeout(machine.wake_at().saturating_sub(began.elapsed())).unwrap_or(Input::Timer);
+    }
+}
+
+/// `application` is its process group, once it has one.
+fn on_signal(inputs: mpsc::Sender<Input>, application: Arc<OnceLock<Pid>>) -> impl Fn(Signal) + Send {
+    move |signal| {
+        let is_gone =
+            || application.get().is_some_and(|group| process::test_kill_process_group(*group).is_err());
+        _ = match signal {
+            Signal::Stop => inputs.send(Input::Stop),
+            Signal::Terminate => inputs.send(Input::Evict),
+            Signal::ChildEnded if is_gone() => inputs.send(Input::ApplicationGone),
+            Signal::ChildEnded => Ok(()),
+        };
+    }
+}
+
+impl Master {
+    fn post(&self, input: Input) {
+        _ = self.inputs.send(input);
+    }
+
+    fn in_background(self: &Arc<Self>, work: impl FnOnce(&Arc<Self>) -> Input + Send + 'static) {
+        let master = self.clone();
+        spawn(move || master.post(work(&master)));
+    }
+
+    fn prepare(self: &Arc<Self>) -> Result<(), Failure> {
+        let container = &self.container;
+        container.check_image()?;
+        container.settings.sent.as_ref().map(|run| self.take_supply(run)).transpose()?;
+        let recorded = Baseline::record(&container.scope(container.context()));
+        recorded.inspect_err(|error| eprintln!("{error:#}")).map_err(|_| Failure::CannotStart)
+    }
+
+    /// With no client, nobody could read it.
+    fn task_bytes(&self) -> u64 {
+        match self.settings.handover {
+            Handover::Manual => 0,
+            _ => (TASK_BYTES / u64::from(self.settings.workers.max(1))).max(LEAST_TASK_BYTES),
+        }
+    }
+}
+
+struct Driver<'a> {
+    master: &'a Arc<Master>,
+    /// Of `runcompss`.
+    arguments: &'a [OsString],
+    application: Arc<OnceLock<Pid>>,
+    /// At the start.
+    memory_kills: u64,
+}
+
+impl Driver<'_> {
+    /// Returns the exit code, after the last action.
+    fn perform(&mut self, action: Action) -> Option<u8> {
+        let master = self.master;
+        match action {
+            Action::Log(frame) => master.log.write(&frame),
+            Action::Welcome(link) => master.welcome(link, Order::Welcome { task_bytes: master.task_bytes() }),
+            Action::Tell(link, order) => master.tell(link, order),
+            Action::Close(link) => master.close(link),
+            Action::StartApplication => match application::start(master, self.arguments) {
+                Ok(group) => _ = self.application.set(group),
+                Err(error) => {
+                    master.log.write(&Frame::Data(Channel::Stderr, format!("error: {error:#}\n").into()));
+                    master.post(Input::ApplicationEnded(NOT_STARTED));
+                }
+            },
+            Action::TerminateApplication => {
+                self.application
+                    .get()
+                    .map(|group| process::kill_process_group(*group, process::Signal::TERM));
+            }
+            Action::KillProcesses => {
+                master.container.processes.close();
+                master.post_progress();
+                if master.container.memory_kills() > self.memory_kills {
+                    master.log.write(&Frame::OutOfMemory(MASTER.into()));
+                }
+            }
+            Action::Gather { workers, own } => {
+                let workers: Vec<_> = workers
+                    .into_iter()
+                    .map(|(name, link, size)| (name, master.address(link), size))
+                    .collect();
+                master.in_background(move |master| Input::Gathered(master.gather(&workers, own)));
+            }
+            Action::Send(archive) => master.in_background(move |master| {
+                master.send(archive);
+                Input::Done
+            }),
+            Action::Dismiss(links) => master.in_background(move |master| {
+                links.into_iter().for_each(|link| master.dismiss(link));
+                Input::Done
+            }),
+            Action::Exit(code) => return Some(code),
+        }
+        None
+    }
+}

@@ -1,0 +1,125 @@
+//! The processes that the agent has started, and all that those have started in turn.
+//!
+//! The agent adopts their orphans, so a daemon stays its descendant and can be found. It must then wait for any
+//! child, and so nothing else in it may wait for one.
+
+use std::collections::HashMap;
+use std::process::{Child, Command};
+use std::sync::{Mutex, MutexGuard, mpsc};
+use std::time::Duration;
+use std::{fs, io, thread};
+
+use rustix::process::{self, Pid, Signal, WaitOptions};
+
+type OnExit = Box<dyn FnOnce(u8) + Send>;
+
+pub struct Processes(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    awaited: HashMap<Pid, OnExit>,
+    is_closed: bool,
+}
+
+/// A live process, as `/proc` shows it.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Process {
+    pub id: i32,
+    parent: i32,
+    /// In clock ticks since the machine's start. With the id, it names one process for good.
+    pub started: u64,
+}
+
+impl Process {
+    pub fn find(id: i32) -> Option<Self> {
+        let status = fs::read(format!("/proc/{id}/stat")).ok()?;
+        // The name, in brackets, may hold anything.
+        let after_name = str::from_utf8(status.rsplit(|byte| *byte == b')').next()?).ok()?;
+        let fields: Vec<_> = after_name.split_whitespace().collect();
+        // A process whose first thread has ended shows as a zombie while its other threads run.
+        let is_dead = *fields.first()? == "Z" && *fields.get(17)? == "1";
+        let process =
+            Self { id, parent: fields.get(1)?.parse().ok()?, started: fields.get(19)?.parse().ok()? };
+        (!is_dead).then_some(process)
+    }
+}
+
+pub fn descendants() -> Vec<Process> {
+    let ids = fs::read_dir("/proc").into_iter().flatten().flatten();
+    let mut others: Vec<_> =
+        ids.filter_map(|it| Process::find(it.file_name().to_str()?.parse().ok()?)).collect();
+    let (mut found, mut parents) = (Vec::new(), vec![std::process::id() as i32]);
+    while let Some(parent) = parents.pop() {
+        for child in others.extract_if(.., |process| process.parent == parent) {
+            parents.push(child.id);
+            found.push(child);
+        }
+    }
+    found
+}
+
+/// Again and again, since they may fork meanwhile. One that hangs on a dead disk is left after a few seconds.
+pub fn kill_descendants() {
+    for pause in super::pauses().take(40) {
+        let all = descendants();
+        if all.is_empty() {
+            break;
+        }
+        all.iter()
+            .filter_map(|it| Pid::from_raw(it.id))
+            .for_each(|id| _ = process::kill_process(id, Signal::KILL));
+        thread::sleep(pause.saturating_sub(Duration::from_millis(8)));
+    }
+}
+
+impl Processes {
+    pub fn adopt_orphans() -> Self {
+        // An emulator may refuse. Daemons then outlive the application, until the container ends.
+        _ = process::set_child_subreaper(Some(process::getpid()));
+        Self(Mutex::default())
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().expect("a panic ends the agent")
+    }
+
+    /// `on_exit` gets the code as a shell gives it. Returns `None` once the run has ended.
+    pub fn start(
+        &self,
+        command: &mut Command,
+        on_exit: impl FnOnce(u8) + Send + 'static,
+    ) -> Option<io::Result<Child>> {
+        let mut state = self.state();
+        if state.is_closed {
+            return None;
+        }
+        Some(
+            command
+                .spawn()
+                .inspect(|child| _ = state.awaited.insert(Pid::from_child(child), Box::new(on_exit))),
+        )
+    }
+
+    /// As `start`, with the code in a channel.
+    pub fn start_awaited(&self, command: &mut Command) -> Option<io::Result<(Child, mpsc::Receiver<u8>)>> {
+        let (give, code) = mpsc::channel();
+        Some(self.start(command, move |code| _ = give.send(code))?.map(|child| (child, code)))
+    }
+
+    /// For each SIGCHLD.
+    pub fn reap(&self) {
+        let mut state = self.state();
+        while let Ok(Some((id, status))) = process::wait(WaitOptions::NOHANG) {
+            let code = status.exit_status().or(status.terminating_signal().map(|signal| 128 + signal));
+            if let Some(on_exit) = state.awaited.remove(&id) {
+                on_exit(code.unwrap_or(255) as u8);
+            }
+        }
+    }
+
+    /// Ends every process and starts no more, so that the files hold still.
+    pub fn close(&self) {
+        self.state().is_closed = true;
+        kill_descendants();
+    }
+}

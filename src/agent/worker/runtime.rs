@@ -1,0 +1,104 @@
+//! What a worker knows of the runtime's process on it, which is a JVM that the runtime starts by a login.
+
+use std::collections::HashSet;
+use std::fs;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use crate::agent::container::Container;
+use crate::agent::processes::{self, Process};
+use crate::protocol::link::Report;
+
+/// The kernel counts a kill before the process is gone.
+const DYING_TIME: Duration = Duration::from_millis(200);
+
+pub struct Runtime {
+    process: Option<Process>,
+    memory_kills: u64,
+    is_reported: bool,
+}
+
+impl Runtime {
+    pub fn new(memory_kills: u64) -> Self {
+        Self { process: None, memory_kills, is_reported: false }
+    }
+
+    /// Returns the news since the last look.
+    pub fn look(&mut self, container: &Container, has_had_login: bool, scratch_dir: &Path) -> Vec<Report> {
+        // In this order, a process that was killed for memory cannot seem to have ended by itself.
+        let has_ended = !self.is_alive();
+        let (kills, mut news) = (container.memory_kills(), Vec::new());
+        if kills > std::mem::replace(&mut self.memory_kills, kills) {
+            news.push(Report::OutOfMemory);
+            std::thread::sleep(DYING_TIME);
+            self.process = self.process.or_else(oldest_listener);
+            if !self.is_alive() {
+                // Its tasks would hold their memory, and the runtime starts a new process only on a clean worker.
+                processes::kill_descendants();
+                remove_dead_pipes(scratch_dir);
+                (self.process, self.is_reported) = (None, false);
+                news.push(Report::Idle);
+            }
+        } else if has_ended && has_had_login {
+            self.process = oldest_listener();
+        }
+        if self.process.is_some() && !std::mem::replace(&mut self.is_reported, true) {
+            news.push(Report::Serving);
+        }
+        news
+    }
+
+    fn is_alive(&self) -> bool {
+        self.process.is_some_and(|it| Process::find(it.id).is_some_and(|now| now.started == it.started))
+    }
+}
+
+/// A task may listen too, but the runtime's process was there before any task.
+fn oldest_listener() -> Option<Process> {
+    const LISTENING: &str = "0A";
+    let mut all = processes::descendants();
+    let tables = ["/proc/net/tcp", "/proc/net/tcp6"].iter().filter(|_| !all.is_empty());
+    let table: String = tables.filter_map(|file| fs::read_to_string(file).ok()).collect();
+    let rows = table.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
+    let sockets: HashSet<PathBuf> = (rows.filter(|row| row.get(3) == Some(&LISTENING)))
+        .filter_map(|row| Some(format!("socket:[{}]", row.get(9)?).into()))
+        .collect();
+    all.sort_by_key(|process| (process.started, process.id));
+    all.into_iter().find(|process| {
+        let mut open = fs::read_dir(format!("/proc/{}/fd", process.id)).into_iter().flatten().flatten();
+        open.any(|descriptor| fs::read_link(descriptor.path()).is_ok_and(|target| sockets.contains(&target)))
+    })
+}
+
+/// A killed runtime process leaves its pipes in the working directory, and with commons-io 2.11 the next one hangs
+/// on them as it deletes that directory at the end.
+pub fn remove_dead_pipes(directory: &Path) {
+    for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
+        match entry.file_type() {
+            Ok(kind) if kind.is_dir() => remove_dead_pipes(&entry.path()),
+            Ok(kind) if kind.is_fifo() => _ = fs::remove_file(entry.path()),
+            _ => {}
+        }
+    }
+}
+
+/// The command that starts the runtime's process names its directory, `ANYWHERE/UUID/WORKER`.
+pub fn working_dir_in<'a>(command: &'a str, worker: &str) -> Option<&'a Path> {
+    let mut words = command.split(' ');
+    words.next().filter(|program| program.contains("/persistent_worker.sh"))?;
+    let is_uuid =
+        |name: &str| name.len() == 36 && name.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-');
+    words.map(Path::new).rfind(|path| {
+        let above = path.parent().and_then(|above| above.file_name()?.to_str());
+        path.is_absolute() && path.ends_with(worker) && above.is_some_and(is_uuid)
+    })
+}
+
+/// The runtime was told to leave its directory. Unless that is on a volume, it goes with the container.
+pub fn remove_from_volume(working_dir: &Path, root: &Path) {
+    let device = |path: &Path| path.metadata().map(|it| it.dev()).ok();
+    if device(working_dir) != device(root) && fs::remove_dir_all(working_dir).is_ok() {
+        working_dir.parent().map(fs::remove_dir);
+    }
+}

@@ -1,0 +1,47 @@
+//! Reads and reaches the runs of formats 1 and 2, whose containers have a bash script in place of the agent.
+//!
+//! Each part translates into today's types at the edge, so no other code knows these formats. `tests/it/stored.rs`
+//! pins them.
+
+mod exit_codes;
+mod files;
+mod log;
+pub mod visit;
+
+use bollard::models::TaskSpec;
+
+pub use exit_codes::explain_exit_code;
+pub use files::{GATHERED_DIR, add_gathered};
+pub use log::OldLines;
+
+use crate::plan::Record;
+
+impl Record {
+    pub fn has_agent(&self) -> bool {
+        self.format >= 3
+    }
+
+    /// In format 1, a master on another node stops only when its workers are gone.
+    pub fn knows_stoppers(&self) -> bool {
+        self.format >= 2
+    }
+
+    /// In format 1 the master gathers nothing, and its context is all there is.
+    pub fn gathers(&self) -> bool {
+        self.format >= 2
+    }
+
+    /// In format 1 the master's script cannot serve `exec`, `fetch` or `monitor`.
+    pub fn takes_visits(&self) -> bool {
+        self.format >= 2
+    }
+}
+
+/// In format 2 the stopper is one more worker. The master finds it by the workers' alias, and knows it by its name.
+pub fn adapt_stopper(task: &mut TaskSpec) -> Option<()> {
+    task.networks.as_mut()?.first_mut()?.aliases = Some(vec!["compss-workers".into()]);
+    let container = task.container_spec.as_mut()?;
+    container.command.iter_mut().for_each(|words| words.retain(|word| !word.starts_with("--sent=")));
+    container.args = Some(["worker", "/", "60"].map(str::to_owned).into());
+    Some(())
+}

@@ -1,0 +1,56 @@
+//! Why a container could not take part in a run. The agent exits with the code, and the client has the words.
+
+/// The parts that an image can lack. Each is one bit of an exit code, so that all are named at once.
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub struct Lacking {
+    pub nio_adaptor: bool,
+    pub python: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Failure {
+    Lacks(Lacking),
+    NoContext,
+    NoRuncompss,
+    /// A worker found the master's address, and could not connect to it.
+    NoMaster,
+    CannotUnpack,
+    /// What the client sent does not match its hashes.
+    Damaged,
+    NoBash,
+    /// `docker/launch.sh` could not unpack the agent.
+    NoAgent,
+    /// The agent could not set itself up, and has written why to stderr.
+    CannotStart,
+}
+
+const LACKS: u8 = 64;
+const NIO_ADAPTOR: u8 = 4;
+const PYTHON: u8 = 8;
+
+/// The gaps are codes of earlier formats.
+const CODES: [(Failure, u8); 8] = [
+    (Failure::NoContext, 101),
+    (Failure::NoRuncompss, 102),
+    (Failure::NoMaster, 106),
+    (Failure::CannotUnpack, 110),
+    (Failure::Damaged, 111),
+    (Failure::NoBash, 113),
+    (Failure::NoAgent, 114),
+    (Failure::CannotStart, 115),
+];
+
+impl Failure {
+    pub fn code(self) -> u8 {
+        match self {
+            Self::Lacks(it) => LACKS + NIO_ADAPTOR * u8::from(it.nio_adaptor) + PYTHON * u8::from(it.python),
+            _ => CODES.iter().find(|(failure, _)| *failure == self).expect("each has a code").1,
+        }
+    }
+
+    pub fn of_code(code: u8) -> Option<Self> {
+        let lacks = Self::Lacks(Lacking { nio_adaptor: code & NIO_ADAPTOR != 0, python: code & PYTHON != 0 });
+        let all = CODES.into_iter().map(|(failure, _)| failure).chain([lacks]);
+        all.filter(|_| code != LACKS).find(|failure| failure.code() == code)
+    }
+}

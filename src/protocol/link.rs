@@ -1,0 +1,88 @@
+//! What the agents of one run say to each other. They are all the same build, so these types may change freely.
+//!
+//! Each connection starts with a `Request`. A worker's `Join` makes it that worker's link, which carries `Report`s
+//! and `Order`s for as long as the worker takes part. Most other requests are answered in `Packet`s.
+
+use std::ffi::OsString;
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::log::TaskRecord;
+use super::visit::{Purpose, Terminal};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// To the master, from a worker that has its files and listens on that port.
+    Join {
+        name: String,
+        task: Option<String>,
+        port: u16,
+    },
+    /// To the master: the packages and the context, for that worker.
+    Supply(String),
+    /// To the master. Answered by `Location`.
+    Locate(String),
+    /// To the master, from a stopper.
+    Stop,
+    /// To a worker that has reported its changes: a tar of them.
+    Changes,
+    /// What `ssh` asks for: a shell command, or with none a login shell.
+    Login {
+        command: Option<OsString>,
+        terminal: Option<Terminal>,
+    },
+    /// Answered by the variables of a login, as pairs. For those that come through the image's sshd.
+    Environment,
+    Visit(Purpose),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Location {
+    At(SocketAddr),
+    /// A worker of this run that has no link now.
+    Absent,
+    /// The name is none of this run's.
+    Foreign,
+}
+
+/// A part of a command's streams. The first three go to the command, and the others come from it.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Packet {
+    Stdin(#[serde(with = "serde_bytes")] Vec<u8>),
+    StdinEnd,
+    Resize {
+        rows: u16,
+        columns: u16,
+    },
+    Stdout(#[serde(with = "serde_bytes")] Vec<u8>),
+    Stderr(#[serde(with = "serde_bytes")] Vec<u8>),
+    Exit(u8),
+    /// The container takes no such request, or takes none any more.
+    Refused(String),
+}
+
+/// From a worker to the master.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Report {
+    Alive,
+    /// The kernel has killed a process for lack of memory.
+    OutOfMemory,
+    /// The runtime has a process on this worker.
+    Serving,
+    /// That process was the one that was killed.
+    Idle,
+    Tasks(Vec<TaskRecord>),
+    /// The answer to `Order::Finish`, after the tasks' last output: the most bytes that a tar of the changes can
+    /// take, which is 0 if there are none, or why they cannot be found.
+    Changed(Result<u64, String>),
+}
+
+/// From the master to a worker, which exits when its link closes.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Order {
+    /// The worker is part of the run, and may send this many bytes of what its tasks print.
+    Welcome { task_bytes: u64 },
+    /// End the tasks, and report the changes.
+    Finish { lists_shared_volumes: bool },
+}

@@ -1,0 +1,65 @@
+//! Everything that the client and the agent, or two agents, must agree on. Both sides are built from these types.
+//!
+//! A later client must understand a run that this release started, so all but `link` is part of format 3: add
+//! variants and optional fields at the end, and change nothing else without raising `Record::FORMAT`.
+
+mod failure;
+pub mod link;
+pub mod log;
+mod settings;
+pub mod visit;
+pub mod wire;
+
+use std::time::Duration;
+
+pub use failure::{Failure, Lacking};
+pub use settings::{Handover, MasterSettings, Role, Settings, WorkerSettings};
+
+/// The files that the client gives to each container: the agent's parts, the key and the XML files.
+pub const FILES_DIR: &str = "/runcompss-docker";
+pub const KEY_FILE: &str = "ssh_key";
+/// The `--env` values, each as `NAME=VALUE` and a NUL.
+pub const ENV_FILE: &str = "env";
+/// The wrapper of `--asserts`. Nothing in `FILES_DIR` may be run, so the agent copies it to `AGENT_DIR`.
+pub const ASSERTS_FILE: &str = "python-with-asserts";
+/// Where `docker/launch.sh` unpacks the agent, and where the agent keeps its state.
+pub const AGENT_DIR: &str = "/runcompss-docker-agent";
+
+/// Where the master leaves the run's files. On a Swarm's manager it is a volume.
+pub const RESULTS_DIR: &str = "/runcompss-docker-results";
+/// The manifests and archives, named by `transfer::Part`.
+pub const GATHERED_DIR: &str = "/runcompss-docker-results/files";
+/// On that volume: each line of the master's log, behind its time.
+pub const LOG_COPY: &str = "/runcompss-docker-results/log";
+
+/// The manager's volumes with the pieces of a context, and with packages.
+pub const PIECES_DIR: &str = "/runcompss-docker-context";
+pub const PACKAGES_DIR: &str = "/runcompss-docker-packages";
+
+/// Libraries size their thread pools by the node's cores. The agent gives them this variable's value.
+pub const CPUS_VARIABLE: &str = "RUNCOMPSS_DOCKER_CPUS";
+/// On a Swarm, the id of the container's task.
+pub const TASK_VARIABLE: &str = "RUNCOMPSS_DOCKER_TASK";
+
+pub const MASTER: &str = "master";
+/// The master's agent listens here: beside the runtime's ports, and below those that the kernel hands out.
+pub const AGENT_PORT: u16 = 22999;
+
+/// The master logs a line at least this often, so that a quiet log can be told from a stalled one.
+pub const TICK: Duration = Duration::from_secs(5);
+/// With no worker in use, runcompss would wait for ever. It gets this long to use one that is there.
+pub const TAKE_UP_TIME: Duration = Duration::from_secs(60);
+/// How long the master waits for a lost worker to come back, which may need a pull.
+pub const RETURN_TIME: Duration = Duration::from_secs(150);
+/// A link that has been silent for this long is closed.
+pub const LINK_SILENCE: Duration = Duration::from_secs(70);
+
+/// The exit codes of a run that the application did not end. They follow `timeout` and `docker run`.
+pub const TIMED_OUT: u8 = 124;
+pub const FAILED: u8 = 125;
+pub const TERMINATED: u8 = 143;
+
+/// 3 for `worker3`.
+pub fn worker_number(name: &str) -> Option<u32> {
+    name.strip_prefix("worker")?.parse().ok().filter(|number| name == format!("worker{number}"))
+}

@@ -1,0 +1,95 @@
+//! What the plan tells a container's agent. It is the first word of the container's command, as JSON.
+//! The master's other words are the arguments of `runcompss`.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Settings {
+    pub role: Role,
+    pub context: String,
+    /// In seconds.
+    pub start_timeout: u64,
+    /// Of the master's agent.
+    pub port: u16,
+    /// The interpreter that the image must have.
+    pub python: Option<String>,
+    /// Symbolic links to make, each with its target: the other paths of the context on the user's machine.
+    pub links: Vec<(String, String)>,
+    /// Whether an override has set the limit on open files.
+    pub keeps_open_files_limit: bool,
+    /// The run's id, if the context is sent and is not part of the image.
+    pub sent: Option<String>,
+    /// The mounts that a sent context must not be unpacked into.
+    pub mounted: Vec<String>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            role: Role::Stopper,
+            context: "/".into(),
+            start_timeout: 60,
+            port: super::AGENT_PORT,
+            python: None,
+            links: Vec::new(),
+            keeps_open_files_limit: false,
+            sent: None,
+            mounted: Vec::new(),
+        }
+    }
+}
+
+impl Settings {
+    pub fn to_word(&self) -> String {
+        serde_json::to_string(self).expect("settings are plain data")
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Master(MasterSettings),
+    Worker(WorkerSettings),
+    /// Asks the master to stop the run, and exits. Nothing can signal a container on another node.
+    Stopper,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct MasterSettings {
+    pub workers: u32,
+    /// How many the start waits for, if not for all.
+    pub min_workers: Option<u32>,
+    /// In seconds.
+    pub timeout: Option<u64>,
+    pub handover: Handover,
+    /// The runtime's. It may start with `~`, or be relative to the context.
+    pub log_dir: String,
+    /// A plain engine can miscount a network's endpoints when several containers leave it at once.
+    pub dismisses_one_by_one: bool,
+}
+
+/// What the master does with the run's files at the end.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Handover {
+    /// Leaves them in its container, for the engine's archive API.
+    Container,
+    /// The same, with a volume that also gets a copy of the log, since Swarm may remove the container. Large files
+    /// are copied to the volume only if no client is there to collect them at once.
+    Volume { is_detached: bool },
+    /// Sends them through its log, from a node whose API the client cannot reach.
+    Log,
+    /// There is no client. The log is the application's plain output, and only the workers' files are gathered.
+    Manual,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct WorkerSettings {
+    /// Volumes that the master has too, and lists for everybody.
+    pub masters_volumes: Vec<String>,
+    /// Volumes that only the workers share. One of them lists these.
+    pub shared_volumes: Vec<String>,
+    /// Whether the runtime was told to leave its working directory for the agent to remove.
+    pub removes_working_dir: bool,
+}

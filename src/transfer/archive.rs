@@ -1,0 +1,114 @@
+//! Reads a tar. The application may have shaped it, so it cannot be trusted.
+
+use std::fmt;
+use std::io::{self, Read};
+use std::path::{Component, Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result};
+use tar::{Archive, EntryType};
+
+#[derive(Debug, Clone, Copy)]
+pub struct Attributes {
+    pub mode: u32,
+    pub time: SystemTime,
+    /// The numbers of the user and the group.
+    pub owner: (u32, u32),
+}
+
+impl Attributes {
+    pub fn new(mode: u32, seconds: u64) -> Self {
+        let time = SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(1 << 33));
+        Self { mode: mode & 0o7777, time, owner: (0, 0) }
+    }
+}
+
+pub enum Item<'a> {
+    Directory(Attributes),
+    /// With its size.
+    File(Attributes, u64, &'a mut dyn Read),
+    /// With its target.
+    Symlink(Attributes, PathBuf),
+    /// Another name for that path of the same archive.
+    HardLink(PathBuf),
+}
+
+/// The archive is at fault, and not our disk.
+#[derive(Debug)]
+pub struct Malformed(pub String);
+
+impl fmt::Display for Malformed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Malformed {}
+
+fn broken(error: io::Error) -> Malformed {
+    Malformed(format!("the archive is broken: {error}"))
+}
+
+/// Gives each entry with its path, which is relative and has no `..`.
+pub fn read(archive: impl Read, visit: impl FnMut(&Path, Item<'_>) -> Result<()>) -> Result<()> {
+    let mut archive = Archive::new(archive);
+    visit_entries(&mut archive, visit)?;
+    // An archive that was cut between two entries looks whole but for its second end block.
+    let end = archive.into_inner().read_exact(&mut [0; 512]);
+    Ok(end.map_err(|_| Malformed("the archive ends early".into()))?)
+}
+
+/// The same for several archives in a row, from a reader that fails by itself if it is cut short.
+pub fn read_joined(archives: impl Read, visit: impl FnMut(&Path, Item<'_>) -> Result<()>) -> Result<()> {
+    let mut archive = Archive::new(archives);
+    archive.set_ignore_zeros(true);
+    visit_entries(&mut archive, visit)
+}
+
+fn visit_entries(
+    archive: &mut Archive<impl Read>,
+    mut visit: impl FnMut(&Path, Item<'_>) -> Result<()>,
+) -> Result<()> {
+    for entry in archive.entries().map_err(broken)? {
+        let mut entry = entry.map_err(broken)?;
+        let path = inside(&entry.path().map_err(broken)?)?;
+        let link = entry.link_name().map_err(broken)?.unwrap_or_default().into_owned();
+        let (attributes, size) = (attributes_of(&mut entry).map_err(broken)?, entry.size());
+        let item = match entry.header().entry_type() {
+            EntryType::Directory => Item::Directory(attributes),
+            EntryType::Regular | EntryType::Continuous | EntryType::GNUSparse => {
+                Item::File(attributes, size, &mut entry)
+            }
+            EntryType::Symlink => Item::Symlink(attributes, link),
+            EntryType::Link => Item::HardLink(inside(&link)?),
+            _ => continue, // pipes and devices hold no data
+        };
+        visit(&path, item).with_context(|| format!("cannot unpack {}", path.display()))?;
+    }
+    Ok(())
+}
+
+fn attributes_of(entry: &mut tar::Entry<'_, impl Read>) -> io::Result<Attributes> {
+    let header = entry.header();
+    let mut attributes = Attributes::new(header.mode()?, header.mtime().unwrap_or_default());
+    attributes.owner = (header.uid().unwrap_or_default() as u32, header.gid().unwrap_or_default() as u32);
+    // A header has whole seconds, and a finer time goes before it as `SECONDS.FRACTION`.
+    let mut extensions = entry.pax_extensions()?.into_iter().flatten().flatten();
+    let time = extensions.find(|it| it.key() == Ok("mtime")).and_then(|it| it.value().ok());
+    if let Some((_, fraction)) = time.and_then(|time| time.split_once('.')) {
+        attributes.time += Duration::from_nanos(format!("{fraction:0<9.9}").parse().unwrap_or(0));
+    }
+    Ok(attributes)
+}
+
+pub fn inside(path: &Path) -> Result<PathBuf, Malformed> {
+    let mut relative = PathBuf::new();
+    for part in path.components() {
+        match part {
+            Component::Normal(name) => relative.push(name),
+            Component::CurDir => {}
+            _ => return Err(Malformed(format!("{path:?} leads out of the results folder"))),
+        }
+    }
+    Ok(relative)
+}

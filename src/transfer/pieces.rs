@@ -1,0 +1,127 @@
+//! A context that is sent, and its packages: tars that lie in the manager's volumes as pieces, each with its hash.
+//!
+//! The master passes them on as a `wire` list of `Piece`s, each followed by its bytes, and every container
+//! checks what it unpacks.
+
+use std::io::{self, ErrorKind, Read};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Hasher, Sum};
+use crate::protocol::wire;
+
+/// In the context's volume: a `wire` list of the pieces of each run, under the run's id.
+pub const LISTS_DIR: &str = "lists";
+/// In the context's volume: the client's notes on which pieces are there.
+pub const INDEX_DIR: &str = "index";
+/// The master leaves this file among the notes when a piece does not match its hash.
+pub const DAMAGED_NOTE: &str = "damaged";
+
+/// In a volume of packages: one piece, after a line of this length with its hash in hexadecimal.
+/// `docker/requirements/install.py` writes it.
+pub const PACKAGES_FILE: &str = "packages";
+pub const PACKAGES_HEADER: u64 = 33;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Piece {
+    /// Relative to its volume.
+    pub file: String,
+    pub size: u64,
+    pub sum: Sum,
+}
+
+/// Why the pieces could not be read.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Fault {
+    /// The piece in that file does not match its hash.
+    Damaged(String),
+    CutShort,
+}
+
+/// Reads the bytes of all the pieces as one stream, and fails at the end of one that is damaged.
+pub struct Joined<R> {
+    input: R,
+    /// With the hash of what has been read of it. Its size counts down.
+    current: Option<(Piece, Hasher)>,
+    is_whole: bool,
+    fault: Option<Fault>,
+}
+
+impl<R: Read> Joined<R> {
+    pub fn new(input: R) -> Self {
+        Self { input, current: None, is_whole: false, fault: None }
+    }
+
+    /// For a reader that has given up. Reads the current piece to its end, since damage there may be the cause.
+    pub fn fault(mut self) -> Option<Fault> {
+        let left = self.current.as_ref().map_or(0, |(piece, _)| piece.size);
+        _ = io::copy(&mut (&mut self).take(left), &mut io::sink());
+        self.fault
+    }
+
+    fn read_checked(&mut self, buffer: &mut [u8]) -> Result<usize, Fault> {
+        while self.current.is_none() && !self.is_whole {
+            let next: Option<Piece> = wire::read(&mut self.input).map_err(|_| Fault::CutShort)?;
+            self.is_whole = next.is_none();
+            self.current = next.map(|piece| (piece, Hasher::default()));
+        }
+        let Some((piece, hasher)) = &mut self.current else { return Ok(0) };
+        let read = (&mut self.input).take(piece.size).read(buffer).unwrap_or(0);
+        hasher.update(&buffer[..read]);
+        piece.size -= read as u64;
+        if let Some((piece, hasher)) = self.current.take_if(|(piece, _)| piece.size == 0)
+            && hasher.finish() != piece.sum
+        {
+            return Err(Fault::Damaged(piece.file));
+        }
+        if read == 0 { Err(Fault::CutShort) } else { Ok(read) }
+    }
+}
+
+impl<R: Read> Read for Joined<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.fault.is_none() {
+            match if buffer.is_empty() { Ok(0) } else { self.read_checked(buffer) } {
+                Ok(read) => return Ok(read),
+                Err(fault) => self.fault = Some(fault),
+            }
+        }
+        Err(io::Error::new(ErrorKind::InvalidData, "what was sent is damaged or cut short"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::sample::Index;
+
+    use super::*;
+    use crate::transfer::sum_of;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_stream_that_is_cut_or_altered_never_gives_other_bytes(
+            pieces in prop::collection::vec(prop::collection::vec(any::<u8>(), 1..50), 1..4),
+            place: Index,
+        ) {
+            let mut stream = Vec::new();
+            for bytes in &pieces {
+                let piece = Piece { file: "f".into(), size: bytes.len() as u64, sum: sum_of(bytes) };
+                wire::write(&mut stream, &Some(piece)).unwrap();
+                stream.extend(bytes);
+            }
+            wire::end_list(&mut stream).unwrap();
+            let all = |stream: &[u8]| {
+                let mut bytes = Vec::new();
+                Joined::new(stream).read_to_end(&mut bytes).ok().map(|_| bytes)
+            };
+            prop_assert_eq!(all(&stream), Some(pieces.concat()));
+            let place = place.index(stream.len());
+            prop_assert_eq!(all(&stream[..place]), None);
+            stream[place] ^= 2;
+            prop_assert!(all(&stream).is_none_or(|bytes| bytes == pieces.concat()));
+        }
+    }
+}
