@@ -11,8 +11,8 @@ from measure import LAB, docker, socket, wait_until
 
 MANAGER = "10.77.0.11:2376"
 
-# Waits for one name at a time, so that waiting costs little, and logs in with the same quick key
-# exchange and bounded look-ups as runcompss-docker.
+# Waits for one name at a time, so that waiting costs little. The look-ups are bounded, and the key exchange
+# is OpenSSH's quickest.
 LOG_IN_TO_EACH = """
 export RES_OPTIONS='timeout:1 attempts:1'
 for n in $(seq "$0"); do

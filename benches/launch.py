@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -169,19 +170,37 @@ def volume() -> None:
 
     measured, run = launch(1, "sh", "-c", "head -c 2G /dev/urandom > big")
     row("2 GB of results", f"collected in {run['phases']['collect']:.1f} s", measured.peak_mb)
-    measured, run = launch(1, "head", "-c", "1G", "/dev/urandom")
-    assert Path("app-results/application_log.out").stat().st_size == 2**30
-    row("1 GB of output", f"{1074 / run['phases']['application']:.0f} MB/s", measured.peak_mb)
     settle()
 
     instant, long = launch(3, "true")[0], launch(3, "sleep", "60")[0]
     extra = long.stderr.count("engine request") - instant.stderr.count("engine request")
     row("a run of 60 s", f"{extra / 60:.2f} requests a second", long.peak_mb)
     dry = ours("runcompss-docker", "--dry-run", "--w=1000", "--i=a/b", f"--c={CONTEXT}", "true")
-    largest = max(file.stat().st_size for file in Path("app-compose").iterdir())
+    largest = max(file.stat().st_size for file in Path("app-compose").glob("*.xml"))
     row("--dry-run, 1,000 workers", f"{dry.seconds:.2f} s; largest config {largest // 1024} KiB", dry.peak_mb)
     settle()
 
 
+def idle_agent() -> None:
+    """With the stand-in's process on the worker, which the agent watches."""
+    table("An idle worker's agent, over 30 s", "resident, MB", "of a core, %")
+    Path("idle").mkdir()
+    Path("idle/app.py").write_text("import time\ntime.sleep(40)\n")
+    said = ours("runcompss-docker", "--w=1", "--c=idle", "--detach", "app.py", host=socket(4)).stderr
+    worker = docker(4, "ps", "-qf", "label=runcompss-docker.role=worker")
+    init = docker(4, "inspect", "-f", "{{.State.Pid}}", worker)
+    agent = Path("/proc", Path(f"/proc/{init}/task/{init}/children").read_text().split()[0])
+
+    def busy_seconds() -> float:
+        return sum(int(file.read_text().split()[0]) for file in agent.glob("task/*/schedstat")) / 1e9
+
+    time.sleep(3)
+    before = busy_seconds()
+    time.sleep(30)
+    resident = int(re.findall(r"VmRSS:\s+(\d+)", (agent / "status").read_text())[0])
+    row(resident / 1024, (busy_seconds() - before) / 30 * 100)
+    ours("runcompss-docker", "stop", re.findall(r"attach (\w+)", said)[0], host=socket(4))
+
+
 if __name__ == "__main__":
-    main([volume, plain, swarm])
+    main([idle_agent, volume, plain, swarm])

@@ -1,4 +1,4 @@
-"""What gathering the workers' files costs, beside the first release, which did not, and what comes back."""
+"""Collecting files and carrying output, beside the last release with a script in the containers."""
 
 import os
 from pathlib import Path
@@ -8,59 +8,69 @@ from baselines import MANAGER
 from launch import image, settle
 from measure import REGISTRY, Measured, at_most, counting, main, ours, publish, ratio, results, row, table
 
-# Files, workers and rounds. Swarm's start scatters by a tenth of the shortest run, so that has the most.
-SIZES = (10, 3, at_most(25)), (10, 30, at_most(5)), (100_000, 3, at_most(9)), (100_000, 30, at_most(5))
-_built: set[str] = set()
+COMMANDS = "runcompss-docker", os.environ["EARLIER"]
+WRITE_1_KB = "dd", "if=/dev/urandom", "of=made", "count=2"
 
 
 def context(name: str, files: int, size: int) -> str:
     """A directory of random files, as an image on every node."""
-    if name not in _built:
-        for number in range(files):
-            file = Path(name, str(number // 1000), f"{number}.dat")
-            file.parent.mkdir(parents=True, exist_ok=True)
-            file.write_bytes(os.urandom(size))
-        publish(name, name, f"--image-base={image()}")
-        _built.add(name)
+    Path(name).mkdir()
+    for number in range(files):
+        file = Path(name, str(number // 1000), f"{number}.dat")
+        file.parent.mkdir(exist_ok=True)
+        file.write_bytes(os.urandom(size))
+    publish(name, name, f"--image-base={image()}")
     return name
 
 
-def run(name: str, workers: int, command: str = "runcompss-docker") -> tuple[Measured, float]:
-    """Also the seconds that collecting took. The master writes 1 KB, and the workers nothing."""
+def run(command: str, name: str, *application: str) -> tuple[Measured, dict[str, float]]:
+    """On three workers. Also returns the seconds of each phase."""
     os.sync()
-    flags = f"--w={workers}", f"--i={REGISTRY}/{name}", "--c-cpu-units=1"
-    measured = ours(command, *flags, "dd", "if=/dev/urandom", "of=made", "count=2", host=MANAGER)
+    flags = "--w=3", f"--i={REGISTRY}/{name}", "--c-cpu-units=1"
+    measured = ours(command, *flags, *application, host=MANAGER)
     settle()
-    return measured, results(name)["phases"]["collect"]
-
-
-def idle_workers() -> None:
-    columns = "files", "workers", "rounds", "ours, s", "earlier, s", "ours / earlier", "collect, s", "earlier"
-    table("Whole runs whose workers write nothing, medians", *columns)
-    for files, workers, rounds in SIZES:
-        name = context(f"files{files}", files, 1024)
-        pairs = [(run(name, workers), run(name, workers, os.environ["EARLIER"])) for _ in range(rounds)]
-        mine, theirs = ([measured.seconds for measured, _ in runs] for runs in zip(*pairs, strict=True))
-        collecting = [median(took for _, took in runs) for runs in zip(*pairs, strict=True)]
-        row(files, workers, rounds, median(mine), median(theirs), ratio(mine, theirs), *collecting)
+    return measured, results(name)["phases"]
 
 
 def many_files() -> None:
-    table("Collecting unchanged files of 1 KB, medians", "files", "s", "ms a file", "peak, MB")
-    for files in 25_000, 100_000:
-        runs = [run(context(f"files{files}", files, 1024), 1) for _ in range(at_most(3))]
-        took = median(collecting for _, collecting in runs)
-        row(files, took, took * 1000 / files, max(measured.peak_mb for measured, _ in runs))
+    columns = "rounds", "ours, s", "earlier, s", "ours / earlier", "whole run, ours / earlier", "peak, MB"
+    table("Collecting 100,000 files of 1 KB, medians", "files", *columns)
+    write = "import os\nfor n in range(100_000):\n os.makedirs(d := str(n // 1000), exist_ok=True)\n"
+    write += " open(f'{d}/{n}', 'wb').write(os.urandom(1024))"
+    for label, name, application in [
+        ("unchanged", context("input", 100_000, 1024), WRITE_1_KB),
+        ("written by the master", context("empty", 0, 0), ("nice", "python3", "-c", write)),
+    ]:
+        rounds = [[run(command, name, *application) for command in COMMANDS] for _ in range(at_most(5))]
+        mine, theirs = ([runs[side][1]["collect"] for runs in rounds] for side in (0, 1))
+        whole = ratio(*([runs[side][0].seconds for runs in rounds] for side in (0, 1)))
+        peak = max(runs[0][0].peak_mb for runs in rounds)
+        row(label, len(rounds), median(mine), median(theirs), ratio(mine, theirs), whole, peak)
 
 
 def large_input() -> None:
     table("1 GB of unchanged input and 1 KB of output", "", "received, MB", "collect, s", "peak, MB")
     name = context("large", 64, 16 << 20)
-    for label, command in ("ours", "runcompss-docker"), ("earlier", os.environ["EARLIER"]):
+    for label, command in zip(("ours", "earlier"), COMMANDS, strict=True):
         with counting("input tcp sport 2376") as received:
-            measured, collecting = run(name, 3, command)
-        row(label, received[0], collecting, measured.peak_mb)
+            measured, phases = run(command, name, *WRITE_1_KB)
+        row(label, received[0], phases["collect"], measured.peak_mb)
+
+
+def output() -> None:
+    table("300 MB of live output, medians", "rounds", "ours, MB/s", "earlier, MB/s", "ours / earlier")
+    name = context("talkative", 0, 0)
+
+    def speed(command: str) -> float:
+        """Until the client has all of it, since the engine's log takes it sooner."""
+        measured, phases = run(command, name, "head", "-c", "300000000", "/dev/urandom")
+        return 300 / (
+            measured.seconds - phases["prepare"] - phases["deploy"] - phases["start"] - phases["collect"]
+        )
+
+    mine, theirs = zip(*([speed(command) for command in COMMANDS] for _ in range(at_most(3))), strict=True)
+    row(len(mine), median(mine), median(theirs), ratio(mine, theirs))
 
 
 if __name__ == "__main__":
-    main([large_input, many_files, idle_workers])
+    main([output, many_files, large_input])

@@ -51,7 +51,15 @@ if __name__ == "__main__":
         print(line, flush=True)
     sys.exit({CODE})
 """
+KINDS_OF_OBJECT = [
+    ("ps", "-a", "--format={{.Names}}"),
+    *((kind, "ls", "--format={{.Name}}") for kind in ("service", "volume", "secret", "config")),
+]
+RESTART = "the manager's dockerd restarts"
 DRAINING = Lock()
+# The soak's own look at the manager waits for a restart, and our commands do not.
+RESTARTING = Lock()
+RESTARTS: list[float] = []
 
 
 class Broken(Exception):
@@ -96,6 +104,10 @@ class Run:
     dice: random.Random
     clients: list[Client] = field(default_factory=list)
     id: str = ""
+    began: float = field(default_factory=time.monotonic)
+
+    def has_met_a_restart(self) -> bool:
+        return self.place != "plain" and (RESTARTING.locked() or any(it > self.began for it in RESTARTS))
 
     @property
     def folder(self) -> Path:
@@ -112,13 +124,14 @@ class Run:
     def containers(self, role: str) -> list[tuple[int, str]]:
         filters = "-qf", f"label=soak={self.number}", "-f", f"label=runcompss-docker.role={role}"
         nodes = [4] if self.place == "plain" else [1, 2, 3]
-        return [(node, found) for node in nodes for found in docker(node, "ps", *filters).split()]
+        return [(node, found) for node in nodes for found in attempt(node, "ps", *filters).split()]
 
     def listed(self) -> bool:
         """Whether the cluster has the run's master. It also learns the run's id."""
         node, kind = (4, ("ps", "-a")) if self.place == "plain" else (1, ("service", "ls"))
         name = "{{.Names}}" if self.place == "plain" else "{{.Name}}"
-        names = docker(node, *kind, "-f", f"label=soak={self.number}", "--format", name)
+        with RESTARTING:
+            names = docker(node, *kind, "-f", f"label=soak={self.number}", "--format", name)
         found = re.search(r"-(\w{12})_master", names)
         self.id = found[1] if found else self.id
         return bool(found)
@@ -180,10 +193,20 @@ def drain(run: Run) -> None:
             time.sleep(1)
 
 
+def restart_manager(run: Run) -> None:
+    """It strikes every run on the Swarm, so none of them counts as unharmed."""
+    with RESTARTING:
+        RESTARTS.append(time.monotonic())
+        subprocess.run([Path(__file__).parent.parent / "tests/lab/restart-engine", "1"], check=True)
+        wait_until(lambda: attempt(1, "node", "ls", "--format", "{{.Status}}").split() == ["Ready"] * 3, 0.5)
+        RESTARTS.append(time.monotonic())
+
+
 FAULTS: dict[str, Callable[[Run], None]] = {
     "a worker is killed": kill("worker"),
     "the master is killed": kill("master"),
     "a node is drained": drain,
+    RESTART: restart_manager,
     "SIGINT": send(signal.SIGINT),
     "the client is killed": send(signal.SIGKILL),
     "the client sleeps": sleep,
@@ -220,6 +243,8 @@ def one_run(number: int) -> tuple[str, str]:
     """The fault, and how the run ended."""
     dice = random.Random(f"{SEED}.{number}")
     run, fault = Run(number, dice.choice(PLACES), dice), dice.choice(list(FAULTS))
+    if fault == RESTART and run.place == "plain":
+        run.place = "swarm"
     labels = {"labels": {"soak": str(number)}}
     placement = {"placement": {"constraints": ["node.hostname == n2"]}} if run.place == "far" else {}
     services = {
@@ -268,7 +293,8 @@ def conclude(run: Run, fault: str) -> str:
     shown = max((client.text("out") or "" for client in run.clients if client.echoes), key=len)
     check(is_kept or made.startswith(shown), "nothing that holds the only copy of a result is removed")
     codes = [client.process.returncode for client in run.clients]
-    check(CODE in codes or fault not in SURVIVABLE, "a run that nothing harmed ends as its application did")
+    is_harmed = fault not in SURVIVABLE or run.has_met_a_restart()
+    check(CODE in codes or is_harmed, "a run that nothing harmed ends as its application did")
     if CODE in codes:
         return "its own code"
     return "kept, with a message" if is_kept else "partial results" if made else "before any result"
@@ -288,6 +314,9 @@ def soak() -> None:
     table(f"{ends.total()} runs in {(time.monotonic() - began) / 60:.0f} min, seed {SEED}", "fault", *kinds)
     for fault in FAULTS:
         row(fault, *(ends[fault, kind] for kind in kinds))
+    time.sleep(15)  # Swarm takes the last containers down
+    left = [docker(1, *kind, "-f", "label=runcompss-docker.run") for kind in KINDS_OF_OBJECT]
+    print(f"\nLeft on the manager: {' '.join(left).split() or 'nothing'}")
     if any(kind.startswith("BROKEN") for kind in kinds):
         sys.exit("a rule was broken")
 

@@ -221,7 +221,7 @@ fn a_restart_of_the_managers_dockerd_loses_neither_a_live_run_nor_an_ended_one()
     let volumes = || docker(1, "volume ls -qf label=runcompss-docker.run");
     // As when somebody has removed a keeper by hand.
     docker(1, "volume create --label runcompss-docker.run=0123456789ab");
-    case.manage(On::Swarm, "prune --force").ok().says("0123456789ab");
+    case.manage(On::Swarm, "prune --force 0123456789ab").ok();
     eventually("earlier runs' volumes to go", || volumes().is_empty());
     let ended = run("--detach ./app ends").ok().stdout();
     eventually("the first run to end", || case.running_containers() == 0);
