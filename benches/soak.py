@@ -77,7 +77,7 @@ class Client:
     def __init__(self, run: "Run", *words: str) -> None:
         self.folder = run.folder / str(len(run.clients))
         self.folder.mkdir(parents=True)
-        self.echoes, self.was_killed = words[0] != "stop", False
+        self.echoes, self.was_killed = words[0] not in ("stop", "prune"), False
         with open(self.folder / "out", "w") as out, open(self.folder / "err", "w") as err:
             # The group lets a firewall rule single this client out.
             self.process = subprocess.Popen(
@@ -174,6 +174,8 @@ def sleep(run: Run) -> None:
 
 
 def cut_connection(run: Run) -> None:
+    # A command whose first connection fails ends at once, and makes no run.
+    wait_until(lambda: run.listed() or run.clients[0].process.poll() is not None)
     rule = f"meta skgid {run.group} reject with tcp reset"
     name = f"inet soak{run.number}"
     subprocess.run(
@@ -272,22 +274,29 @@ def one_run(number: int) -> tuple[str, str]:
         return fault, f"BROKEN: {rule}"
 
 
+def finish(run: Run, *words: str) -> None:
+    """As a user would, once the manager is back. No restart begins meanwhile."""
+    with RESTARTING:
+        judge(Client(run, *words))
+
+
 def conclude(run: Run, fault: str) -> str:
     for client in run.clients:
         judge(client)
     is_kept = False
     if run.listed():
         said = "".join(client.said() for client in run.clients)
-        check(run.clients[0].was_killed or f"attach {run.id}" in said, "a run is left only with a message")
+        has_cure = any(f"{command} {run.id}" in said for command in ("attach", "prune --force"))
+        check(run.clients[0].was_killed or has_cure, "a run is left only with a message")
         if "To remove the run" not in said:
             # A client that was killed as it deployed may have left a master with no workers.
-            judge(Client(run, "attach" if "workers ready" in said else "stop", run.id))
+            finish(run, "attach" if "workers ready" in said else "stop", run.id)
         # Another run's drain can strike this one's last client too.
         if cure := re.search(
             r"To remove the run: runcompss-docker (.*)", "".join(c.said() for c in run.clients)
         ):
             is_kept = True
-            Client(run, *shlex.split(cure[1])).process.wait(PATIENCE)
+            finish(run, *shlex.split(cure[1]))
     check(not run.listed(), "a run that has been finished is gone")
     made = max((client.text("*-results/app/made") or "" for client in run.clients), key=len)
     shown = max((client.text("out") or "" for client in run.clients if client.echoes), key=len)

@@ -229,7 +229,10 @@ fn a_restart_of_the_managers_dockerd_loses_neither_a_live_run_nor_an_ended_one()
     let followed = run("--results-dir=followed ./app runs").spawn().says("working");
     eventually("each run to have its keeper", || docker(1, "ps -aqf name=_keeper").lines().count() == 3);
     let [stalls, followed] = [stalls, followed].map(|client| client.signal(SIGSTOP));
-    case.command(&format!("{ROOT}/tests/lab/restart-engine"), "1").env("LAB_DIR", lab::dir()).ok();
+    case.command(&format!("{ROOT}/tests/lab/restart-engine"), "1")
+        .env("LAB_DIR", lab::dir())
+        .env("LAB", std::env::var("LAB").unwrap())
+        .ok();
     // Docker does not always do so. The clients sleep meanwhile, or they would begin to read these containers.
     for master in docker(1, "ps -aqf name=_master").lines() {
         lab::docker_on(1, &format!("rm -f {master}")).spawn().code();
