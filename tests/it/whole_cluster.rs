@@ -166,7 +166,7 @@ fn doctor_proves_each_node_and_names_a_blocked_overlay() {
         .says("node n4 runs");
 
     let _blocked = Change::firewall("n3", "udp dport 4789 drop");
-    doctor("--start-timeout=15").exits(125).says("on n3 (no login yet)").says("4789/udp");
+    doctor("--start-timeout=15").exits(125).says("on n3 (has not joined yet)").says("4789/udp");
     eventually("doctor's runs to go", || docker(1, "network ls -q --filter name=compss-run-").is_empty());
 }
 
@@ -244,8 +244,14 @@ fn a_restart_of_the_managers_dockerd_loses_neither_a_live_run_nor_an_ended_one()
     };
     case.manage(On::Swarm, &format!("attach {ended} --results-dir=ended")).exits(7);
     assert_eq!(look("ended"), "working\nas it wastheirs");
-    followed.exits(125).says("when dockerd restarts");
-    assert_eq!(look("followed"), "working\nas it wastheirs");
+    // The overlay network may have gone before the master had the worker's files.
+    let said = followed.exits(125).says("when dockerd restarts").stderr();
+    let cure = said.split("To remove the run: ").nth(1).filter(|_| said.contains("worker1 on n"));
+    assert_eq!(
+        look("followed"),
+        if cure.is_some() { "working\nas it was" } else { "working\nas it wastheirs" }
+    );
+    cure.map(|cure| case.sh(cure));
     let said = stalls.exits(125).says("when dockerd restarts").says("worker1 on n").stderr();
     assert_eq!(look("stalls"), "working\nas it was");
     case.sh(said.split("To remove the run: ").nth(1).unwrap());

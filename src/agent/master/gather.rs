@@ -174,7 +174,7 @@ impl Master {
     /// that other files need, and grows by that of these.
     fn save_own(&self, keep: Keep, promised: &mut u64) -> Result<()> {
         for (part, directory) in
-            [(Part::Logs, self.log_dir.clone()), (Part::Context, self.container.context())]
+            [(Part::Context, self.container.context()), (Part::Logs, self.log_dir.clone())]
         {
             let scope = self.container.scope(directory);
             let Own { in_memory, wanted, mut rest } = self.list(part, &scope, keep)?;
@@ -186,13 +186,18 @@ impl Master {
                 self.check_room(others + size_of(selections))?;
                 self.save(transfer::Gathered::Archive(part), |out| pack(selections, &scope.directory, out))
             };
+            let mut saved = Ok(());
             if is_all_needed || wanted.paths.is_empty() || save(&[&in_memory, &wanted]).is_err() {
-                (size_of(&needed) > 0).then(|| save(&needed)).transpose()?;
+                if size_of(&needed) > 0 {
+                    saved = save(&needed);
+                }
                 rest.paths.extend(wanted.paths);
             }
+            // Also after a failure, since the log needs no room in the results directory.
             if part == Part::Context && self.settings.handover == Handover::Log {
                 *self.rest_of_context.lock().expect("a panic ends the agent") = Some(rest);
             }
+            saved?;
         }
         Ok(())
     }

@@ -109,6 +109,10 @@ impl Collection {
         session.report.status("collecting the results");
         let (began, mut draft) = (Instant::now(), self.draft(self.destination.stage()?)?);
         let assembly = Assembly::new(draft.staging.path(), &record.context, None);
+        // On a plain engine our own files are read from the master too, so both requests must wait for it.
+        if let Source::Container { id, .. } = source {
+            EndedMaster::open(&session.cluster.engine, id).await?;
+        }
         let (remarks, files) = tokio::join!(
             assemble_ended(session, record, source, (&mut self.spools, follower), assembly),
             generated::gather(session, record, self.deployed.as_ref().map(|(files, _)| files)),
