@@ -11,12 +11,15 @@ pub const BASE: &str = "runcompss-docker.base";
 /// On an image: the name of the file that its Python packages came from.
 pub const REQUIREMENTS: &str = "runcompss-docker.requirements";
 
+/// On an image: how its set-up and its packages were installed, as JSON.
+pub const RECIPE: &str = "runcompss-docker.recipe";
+
 /// On an image: it was built in an engine, and not for a push.
 pub const UNPUSHED: &str = "runcompss-docker.unpushed";
 
 /// On everything a run makes: the run's id. Nothing without it, or `CACHE`, is ever removed.
 pub const RUN: &str = "runcompss-docker.run";
-/// `master`, `worker`, `stopper`, `sender` or `keeper`; `collected` or `stopped` on a mark.
+/// `master`, `worker`, `stopper`, `cleaner`, `sender` or `keeper`; `collected` or `stopped` on a mark.
 pub const ROLE: &str = "runcompss-docker.role";
 /// The role of the container through which a context is sent. It never runs.
 pub const SENDER: &str = "sender";
@@ -25,10 +28,16 @@ pub const KEEPER: &str = "keeper";
 /// On the master: the run's record, as JSON.
 pub const RECORD: &str = "runcompss-docker.record";
 
-/// On a volume, an image or a container that saves later runs work: `context` or `packages`. `prune` drops it.
+/// On a volume, an image or a container that saves later runs work: a word of `cache::Kind`. `prune` drops it.
 pub const CACHE: &str = "runcompss-docker.cache";
 /// On such an image, whose own date is its base's: when it was made.
 pub const CACHED: &str = "runcompss-docker.cached";
+
+/// On the volumes that every node has: the image of the run that made them, in which `prune` can start an agent.
+pub const IMAGE: &str = "runcompss-docker.image";
+/// On a manager's slot for `--data`: the hash of the data that the slot stands for, and a hash of that data's path.
+pub const DATA: &str = "runcompss-docker.data";
+pub const DATA_PATH: &str = "runcompss-docker.data-path";
 
 pub fn has_role(object_labels: Option<&HashMap<String, String>>, role: &str) -> bool {
     object_labels.and_then(|all| all.get(ROLE)).is_some_and(|its| its == role)

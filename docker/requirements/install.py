@@ -27,6 +27,7 @@ from typing import IO, Any
 from activate import activate, search_path
 from bytecode import write_bytecode
 from client import tell
+from lock import write_lock
 from reads import Reads
 from resolve import Pip
 
@@ -62,6 +63,7 @@ def install(home: Path, job: dict[str, Any]) -> tuple[list[Path], int]:
     level = max((job["levels"][file] for file in reads.finish()), default=0)
     is_reusable = not pip.used_base and not has_moving_source(ours)
 
+    lock = write_lock(ours, home, job["directory"])
     # These record the addresses that packages came from, which may hold a token.
     for record in ours.glob("*.dist-info/direct_url.json"):
         record.unlink()
@@ -74,7 +76,7 @@ def install(home: Path, job: dict[str, Any]) -> tuple[list[Path], int]:
     # An editable install leaves its metadata, and what it compiles, in the project.
     files = [file for file in after if file not in before] + activate(home, ours, theirs, own_files)
     pip.warn_of_conflicts()
-    return files, min(level, job["one_off"]) if is_reusable else job["one_off"]
+    return [*files, lock], min(level, job["one_off"]) if is_reusable else job["one_off"]
 
 
 def has_moving_source(ours: Path) -> bool:

@@ -17,6 +17,7 @@ use super::files::Scope;
 use super::layout::Layout;
 use super::processes::Processes;
 use super::ssh;
+use super::supply::Held;
 use crate::protocol::{ASSERTS_FILE, Failure, Lacking, Settings};
 
 pub const RUNCOMPSS: &str = "/opt/COMPSs/Runtime/scripts/user/runcompss";
@@ -34,6 +35,8 @@ pub struct Container {
     login_environment: OnceLock<Environment>,
     /// The process group of each program that `exec` runs, by its token.
     pub visitors: Mutex<HashMap<String, Pid>>,
+    /// The entries of the node's cache that the application uses.
+    pub held: Mutex<Vec<Held>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -76,13 +79,13 @@ impl Container {
         if fs::copy(layout.given(ASSERTS_FILE), layout.state(ASSERTS_FILE)).is_ok() {
             fs::set_permissions(layout.state(ASSERTS_FILE), fs::Permissions::from_mode(0o755))?;
         }
-        ssh::install(&layout).context("cannot set ssh up")?;
         let bash = find_tool(&layout, "bash").unwrap_or_default();
         Ok(Self {
             key: Key::read(&layout)?,
             environment: Environment::of_run(&layout, &bash, &processes),
             login_environment: OnceLock::new(),
             visitors: Mutex::default(),
+            held: Mutex::default(),
             layout,
             settings,
             bash,
@@ -109,10 +112,18 @@ impl Container {
             .get_or_init(|| self.environment.for_login(&self.layout, &self.bash, &self.processes))
     }
 
-    pub fn check_image(&self) -> Result<(), Failure> {
+    /// Once the set-up, the packages and the context are in place, since they may bring what the base lacks.
+    pub fn finish_set_up(&self) -> Result<(), Failure> {
+        self.check_image()?;
+        let installed = ssh::install(&self.layout).context("cannot set ssh up");
+        installed.inspect_err(|error| eprintln!("{error:#}")).map_err(|_| Failure::CannotStart)
+    }
+
+    fn check_image(&self) -> Result<(), Failure> {
         let adaptors = self.layout.at(ADAPTORS);
         let has_python = |name: &String| match name.contains('/') {
-            true => true, // it may be part of the context or of the packages, which have yet to come
+            true if name.starts_with('/') => is_program(&self.layout.at(name)),
+            true => is_program(&self.context().join(name)),
             false => self.environment.find(name).is_some(),
         };
         let lacking = Lacking {
@@ -121,7 +132,7 @@ impl Container {
         };
         let checks = [
             (is_program(&self.bash), Failure::NoBash),
-            (self.settings.sent.is_some() || self.context().is_dir(), Failure::NoContext),
+            (self.context().is_dir(), Failure::NoContext),
             (is_program(&self.layout.at(RUNCOMPSS)), Failure::NoRuncompss),
             (lacking == Lacking::default(), Failure::Lacks(lacking)),
         ];

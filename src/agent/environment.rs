@@ -44,12 +44,18 @@ fn pairs(bytes: &[u8]) -> impl Iterator<Item = (OsString, OsString)> {
 }
 
 impl Environment {
-    /// The container's variables, COMPSs's, and then the user's `--env` values.
-    pub fn of_run(layout: &Layout, bash: &Path, processes: &Processes) -> Self {
-        let mut all = Self(env::vars_os().collect());
-        if all.get("COMPSS_HOME").is_none() || all.find("runcompss").is_none() {
-            all = all.after_script(&layout.at(COMPSS_PROFILE), bash, processes);
+    /// The container's variables, and COMPSs's.
+    pub fn of_image(layout: &Layout, bash: &Path, processes: &Processes) -> Self {
+        let all = Self(env::vars_os().collect());
+        match all.get("COMPSS_HOME").is_none() || all.find("runcompss").is_none() {
+            true => all.after_script(&layout.at(COMPSS_PROFILE), bash, processes),
+            false => all,
         }
+    }
+
+    /// Those, and then the user's `--env` values.
+    pub fn of_run(layout: &Layout, bash: &Path, processes: &Processes) -> Self {
+        let mut all = Self::of_image(layout, bash, processes);
         all.0.extend(pairs(&fs::read(layout.given(ENV_FILE)).unwrap_or_default()));
         if let Some(cpus) = all.get(CPUS_VARIABLE).map(OsStr::to_owned) {
             THREAD_COUNTS.iter().for_each(|name| all.set_default(name, &cpus));

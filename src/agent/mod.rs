@@ -12,7 +12,9 @@ mod layout;
 pub mod master;
 mod processes;
 mod session;
+mod setup;
 mod ssh;
+mod supply;
 #[cfg(all(test, feature = "client"))]
 mod tests;
 mod worker;
@@ -51,8 +53,11 @@ fn dispatch(layout: Layout, words: &[OsString]) -> Result<u8> {
                 Role::Master(own) => master::run(layout, settings, own, &words[2..]),
                 Role::Worker(own) => worker::run(layout, settings, own),
                 Role::Stopper => worker::ask_to_stop(&layout, &settings),
+                Role::Cleaner => Ok(supply::Cache::in_container(&layout).empty().map(|()| 0)?),
             }
         }
+        crate::protocol::setup::COMMAND => setup::run(&layout),
+        crate::protocol::setup::AFTER_COMMAND => setup::unpack_then(&layout, &words[1..]),
         "visit" => session::visit(&layout, &words[1..]),
         ssh::LOGIN => ssh::login(&layout),
         session::ON_TERMINAL => session::run_on_terminal(&words[1..]),

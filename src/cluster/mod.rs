@@ -48,6 +48,10 @@ pub trait Backend {
         Ok(())
     }
     async fn deploy(&self, deployment: &Deployment<'_>) -> Result<()>;
+    /// Runs `plan::cleaner` on every node. Returns the nodes on which it could not, each with the reason.
+    async fn empty_caches(&self, _cleaner: &Deployment<'_>) -> Result<Vec<(String, String)>> {
+        Ok(Vec::new())
+    }
     /// Begins to make sure that what the master in that container saves outlasts the container.
     fn keep_results(&self, _record: &Record, _master: &str) {}
     /// One request, however many workers there are.

@@ -126,7 +126,7 @@ pub fn missing_bind(error: &str) -> Option<Hinted> {
     let (_, path) = error.split_once("bind source path does not exist: ")?;
     Some(Hinted::new(
         format!("its node has no {path}, which an override mounts"),
-        "a bind's source is a path on each node, and is not sent from this machine. Copy the data into the context, \
-         put it on every node, or use a shared volume",
+        "a bind's source is a path on each node, and is not sent from this machine. --data=PATH:TARGET sends it; or put \
+         it on every node, or use a shared volume",
     ))
 }

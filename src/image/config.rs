@@ -29,6 +29,7 @@ impl Stamp {
         let mut all =
             vec![(labels::CONTEXT, build.context.to_string()), (labels::BASE, build.base.to_string())];
         all.extend(build.requirements.iter().map(|wanted| (labels::REQUIREMENTS, wanted.file_name())));
+        all.extend(build.runs_in_base().then(|| (labels::RECIPE, build.recipe().to_label())));
         Self { labels: all, created: build.created }
     }
 }

@@ -3,6 +3,8 @@
 
 mod config;
 mod context;
+mod data;
+mod job;
 mod layer;
 pub mod local;
 mod push;
@@ -10,6 +12,7 @@ mod registry;
 mod requirements;
 pub mod resolve;
 mod send;
+mod setup;
 mod source;
 
 use std::path::PathBuf;
@@ -18,15 +21,18 @@ use std::sync::Arc;
 use anyhow::Result;
 use bollard::query_parameters::RemoveImageOptions;
 
-pub use context::{check_ignore_file, hash_top_entries};
+pub use context::{Rules, check_ignore_file, hash_top_entries};
+pub use data::{Data, Dataset};
 pub use registry::{credentials, refusal};
 pub use requirements::Requirements;
-pub use send::Shipment;
+pub use send::{Cargo, Shipment};
+pub use setup::Script;
 pub use source::{ImageSource, RunImage};
 
 use crate::engine::Engine;
 use crate::labels;
 use crate::names::{ContextDir, ImageRef, Platform, RunId};
+use crate::plan::Recipe;
 use crate::report::Report;
 use context::{Context, hazards};
 use layer::Times;
@@ -47,8 +53,30 @@ pub struct Build {
     /// Files with keys or credentials, which stay out even if they are in the context.
     pub private_files: Vec<PathBuf>,
     pub requirements: Option<Requirements>,
+    pub setup: Option<Script>,
+    /// The paths of `--data`, which stay out of the context.
+    pub data: Vec<PathBuf>,
     /// From `SOURCE_DATE_EPOCH`.
     pub created: Option<jiff::Timestamp>,
+}
+
+impl Build {
+    /// Whether anything runs in the base, and so needs an engine of the image's platform.
+    fn runs_in_base(&self) -> bool {
+        self.requirements.is_some() || self.setup.is_some()
+    }
+
+    /// For listing a directory of the user's.
+    pub fn rules(&self) -> Rules {
+        Rules { private_files: self.private_files.clone(), data: self.data.clone(), ..Rules::default() }
+    }
+
+    pub fn recipe(&self) -> Recipe {
+        Recipe {
+            setup: self.setup.as_ref().map(|script| script.recipe(&self.context)),
+            pip: self.requirements.as_ref().map(Requirements::recipe),
+        }
+    }
 }
 
 /// The cluster that an image is built for.

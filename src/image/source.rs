@@ -141,8 +141,8 @@ impl ImageSource {
 async fn resolve_base(build: &Build, resolver: &Resolver<'_>) -> Result<Resolved> {
     resolver.report.status(&format!("looking up {}", build.base));
     let mut base = resolver.resolve(&build.base).await?;
-    // The packages are made once, on the manager.
-    let managers = build.requirements.as_ref().map(|_| resolver.engine.platform());
+    // The set-up and the packages are made once, on the manager.
+    let managers = build.runs_in_base().then(|| resolver.engine.platform());
     for allowed in [&build.platforms[..], managers.as_slice()].into_iter().filter(|it| !it.is_empty()) {
         let has = |wanted: &&Platform| base.platforms.is_empty() || wanted.is_among(&base.platforms);
         let left: Vec<_> = allowed.iter().filter(has).cloned().collect();
@@ -157,7 +157,7 @@ async fn resolve_base(build: &Build, resolver: &Resolver<'_>) -> Result<Resolved
     }
     if let Some(platform) = managers.filter(|ours| resolver.platforms.iter().any(|it| !it.matches(ours))) {
         resolver.report.note(&format!(
-            "the packages are for {platform}, so only such nodes are used; a registry serves all"
+            "what is installed is for {platform}, so only such nodes are used; a registry serves all"
         ));
     }
     Ok(base)

@@ -10,6 +10,6 @@ mod run_id;
 pub use context_dir::ContextDir;
 pub use image_ref::ImageRef;
 pub use memory::Memory;
-pub use path::clean_path;
+pub use path::{clean_path, relative_path};
 pub use platform::Platform;
 pub use run_id::RunId;

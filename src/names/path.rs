@@ -12,3 +12,11 @@ pub fn clean_path(path: &Path) -> PathBuf {
     }
     clean
 }
+
+/// The way from one clean, absolute path to another, without looking at the disk.
+pub fn relative_path(path: &Path, from: &Path) -> PathBuf {
+    let shared = path.iter().zip(from).take_while(|(one, other)| one == other).count();
+    let way: PathBuf =
+        from.iter().skip(shared).map(|_| "..".as_ref()).chain(path.iter().skip(shared)).collect();
+    if way.as_os_str().is_empty() { ".".into() } else { way }
+}

@@ -5,6 +5,7 @@ mod asserts;
 pub mod compose;
 pub mod facts;
 mod fit;
+mod origin;
 pub mod overrides;
 mod record;
 mod request;
@@ -20,8 +21,10 @@ use std::time::SystemTime;
 use anyhow::Result;
 
 pub use fit::subnet::overlaps;
+pub use origin::{DataRecord, Git, Origin, PipRecipe, Recipe, SetupRecipe};
 pub use record::{Checkpoints, Delivery, Fingerprint, Record, Sent, WorkerSize};
 pub use request::Request;
+pub use sent::{Supplies, cleaner};
 pub use xml::worker_names;
 
 use crate::labels;
@@ -75,6 +78,7 @@ pub struct Live<'a> {
     /// Present if the image is only the base.
     pub sent: Option<Sent>,
     pub checkpoints: Option<Checkpoints>,
+    pub origin: Origin,
 }
 
 #[derive(Debug, PartialEq)]
@@ -129,8 +133,8 @@ impl Plan {
         // Which node has a generic resource free is for the scheduler to say.
         let reserves_generic = !master.deploy.resources.reservations.generic_resources.is_empty();
         let pin = is_here && facts.is_swarm && !reserves_generic;
-        if live.sent.is_some() && !pin {
-            return Err(sent::refusal(facts, reserves_generic));
+        if (live.sent.is_some() || !live.origin.data.is_empty()) && facts.is_swarm && !pin {
+            return Err(sent::refusal(facts, reserves_generic, !live.origin.data.is_empty()));
         }
         master.deploy.placement.constraints.extend(pin.then(|| format!("node.id == {}", facts.connected)));
         subnet::settle(&mut stack.networks.default, request.workers(), Some(facts), live.run.seed())?;
@@ -157,6 +161,7 @@ impl Plan {
             delivery: if handover == Handover::Log { Delivery::Log } else { Delivery::Archive },
             sent: live.sent.clone(),
             checkpoints: live.checkpoints.clone(),
+            origin: live.origin.clone(),
         };
         for (service, role) in stack.both_mut().into_iter().zip(["master", "worker"]) {
             service
@@ -199,7 +204,7 @@ impl Plan {
         ];
         for (service, role) in stack.both_mut().into_iter().zip(roles) {
             service.image = subject.image.to_owned();
-            service.command = vec![settings(role, service, request, subject, target.live).to_word()];
+            service.command = vec![settings(role, service, request, subject).to_word()];
             if let Some(cpus) = service.deploy.resources.limits.cpus {
                 let units = Setting { value: cpus.units().to_string(), private: false };
                 service.environment.insert(CPUS_VARIABLE.into(), units);
@@ -253,14 +258,7 @@ impl Plan {
     }
 }
 
-fn settings(
-    role: Role,
-    service: &Service,
-    request: &Request,
-    subject: &Subject<'_>,
-    live: Option<&Live<'_>>,
-) -> Settings {
-    let sent = live.filter(|live| live.sent.is_some()).map(|live| live.run.to_string());
+fn settings(role: Role, service: &Service, request: &Request, subject: &Subject<'_>) -> Settings {
     let link = |Link { path, target }: &Link| (path.display().to_string(), target.display().to_string());
     Settings {
         role,
@@ -269,8 +267,6 @@ fn settings(
         python: request.required_python(subject.context).map(Into::into),
         links: subject.links.iter().map(link).collect(),
         keeps_open_files_limit: service.ulimits.contains_key("nofile"),
-        mounted: if sent.is_some() { sent::hiding_mounts(service) } else { Vec::new() },
-        sent,
         ..Settings::default()
     }
 }

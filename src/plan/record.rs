@@ -1,11 +1,13 @@
 //! What any client needs to take over a run. It is a label on the master.
 
 use std::fmt;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::compose::{Cpus, Map};
+use super::origin::{Origin, Recipe};
 use super::request::has_switch;
 use crate::names::{ContextDir, Memory, RunId};
 
@@ -47,6 +49,8 @@ impl fmt::Display for WorkerSize {
 pub struct Sent {
     /// The name of the requirements file.
     pub requirements: Option<String>,
+    #[serde(default)]
+    pub recipe: Recipe,
 }
 
 /// What decides a run's results, as short hashes. A part that was not known is `None`.
@@ -102,6 +106,8 @@ pub struct Record {
     pub sent: Option<Sent>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub checkpoints: Option<Checkpoints>,
+    #[serde(default)]
+    pub origin: Origin,
 }
 
 impl Record {
@@ -116,8 +122,35 @@ impl Record {
         serde_json::from_value(json).context("its record is damaged")
     }
 
+    /// For objects that are labelled and named like a run's, and have no master.
+    pub fn without_master(run: RunId, image: String, context: ContextDir) -> Self {
+        Self {
+            format: Self::FORMAT,
+            run,
+            image,
+            context,
+            workers: 0,
+            worker_size: None,
+            min_workers: None,
+            replacements: 0,
+            arguments: Vec::new(),
+            started: String::new(),
+            start_timeout: 0,
+            delivery: Delivery::Archive,
+            sent: None,
+            checkpoints: None,
+            origin: Origin::default(),
+        }
+    }
+
     pub fn workers_to_start(&self) -> u32 {
         self.min_workers.unwrap_or(self.workers).min(self.workers)
+    }
+
+    /// The targets of `--data` that lie in the context, relative to it.
+    pub fn data_in_context(&self) -> Vec<PathBuf> {
+        let inside = |target: &str| Some(Path::new(target).strip_prefix(self.context.path()).ok()?.into());
+        self.origin.data.iter().filter_map(|data| inside(&data.target)).collect()
     }
 
     /// Whether runcompss was given `-m` in any form.

@@ -1,24 +1,65 @@
-//! A run whose context is sent to the master, and not part of its image.
+//! A run that gets more than its image: the volumes that `protocol::supply` describes.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 
-use super::compose::{Map, Mount, MountKind, Service, Volume, VolumeOptions};
+use super::agents::{self, Agent, LAUNCH_SCRIPT};
+use super::compose::{Map, Mount, MountKind, Service, Stack, Volume, VolumeOptions};
 use super::facts::Facts;
 use super::{COMPOSE_FILE, Plan};
 use crate::error::hinted;
+use crate::protocol::supply::{CACHE_DIR, CACHE_VOLUME, Supply, WRITABLE_DIR};
+use crate::protocol::{KEY_FILE, Role, Settings};
+
+pub struct Supplies {
+    pub supply: Supply,
+    /// The volumes that only the master mounts, each with its target.
+    pub on_manager: Vec<(String, String)>,
+    /// Those of every volume, by its name. A node makes a volume that it lacks with them.
+    pub labels: BTreeMap<String, Map>,
+}
+
+fn volume(name: &str, target: String, read_only: bool) -> Mount {
+    let (kind, volume) = (Some(MountKind::Volume), VolumeOptions { nocopy: true });
+    Mount { kind, source: name.into(), target, read_only, volume, ..Mount::default() }
+}
+
+fn writable(name: &str) -> Mount {
+    volume(name, format!("{WRITABLE_DIR}/{name}"), false)
+}
+
+fn declare(stack: &mut Stack, labels: BTreeMap<String, Map>) {
+    let declared =
+        |(name, labels): (String, Map)| (name.clone(), Volume { name, labels, ..Volume::default() });
+    stack.volumes.extend(labels.into_iter().map(declared));
+}
+
+/// For `prune`: a stack whose worker service empties those volumes of its node, and exits.
+pub fn cleaner(image: &str, agents: &[Agent], volumes: BTreeMap<String, Map>) -> Plan {
+    let mut stack = Stack::template();
+    let agent = agents::add(&mut stack, agents);
+    let service = &mut stack.services.worker;
+    service.image = image.into();
+    service.hostname = "cleaner".into();
+    service.command = vec![Settings { role: Role::Cleaner, ..Settings::default() }.to_word()];
+    service.secrets.retain(|secret| secret.source != KEY_FILE);
+    service.deploy.restart_policy = stack.services.master.deploy.restart_policy.clone();
+    volumes.keys().for_each(|name| service.mount(writable(name)));
+    declare(&mut stack, volumes);
+    Plan { stack, files: [("launch.sh".into(), LAUNCH_SCRIPT.into())].into(), agent, notices: Vec::new() }
+}
 
 /// The mounts that the context must not be unpacked into. A volume with no name starts with the image's files, and
 /// is the container's alone.
-pub fn hiding_mounts(service: &Service) -> Vec<String> {
+fn hiding_mounts(service: &Service) -> Vec<String> {
     let hiding =
         service.volumes.iter().filter(|it| !it.source.is_empty() || it.kind == Some(MountKind::Tmpfs));
     hiding.map(|mount| mount.target.clone()).collect()
 }
 
-/// The manager reaches only its own containers, and the context goes in through the master.
-pub fn refusal(facts: &Facts, reserves_generic: bool) -> anyhow::Error {
+/// The manager reaches only its own containers, and what is sent goes in through the master.
+pub fn refusal(facts: &Facts, reserves_generic: bool, has_data: bool) -> anyhow::Error {
     let manager = facts.nodes.iter().find(|node| node.id == facts.connected);
     let name = manager.map_or("the manager", |node| &node.hostname);
     let (why, cure) = match manager.and_then(|node| node.unavailable) {
@@ -34,9 +75,13 @@ pub fn refusal(facts: &Facts, reserves_generic: bool) -> anyhow::Error {
             "give --s a manager that suits the master".to_owned(),
         ),
     };
+    let (need, other_cure) = match has_data {
+        true => ("with --data", "put the data in the image or on a shared volume"),
+        false => ("without a registry", "use a registry: add --build --i=USER/NAME"),
+    };
     hinted(
-        format!("without a registry the master must run on {name}, the manager that we talk to, and {why}"),
-        format!("{cure}, or use a registry: add --build --i=USER/NAME"),
+        format!("{need} the master must run on {name}, the manager that we talk to, and {why}"),
+        format!("{cure}, or {other_cure}"),
     )
 }
 
@@ -49,16 +94,21 @@ impl Plan {
         mounts.filter(is_seeded).map(|mount| &mount.target).collect()
     }
 
-    /// Gives the master a volume on the manager, which is made with these labels if it is not there.
-    pub fn mount(&mut self, name: &str, labels: Map, target: &str) -> Result<()> {
-        self.stack.volumes.insert(name.into(), Volume { name: name.into(), labels, ..Volume::default() });
-        self.stack.services.master.mount(Mount {
-            kind: Some(MountKind::Volume),
-            source: name.into(),
-            target: target.into(),
-            volume: VolumeOptions { nocopy: true },
-            ..Mount::default()
-        });
+    /// Mounts the volumes, and tells the agents of them.
+    pub fn add_supplies(&mut self, Supplies { supply, on_manager, labels }: Supplies) -> Result<()> {
+        declare(&mut self.stack, labels);
+        for (name, target) in on_manager {
+            self.stack.services.master.mount(volume(&name, target, false));
+        }
+        for service in self.stack.both_mut() {
+            let slots = supply.data.iter().map(|data| (&data.slot[..], data.mount_point()));
+            for (name, target) in slots.chain([(CACHE_VOLUME, CACHE_DIR.into())]) {
+                service.mount(volume(name, target, true));
+                service.mount(writable(name));
+            }
+            let supply = Some(Supply { mounted: hiding_mounts(service), ..supply.clone() });
+            service.command[0] = Settings { supply, ..serde_json::from_str(&service.command[0])? }.to_word();
+        }
         self.files.insert(COMPOSE_FILE.into(), self.stack.to_yaml()?.into_bytes());
         Ok(())
     }

@@ -81,6 +81,7 @@ fn plan(request: &Request, facts: &Facts) -> Result<(Plan, Record)> {
             is_detached: false,
             sent: None,
             checkpoints: None,
+            origin: Default::default(),
         },
     )
 }

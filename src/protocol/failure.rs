@@ -22,6 +22,8 @@ pub enum Failure {
     NoAgent,
     /// The agent could not set itself up, and has written why to stderr.
     CannotStart,
+    /// The node's disk has no room for what the run needs in the cache.
+    CacheFull,
 }
 
 const LACKS: u8 = 64;
@@ -29,7 +31,7 @@ const NIO_ADAPTOR: u8 = 4;
 const PYTHON: u8 = 8;
 
 /// The gaps are codes of earlier formats.
-const CODES: [(Failure, u8); 8] = [
+const CODES: [(Failure, u8); 9] = [
     (Failure::NoContext, 101),
     (Failure::NoRuncompss, 102),
     (Failure::NoMaster, 106),
@@ -38,6 +40,7 @@ const CODES: [(Failure, u8); 8] = [
     (Failure::NoBash, 113),
     (Failure::NoAgent, 114),
     (Failure::CannotStart, 115),
+    (Failure::CacheFull, 116),
 ];
 
 impl Failure {

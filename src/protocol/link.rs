@@ -19,8 +19,12 @@ pub enum Request {
         task: Option<String>,
         port: u16,
     },
-    /// To the master: the packages and the context, for that worker.
-    Supply(String),
+    /// To the master, from that worker. Answered by a list of `Bundle`s.
+    Bundles(String),
+    /// To the master: the pieces of the bundle at that position, as `transfer::pieces` describes them.
+    Pieces(usize),
+    /// To the master: those pieces did not match their hashes.
+    Damaged(usize),
     /// To the master. Answered by `Location`.
     Locate(String),
     /// To the master, from a stopper.
@@ -35,6 +39,25 @@ pub enum Request {
     /// Answered by the variables of a login, as pairs. For those that come through the image's sshd.
     Environment,
     Visit(Purpose),
+}
+
+/// One tar that the containers need, and one entry of a node's cache. They are unpacked in order.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Bundle {
+    pub content: Content,
+    /// A hash of what it holds.
+    pub key: String,
+    pub size: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Content {
+    Setup,
+    Packages,
+    /// One of the context's layers.
+    Context,
+    /// The `--data` at that position.
+    Data(usize),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -75,7 +75,7 @@ pub enum Frame {
     #[serde(skip)]
     Tasks(String, Vec<TaskRecord>),
     Progress(Counts),
-    /// The master has begun to send the context to a worker.
+    /// The master has begun to tell a worker what its node needs.
     Receiving(String),
     /// On a Swarm, the task's id tells a worker from its replacements.
     Ready {
@@ -122,6 +122,8 @@ pub enum Frame {
     ResultsSent,
     /// The master has nothing more to send.
     End,
+    /// The next part of `LOCK_FILE`.
+    Packages(String),
     /// A sign of life, or an event that only a later release knows.
     Tick,
 }

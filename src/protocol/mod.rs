@@ -7,6 +7,8 @@ mod failure;
 pub mod link;
 pub mod log;
 mod settings;
+pub mod setup;
+pub mod supply;
 pub mod visit;
 pub mod wire;
 
@@ -32,9 +34,8 @@ pub const GATHERED_DIR: &str = "/runcompss-docker-results/files";
 /// On that volume: each line of the master's log, behind its time.
 pub const LOG_COPY: &str = "/runcompss-docker-results/log";
 
-/// The manager's volumes with the pieces of a context, and with packages.
-pub const PIECES_DIR: &str = "/runcompss-docker-context";
-pub const PACKAGES_DIR: &str = "/runcompss-docker-packages";
+/// Where `--requirements` leaves the list of what it has installed. `docker/requirements/lock.py` writes it.
+pub const LOCK_FILE: &str = "/opt/runcompss-docker/requirements.lock";
 
 /// Libraries size their thread pools by the node's cores. The agent gives them this variable's value.
 pub const CPUS_VARIABLE: &str = "RUNCOMPSS_DOCKER_CPUS";

@@ -3,6 +3,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::supply::Supply;
+
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Settings {
@@ -18,10 +20,8 @@ pub struct Settings {
     pub links: Vec<(String, String)>,
     /// Whether an override has set the limit on open files.
     pub keeps_open_files_limit: bool,
-    /// The run's id, if the context is sent and is not part of the image.
-    pub sent: Option<String>,
-    /// The mounts that a sent context must not be unpacked into.
-    pub mounted: Vec<String>,
+    /// Absent if the image has all that the run needs.
+    pub supply: Option<Supply>,
 }
 
 impl Default for Settings {
@@ -34,8 +34,7 @@ impl Default for Settings {
             python: None,
             links: Vec::new(),
             keeps_open_files_limit: false,
-            sent: None,
-            mounted: Vec::new(),
+            supply: None,
         }
     }
 }
@@ -53,6 +52,8 @@ pub enum Role {
     Worker(WorkerSettings),
     /// Asks the master to stop the run, and exits. Nothing can signal a container on another node.
     Stopper,
+    /// Empties its node's cache, and exits.
+    Cleaner,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -2,6 +2,7 @@
 
 mod assembly;
 pub mod diagnosis;
+pub mod dockerfile;
 mod durable;
 mod folder;
 mod lines;
@@ -22,6 +23,7 @@ pub const STDERR_LOG: &str = "application_log.err";
 pub const RUN_FILE: &str = "run.json";
 pub const LOGS_DIR: &str = "debug/.COMPSs";
 pub const TASKS_LOG: &str = "debug/tasks.log";
+pub const LOCK_FILE: &str = "debug/requirements.lock";
 pub const PAGE_FILE: &str = "debug/report.html";
 const WORKERS_DIR: &str = "debug/workers";
 const STAGING_PREFIX: &str = ".runcompss-docker-";

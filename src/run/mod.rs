@@ -14,6 +14,7 @@ mod visit;
 pub use crate::protocol::{FAILED, TIMED_OUT};
 pub use interrupt::{Interrupt, Signal};
 pub use outcome::Outcome;
+pub use preflight::data::DataFlag;
 pub use session::Session;
 
 /// Waits for the future, or for ever if there is none.

@@ -1,26 +1,27 @@
-//! A context that is sent, and its packages: tars that lie in the manager's volumes as pieces, each with its hash.
+//! What a run gets besides its image: tars that lie in the manager's volumes as pieces, each with its hash.
 //!
-//! The master passes them on as a `wire` list of `Piece`s, each followed by its bytes, and every container
-//! checks what it unpacks.
+//! The master passes a tar on as a `wire` list of `Piece`s, each followed by its bytes, and the receiver checks them.
 
+use std::fs::File;
 use std::io::{self, ErrorKind, Read};
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
 use super::{Hasher, Sum};
 use crate::protocol::wire;
 
-/// In the context's volume: a `wire` list of the pieces of each run, under the run's id.
+/// In a volume of pieces. Each file has a `wire` list of pieces for each of its tars, and then an empty list.
 pub const LISTS_DIR: &str = "lists";
-/// In the context's volume: the client's notes on which pieces are there.
+/// In a volume of pieces: the client's notes on which pieces and lists are there.
 pub const INDEX_DIR: &str = "index";
 /// The master leaves this file among the notes when a piece does not match its hash.
 pub const DAMAGED_NOTE: &str = "damaged";
 
-/// In a volume of packages: one piece, after a line of this length with its hash in hexadecimal.
-/// `docker/requirements/install.py` writes it.
-pub const PACKAGES_FILE: &str = "packages";
-pub const PACKAGES_HEADER: u64 = 33;
+/// The one file in a volume of packages or of a set-up: one piece, after a line of this length with its hash in
+/// hexadecimal. `docker/requirements/install.py` and `agent/setup` write it.
+pub const PARCEL_FILE: &str = "packages";
+pub const PARCEL_HEADER: u64 = 33;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Piece {
@@ -30,11 +31,25 @@ pub struct Piece {
     pub sum: Sum,
 }
 
+/// Returns its piece, and the file at the piece's start.
+pub fn open_parcel(path: &Path) -> io::Result<(Piece, File)> {
+    let (mut file, mut header) = (File::open(path)?, [0; PARCEL_HEADER as usize]);
+    file.read_exact(&mut header)?;
+    let sum = hex::FromHex::from_hex(header.trim_ascii_end()).map_err(|_| ErrorKind::InvalidData)?;
+    Ok((Piece { file: PARCEL_FILE.into(), size: file.metadata()?.len() - PARCEL_HEADER, sum }, file))
+}
+
+/// Fails if the file of lists is not whole yet.
+pub fn read_lists(mut input: impl Read) -> io::Result<Vec<Vec<Piece>>> {
+    let next = || wire::read_list(&mut input).collect::<io::Result<Vec<Piece>>>();
+    std::iter::repeat_with(next).take_while(|list| !list.as_ref().is_ok_and(Vec::is_empty)).collect()
+}
+
 /// Why the pieces could not be read.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Fault {
-    /// The piece in that file does not match its hash.
-    Damaged(String),
+    /// A piece does not match its hash.
+    Damaged,
     CutShort,
 }
 
@@ -72,7 +87,7 @@ impl<R: Read> Joined<R> {
         if let Some((piece, hasher)) = self.current.take_if(|(piece, _)| piece.size == 0)
             && hasher.finish() != piece.sum
         {
-            return Err(Fault::Damaged(piece.file));
+            return Err(Fault::Damaged);
         }
         if read == 0 { Err(Fault::CutShort) } else { Ok(read) }
     }

@@ -54,6 +54,12 @@ fn a_rerun_sends_only_what_changed_and_a_damaged_copy_is_never_used() {
 
     let volume = docker(1, &format!("volume inspect -f {{{{.Mountpoint}}}} {}", case.caches(1)[0]));
     case.sh(&format!("echo rot | dd of=$(ls {volume}/*-1-0/3 | head -1) conv=notrunc seek=9"));
+    run(0).0.says("two"); // the nodes have their own copies
+    let emptied = format!(
+        "grep -l '\"size\":1[0-9]\\{{7\\}},' {}/n?/data/volumes/*node-cache/_data/entries/*/seal | xargs rm",
+        lab::dir().display()
+    );
+    case.sh(&emptied);
     run(125).0.says("is damaged").never_said("two");
     data.splice(5..5, *b"more");
     case.add("data.bin", &data);
@@ -144,7 +150,10 @@ fn the_caches_are_bounded_and_prune_drops_all_that_no_run_uses() {
     let id = case.send("--detach ./app").ok().stdout();
     assert_eq!(docker(1, "volume ls -qf name=context-old").lines().count(), 7);
     case.manage(On::Swarm, "prune").ok().says("Dropped runcompss-docker-context-");
-    assert_eq!(docker(1, "volume ls -qf label=runcompss-docker.cache"), case.caches(1).concat());
+    assert_eq!(
+        docker(1, "volume ls -qf label=runcompss-docker.cache"),
+        case.caches(1).concat() + "\nruncompss-docker-node-cache"
+    );
     case.open_gate();
     case.manage(On::Swarm, &format!("attach {id}")).ok();
     case.manage(On::Swarm, "prune").ok();

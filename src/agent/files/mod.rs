@@ -1,10 +1,9 @@
-//! The container's side of `transfer`: what has changed in a directory, its manifest, and tars out and in.
+//! The container's side of `transfer`: what has changed in a directory, its manifest, and tars of it.
 
 mod baseline;
-mod mounts;
+pub mod mounts;
 mod pack;
 mod scan;
-mod unpack;
 
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -22,7 +21,6 @@ use rustix::fs::{Mode, OFlags};
 pub use baseline::Baseline;
 pub use pack::{Packer, packed_size};
 pub use scan::{Found, Scope};
-pub use unpack::{Unpacked, unpack_sent};
 
 use crate::protocol::wire;
 use crate::transfer::manifest::Kind;

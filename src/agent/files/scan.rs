@@ -13,6 +13,7 @@ use super::baseline::{Baseline, Directory};
 use super::mounts::{self, Mount, Mounts};
 use super::{beneath, open_directory, unless_gone};
 use crate::agent::layout::Layout;
+use crate::protocol::supply::DATA_FILES_DIR;
 use crate::transfer::manifest::{Entry, Kind};
 
 /// What a container lists of one directory.
@@ -60,6 +61,10 @@ impl Scope<'_> {
         let table = std::fs::read("/proc/self/mountinfo")?;
         let left_out: Vec<_> = self.left_out.iter().filter_map(|path| path.canonicalize().ok()).collect();
         Ok(mounts::read(&table, &self.layout.root, &self.directory.canonicalize()?, &left_out))
+    }
+
+    fn is_data(&self, link_target: &Path) -> bool {
+        link_target.starts_with(self.layout.at(DATA_FILES_DIR))
     }
 
     /// Each directory comes before what it holds. A directory that is not there has no entries.
@@ -140,6 +145,8 @@ impl<F: FnMut(Found) -> io::Result<()>> Walk<'_, F> {
                 self.report(path, Kind::File { sum: None, inode }, is_touched, &stat, above)
             }
             FileType::Symlink => match unless_gone(rustix::fs::readlinkat(at, name, Vec::new()))? {
+                // A file of `--data` never comes back.
+                Some(target) if self.scope.is_data(OsStr::from_bytes(target.as_bytes()).as_ref()) => Ok(()),
                 Some(target) => {
                     let kind = Kind::Symlink(OsStr::from_bytes(target.as_bytes()).into());
                     self.report(path, kind, is_touched, &stat, above)

@@ -38,10 +38,12 @@ impl Master {
         let container = &self.container;
         match request {
             Request::Join { name, task, port } => _ = self.hold_link(connection, name, task, port),
-            Request::Supply(name) => {
+            Request::Bundles(name) => {
                 self.log.write(&Frame::Receiving(name));
-                _ = self.write_supply(connection.sender);
+                _ = connection.sender.send(&self.bundles());
             }
+            Request::Pieces(position) => self.write_pieces(position, connection.sender),
+            Request::Damaged(position) => self.mark_damaged(position),
             Request::Locate(name) => {
                 _ = connection.own_address().and_then(|own| connection.sender.send(&self.locate(&name, own)))
             }

@@ -24,9 +24,8 @@ use super::files::Baseline;
 use super::layout::{Layout, Peer};
 use super::{connection, spawn};
 use crate::protocol::link::Order;
-use crate::protocol::log::{Channel, Counts, Frame};
-use crate::protocol::{Failure, Handover, MASTER, MasterSettings, Settings};
-use crate::transfer::pieces::Piece;
+use crate::protocol::log::{Channel, Counts, Frame, MOST_DATA};
+use crate::protocol::{Failure, Handover, LOCK_FILE, MASTER, MasterSettings, Settings};
 use log::Log;
 use machine::{Action, Input, Link, Machine};
 
@@ -45,8 +44,8 @@ struct Master {
     log: Log,
     inputs: mpsc::Sender<Input>,
     links: Mutex<HashMap<Link, links::Worker>>,
-    /// Of a context that was sent, once its list is whole.
-    pieces: OnceLock<Vec<Piece>>,
+    /// What the containers get besides their image, once all of it has come.
+    stored: OnceLock<Vec<supply::Stored>>,
     /// As last posted.
     progress: Mutex<Option<Counts>>,
     rest_of_context: Mutex<Option<gather::Selection>>,
@@ -75,7 +74,7 @@ pub fn run(
         settings: own,
         inputs,
         links: Mutex::default(),
-        pieces: OnceLock::new(),
+        stored: OnceLock::new(),
         progress: Mutex::default(),
         rest_of_context: Mutex::default(),
     });
@@ -126,10 +125,19 @@ impl Master {
 
     fn prepare(self: &Arc<Self>) -> Result<(), Failure> {
         let container = &self.container;
-        container.check_image()?;
-        container.settings.sent.as_ref().map(|run| self.take_supply(run)).transpose()?;
+        container.settings.supply.as_ref().map(|supply| self.take_supply(supply)).transpose()?;
+        container.finish_set_up()?;
+        self.log_packages();
         let recorded = Baseline::record(&container.scope(container.context()));
         recorded.inspect_err(|error| eprintln!("{error:#}")).map_err(|_| Failure::CannotStart)
+    }
+
+    /// In parts that fit a line of the log, however JSON escapes them.
+    fn log_packages(&self) {
+        let text = std::fs::read_to_string(self.container.layout.at(LOCK_FILE)).unwrap_or_default();
+        for part in text.chars().collect::<Vec<_>>().chunks(MOST_DATA / 6) {
+            self.log.write(&Frame::Packages(part.iter().collect()));
+        }
     }
 
     /// With no client, nobody could read it.

@@ -1,61 +1,53 @@
-//! For a run with no image of its own. The client has left the context and the packages in volumes of the
-//! master's, and the master passes them on: to itself, and to each worker before that one joins.
+//! The client has left the set-up, the packages, the context and the data in volumes of the master's. The master
+//! passes them on: to its own node's cache, and to each worker whose node lacks them.
 
 use std::fs::{self, File};
 use std::io::{self, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::Master;
-use crate::agent::files::{Unpacked, unpack_sent};
+use crate::agent::supply::{self, BUFFER, Source};
 use crate::agent::{pauses, spawn};
-use crate::protocol::{Failure, PACKAGES_DIR, PIECES_DIR, wire};
-use crate::transfer::pieces::{
-    DAMAGED_NOTE, Fault, INDEX_DIR, LISTS_DIR, PACKAGES_FILE, PACKAGES_HEADER, Piece,
-};
+use crate::protocol::link::{Bundle, Content};
+use crate::protocol::supply::{PACKAGES_DIR, PIECES_DIR, SETUP_DIR, Supply, data_pieces_dir};
+use crate::protocol::{Failure, wire};
+use crate::transfer::Hasher;
+use crate::transfer::pieces::{self, DAMAGED_NOTE, INDEX_DIR, LISTS_DIR, PARCEL_FILE, PARCEL_HEADER, Piece};
 
-const BUFFER: usize = 128 << 10;
+/// A bundle, and where the master has it.
+pub struct Stored {
+    bundle: Bundle,
+    volume: PathBuf,
+    pieces: Vec<Piece>,
+}
 
-impl Master {
-    fn in_volume(&self, volume: &str, file: &str) -> PathBuf {
-        self.container.layout.at(volume).join(file)
+impl Stored {
+    fn new(content: Content, volume: &Path, pieces: Vec<Piece>) -> Self {
+        let mut hasher = Hasher::default();
+        pieces.iter().for_each(|piece| hasher.update(&piece.sum));
+        let (key, size) = (hex::encode(hasher.finish()), pieces.iter().map(|piece| piece.size).sum());
+        Self { bundle: Bundle { content, key, size }, volume: volume.into(), pieces }
     }
 
-    /// A small context is still on its way as the master starts, and its list comes last.
-    fn await_list(&self, run: &str) -> Vec<Piece> {
-        let path = self.in_volume(PIECES_DIR, LISTS_DIR).join(run);
-        let read = || wire::read_list(BufReader::new(File::open(&path)?)).collect::<io::Result<_>>();
-        let list = pauses().find_map(|pause| read().inspect_err(|_| std::thread::sleep(pause)).ok());
-        _ = fs::remove_file(&path);
-        list.expect("the pauses never end")
+    /// A file that cannot be read gives a piece that matches no hash.
+    fn parcel(content: Content, volume: &Path) -> Self {
+        let missing = Piece { file: PARCEL_FILE.into(), size: 1, sum: Default::default() };
+        let piece = pieces::open_parcel(&volume.join(PARCEL_FILE)).map_or(missing, |(piece, _)| piece);
+        Self::new(content, volume, vec![piece])
     }
 
-    /// `None` if the run has no packages.
-    fn packages(&self) -> Option<io::Result<Piece>> {
-        let read = || {
-            let (mut file, mut sum) = (File::open(self.in_volume(PACKAGES_DIR, PACKAGES_FILE))?, [0; 32]);
-            file.read_exact(&mut sum)?;
-            let size = file.metadata()?.len().saturating_sub(PACKAGES_HEADER);
-            Ok(Piece {
-                file: PACKAGES_FILE.into(),
-                size,
-                sum: hex::FromHex::from_hex(sum).unwrap_or_default(),
-            })
-        };
-        self.container.layout.at(PACKAGES_DIR).is_dir().then(read)
+    fn is_parcel(&self) -> bool {
+        matches!(self.bundle.content, Content::Setup | Content::Packages)
     }
 
     /// As `transfer::pieces` describes it. A piece that is short or missing is sent as zeros, which its hash shows.
-    pub(super) fn write_supply(&self, out: impl Write) -> io::Result<()> {
+    fn write(&self, out: impl Write) -> io::Result<()> {
         let mut out = BufWriter::with_capacity(BUFFER, out);
-        let missing = Piece { file: PACKAGES_FILE.into(), size: 1, sum: Default::default() };
-        let packages = self.packages().map(|piece| piece.unwrap_or(missing));
-        let packages = packages.iter().map(|piece| (piece, PACKAGES_DIR, PACKAGES_HEADER));
-        for (piece, volume, start) in
-            packages.chain(self.pieces.wait().iter().map(|piece| (piece, PIECES_DIR, 0)))
-        {
+        let start = if self.is_parcel() { PARCEL_HEADER } else { 0 };
+        for piece in &self.pieces {
             wire::write(&mut out, &Some(piece))?;
-            let copied = match File::open(self.in_volume(volume, &piece.file)) {
+            let copied = match File::open(self.volume.join(&piece.file)) {
                 Ok(mut file) => file
                     .seek(SeekFrom::Start(start))
                     .and_then(|_| io::copy(&mut file.take(piece.size), &mut out))?,
@@ -66,23 +58,80 @@ impl Master {
         wire::end_list(&mut out).and_then(|()| out.flush())
     }
 
-    /// The master's own copy.
-    pub(super) fn take_supply(self: &Arc<Self>, run: &str) -> Result<(), Failure> {
-        self.pieces.get_or_init(|| self.await_list(run));
-        let ((reader, writer), master) = (io::pipe().map_err(|_| Failure::CannotUnpack)?, self.clone());
-        spawn(move || _ = master.write_supply(writer));
-        match unpack_sent(&self.container, reader) {
-            Unpacked::Whole if self.container.context().is_dir() => Ok(()),
-            Unpacked::Whole => Err(Failure::NoContext),
-            Unpacked::Failed => Err(Failure::CannotUnpack),
-            // So that the next run installs the packages again, or else sends all of the context.
-            Unpacked::Faulty(fault) => {
-                _ = match fault == Fault::Damaged(PACKAGES_FILE.into()) {
-                    true => fs::remove_file(self.in_volume(PACKAGES_DIR, PACKAGES_FILE)),
-                    false => fs::write(self.in_volume(PIECES_DIR, INDEX_DIR).join(DAMAGED_NOTE), ""),
-                };
-                Err(Failure::Damaged)
-            }
+    /// So that the next run makes it or sends it again.
+    fn mark_damaged(&self) {
+        _ = match self.is_parcel() {
+            true => fs::remove_file(self.volume.join(PARCEL_FILE)),
+            false => fs::write(self.volume.join(INDEX_DIR).join(DAMAGED_NOTE), ""),
+        };
+    }
+}
+
+fn read_lists(file: &Path) -> io::Result<Vec<Vec<Piece>>> {
+    pieces::read_lists(BufReader::new(File::open(file)?))
+}
+
+impl Master {
+    /// In the order in which they are unpacked.
+    fn find_bundles(&self, supply: &Supply) -> Result<Vec<Stored>, Failure> {
+        let layout = &self.container.layout;
+        let parcels = [(Content::Setup, layout.at(SETUP_DIR)), (Content::Packages, layout.at(PACKAGES_DIR))];
+        let parcels = parcels.iter().filter(|(_, volume)| volume.is_dir());
+        let mut all: Vec<_> = parcels.map(|(content, volume)| Stored::parcel(*content, volume)).collect();
+        if supply.has_context {
+            // A small context is still on its way as the master starts, and its list comes last.
+            let volume = layout.at(PIECES_DIR);
+            let file = volume.join(LISTS_DIR).join(&supply.run);
+            let layers =
+                pauses().find_map(|pause| read_lists(&file).inspect_err(|_| std::thread::sleep(pause)).ok());
+            _ = fs::remove_file(&file);
+            all.extend(
+                layers.into_iter().flatten().map(|layer| Stored::new(Content::Context, &volume, layer)),
+            );
         }
+        for (position, data) in supply.data.iter().enumerate() {
+            let volume = layout.at(data_pieces_dir(position));
+            let pieces = read_lists(&volume.join(LISTS_DIR).join(&data.list)).unwrap_or_default().concat();
+            let mut stored = Stored::new(Content::Data(position), &volume, pieces);
+            if stored.pieces.is_empty() {
+                stored.mark_damaged();
+                return Err(Failure::Damaged);
+            }
+            stored.bundle.key = data.hash.clone();
+            all.push(stored);
+        }
+        Ok(all)
+    }
+
+    /// Waits until they are known.
+    pub(super) fn bundles(&self) -> Vec<Bundle> {
+        self.stored.wait().iter().map(|stored| stored.bundle.clone()).collect()
+    }
+
+    pub(super) fn write_pieces(&self, position: usize, out: impl Write) {
+        self.stored.wait().get(position).map(|stored| stored.write(out));
+    }
+
+    pub(super) fn mark_damaged(&self, position: usize) {
+        self.stored.wait().get(position).inspect(|stored| stored.mark_damaged());
+    }
+
+    /// For the master's own container.
+    pub(super) fn take_supply(self: &Arc<Self>, supply: &Supply) -> Result<(), Failure> {
+        _ = self.stored.set(self.find_bundles(supply)?);
+        let installed = supply::install(&self.container, supply, &self.bundles(), self);
+        installed.map_err(|trouble| trouble.failure().unwrap_or(Failure::CannotUnpack))
+    }
+}
+
+impl Source for Arc<Master> {
+    fn pieces(&self, position: usize) -> Option<impl Read> {
+        let ((reader, writer), master) = (io::pipe().ok()?, self.clone());
+        spawn(move || master.write_pieces(position, writer));
+        Some(reader)
+    }
+
+    fn report_damage(&self, position: usize) {
+        self.mark_damaged(position);
     }
 }

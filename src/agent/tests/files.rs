@@ -10,8 +10,7 @@ use flate2::read::GzDecoder;
 use super::rig::{Rig, write};
 use crate::protocol::log::{Channel, Frame, Why};
 use crate::protocol::visit::{Directory, Purpose};
-use crate::protocol::{Failure, Handover, LOG_COPY, MASTER, PACKAGES_DIR, PIECES_DIR, wire};
-use crate::transfer::pieces::Piece;
+use crate::protocol::{Handover, LOG_COPY, MASTER};
 use crate::transfer::{Hasher, Part, archive, manifest, sum_of};
 
 #[test]
@@ -121,82 +120,4 @@ fn a_live_worker_lists_its_changes_with_their_hashes_and_names_a_file_that_shrin
         (sizes, packing.wait_with_output().unwrap().stderr),
         (vec![40 << 20, 2], b"torn: large\n".into())
     );
-}
-
-/// Leaves a context and packages in the master's volumes, as the client and pip do.
-fn send(rig: &mut Rig) {
-    let tar = |entries: &[(&str, u32, &str)]| {
-        let mut tar = tar::Builder::new(Vec::new());
-        for (path, mode, content) in entries {
-            let mut header = tar::Header::new_gnu();
-            header.set_entry_type(if path.ends_with('/') {
-                tar::EntryType::Directory
-            } else {
-                tar::EntryType::Regular
-            });
-            header.set_mode(*mode);
-            header.set_mtime(1_700_000_000);
-            header.set_size(content.len() as u64);
-            tar.append_pax_extensions([("mtime", &b"1700000000.25"[..])]).unwrap();
-            tar.append_data(&mut header, path, content.as_bytes()).unwrap();
-        }
-        tar.into_inner().unwrap()
-    };
-    let packages = tar(&[("lib/package", 0o644, "installed")]);
-    write(
-        rig.at(MASTER, PACKAGES_DIR).join("packages"),
-        [hex::encode(sum_of(&packages)).as_bytes(), b"\n", &packages].concat(),
-    );
-    let (context, mut list) = (
-        tar(&[("app/", 0o1770, ""), ("app/input", 0o640, "sent"), ("app/mount/hidden", 0o644, "")]),
-        Vec::new(),
-    );
-    for (number, bytes) in context.chunks(1000).enumerate() {
-        write(rig.at(MASTER, PIECES_DIR).join(number.to_string()), bytes);
-        wire::write(
-            &mut list,
-            &Some(Piece { file: number.to_string(), size: bytes.len() as u64, sum: sum_of(bytes) }),
-        )
-        .unwrap();
-    }
-    wire::end_list(&mut list).unwrap();
-    write(rig.at(MASTER, PIECES_DIR).join("index/note"), "");
-    write(rig.at(MASTER, PIECES_DIR).join("lists/run"), list);
-    (rig.settings.sent, rig.settings.mounted) = (Some("run".into()), vec!["/app/mount".into()]);
-}
-
-#[test]
-fn a_sent_context_is_in_every_container_before_the_start_and_counts_as_unchanged() {
-    let mut rig = Rig::new(1);
-    send(&mut rig);
-    let look = "stat -c '%a %.2Y' . input; ls; cat input ../lib/package; echo";
-    rig.start(&format!("{look}; on 1 \"{look}\"")).ends(0, Why::Ended);
-    assert_eq!(
-        rig.text(Channel::Stdout),
-        "1770 1700000000.25\n640 1700000000.25\ninput\nsentinstalled\n".repeat(2)
-    );
-    assert_eq!(rig.collect().1, [Path::new("input")]);
-}
-
-#[test]
-fn a_damaged_or_missing_piece_is_never_used_and_the_next_run_is_told() {
-    for (volume, file, is_missing) in
-        [(PIECES_DIR, "0", false), (PIECES_DIR, "3", true), (PACKAGES_DIR, "packages", false)]
-    {
-        let mut rig = Rig::new(1);
-        send(&mut rig);
-        let path = rig.at(MASTER, volume).join(file);
-        let mut bytes = fs::read(&path).unwrap();
-        bytes[100] ^= 1;
-        if is_missing { fs::remove_file(&path) } else { fs::write(&path, bytes) }.unwrap();
-        rig.start("echo ran").ends(Failure::Damaged.code(), Why::Image);
-        let told = [
-            rig.at(MASTER, PIECES_DIR).join("index/damaged").exists(),
-            !rig.at(MASTER, PACKAGES_DIR).join("packages").exists(),
-        ];
-        assert_eq!(
-            (rig.text(Channel::Stdout), told),
-            (String::new(), [volume == PIECES_DIR, volume == PACKAGES_DIR])
-        );
-    }
 }

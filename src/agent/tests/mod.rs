@@ -2,6 +2,7 @@
 
 mod files;
 mod rig;
+mod supply;
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};

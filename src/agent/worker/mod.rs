@@ -3,6 +3,7 @@
 //! It exits 0 when it follows its master, so that the engine does not replace it.
 
 mod runtime;
+mod supply;
 mod tasks;
 
 use std::io::{self, Write};
@@ -17,14 +18,13 @@ use anyhow::{Context, Result};
 use super::connection::{self, Connection, Key};
 use super::container::{Container, Signal};
 use super::dns::Lookup;
-use super::files::{self, Baseline, Packer, Scope, Unpacked};
+use super::files::{self, Baseline, Packer, Scope};
 use super::layout::{Layout, Peer};
 use super::{pauses, session, spawn, ssh};
 use crate::protocol::link::{Order, Report, Request};
 use crate::protocol::{
     Failure, LINK_SILENCE, MASTER, Settings, TASK_VARIABLE, TERMINATED, WorkerSettings, wire,
 };
-use crate::transfer::pieces::Fault;
 use runtime::Runtime;
 use tasks::Tasks;
 
@@ -111,22 +111,14 @@ impl Worker {
     /// Gets the files, and then asks the master to take part. The inner error is the code to exit with.
     fn join(self: &Arc<Self>, deadline: Instant) -> Result<Result<Connection, u8>> {
         let Container { layout, settings, key, environment, .. } = &*self.container;
-        if let Err(failure) = self.container.check_image() {
+        if let Err(code) = supply::fetch(&self.container, &self.name, deadline) {
+            return Ok(Err(code));
+        }
+        if let Err(failure) = self.container.finish_set_up() {
             return Ok(Err(failure.code()));
         }
         // A plain engine starts the same container again.
         runtime::remove_dead_pipes(&self.scratch_dir());
-        if settings.sent.is_some() {
-            let supply =
-                call_master(layout, key, settings.port, &Request::Supply(self.name.clone()), deadline);
-            match supply.map(|connection| files::unpack_sent(&self.container, connection.receiver)) {
-                Ok(Unpacked::Whole) => {}
-                Ok(Unpacked::Faulty(Fault::Damaged(_))) => return Ok(Err(Failure::Damaged.code())),
-                Ok(Unpacked::Faulty(Fault::CutShort)) => return Ok(Err(0)),
-                Ok(Unpacked::Failed) => return Ok(Err(Failure::CannotUnpack.code())),
-                Err(code) => return Ok(Err(code)),
-            }
-        }
         Baseline::record(&self.scope(true)).context("cannot note what the context holds")?;
 
         let (listener, worker) = (TcpListener::bind((Ipv4Addr::UNSPECIFIED, 0))?, self.clone());
@@ -227,7 +219,8 @@ impl Worker {
                 changes.iter().try_for_each(|path| packer.add(path).map(drop))?;
                 packer.finish()
             }),
-            Request::Join { .. } | Request::Supply(_) | Request::Locate(_) | Request::Stop => {}
+            Request::Join { .. } | Request::Locate(_) | Request::Stop => {}
+            Request::Bundles(_) | Request::Pieces(_) | Request::Damaged(_) => {}
         }
     }
 
@@ -239,7 +232,7 @@ impl Worker {
         Scope {
             left_out: others.map(|target| container.layout.at(target)).collect(),
             only_changes: true,
-            is_from_image: container.settings.sent.is_none(),
+            is_from_image: container.settings.supply.is_none(),
             ..container.scope(container.context())
         }
     }

@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, bail};
 use clap::ArgMatches;
 use clap_complete::Shell;
 
@@ -14,23 +14,24 @@ use crate::engine::Address;
 use crate::error::Mistakes;
 use crate::names::ImageRef;
 use crate::run::Outcome;
+use crate::run::commands::prune::Pruned;
 use crate::run::commands::ps::Listed;
 use crate::text::{count, some_of};
 
 pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
-    let matches =
-        flags::runcompss_docker().get_matches_from(["runcompss-docker".to_owned()].into_iter().chain(words));
+    let all = flags::runcompss_docker();
+    let matches = all.clone().get_matches_from(["runcompss-docker".to_owned()].into_iter().chain(words));
     let (name, matches) = matches.subcommand().ok_or_else(|| anyhow!("no command"))?;
     if name == "completions" {
         return completions(matches).map(|()| Outcome::default());
     }
-    let switch = |flag| matches.try_get_one::<bool>(flag).ok().flatten() == Some(&true);
     let texts = matches.ids().flat_map(|id| {
-        let given = matches.try_get_many::<String>(id.as_str()).ok().flatten().into_iter().flatten();
-        given.map(|text| (id.to_string(), text.clone()))
+        let given = matches.try_get_many::<String>(id.as_str()).ok().flatten().into_iter().flatten().cloned();
+        let is_on = matches.try_get_one::<bool>(id.as_str()).ok().flatten() == Some(&true);
+        given.chain(is_on.then(String::new)).map(|text| (id.to_string(), text))
     });
-    let mut values =
-        Values { split: Split { ours: texts.collect(), ..Split::default() }, mistakes: Mistakes::default() };
+    let (split, command) = (Split { ours: texts.collect(), ..Split::default() }, all.find_subcommand(name));
+    let mut values = Values::with_project_file(split, Mistakes::default(), command.unwrap_or(&all), user)?;
     let (manager, results_dir) =
         (values.read("swarm-manager", Address::from_str), values.read("results-dir", local_path));
     let (image, start_timeout) =
@@ -42,7 +43,7 @@ pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outc
     let id = prefix.clone().unwrap_or_default();
     let insecure_registries = values.insecure_registries();
     values.mistakes.finish()?;
-    user.console.set_quiet(switch("quiet"));
+    let switch = |flag| values.split.has(flag);
     if name == "doctor" {
         return super::doctor::main(manager, image, insecure_registries, start_timeout, user).await;
     }
@@ -57,6 +58,7 @@ pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outc
         "monitor" => {
             return user.interrupt.unless(session.monitor(&id, port.unwrap_or(0) as u16, print_data)).await;
         }
+        "prune" => return tell_of_pruning(session.prune(prefix.as_deref(), switch("force")).await?, user),
         _ => {}
     }
     let look = async {
@@ -64,20 +66,21 @@ pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outc
             "logs" => session.logs(&id, switch("follow"), switch("task-output")).await,
             "ps" if switch("json") => print_data(&serde_json::to_string_pretty(&session.list().await?)?),
             "ps" => print_data(&table(&session.list().await?)?),
-            _ => {
-                let mut pruned = session.prune(prefix.as_deref(), switch("force")).await?;
-                user.report.step(&format!("Removed {}", count(pruned.removed.len(), "run")));
-                if !pruned.dropped.is_empty() {
-                    user.report.step(&format!("Dropped {}", some_of(&pruned.dropped)));
-                }
-                pruned.removed.iter().try_for_each(|run| print_data(run.as_str()))?;
-                let last = pruned.failures.pop();
-                pruned.failures.iter().for_each(|failure| user.console.error(failure));
-                last.map_or(Ok(()), Err)
-            }
+            _ => bail!("there is no command {name}"),
         }
     };
     user.interrupt.unless(look).await.map(|()| Outcome::default())
+}
+
+fn tell_of_pruning(mut pruned: Pruned, user: &User) -> Result<Outcome> {
+    user.report.step(&format!("Removed {}", count(pruned.removed.len(), "run")));
+    if !pruned.dropped.is_empty() {
+        user.report.step(&format!("Dropped {}", some_of(&pruned.dropped)));
+    }
+    pruned.removed.iter().try_for_each(|run| print_data(run.as_str()))?;
+    let last = pruned.failures.pop();
+    pruned.failures.iter().for_each(|failure| user.console.error(failure));
+    last.map_or(Ok(Outcome::default()), Err)
 }
 
 fn completions(matches: &ArgMatches) -> Result<()> {

@@ -43,8 +43,14 @@ fn quiet() -> Arg {
     switch("quiet", "Print only warnings and errors of our own")
 }
 
-fn build_flags() -> [Arg; 4] {
+fn profile() -> Arg {
+    valued("profile", "NAME", "Apply that profile of ./runcompss-docker.toml")
+}
+
+fn build_flags() -> [Arg; 5] {
     [
+        valued("setup", "FILE", "Run this script once, as root, in the base image")
+            .value_hint(clap::ValueHint::FilePath),
         valued("requirements", "FILE", "Install these Python packages, with the base image's pip")
             .value_hint(clap::ValueHint::FilePath),
         valued("image-base", "IMAGE", "The base image [default: $COMPSS_IMAGE_BASE, or compss/compss:3.4]"),
@@ -70,7 +76,7 @@ pub fn gen_image() -> Command {
     command("compss_docker_gen_image")
         .about("Puts an application's directory on the COMPSs base image, and pushes it")
         .override_usage("compss_docker_gen_image --c=DIR --i=USER/NAME[:TAG] [OPTIONS]")
-        .arg(quiet())
+        .args([profile(), quiet()])
         .next_help_heading("Image")
         .arg(context("The application's directory; it has the same path in the image"))
         .arg(image("The name to push"))
@@ -88,10 +94,11 @@ pub fn runcompss_docker() -> Command {
         .about("Runs a COMPSs application on a Docker Swarm, or on the local engine")
         .override_usage("runcompss-docker --w=N [OPTIONS] [RUNCOMPSS OPTIONS] APPLICATION [ARGUMENTS]\n       runcompss-docker COMMAND")
         .disable_help_subcommand(true)
-        .arg(quiet())
+        .args([profile(), quiet()])
         .next_help_heading("What to run")
         .arg(image("The application's image [default: the base image with --c, and no registry]"))
         .arg(context("The application's directory [default with --i: from the image's label]"))
+        .arg(valued("data", "PATH[:TARGET]", "A file or directory of this machine, read-only in every container").value_hint(clap::ValueHint::AnyPath))
         .arg(valued("env", "NAME[=VALUE]", "A variable for the main program and its tasks"))
         .arg(valued("env-file", "FILE", "A file of NAME=VALUE lines").value_hint(clap::ValueHint::FilePath))
         .arg(switch("asserts", "Make Python's assert work; runcompss otherwise skips it"))
@@ -134,7 +141,8 @@ pub fn runcompss_docker() -> Command {
 }
 
 fn subcommands() -> [Command; 10] {
-    let on_cluster = |name, about: &'static str| Command::new(name).about(about).args([manager(), quiet()]);
+    let on_cluster =
+        |name, about: &'static str| Command::new(name).about(about).args([manager(), profile(), quiet()]);
     let id = || Arg::new("id").value_name("ID").required(true).help("A run's id, or its first characters");
     [
         on_cluster("ps", "List the runs on the cluster").arg(switch("json", "Print an array of objects")),

@@ -3,6 +3,7 @@
 mod application;
 mod env_file;
 pub mod flags;
+mod project;
 pub mod request;
 pub mod split;
 pub mod values;

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow};
 
 use super::application;
 use super::env_file::Environment;
-use super::values::{Values, context_dir, duration, local_path, whole_number};
+use super::values::{Values, context_dir, data_flag, duration, local_path, whole_number};
 use crate::engine::Address;
 use crate::image::ImageSource;
 use crate::names::{ImageRef, Memory};
@@ -15,6 +15,7 @@ use crate::plan::Request;
 use crate::plan::overrides::{self, Source, Variables};
 use crate::report::Report;
 use crate::results::Destination;
+use crate::run::DataFlag;
 use crate::run::commands::launch::Launch;
 use crate::text;
 
@@ -30,7 +31,8 @@ pub struct Invocation {
 pub fn validate(mut values: Values, report: &Report) -> Result<Invocation> {
     let request = request(&mut values, report);
     let manager = values.read("swarm-manager", Address::from_str);
-    let image = image_source(&mut values, &request, report);
+    let data = values.read_all("data", data_flag);
+    let image = image_source(&mut values, &request, &data, report);
     let results_dir = values.read("results-dir", local_path);
     let [detach, keep, dry_run, task_output] =
         ["detach", "keep", "dry-run", "task-output"].map(|flag| values.split.has(flag));
@@ -40,9 +42,18 @@ pub fn validate(mut values: Values, report: &Report) -> Result<Invocation> {
         values.mistakes.check(Destination::new(results_dir.as_deref(), context));
     }
     let insecure_registries = values.insecure_registries();
+    let flags = values.to_flags();
     values.mistakes.finish()?;
-    let launch =
-        Launch { request, image: image.context("no image")?, insecure_registries, detach, keep, task_output };
+    let launch = Launch {
+        request,
+        image: image.context("no image")?,
+        data,
+        flags,
+        insecure_registries,
+        detach,
+        keep,
+        task_output,
+    };
     Ok(Invocation { launch, manager, results_dir, dry_run })
 }
 
@@ -70,7 +81,7 @@ fn request(values: &mut Values, report: &Report) -> Request {
     request.start_timeout = values.read("start-timeout", duration).unwrap_or(request.start_timeout);
     request.timeout = values.read("timeout", duration);
 
-    let Values { split, mistakes } = values;
+    let Values { split, mistakes, .. } = values;
     (request.options, request.application) = (split.options.clone(), split.application.clone());
     application::check(split, mistakes, report);
 
@@ -106,14 +117,24 @@ fn request(values: &mut Values, report: &Report) -> Request {
     request
 }
 
-fn image_source(values: &mut Values, request: &Request, report: &Report) -> Option<ImageSource> {
+fn image_source(
+    values: &mut Values,
+    request: &Request,
+    data: &[DataFlag],
+    report: &Report,
+) -> Option<ImageSource> {
     let [has_image, build, no_push, dry_run] =
         ["image-name", "build", "no-push", "dry-run"].map(|flag| values.split.has(flag));
     if has_image && !build {
-        for flag in ["image-base", "platform", "no-push", "requirements"]
-            .into_iter()
-            .filter(|flag| values.split.has(flag))
-        {
+        let for_building = ["image-base", "platform", "no-push", "setup", "requirements"];
+        // A project file serves compss_docker_gen_image too.
+        let ignored = text::some_of(for_building.iter().filter(|flag| values.ignore_in_file(flag)));
+        if !ignored.is_empty() {
+            report.note(&format!(
+                "the image runs as it was built; only --build would use the project file's {ignored}"
+            ));
+        }
+        for flag in for_building.into_iter().filter(|flag| values.split.has(flag)) {
             values.mistakes.add(anyhow!("--{flag} is for building; add --build, or leave it out"));
         }
         if dry_run {
@@ -139,6 +160,7 @@ fn image_source(values: &mut Values, request: &Request, report: &Report) -> Opti
     if let Some(wanted) = &mut build.requirements {
         wanted.install_into(request.python(), request.env.get("PATH"));
     }
+    build.data = data.iter().map(|data| data.source.clone()).collect();
     let services = &request.stack.services;
     build
         .private_files

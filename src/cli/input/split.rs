@@ -26,6 +26,8 @@ const CURLY_QUOTES: [char; 4] = ['\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}']
 pub struct Split {
     /// By long name, in order. A switch has an empty value.
     pub ours: Vec<(String, String)>,
+    /// The switches that were given as `--name=false`, which turns off what the project file turns on.
+    pub turned_off: Vec<String>,
     pub options: Vec<String>,
     pub application: Vec<String>,
     /// Whether `--` stood before the application's name, which says that the rest is meant for it.
@@ -47,7 +49,7 @@ impl Split {
     }
 }
 
-fn names(flag: &Arg) -> impl Iterator<Item = &str> {
+pub fn names(flag: &Arg) -> impl Iterator<Item = &str> {
     flag.get_long().into_iter().chain(flag.get_all_aliases().unwrap_or_default())
 }
 
@@ -75,6 +77,11 @@ pub fn split(command: &Command, words: &[String], mistakes: &mut Mistakes) -> Sp
             if is_short {
                 mistakes.add(hinted(format!("'{word}' has one dash"), format!("write -{word}")));
             }
+            if !takes_value && value == Some("false") {
+                split.ours.retain(|(earlier, _)| flag.get_id() != earlier);
+                split.turned_off.push(flag.get_id().to_string());
+                continue;
+            }
             let value = match (takes_value, value) {
                 (true, value) => value.or_else(next_value).filter(|value| !value.is_empty()),
                 (false, value) => value.is_none().then_some(""),
@@ -91,7 +98,7 @@ pub fn split(command: &Command, words: &[String], mistakes: &mut Mistakes) -> Sp
             let message =
                 format!("'{word}' starts with '{dash}' (U+{:04X}), a typographic dash", u32::from(dash));
             mistakes.add(hinted(message, "type plain hyphens in its place"));
-        } else if NEED_A_VALUE.split(' ').any(|known| known == name) && !is_short {
+        } else if is_runcompss_option(name) && !is_short {
             if value.is_none() {
                 let hint = format!("write --{name}={}", next_value().unwrap_or("VALUE"));
                 mistakes.add(hinted(format!("runcompss takes the value of --{name} after an '='"), hint));
@@ -114,6 +121,11 @@ pub fn split(command: &Command, words: &[String], mistakes: &mut Mistakes) -> Sp
     split
 }
 
+/// One that needs a value.
+pub fn is_runcompss_option(name: &str) -> bool {
+    NEED_A_VALUE.split(' ').any(|known| known == name)
+}
+
 /// The option of runcompss that was typed with hyphens, as ours are.
 fn with_underscores(name: &str) -> Option<&'static str> {
     NEED_A_VALUE.split(' ').find(|known| *known == name.replace('-', "_"))
@@ -130,16 +142,15 @@ pub fn misplaced(command: &Command, split: &Split) -> Vec<String> {
 
 /// The flag of ours that does what an option of Docker, Slurm or Ray does, or else the one with the closest name.
 pub fn closest<'a>(command: &'a Command, name: &str) -> &'a str {
-    const EQUIVALENTS: [(&str, &str); 10] = [
-        (
-            "compose-override",
-            "volume mount bind tmpfs gpu gres shm ulimit constraint network dns host label data",
-        ),
+    const EQUIVALENTS: [(&str, &str); 12] = [
+        ("compose-override", "volume mount bind tmpfs gpu gres shm ulimit constraint network dns host label"),
+        ("data", "data input file"),
+        ("setup", "apt conda install"),
         ("c-cpu-units", "cpu core thread"),
         ("c-memory", "mem ram"),
         ("worker-containers", "node replica ntask worker np scale"),
         ("timeout", "time walltime"),
-        ("requirements", "pip package dep conda"),
+        ("requirements", "pip package dep"),
         ("results-dir", "out result"),
         ("context-dir", "workdir working chdir dir"),
         ("env", "export variable"),
@@ -158,7 +169,7 @@ pub fn closest<'a>(command: &'a Command, name: &str) -> &'a str {
 }
 
 /// One of our flags, if the name is a slip of the finger away from it or is its first half.
-fn nearest<'a>(command: &'a Command, name: &str) -> Option<&'a str> {
+pub fn nearest<'a>(command: &'a Command, name: &str) -> Option<&'a str> {
     let typed = name.to_lowercase().replace('_', "-");
     let score = |known: &'a str| match strsim::damerau_levenshtein(&typed, known) {
         distance if distance <= known.len() / 5 && distance <= 2 => Some((distance, known)),

@@ -8,17 +8,23 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::Command;
 use jiff::Timestamp;
 
+use super::project::{self, Project, Setting};
 use super::split::{Split, split};
 use crate::cli::{User, print_data};
 use crate::engine::config_dir;
 use crate::error::{Mistakes, hinted};
-use crate::image::{Build, DEFAULT_BASE, Requirements, check_ignore_file, credentials};
-use crate::names::{ContextDir, ImageRef, Platform};
+use crate::image::{Build, DEFAULT_BASE, Requirements, Script, check_ignore_file, credentials};
+use crate::names::{ContextDir, ImageRef, Platform, clean_path};
 use crate::report::Report;
+use crate::run::DataFlag;
 
 pub struct Values {
     pub split: Split,
     pub mistakes: Mistakes,
+    /// What the project file has added to the command line.
+    from_file: Vec<Setting>,
+    /// Files that may hold credentials.
+    private_files: Vec<PathBuf>,
 }
 
 impl Values {
@@ -33,17 +39,83 @@ impl Values {
         if split.has("version") {
             return print_data(&command.render_version()).map(|()| None);
         }
-        user.console.set_quiet(split.has("quiet"));
+        let values = Self::with_project_file(split, mistakes, &command, user)?;
         if let Err(why) = credentials::variable_logins() {
             user.report.warn(&format!("{} is ignored: {why:#}", credentials::VARIABLE));
         }
-        Ok(Some(Self { split, mistakes }))
+        Ok(Some(values))
+    }
+
+    /// A wrong file is reported at once, since every flag that it should have given would be missed too.
+    pub(in crate::cli) fn with_project_file(
+        split: Split,
+        mistakes: Mistakes,
+        command: &Command,
+        user: &User,
+    ) -> Result<Self> {
+        let mut values = Self { split, mistakes, from_file: Vec::new(), private_files: Vec::new() };
+        let profile = values.split.get("profile").map(str::to_owned);
+        let mut apply = || match (Project::read()?, &profile) {
+            (Some(project), _) => {
+                values.from_file =
+                    project::apply(project.settings(profile.as_deref())?, command, &mut values.split);
+                values.private_files.extend(project.has_values_of_variables().then(|| project::FILE.into()));
+                Ok(true)
+            }
+            (None, Some(name)) => Err(hinted(
+                format!("--profile={name} needs a project file, and this directory has no {}", project::FILE),
+                "run the command in the directory that has the file",
+            )),
+            (None, None) => Ok(false),
+        };
+        let has_file =
+            apply().map_err(|error| if error.is::<Mistakes>() { error } else { Mistakes::one(error) })?;
+        user.console.set_quiet(values.split.has("quiet"));
+        if has_file {
+            let profile = profile.map(|name| format!(", profile {name}")).unwrap_or_default();
+            user.report.step(&format!("Using {}{profile}", project::FILE));
+        }
+        Ok(values)
+    }
+
+    /// Drops that flag if only the project file gave it. True if it did.
+    pub fn ignore_in_file(&mut self, flag: &str) -> bool {
+        let is_ignored = self.from_file.iter().any(|it| it.flag == flag && !it.values.is_empty());
+        self.split.ours.retain(|(name, _)| !is_ignored || name != flag);
+        is_ignored
+    }
+
+    /// As they could be typed again, without the values of `--env`.
+    pub fn to_flags(&self) -> Vec<String> {
+        let word = |(flag, value): &(String, String)| match &flag[..] {
+            "env" => format!("--env={}", value.split('=').next().unwrap_or_default()),
+            _ if value.is_empty() => format!("--{flag}"),
+            _ => format!("--{flag}={value}"),
+        };
+        self.split.ours.iter().filter(|(flag, _)| flag != "profile").map(word).collect()
+    }
+
+    /// A value, where the user wrote it.
+    fn written(&self, flag: &str, text: &str) -> String {
+        match self.from_file.iter().find(|it| it.flag == flag && it.values.iter().any(|value| value == text))
+        {
+            Some(setting) => format!("{}:{}: {flag} = {text}", project::FILE, setting.line),
+            None => format!("--{flag}={text}"),
+        }
+    }
+
+    /// Of a flag that adds up, the values that are right.
+    pub fn read_all<T>(&mut self, flag: &str, parse: impl Fn(&str) -> Result<T>) -> Vec<T> {
+        let read = |text| parse(text).map_err(|why| anyhow!("{}: {why:#}", self.written(flag, text)));
+        let all: Vec<_> = self.split.all(flag).map(read).collect();
+        all.into_iter().filter_map(|result| self.mistakes.check(result)).collect()
     }
 
     /// `None` if the flag is absent, and also if it is wrong.
     pub fn read<T>(&mut self, flag: &str, parse: impl FnOnce(&str) -> Result<T>) -> Option<T> {
         let text = self.split.get(flag)?;
-        self.mistakes.check(parse(text).map_err(|why| anyhow!("--{flag}={text}: {why:#}")))
+        let parsed = parse(text).map_err(|why| anyhow!("{}: {why:#}", self.written(flag, text)));
+        self.mistakes.check(parsed)
     }
 
     pub fn require(&mut self, flag: &str, hint: &str) {
@@ -97,11 +169,19 @@ impl Values {
             });
         requirements.iter().flat_map(|wanted| &wanted.notes).for_each(|note| report.note(note));
         private_files.extend(requirements.iter().flat_map(|wanted| wanted.private_files.clone()));
+        let setup = self.read("setup", local_path).zip(context.as_ref()).and_then(|(file, context)| {
+            let read =
+                || Script::read(&file, &std::env::current_dir()?, context, &|name| std::env::var(name).ok());
+            self.mistakes.check(read())
+        });
+        private_files.extend(setup.iter().flat_map(Script::private_file).chain(self.private_files.clone()));
         let created = std::env::var("SOURCE_DATE_EPOCH").ok().filter(|text| !text.trim().is_empty());
         Some(Build {
             created: created.and_then(|text| self.mistakes.check(source_date(&text))),
             private_files,
             requirements,
+            setup,
+            data: Vec::new(),
             context: context?,
             base: base?,
             platforms,
@@ -152,6 +232,31 @@ pub fn context_dir(text: &str) -> Result<ContextDir> {
         .map_err(|path| anyhow!("{path:?} is not UTF-8, which Docker cannot carry"))?;
     ensure!(!path.contains(char::is_control), "the path holds a control character");
     path.try_into()
+}
+
+/// `PATH[:TARGET]`. A path that exists is taken whole, even with a colon in it.
+pub fn data_flag(text: &str) -> Result<DataFlag> {
+    let is_whole = local_path(text).is_ok_and(|path| path.exists());
+    let (path, target) =
+        text.rsplit_once(':').filter(|_| !is_whole).map_or((text, None), |(path, it)| (path, Some(it)));
+    ensure!(!matches!(target, Some("ro" | "rw")), "leave out the mode: data is always read-only");
+    ensure!(!text.contains("://"), "--data takes a path on this machine; download it first");
+    ensure!(!path.is_empty() && target != Some(""), "expected PATH or PATH:TARGET");
+    let path = path::absolute(local_path(path)?)?;
+    // Past a link, `..` is not the name before it. A link after the last `..` keeps its own name.
+    let above = path.ancestors().find(|above| above.ends_with("..")).unwrap_or("/".as_ref());
+    let source = clean_path(&above.canonicalize().unwrap_or(above.into()).join(path.strip_prefix(above)?));
+    ensure!(
+        source.is_dir() || source.is_file(),
+        "{} is not a file or a directory on this machine",
+        source.display()
+    );
+    let is_plain = |path: &str| !path.contains(char::is_control);
+    ensure!(
+        source.to_str().is_some_and(is_plain) && target.is_none_or(is_plain),
+        "Docker cannot carry that path"
+    );
+    Ok(DataFlag { source, target: target.map(local_path).transpose()? })
 }
 
 pub fn whole_number(low: u32, high: u32) -> impl Fn(&str) -> Result<u32> {

@@ -89,6 +89,11 @@ impl Plain {
     }
 }
 
+/// Whether it is the master or a worker.
+fn takes_part(container: &&ContainerSummary) -> bool {
+    !labels::has_role(container.labels.as_ref(), labels::SENDER)
+}
+
 /// Does a step for each name. After a failure no new step begins, and those under way finish, so
 /// that removal finds everything.
 async fn for_each(
@@ -144,7 +149,7 @@ impl Backend for Plain {
     }
 
     async fn survey(&self, run: &RunId) -> Result<Vec<Member>> {
-        Ok(self.containers(Some(run)).await?.iter().map(|container| self.member(container)).collect())
+        Ok(self.containers(Some(run)).await?.iter().filter(takes_part).map(|it| self.member(it)).collect())
     }
 
     async fn dismiss_workers(&self, record: &Record) -> Result<()> {
@@ -171,7 +176,7 @@ impl Backend for Plain {
         let mut holdings = Holdings::new();
         for container in &containers {
             note(&mut holdings, container.labels.as_ref(), engine::created(container));
-            if let Some(run) = container.labels.as_ref().and_then(run_of) {
+            if let Some(run) = container.labels.as_ref().and_then(run_of).filter(|_| takes_part(&container)) {
                 holdings.entry(run).or_default().members.push(self.member(container));
             }
         }

@@ -21,27 +21,12 @@ impl Swarm {
         let (engine, record, stack) = (&self.engine, deployment.record, deployment.plan.stack.for_swarm());
         let network = spec::network(&stack, record, &stack.networks.default.driver);
         // Every request runs to its end even if another fails, so that removal finds all of them.
-        let (network, configs, secrets) = tokio::join!(
+        let (network, ids) = tokio::join!(
             create(engine, || engine.docker.create_network(network.clone())),
-            join_all(
-                deployment
-                    .plan
-                    .files
-                    .iter()
-                    .map(|(key, content)| self.create_config(record, key, None, content))
-            ),
-            join_all(
-                deployment.secrets.iter().map(|(key, content)| self.create_secret(record, key, content))
-            ),
+            self.store_files(deployment)
         );
         network.context("cannot create the run's network")?;
-        let ids = configs
-            .into_iter()
-            .chain(secrets)
-            .collect::<Result<Vec<_>>>()
-            .context("cannot store the run's files")?;
-        let ids: BTreeMap<_, _> =
-            deployment.plan.files.keys().chain(deployment.secrets.keys()).cloned().zip(ids).collect();
+        let ids = ids?;
 
         for (role, service) in [("master", &stack.services.master), ("worker", &stack.services.worker)] {
             if role == "worker" {
@@ -57,6 +42,23 @@ impl Swarm {
             created.with_context(|| format!("cannot create the {role} service"))?;
         }
         Ok(())
+    }
+
+    /// Creates the configs and the secrets, and returns their ids by their keys in the stack.
+    pub(super) async fn store_files(&self, deployment: &Deployment<'_>) -> Result<BTreeMap<String, String>> {
+        let Deployment { plan, record, secrets, .. } = deployment;
+        let (configs, stored) = tokio::join!(
+            join_all(plan.files.iter().map(|(key, content)| self.create_config(record, key, None, content))),
+            join_all(secrets.iter().map(|(key, content)| self.create_secret(record, key, content))),
+        );
+        let ids = configs.into_iter().chain(stored).collect::<Result<Vec<_>>>();
+        Ok(plan
+            .files
+            .keys()
+            .chain(secrets.keys())
+            .cloned()
+            .zip(ids.context("cannot store the run's files")?)
+            .collect())
     }
 
     pub(super) async fn create_config(

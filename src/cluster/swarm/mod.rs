@@ -1,5 +1,6 @@
 //! A run as two Swarm services, with its files as configs and secrets.
 
+mod cleaner;
 mod deploy;
 mod keeper;
 mod read;
@@ -139,6 +140,10 @@ impl Backend for Swarm {
 
     async fn deploy(&self, deployment: &Deployment<'_>) -> Result<()> {
         self.create_all(deployment).await
+    }
+
+    async fn empty_caches(&self, cleaner: &Deployment<'_>) -> Result<Vec<(String, String)>> {
+        self.run_cleaners(cleaner).await
     }
 
     async fn survey(&self, run: &RunId) -> Result<Vec<Member>> {

@@ -105,7 +105,7 @@ fn member(name: &str, task: &Task, nodes: &[Node], connected: &str) -> Member {
     Member { task: task.id.clone(), ..Member::new(name.to_owned(), hostname, state, handle) }
 }
 
-fn state(task: &Task, node: Option<&Node>) -> State {
+pub fn state(task: &Task, node: Option<&Node>) -> State {
     use TaskState::*;
     let status = task.status.clone().unwrap_or_default();
     let (error, away) = (status.err.unwrap_or_default(), node.and_then(|node| node.unavailable));

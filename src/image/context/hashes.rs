@@ -21,11 +21,11 @@ fn is_incidental(path: &Path) -> bool {
 /// One short hash for each file or directory at the top of the context, without what is under `skipped`.
 pub async fn hash_top_entries(
     dir: ContextDir,
-    private_files: Vec<PathBuf>,
+    rules: Rules,
     skipped: PathBuf,
 ) -> Result<BTreeMap<String, String>> {
     tokio::task::spawn_blocking(move || {
-        let (context, _) = Context::list(dir, &Rules { private_files, ..Rules::default() })?;
+        let (context, _) = Context::list(dir, &rules)?;
         let mut hashers = BTreeMap::<String, blake3::Hasher>::new();
         let counted =
             context.entries.iter().filter(|it| !it.path.starts_with(&skipped) && !is_incidental(&it.path));

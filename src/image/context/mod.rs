@@ -67,6 +67,8 @@ pub struct Generated {
 pub struct Rules {
     /// Files with credentials, which stay out.
     pub private_files: Vec<PathBuf>,
+    /// The paths of `--data`, which stay out too.
+    pub data: Vec<PathBuf>,
     pub generated: Vec<Generated>,
     /// Whether `.git` goes in even if `.dockerignore` excludes it.
     pub keeps_git: bool,
@@ -90,14 +92,13 @@ impl Context {
     pub async fn scan(build: &Build, report: &Report) -> Result<Self> {
         let (dir, report) = (build.context.clone(), report.clone());
         let rules = Rules {
-            private_files: build.private_files.clone(),
             generated: build
                 .requirements
                 .iter()
                 .flat_map(|wanted| wanted.editable())
                 .map(|it| Generated::in_project(&it))
                 .collect(),
-            keeps_git: false,
+            ..build.rules()
         };
         tokio::task::spawn_blocking(move || {
             let (context, LeftOut { private, special, results, .. }) = Self::list(dir, &rules)?;
@@ -131,6 +132,12 @@ impl Context {
             dir: &dir,
             entries: Vec::new(),
             private: rules.private_files.iter().filter_map(inside).collect(),
+            // The path itself may be a link, to somewhere outside.
+            data: rules
+                .data
+                .iter()
+                .filter_map(|it| Some(inside(&it.parent()?.into())?.join(it.file_name()?)))
+                .collect(),
             editable_projects: rules.generated.iter().filter_map(|it| inside(&it.project)).collect(),
             version_files: rules
                 .generated
@@ -196,6 +203,7 @@ struct Scan<'a> {
     ignore: Ignore,
     entries: Vec<Entry>,
     private: Vec<PathBuf>,
+    data: Vec<PathBuf>,
     editable_projects: Vec<PathBuf>,
     version_files: Vec<PathBuf>,
     keeps_git: bool,
@@ -241,7 +249,7 @@ impl Scan<'_> {
                 None => output,
             };
             let excluded = ignored || output.is_some_and(|folder| !self.ignore.lets_in(folder, &text));
-            if excluded && !is_directory || self.is_generated(&path) {
+            if excluded && !is_directory || self.is_generated(&path) || self.data.contains(&path) {
                 continue;
             }
             if self.private.contains(&path) {

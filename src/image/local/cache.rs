@@ -1,9 +1,11 @@
-//! What an engine keeps to save later runs work: contexts that were sent, and installed packages.
+//! What an engine keeps to save later runs work: what was sent, what was installed, and the node's cache.
 
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use bollard::models::{ContainerSummary, ContainerSummaryStateEnum, Mount, MountType, MountVolumeOptions};
+use bollard::models::{
+    ContainerSummary, ContainerSummaryStateEnum, Mount, MountType, MountVolumeOptions, VolumeCreateRequest,
+};
 use bollard::query_parameters::{
     ListImagesOptionsBuilder, ListVolumesOptions, RemoveImageOptions, RemoveVolumeOptions,
 };
@@ -13,30 +15,46 @@ use crate::engine::{
 };
 use crate::labels;
 use crate::names::RunId;
-use crate::protocol::{PACKAGES_DIR, PIECES_DIR};
+use crate::plan::compose::Map;
+use crate::protocol::supply::{PACKAGES_DIR, PIECES_DIR, SETUP_DIR};
 
 /// Of each kind. One more pushes the oldest out.
-const KEPT: usize = 8;
+pub const KEPT: usize = 8;
 /// A container for pip that has not been started after this long never will be.
 const STARTING_TIME: Duration = Duration::from_secs(600);
-pub const PACKAGES_IMAGE: &str = "runcompss-docker/packages";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
+    /// The pieces of a context, on a manager.
     Context,
+    /// The pieces of one path of `--data`, on a manager.
+    SentData,
     Packages,
+    Setup,
+    /// One dataset, ready for use. Every node has these, and the next.
+    Slot,
+    Node,
 }
 
 impl Kind {
+    /// Packages come before the set-ups, whose images theirs may be built on.
+    pub const ON_MANAGER: [Self; 4] = [Self::Context, Self::SentData, Self::Packages, Self::Setup];
+    pub const ON_NODES: [Self; 2] = [Self::Slot, Self::Node];
+
     pub fn word(self) -> &'static str {
         match self {
             Self::Context => "context",
+            Self::SentData => "sent-data",
             Self::Packages => "packages",
+            Self::Setup => "setup",
+            Self::Slot => "data",
+            Self::Node => "node",
         }
     }
 
-    pub fn label(self) -> (String, String) {
-        (labels::CACHE.into(), self.word().into())
+    /// The name of the image that an engine keeps under that key.
+    pub fn image(self, key: &str) -> String {
+        format!("runcompss-docker/{}:{key}", self.word())
     }
 }
 
@@ -44,33 +62,51 @@ impl Kind {
 pub struct Volume {
     pub kind: Kind,
     pub name: String,
+    /// Where it is mounted. The master's agent looks there.
+    pub target: String,
+    pub labels: Map,
 }
 
 impl Volume {
     pub fn new(kind: Kind, key: &str) -> Self {
-        Self { kind, name: format!("runcompss-docker-{}-{key}", kind.word()) }
+        let name = format!("runcompss-docker-{}-{key}", kind.word());
+        let target = match kind {
+            Kind::Context => PIECES_DIR.into(),
+            Kind::Packages => PACKAGES_DIR.into(),
+            Kind::Setup => SETUP_DIR.into(),
+            Kind::SentData | Kind::Slot | Kind::Node => format!("/{name}"),
+        };
+        Self { kind, name, target, labels: [(labels::CACHE.into(), kind.word().into())].into() }
     }
 
-    /// Where the master's agent looks.
-    pub fn target(&self) -> String {
-        match self.kind {
-            Kind::Context => PIECES_DIR,
-            Kind::Packages => PACKAGES_DIR,
+    pub fn labelled(mut self, name: &str, value: &str) -> Self {
+        self.labels.insert(name.into(), value.into());
+        self
+    }
+
+    /// One that is there already stays as it is. Podman would make a mount's volume without its labels.
+    pub async fn create(&self, engine: &Engine) -> Result<()> {
+        let labels = Some(self.labels.clone().into_iter().collect());
+        let request = VolumeCreateRequest { name: Some(self.name.clone()), labels, ..Default::default() };
+        let created = engine.call(|| engine.docker.create_volume(request.clone())).await;
+        // Podman fails one of two requests that come at the same moment.
+        match created.is_err() && engine.find(|| engine.docker.inspect_volume(&self.name)).await?.is_some() {
+            true => Ok(()),
+            false => created.map(drop),
         }
-        .into()
     }
 
     /// The engine makes the volume if it is not there.
     pub fn mount(&self) -> Mount {
         let options = MountVolumeOptions {
             no_copy: Some(true),
-            labels: Some([self.kind.label()].into()),
+            labels: Some(self.labels.clone().into_iter().collect()),
             ..Default::default()
         };
         Mount {
             typ: Some(MountType::VOLUME),
             source: Some(self.name.clone()),
-            target: Some(self.target()),
+            target: Some(self.target.clone()),
             volume_options: Some(options),
             ..Default::default()
         }
@@ -83,10 +119,29 @@ impl Volume {
         Ok(senders.filter_map(|sender| sender.labels?.remove(labels::RUN)).collect())
     }
 
-    /// The engine refuses while any container has it, so no run can lose its files to this.
-    pub async fn drop_if_unused(&self, engine: &Engine, patience: Duration) {
-        _ = Kept::Volume(self.name.clone()).remove(engine, patience).await;
+    /// The engine refuses while any container has it, so no run can lose its files to this. True if it has gone.
+    pub async fn drop_if_unused(&self, engine: &Engine, patience: Duration) -> bool {
+        Kept::Volume(self.name.clone()).remove(engine, patience).await.is_ok()
     }
+}
+
+/// The newest first.
+pub async fn volumes(engine: &Engine, kind: Kind) -> Result<Vec<Volume>> {
+    let options = ListVolumesOptions { filters: Some(kind_filter(kind)) };
+    let mut all =
+        engine.call(|| engine.docker.list_volumes(Some(options.clone()))).await?.volumes.unwrap_or_default();
+    all.sort_by_cached_key(|it| std::cmp::Reverse(it.created_at.as_deref().and_then(time_of)));
+    let volume = |it: bollard::models::Volume| Volume {
+        kind,
+        target: format!("/{}", it.name),
+        name: it.name,
+        labels: it.labels.into_iter().collect(),
+    };
+    Ok(all.into_iter().map(volume).collect())
+}
+
+fn kind_filter(kind: Kind) -> crate::engine::Filters {
+    filter("label", format!("{}={}", labels::CACHE, kind.word()))
 }
 
 enum Kept {
@@ -113,7 +168,7 @@ impl Kept {
 
 /// The newest first.
 async fn list(engine: &Engine, kind: Kind) -> Result<Vec<Kept>> {
-    let filters = filter("label", format!("{}={}", labels::CACHE, kind.word()));
+    let filters = kind_filter(kind);
     let images = ListImagesOptionsBuilder::new().filters(&filters).build();
     let volumes = ListVolumesOptions { filters: Some(filters) };
     let (volumes, images) = tokio::try_join!(
@@ -124,7 +179,7 @@ async fn list(engine: &Engine, kind: Kind) -> Result<Vec<Kept>> {
         volumes.volumes.into_iter().flatten().map(|it| (it.created_at, Kept::Volume(it.name))).collect();
     for image in images {
         // An image that was built on one of these may have the label too, but not the name.
-        let tags = image.repo_tags.into_iter().filter(|tag| tag.starts_with(&format!("{PACKAGES_IMAGE}:")));
+        let tags = image.repo_tags.into_iter().filter(|tag| tag.starts_with(&kind.image("")));
         kept.extend(tags.map(|tag| (image.labels.get(labels::CACHED).cloned(), Kept::Image(tag))));
     }
     kept.sort_by_cached_key(|(time, _)| std::cmp::Reverse(time.as_deref().and_then(time_of)));
@@ -139,8 +194,8 @@ pub async fn trim(engine: &Engine, kind: Kind, spared: &str) {
     }
 }
 
-/// Drops all that the `remaining` runs do not use. Gives each one's name, or why it would not go.
-pub async fn prune(engine: &Engine, remaining: &[RunId]) -> Result<Vec<Result<String>>> {
+/// Drops all of those kinds that the `remaining` runs do not use. Gives each one's name, or why it would not go.
+pub async fn prune(engine: &Engine, kinds: &[Kind], remaining: &[RunId]) -> Result<Vec<Result<String>>> {
     let label = |container: &ContainerSummary, name: &str| container.labels.as_ref()?.get(name).cloned();
     let stale = Some(engine.clock() - STARTING_TIME);
     for pip in containers(engine, &filter("label", format!("{}=pip", labels::CACHE))).await? {
@@ -148,8 +203,9 @@ pub async fn prune(engine: &Engine, remaining: &[RunId]) -> Result<Vec<Result<St
             delete_container(engine, pip.id.as_deref().unwrap_or("unknown")).await?;
         }
     }
-    let mut dropped = Vec::new();
-    for kept in list(engine, Kind::Context).await?.iter().chain(&list(engine, Kind::Packages).await?) {
+    let (mut dropped, all) =
+        (Vec::new(), futures::future::try_join_all(kinds.iter().map(|it| list(engine, *it))).await?);
+    for kept in all.iter().flatten() {
         let users = match kept {
             Kept::Volume(name) => containers(engine, &filter("volume", name.clone())).await?,
             Kept::Image(_) => Vec::new(),

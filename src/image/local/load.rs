@@ -1,7 +1,6 @@
 //! Layers into an engine, on a base that the engine has.
 
 use std::collections::HashMap;
-use std::io;
 use std::sync::Arc;
 
 use anyhow::{Context as _, Result, ensure};
@@ -11,7 +10,7 @@ use bollard::query_parameters::{
     UploadToContainerOptionsBuilder,
 };
 use bytes::Bytes;
-use futures::stream::{self, BoxStream};
+use futures::stream;
 use futures::{StreamExt, TryStreamExt};
 use serde_json::json;
 
@@ -23,11 +22,13 @@ use crate::error::hinted;
 use crate::image::Build;
 use crate::image::config::{self, AddedLayer, Stamp};
 use crate::image::context::Context;
+use crate::image::job::Chunks;
 use crate::image::layer::gzip::{Blob, Effort};
 use crate::image::layer::{Times, split};
 use crate::image::registry::index::Index;
 use crate::image::requirements::{Install, Requirements};
 use crate::image::resolve::look_up;
+use crate::image::setup::Setup;
 use crate::labels;
 use crate::names::{ImageRef, Platform};
 use crate::report::Report;
@@ -43,6 +44,9 @@ pub async fn load(
     report: &Report,
 ) -> Result<Platform> {
     let mut base = base_in(engine, build, report).await?;
+    if let Some(setup) = Setup::plan(build, &config_of(&base)).await? {
+        base = with_setup(engine, &setup, &base, report).await?;
+    }
     if let Some(wanted) = &build.requirements {
         base = with_packages(engine, wanted, &base, report).await?;
     }
@@ -58,7 +62,20 @@ pub async fn load(
     Ok(platform_of(&base))
 }
 
-/// The base with the packages, as an image that the engine keeps for later builds.
+async fn with_setup(
+    engine: &Engine,
+    setup: &Setup,
+    base: &ImageInspect,
+    report: &Report,
+) -> Result<ImageInspect> {
+    if let Some(kept) = inspect(engine, &Kind::Setup.image(&setup.key)).await? {
+        setup.tell_of_reuse(report);
+        return Ok(kept);
+    }
+    let blob = setup.to_layer(engine, base, Effort::for_engine(engine), report).await?;
+    keep_image(engine, (Kind::Setup, &setup.key), base, blob, report).await
+}
+
 async fn with_packages(
     engine: &Engine,
     wanted: &Requirements,
@@ -66,27 +83,31 @@ async fn with_packages(
     report: &Report,
 ) -> Result<ImageInspect> {
     let install = Install::plan(wanted, &config_of(base), report).await?;
-    let name_for = |key: &str| format!("{}:{key}", cache::PACKAGES_IMAGE);
     for key in &install.keys {
-        if let Some(kept) = inspect(engine, &name_for(key)).await? {
+        if let Some(kept) = inspect(engine, &Kind::Packages.image(key)).await? {
             install.tell_of_reuse(report);
             return Ok(kept);
         }
     }
-    let (blob, key) = install.to_layer(engine, base, Effort::for_engine(engine), report).await?;
-    let (blobs, tagged) = ([blob], name_for(key));
+    let (blob, key) = install.to_layer(engine, (base, None), Effort::for_engine(engine), report).await?;
+    keep_image(engine, (Kind::Packages, key), base, blob, report).await
+}
+
+/// The base with that layer, as an image that the engine keeps for later builds.
+async fn keep_image(
+    engine: &Engine,
+    (kind, key): (Kind, &str),
+    base: &ImageInspect,
+    blob: Blob,
+    report: &Report,
+) -> Result<ImageInspect> {
+    let (blobs, tagged) = ([blob], kind.image(key));
     let name: ImageRef = tagged.parse()?;
-    let labels = vec![
-        (labels::CACHE, Kind::Packages.word().to_owned()),
-        (labels::CACHED, jiff::Timestamp::now().to_string()),
-    ];
-    assemble(
-        engine,
-        Parts { base, blobs: &blobs, name: &name, stamp: Stamp { labels, created: None } },
-        report,
-    )
-    .await?;
-    cache::trim(engine, Kind::Packages, &tagged).await;
+    let labels =
+        vec![(labels::CACHE, kind.word().to_owned()), (labels::CACHED, jiff::Timestamp::now().to_string())];
+    let stamp = Stamp { labels, created: None };
+    assemble(engine, Parts { base, blobs: &blobs, name: &name, stamp }, report).await?;
+    cache::trim(engine, kind, &tagged).await;
     engine.call(|| engine.docker.inspect_image(&tagged)).await
 }
 
@@ -183,8 +204,6 @@ async fn import(engine: &Engine, Parts { base, blobs, name, stamp }: Parts<'_>) 
         .await
         .map_err(explain)
 }
-
-type Chunks = BoxStream<'static, io::Result<Bytes>>;
 
 fn member(path: &str, size: u64, content: Chunks) -> Result<Chunks> {
     let mut header = tar::Header::new_gnu();

@@ -43,7 +43,7 @@ impl Base {
     }
 }
 
-/// Those that the user names, or else all. But pip must run on each, so with requirements the default is
+/// Those that the user names, or else all. But pip and a set-up must run on each, so with those the default is
 /// those of the nodes, or else the one of the engine.
 async fn choose_platforms(
     index: &mut Index,
@@ -61,13 +61,13 @@ async fn choose_platforms(
     }
     match (&build.platforms[..], nodes) {
         (named @ [_, ..], _) => index.narrow(named),
-        _ if build.requirements.is_none() || offered.len() < 2 => {}
+        _ if !build.runs_in_base() || offered.len() < 2 => {}
         (_, [_, ..]) => index.narrow(nodes),
         _ => {
             let here = || Platform::new("linux", std::env::consts::ARCH, None);
             index.narrow(&[Engine::connect_to_default().await.map_or_else(|_| here(), |it| it.platform())]);
             report.note(&format!(
-                "with --requirements the image is for {} alone; --platform names the nodes' if that differs",
+                "with --requirements or --setup the image is for {} alone; --platform names the nodes' if that differs",
                 index.platforms()[0]
             ));
         }

@@ -1,7 +1,7 @@
 //! Layers straight to a registry: no engine, and no pull of the base.
 
 pub mod base;
-mod packages;
+mod installed;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -70,7 +70,10 @@ impl Target {
         engine: Option<&Engine>,
         report: &Report,
     ) -> Result<String> {
-        let packages = self.store_packages(build, base, engine, report).await?;
+        let mut installed = Vec::new();
+        for variant in &base.variants {
+            installed.push(self.store_installed(build, variant, engine, report).await?);
+        }
         report.begin_bytes("Pushing", 2 * context.size());
         let layers = split::into_layers(context, Times::Fixed);
         let turns = Semaphore::new(LAYERS_AT_ONCE);
@@ -80,9 +83,9 @@ impl Target {
         }));
         let push = async {
             let (ours, ()) = tokio::try_join!(ours, self.copy_base(base, report))?;
-            self.tag_packages(build, base, &packages, report).await;
+            self.tag_installed(build, base, &installed, report).await;
             let layers_of = |variant: usize| {
-                packages.get(variant).map(|it| it.layer.clone()).into_iter().chain(ours.clone()).collect()
+                installed[variant].iter().map(|it| it.layer.clone()).chain(ours.clone()).collect()
             };
             self.put_manifests(base, layers_of, &Stamp::of(build)).await
         };
@@ -90,8 +93,10 @@ impl Target {
         report.clear();
         if digest.is_ok() {
             let platforms: Vec<_> = base.platforms().iter().map(ToString::to_string).collect();
-            let (layers, sent) =
-                (count(layers.len() + packages.len().min(1), "layer"), Memory(self.uploaded.into_inner()));
+            let (layers, sent) = (
+                count(layers.len() + installed.first().map_or(0, Vec::len), "layer"),
+                Memory(self.uploaded.into_inner()),
+            );
             report.step(&format!(
                 "Pushed {} for {}: {layers} on the base, {sent} sent",
                 self.name,

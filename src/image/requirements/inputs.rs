@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use super::secrets::Secrets;
+use crate::image::job::secrets::Secrets;
 use crate::names::ContextDir;
+use crate::plan::PipRecipe;
 
 #[derive(Debug, Clone)]
 pub(super) enum Input {
@@ -79,6 +80,33 @@ impl Requirements {
             }
             _ => None,
         })
+    }
+
+    /// How a plain pip would be run to install the same packages.
+    pub fn recipe(&self) -> PipRecipe {
+        let option = |line: &String| {
+            let (name, value) = line.split_once([' ', '=']).unwrap_or((line, ""));
+            let value = value.trim().replace("****@", "");
+            match name {
+                _ if line.contains(['\n', '#']) => None,
+                "--no-index" | "PIP_NO_INDEX" => Some("--no-index".to_owned()),
+                "-i" | "--index-url" | "PIP_INDEX_URL" => Some(format!("--index-url={value}")),
+                "--extra-index-url" | "PIP_EXTRA_INDEX_URL" => Some(format!("--extra-index-url={value}")),
+                "-f" | "--find-links" | "PIP_FIND_LINKS" if value.contains("://") => {
+                    Some(format!("--find-links={value}"))
+                }
+                _ => None,
+            }
+        };
+        let links = self.inputs.iter().filter(|(_, input)| matches!(input, Input::Links(_)));
+        let links = links.map(|(place, _)| format!("--find-links={}", place.display()));
+        let options = self.choices.iter().filter_map(option).map(|it| self.secrets.hide(&it)).chain(links);
+        PipRecipe {
+            python: self.python.clone(),
+            path: self.path.clone(),
+            directory: self.directory.display().to_string(),
+            options: options.collect(),
+        }
     }
 
     pub fn file_name(&self) -> String {

@@ -9,10 +9,7 @@ mod inputs;
 mod levels;
 mod pip;
 mod project;
-mod proxy;
 mod read;
-mod said;
-mod secrets;
 mod syntax;
 #[cfg(test)]
 mod tests;
@@ -26,6 +23,8 @@ use bollard::models::ImageInspect;
 use serde_json::{Value, json};
 
 pub use inputs::Requirements;
+pub use pip::SetupResult;
+pub(super) use read::spelled_like;
 
 use super::layer::gzip::{Blob, Effort, Packer};
 use super::local::cache::{self, Kind, Volume};
@@ -82,10 +81,16 @@ impl Install {
     }
 
     /// As `transfer::pieces` describes it. The packages never leave the cluster.
-    pub async fn to_volume(&self, engine: &Engine, base: &ImageInspect, report: &Report) -> Result<Volume> {
+    pub async fn to_volume(
+        &self,
+        engine: &Engine,
+        (base, setup): (&ImageInspect, Option<&Volume>),
+        report: &Report,
+    ) -> Result<Volume> {
         let volumes: Vec<_> =
             self.possible_keys().into_iter().map(|key| Volume::new(Kind::Packages, key)).collect();
-        let pip = Pip::create(engine, self, base.id.as_deref().unwrap_or_default(), &volumes).await?;
+        let base = (base.id.as_deref().unwrap_or_default(), setup.map(SetupResult::Volume));
+        let mut pip = Pip::create(engine, self, base, &volumes).await?;
         let install = async {
             match pip.find_parcel().await? {
                 Some(index) => anyhow::Ok((index, false)),
@@ -111,12 +116,12 @@ impl Install {
     pub async fn to_layer(
         &self,
         engine: &Engine,
-        base: &ImageInspect,
+        (base, setup): (&ImageInspect, Option<SetupResult<'_>>),
         effort: Effort,
         report: &Report,
     ) -> Result<(Blob, &str)> {
         let mut packer = Packer::new(effort)?;
-        let pip = Pip::create(engine, self, base.id.as_deref().unwrap_or_default(), &[]).await?;
+        let mut pip = Pip::create(engine, self, (base.id.as_deref().unwrap_or_default(), setup), &[]).await?;
         let installed = pip.install(&mut packer, report).await;
         let removed = pip.remove().await;
         let index = installed?;

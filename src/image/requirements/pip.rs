@@ -1,52 +1,50 @@
 //! Runs `docker/requirements/install.py` in a container of the base image.
-//!
-//! The container ends when our connection to its stdin does, and the engine then removes it. So no
-//! signal, and no crash of ours, leaves pip running.
 
 use std::io::Write;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow};
-use bollard::container::{AttachContainerResults, LogOutput};
-use bollard::models::{ContainerCreateBody, HostConfig, HostConfigLogConfig, Mount};
-use bollard::query_parameters::{
-    AttachContainerOptionsBuilder, ContainerArchiveInfoOptionsBuilder, UploadToContainerOptionsBuilder,
-};
-use futures::TryStreamExt;
+use anyhow::{Result, anyhow};
+use bollard::models::Mount;
 use serde_json::json;
-use tokio::io::AsyncWriteExt;
 
 use super::Install;
 use super::files::append_text;
 use super::inputs::Requirements;
-use super::proxy::{self, LOOPBACK, Proxies};
-use super::said::{Said, Verdict};
-use crate::engine::errands::TemporaryContainer;
-use crate::engine::{Engine, cli_config, explain};
+use crate::engine::Engine;
 use crate::error::Hinted;
 use crate::image::DEFAULT_BASE;
-use crate::image::layer::gzip::{Effort, Packer};
+use crate::image::job::proxy::{self, LOOPBACK};
+use crate::image::job::{Chunks, Job, Said, Spec, agent_path};
 use crate::image::local::cache::Volume;
-use crate::labels;
+use crate::protocol::setup::AFTER_COMMAND;
 use crate::report::Report;
-use crate::transfer::pieces::PACKAGES_FILE;
+use crate::text::some_of;
+use crate::transfer::pieces::PARCEL_FILE;
 
 /// The first is the one to run.
-pub const SCRIPTS: [(&str, &str); 6] = [
+pub const SCRIPTS: [(&str, &str); 7] = [
     ("install.py", include_str!("../../../docker/requirements/install.py")),
     ("activate.py", include_str!("../../../docker/requirements/activate.py")),
     ("bytecode.py", include_str!("../../../docker/requirements/bytecode.py")),
     ("client.py", include_str!("../../../docker/requirements/client.py")),
+    ("lock.py", include_str!("../../../docker/requirements/lock.py")),
     ("reads.py", include_str!("../../../docker/requirements/reads.py")),
     ("resolve.py", include_str!("../../../docker/requirements/resolve.py")),
 ];
 const SCRIPTS_DIR: &str = "/runcompss-docker";
 
+/// Where the result of `--setup` is, if the image that pip runs in does not have it.
+pub enum SetupResult<'a> {
+    Volume(&'a Volume),
+    Layer(Chunks),
+}
+
 pub struct Pip<'a> {
     engine: &'a Engine,
     wanted: Requirements,
     install: &'a Install,
-    container: TemporaryContainer,
+    job: Job<'a>,
+    setup: Option<SetupResult<'a>>,
     /// One for each key, if the result goes to a volume.
     parcels: Vec<String>,
     /// The setting that gave pip a proxy.
@@ -58,68 +56,45 @@ impl<'a> Pip<'a> {
     pub async fn create(
         engine: &'a Engine,
         install: &'a Install,
-        base: &str,
+        (base, setup): (&str, Option<SetupResult<'a>>),
         volumes: &[Volume],
     ) -> Result<Self> {
         let mut wanted = install.wanted.clone();
-        let variable = |name: &str| std::env::var(name).ok().filter(|_| engine.is_local());
-        let Proxies { env, source } = Proxies::choose(&cli_config(), &engine.endpoint.to_string(), variable);
+        let source = proxy::add_to(&mut wanted.env, &mut wanted.secrets, engine);
         let proxy_source = wanted.env.contains_key("PIP_PROXY").then_some("PIP_PROXY").or(source);
-        env.values().for_each(|value| wanted.secrets.add_logins(value));
-        wanted.env.extend(env);
-        if engine.nature.is_docker_desktop {
-            let proxies = wanted.env.iter_mut().filter(|(name, _)| name.to_uppercase().ends_with("_PROXY"));
-            proxies.for_each(|(_, value)| *value = proxy::for_docker_desktop(value));
+        let targets: Vec<_> =
+            volumes.iter().enumerate().map(|(index, it)| format!("{}-{index}", it.target)).collect();
+        let mounts =
+            volumes.iter().zip(&targets).map(|(it, at)| Mount { target: Some(at.clone()), ..it.mount() });
+        let mut spec = Spec {
+            base,
+            command: vec![wanted.python.clone(), "-B".into(), format!("{SCRIPTS_DIR}/{}", SCRIPTS[0].0)],
+            // The base may have packages of ours already, whose hook reads this.
+            env: vec!["RUNCOMPSS_DOCKER_INSTALLING=1".into()],
+            mounts: mounts.collect(),
+            needs_host: wanted.choices.iter().chain(wanted.env.values()).any(|text| LOOPBACK.is_match(text)),
+        };
+        spec.env.extend(wanted.path.as_ref().map(|path| format!("PATH={path}")));
+        if let Some(SetupResult::Volume(volume)) = &setup {
+            spec.command.splice(..0, [agent_path(), AFTER_COMMAND.into()]);
+            spec.mounts.push(volume.mount());
         }
-        let needs_host = wanted.choices.iter().chain(wanted.env.values()).any(|text| LOOPBACK.is_match(text));
-        let target = |(index, volume): (usize, &Volume)| format!("{}-{index}", volume.target());
-        let targets: Vec<_> = volumes.iter().enumerate().map(target).collect();
-        let mounts = volumes
-            .iter()
-            .zip(&targets)
-            .map(|(volume, at)| Mount { target: Some(at.clone()), ..volume.mount() });
-        let host = HostConfig {
-            auto_remove: Some(true),
-            mounts: Some(mounts.collect()),
-            network_mode: needs_host.then(|| "host".into()),
-            log_config: Some(HostConfigLogConfig { typ: Some("none".into()), config: None }),
-            ..Default::default()
-        };
-        let body = ContainerCreateBody {
-            image: Some(base.to_owned()),
-            entrypoint: Some(vec![
-                wanted.python.clone(),
-                "-B".into(),
-                format!("{SCRIPTS_DIR}/{}", SCRIPTS[0].0),
-            ]),
-            // The base may have packages of ours already, whose hook reads the first of these.
-            env: Some(
-                ["RUNCOMPSS_DOCKER_INSTALLING=1".into()]
-                    .into_iter()
-                    .chain(wanted.path.as_ref().map(|path| format!("PATH={path}")))
-                    .collect(),
-            ),
-            user: Some("0:0".into()),
-            working_dir: Some("/".into()),
-            labels: Some([(labels::CACHE.into(), "pip".into())].into()),
-            attach_stdin: Some(true),
-            open_stdin: Some(true),
-            stdin_once: Some(true),
-            host_config: Some(host),
-            ..Default::default()
-        };
-        let container = TemporaryContainer::create(engine, None, body).await?;
-        let parcels = targets.iter().map(|target| format!("{target}/{PACKAGES_FILE}")).collect();
-        Ok(Self { engine, wanted, install, container, parcels, proxy_source })
+        let parcels = targets.iter().map(|target| format!("{target}/{PARCEL_FILE}")).collect();
+        Ok(Self {
+            job: Job::create(engine, spec).await?,
+            engine,
+            wanted,
+            install,
+            setup,
+            parcels,
+            proxy_source,
+        })
     }
 
     /// The index of the volume in which an earlier install has left its result.
     pub async fn find_parcel(&self) -> Result<Option<usize>> {
         for (index, parcel) in self.parcels.iter().enumerate() {
-            let options = ContainerArchiveInfoOptionsBuilder::new().path(parcel).build();
-            let look =
-                || self.engine.docker.get_container_archive_info(&self.container.id, Some(options.clone()));
-            if self.engine.find(look).await?.is_some() {
+            if self.job.has_file(parcel).await? {
                 return Ok(Some(index));
             }
         }
@@ -127,35 +102,34 @@ impl<'a> Pip<'a> {
     }
 
     pub async fn remove(self) -> Result<()> {
-        self.container.remove().await
+        self.job.remove().await
     }
 
     /// Returns the index of the key that the result belongs under. Without volumes, the result goes to `out`.
-    pub async fn install(&self, out: &mut impl Write, report: &Report) -> Result<usize> {
-        let (name, mut said) = (&self.wanted.name, Said::new(&self.wanted));
+    pub async fn install(&mut self, out: &mut impl Write, report: &Report) -> Result<usize> {
+        let (setup, name) = (self.setup.take(), &self.wanted.name);
+        let mut said = Said::new(&self.wanted.secrets);
         report.status(&format!("installing {name}"));
         let run = async {
-            // The input stays open until the end.
-            let AttachContainerResults { mut output, input: _input } = self.start().await?;
-            while let Some(chunk) = output.try_next().await.map_err(explain)? {
-                match chunk {
-                    LogOutput::StdOut { message } => out.write_all(&message)?,
-                    other => said.add(&other.into_bytes(), |line| {
-                        report.status(&format!("installing {name}\n{line}"))
-                    }),
-                }
-            }
-            anyhow::Ok(())
+            self.add_inputs(setup).await?;
+            let show = |line: &str| report.status(&format!("installing {name}\n{line}"));
+            self.job.run(&self.orders(), out, &mut said, show).await
         };
         let ran = run.await;
         report.clear();
-        let cause = match (ran, said.verdict) {
-            (Ok(()), Some(Verdict::Done { key })) if key <= self.install.keys.len() => {
-                said.tell_of_success(report);
+        // With the index of the key that covers all that the builds read.
+        let done = said.verdict.strip_prefix("done ").and_then(|key| key.parse().ok());
+        let cause = match (ran, done.filter(|key| *key <= self.install.keys.len())) {
+            (Ok(()), Some(key)) => {
+                said.tell_notes(report);
+                report.step(&match said.rest_of_line("Successfully installed ") {
+                    Some(packages) => format!("Installed {name}: {}", some_of(packages.split(' '))),
+                    None => format!("Wrote bytecode; {name} adds no package to the base"),
+                });
                 return Ok(key);
             }
-            (Ok(()), Some(Verdict::PipFailed)) => anyhow!("pip says:{}", said.text()),
-            (Ok(()), _) => anyhow!("the base image's Python ended early:{}", said.text()),
+            (Ok(()), None) if said.verdict == "pip failed" => anyhow!("pip says:{}", said.text()),
+            (Ok(()), None) => anyhow!("the base image's Python ended early:{}", said.text()),
             (Err(error), _) => error,
         };
         let filtered = self.wanted.filtered_project().map(|project| {
@@ -167,26 +141,24 @@ impl<'a> Pip<'a> {
         })
     }
 
-    async fn start(&self) -> Result<AttachContainerResults> {
-        let (docker, effort) = (&self.engine.unhurried, Effort::for_engine(self.engine));
+    async fn add_inputs(&self, setup: Option<SetupResult<'_>>) -> Result<()> {
+        match setup {
+            Some(SetupResult::Volume(_)) => self.job.add_agent().await?,
+            Some(SetupResult::Layer(layer)) => self.job.add_archive(layer).await?,
+            None => {}
+        }
         let (wanted, files) = (self.wanted.clone(), self.install.files.clone());
-        let pack = move || {
-            let mut tar = tar::Builder::new(Packer::new(effort)?);
+        let append = move |tar: &mut _| {
             for (name, text) in SCRIPTS {
-                append_text(&mut tar, &Path::new(SCRIPTS_DIR).join(name), text)?;
+                append_text(tar, &Path::new(SCRIPTS_DIR).join(name), text)?;
             }
-            files.append_to(&wanted, &mut tar)?;
-            anyhow::Ok(tar.into_inner()?.finish()?)
+            files.append_to(&wanted, tar)
         };
-        let inputs = bollard::body_try_stream(tokio::task::spawn_blocking(pack).await??.stream()?);
-        let options = UploadToContainerOptionsBuilder::new().path("/").build();
-        docker.upload_to_container(&self.container.id, Some(options), inputs).await.map_err(explain)?;
+        self.job.add_files(append).await
+    }
 
-        let options =
-            AttachContainerOptionsBuilder::new().stream(true).stdin(true).stdout(true).stderr(true).build();
-        let mut attached =
-            docker.attach_container(&self.container.id, Some(options)).await.map_err(explain)?;
-        docker.start_container(&self.container.id, None).await.map_err(explain)?;
+    /// The line that `install.py` reads.
+    fn orders(&self) -> String {
         let Requirements { file, directory, env, names_packages, .. } = &self.wanted;
         let (file, directory) = (names_packages.then(|| file.to_string_lossy()), directory.to_string_lossy());
         let Install { keys, files, .. } = self.install;
@@ -195,11 +167,7 @@ impl<'a> Pip<'a> {
             "file": file, "directory": directory, "env": env, "parcels": self.parcels,
             "editable": self.wanted.editable(), "levels": files.watched(), "repositories": files.repositories(),
         });
-        let give = async {
-            attached.input.write_all(format!("{job}\n").as_bytes()).await.and(attached.input.flush().await)
-        };
-        give.await.context("the container does not take its input")?;
-        Ok(attached)
+        job.to_string()
     }
 }
 

@@ -7,9 +7,9 @@ use anyhow::{Context as _, Result, ensure};
 
 use super::formats;
 use super::inputs::{Input, Requirements};
-use super::secrets::{self, Secrets};
 use super::syntax::{self, Reference};
 use crate::error::hinted;
+use crate::image::job::secrets::{self, Secrets};
 use crate::names::{ContextDir, clean_path};
 use crate::spellings;
 use crate::text::{self, nearest_file};
@@ -106,7 +106,7 @@ impl Requirements {
 }
 
 /// The working directory, spelled so that a path from it into the context is the one that the containers have.
-fn spelled_like(context: &ContextDir, directory: &Path) -> PathBuf {
+pub fn spelled_like(context: &ContextDir, directory: &Path) -> PathBuf {
     let is_same = |path: &&Path| path.canonicalize().is_ok_and(|real| real == directory);
     match spellings::inside(context, directory) {
         Some(inside) => clean_path(&context.path().join(inside)),

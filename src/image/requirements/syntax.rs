@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use regex::{Captures, Regex};
 
-use super::secrets::without_logins;
+use crate::image::job::secrets::without_logins;
 
 #[derive(Debug, PartialEq)]
 pub enum Reference {

@@ -2,6 +2,7 @@
 //!
 //! A batch of pieces is the files `BATCH/0`, `BATCH/1`, ... and a note, `index/BATCH`, with a line `HASH SIZE` for
 //! each. The note is written last, and no file is ever written twice, so runs can share the volume at any time.
+//! An empty note, `index/list-NAME`, says that `lists/NAME` is whole and stays there.
 
 use std::collections::HashMap;
 use std::io::Read;
@@ -11,6 +12,7 @@ use anyhow::Result;
 use crate::transfer::Sum;
 use crate::transfer::pieces::DAMAGED_NOTE;
 
+pub const LIST_NOTE: &str = "list-";
 /// What earlier versions may take, beyond as much again as the context has.
 const SLACK: u64 = 1 << 30;
 /// Every run reads every note, so each counts for this much at least.
@@ -20,6 +22,8 @@ const LEAST_WEIGHT: u64 = 4 << 20;
 pub struct Index {
     /// Each piece's file.
     pub pieces: HashMap<Sum, String>,
+    /// The names of the lists that stay.
+    pub lists: Vec<String>,
     weight: u64,
     is_damaged: bool,
 }
@@ -41,10 +45,12 @@ impl Index {
                 size += length;
             }
             index.weight += size.max(LEAST_WEIGHT);
+            index.lists.extend(batch.strip_prefix(LIST_NOTE).map(str::to_owned));
             index.is_damaged |= batch == DAMAGED_NOTE;
         }
         if index.is_damaged {
             index.pieces.clear();
+            index.lists.clear();
         }
         Ok(index)
     }

@@ -1,173 +1,212 @@
-//! A context to a Swarm with no registry: into a volume on the manager, from which the master passes it on.
+//! Puts what a run's image lacks into volumes on the manager, from which the master passes it to each node: the data,
+//! and on a Swarm with no registry also the set-up, the packages and the context.
 
 mod index;
 mod pieces;
 mod sender;
+mod slots;
+mod store;
 
-use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
-use anyhow::{Context as _, Result};
-use bollard::errors::Error;
-use bytes::Bytes;
-use futures::stream;
-use tokio::sync::{Mutex, mpsc};
-use tokio::task::spawn_blocking;
-use tokio::time::Instant;
+use anyhow::{Context as _, Result, bail};
+use bollard::models::ImageInspect;
+use futures::future::try_join_all;
 
 use super::context::{Context, Entry};
-use super::layer::{Times, gzip, split};
-use super::local::cache::{self, Kind, Volume};
+use super::local::cache::{Kind, Volume};
 use super::requirements::Install;
-use super::{Build, local};
-use crate::engine::{Engine, explain, is_passing};
-use crate::error::Hinted;
-use crate::names::Memory;
-use crate::plan::Record;
+use super::setup::Setup;
+use super::{Build, Dataset, local};
+use crate::engine::Engine;
+use crate::labels;
+use crate::plan::{Record, Supplies};
+use crate::protocol::supply::{DataSupply, Supply, data_pieces_dir};
 use crate::report::Report;
-use crate::text::some_of;
-use index::Index;
-use pieces::Cutter;
-use sender::{Sender, TURN};
+use sender::Sender;
+use store::{Load, Store};
 
 /// Up to this, a context is sent while the containers start. A larger one could use up the start timeout.
 const SMALL: u64 = 8 << 20;
-const ATTEMPTS: u32 = 4;
+/// Each try after the first means that another client took one of our slots at the same moment.
+const MOST_TRIES: u32 = 20;
+
+/// What is to be sent.
+pub struct Cargo<'a> {
+    /// As an engine is told to run it.
+    pub image: &'a str,
+    /// Present if that image is only the base.
+    pub build: Option<&'a Build>,
+    pub data: &'a [Dataset],
+}
 
 pub struct Shipment<'a> {
     engine: &'a Engine,
     report: &'a Report,
     run: String,
-    context: Arc<Context>,
     sender: Sender<'a>,
-    index: Index,
-    /// The context's, and then the packages' if there are any.
-    pub volumes: Vec<Volume>,
+    /// One for each dataset, and then the context's until it has been sent.
+    stores: Vec<Store>,
+    /// The results of the set-up and of pip.
+    installed: Vec<Volume>,
+    node_cache: Volume,
+    /// One for each dataset.
+    slots: Vec<Volume>,
+}
+
+fn path_key(path: &str) -> String {
+    blake3::hash(path.as_bytes()).to_hex()[..12].to_owned()
 }
 
 impl<'a> Shipment<'a> {
-    /// Installs the packages, and learns what the manager has of the context.
+    /// Runs the set-up and pip, and learns what the manager has of the rest.
     pub async fn open(
         engine: &'a Engine,
-        build: &Build,
+        cargo: Cargo<'_>,
         record: &Record,
         report: &'a Report,
     ) -> Result<Self> {
-        let base = async {
-            match local::inspect(engine, &record.image).await? {
-                Some(base) => Ok(base),
-                None => local::pull(engine, &record.image.parse()?, None, report).await,
+        let image = async {
+            match local::inspect(engine, cargo.image).await? {
+                Some(image) => Ok(image),
+                None => local::pull(engine, &cargo.image.parse()?, None, report).await,
             }
         };
-        let (context, base) = tokio::try_join!(Context::scan(build, report), base)?;
-        let packages = match &build.requirements {
-            Some(wanted) => {
-                let install = Install::plan(wanted, &local::config_of(&base), report).await?;
-                Some(install.to_volume(engine, &base, report).await?)
-            }
-            None => None,
+        let scan = async {
+            futures::future::OptionFuture::from(cargo.build.map(|it| Context::scan(it, report)))
+                .await
+                .transpose()
         };
-        let key = blake3::hash(build.context.to_string().as_bytes()).to_hex();
-        let volume = Volume::new(Kind::Context, &format!("{}-{}", build.context.slug(), &key[..12]));
-        let mut sender = Sender::new(engine, record, &volume, packages.as_ref());
-        let read = async {
-            let index = sender.read_index().await?;
-            if !index.is_spent(context.archive_size()) {
-                return Ok(index);
-            }
-            let mut others = volume.holders(engine).await?;
-            others.retain(|run| run != record.run.as_str());
-            if !others.is_empty() {
-                report.warn(&format!(
-                    "the volume {} is due to be emptied, and grows while these runs are on the cluster: {}",
-                    volume.name,
-                    some_of(others)
-                ));
-                return Ok(index);
-            }
-            sender.remove().await?;
-            // The last run's master may be on its way out.
-            volume.drop_if_unused(engine, Duration::from_secs(5)).await;
-            sender.read_index().await
+        let (context, image) = tokio::try_join!(scan, image)?;
+        let installed = match cargo.build {
+            Some(build) => install(engine, build, &image, report).await?,
+            None => Vec::new(),
         };
-        let index = read.await.with_context(|| format!("cannot open the volume {}", volume.name))?;
-        let (run, context) = (record.run.to_string(), Arc::new(context));
-        let volumes = [volume].into_iter().chain(packages).collect();
-        Ok(Self { engine, report, run, context, sender, index, volumes })
+        let run = record.run.to_string();
+        let store = |volume, load, upload| Store { volume, load, upload, index: Default::default() };
+        let of_data = cargo.data.iter().enumerate().map(|(position, set)| {
+            let volume = Volume::new(Kind::SentData, &path_key(&set.data.source.to_string_lossy()));
+            let volume = Volume { target: data_pieces_dir(position), ..volume };
+            store(volume, Load::Data(set.clone()), format!("{run}-{position}"))
+        });
+        let of_context = context.map(|context| {
+            let key = format!("{}-{}", context.dir.slug(), path_key(&context.dir.to_string()));
+            store(Volume::new(Kind::Context, &key), Load::Context(Arc::new(context)), run.clone())
+        });
+        let mut shipment = Self {
+            engine,
+            report,
+            sender: Sender::new(engine, record, cargo.image),
+            stores: of_data.chain(of_context).collect(),
+            installed,
+            node_cache: Volume::new(Kind::Node, "cache").labelled(labels::IMAGE, cargo.image),
+            slots: Vec::new(),
+            run,
+        };
+        shipment.hold_volumes(&cargo).await.context("cannot open the manager's volumes")?;
+        Ok(shipment)
+    }
+
+    /// Makes the sender, with a slot for each dataset, and reads each store's index.
+    async fn hold_volumes(&mut self, cargo: &Cargo<'_>) -> Result<()> {
+        let (engine, mut lost, mut has_dropped) = (self.engine, Vec::new(), false);
+        for _ in 0..MOST_TRIES {
+            self.slots.clear();
+            for set in cargo.data {
+                let taken: Vec<_> = self.slots.iter().map(|it| &it.name).chain(&lost).cloned().collect();
+                let path = path_key(&set.data.source.to_string_lossy());
+                self.slots.push(
+                    slots::choose(engine, set, &path, &taken).await?.labelled(labels::IMAGE, cargo.image),
+                );
+            }
+            let stores = self.stores.iter().map(|store| &store.volume);
+            let volumes: Vec<_> =
+                stores.chain(&self.installed).chain(&self.slots).chain([&self.node_cache]).collect();
+            self.sender.open(&volumes).await?;
+
+            let (lost_before, mut due) = (lost.len(), Vec::new());
+            for slot in &self.slots {
+                lost.extend((!slots::is_confirmed(engine, slot).await?).then(|| slot.name.clone()));
+            }
+            let indexes =
+                try_join_all(self.stores.iter().map(|it| self.sender.read_index(&it.volume))).await?;
+            for (store, index) in self.stores.iter_mut().zip(indexes) {
+                store.index = index;
+                if !has_dropped && store.is_due(engine, &self.run, self.report).await? {
+                    due.push(&*store);
+                }
+            }
+            if due.is_empty() && lost.len() == lost_before {
+                return Ok(());
+            }
+            self.sender.remove().await?;
+            for store in due {
+                store.drop_volume(engine).await;
+                has_dropped = true;
+            }
+        }
+        bail!("other runs took each slot for --data that this one chose")
     }
 
     /// Whether the context has files under that path of the containers.
     pub fn has_files_under(&self, target: &Path) -> bool {
+        let Some(Load::Context(context)) = self.stores.last().map(|store| &store.load) else { return false };
         let is_under =
-            |entry: &Entry| entry.size > 0 && self.context.dir.path().join(&entry.path).starts_with(target);
-        self.context.entries.iter().any(is_under)
+            |entry: &Entry| entry.size > 0 && context.dir.path().join(&entry.path).starts_with(target);
+        context.entries.iter().any(is_under)
     }
 
-    pub fn is_small(&self) -> bool {
-        self.context.archive_size() <= SMALL
-    }
-
-    pub async fn send(mut self) -> Result<()> {
-        let (sent, is_new) = (Arc::new(AtomicU64::new(0)), self.index.pieces.is_empty());
-        for attempt in 1.. {
-            self.report.begin_bytes("Sending the context", self.context.size());
-            let result = self.attempt(attempt, &sent).await;
-            self.report.clear();
-            match result? {
-                Ok(()) => break,
-                Err(error) if is_passing(&error) && attempt < ATTEMPTS => {
-                    self.index = self.sender.read_index().await?;
-                }
-                Err(error) => {
-                    let hint = "check the connection, and that the manager's disk has room; \
-                                `runcompss-docker prune` drops what earlier runs left there";
-                    return Err(explain(error).context(Hinted::new("cannot send the context", hint)));
-                }
+    /// Sends all but a small context, and returns what the plan must mount.
+    pub async fn send_before_deploy(&mut self) -> Result<Supplies> {
+        let has_context = self.stores.len() > self.slots.len();
+        let on_manager = self.stores.iter().map(|store| &store.volume).chain(&self.installed);
+        let mut supplies = Supplies {
+            supply: Supply { run: self.run.clone(), has_context, ..Supply::default() },
+            on_manager: on_manager.map(|it| (it.name.clone(), it.target.clone())).collect(),
+            labels: (self.stores.iter().map(|store| &store.volume).chain(&self.installed).chain(&self.slots))
+                .chain([&self.node_cache])
+                .map(|it| (it.name.clone(), it.labels.clone()))
+                .collect(),
+        };
+        let mut slots = self.slots.iter();
+        for mut store in std::mem::take(&mut self.stores) {
+            if matches!(store.load, Load::Context(_)) && store.archive_size() <= SMALL {
+                self.stores.push(store);
+                continue;
+            }
+            let list = store.send(self.engine, &mut self.sender, self.report).await?;
+            if let (Load::Data(Dataset { data, hash, .. }), Some(slot)) = (store.load, slots.next()) {
+                let (slot, file) = (slot.name.clone(), data.file_name());
+                supplies.supply.data.push(DataSupply { hash, list, slot, target: data.target, file });
             }
         }
-        self.report.step(&format!("Sent {} to the manager", Memory(sent.load(Ordering::Relaxed))));
-        if is_new {
-            cache::trim(self.engine, Kind::Context, &self.volumes[0].name).await;
+        Ok(supplies)
+    }
+
+    pub async fn send_rest(mut self) -> Result<()> {
+        for store in &mut self.stores {
+            store.send(self.engine, &mut self.sender, self.report).await?;
         }
         Ok(())
     }
+}
 
-    /// The inner error is the engine's.
-    async fn attempt(&mut self, attempt: u32, sent: &Arc<AtomicU64>) -> Result<Result<(), Error>> {
-        let (parts, receiver) = mpsc::channel(2);
-        let (index, upload) = (std::mem::take(&mut self.index), format!("{}-{attempt}", self.run));
-        let (context, run, report) = (self.context.clone(), self.run.clone(), self.report.clone());
-        let cutting = spawn_blocking(move || {
-            let emit = |part: Vec<u8>| parts.blocking_send(gzip::compress(&part)?).map_err(io::Error::other);
-            let mut cutter = Cutter::new(index, upload, emit);
-            for layer in split::into_layers(context, Times::Own) {
-                cutter.begin_layer(layer.holds_large_data)?;
-                layer.write(&mut cutter, Some(&report))?;
-            }
-            cutter.finish(&run)
-        });
-        let receiver = Arc::new(Mutex::new(receiver));
-        // Each part is whole entries in a gzip member of its own, so any run of them is an archive.
-        while let Some(first) = async { receiver.lock().await.recv().await }.await {
-            self.sender.renew().await?;
-            let (until, state) = (Instant::now() + TURN, (Some(first), receiver.clone(), sent.clone()));
-            let turn = stream::unfold(state, move |(first, receiver, sent)| async move {
-                let part = match first {
-                    Some(first) => first,
-                    None if Instant::now() < until => receiver.lock().await.recv().await?,
-                    None => return None,
-                };
-                sent.fetch_add(part.len() as u64, Ordering::Relaxed);
-                Some((Ok(Bytes::from(part)), (None, receiver, sent)))
-            });
-            if let Err(error) = self.sender.upload(turn).await {
-                receiver.lock().await.close();
-                return Ok(Err(error));
-            }
-        }
-        cutting.await?.map(Ok)
+/// Returns the volumes with the results.
+async fn install(
+    engine: &Engine,
+    build: &Build,
+    base: &ImageInspect,
+    report: &Report,
+) -> Result<Vec<Volume>> {
+    let (config, mut volumes) = (local::config_of(base), Vec::new());
+    let setup = Setup::plan(build, &config).await?;
+    if let Some(setup) = &setup {
+        volumes.push(setup.to_volume(engine, base, report).await?);
     }
+    if let Some(wanted) = &build.requirements {
+        let install = Install::plan(wanted, &Setup::laid_over(setup.as_ref(), &config), report).await?;
+        volumes.push(install.to_volume(engine, (base, volumes.first()), report).await?);
+    }
+    Ok(volumes)
 }

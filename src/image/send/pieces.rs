@@ -1,4 +1,4 @@
-//! Cuts the context's layers into pieces, and gives those that the manager lacks as parts of one archive.
+//! Cuts tars into pieces, and gives those that the manager lacks as parts of one archive.
 //!
 //! The cuts follow the content, so an edit changes only the pieces around it.
 
@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use anyhow::Result;
 use fastcdc::v2020::FastCDC;
 
-use super::index::{self, Index};
+use super::index::{self, Index, LIST_NOTE};
 use crate::protocol::wire;
 use crate::transfer::pieces::{INDEX_DIR, LISTS_DIR, Piece};
 use crate::transfer::sum_of;
@@ -53,20 +53,27 @@ impl<F: FnMut(Vec<u8>) -> io::Result<()>> Cutter<F> {
         }
     }
 
-    /// Large pieces keep the list of a large layer short.
-    pub fn begin_layer(&mut self, holds_large_data: bool) -> io::Result<()> {
-        self.cut(0)?;
+    /// `write` gives one tar, which becomes one list. Large pieces keep the list of a large one short.
+    pub fn add_tar(
+        &mut self,
+        holds_large_data: bool,
+        write: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
         self.average = if holds_large_data { 512 << 10 } else { 64 << 10 };
-        Ok(())
+        write(self)?;
+        self.cut(0)?;
+        Ok(wire::end_list(&mut self.list)?)
     }
 
-    /// Ends with the run's list, which tells the master that all has come.
-    pub fn finish(mut self, run: &str) -> Result<()> {
-        self.cut(0)?;
+    /// Ends with the lists, which tell the master that all has come. A note lets later runs use those that `stay`.
+    pub fn finish(mut self, name: &str, stay: bool) -> Result<()> {
         self.close_batch()?;
         let mut list = std::mem::take(&mut self.list);
         wire::end_list(&mut list)?;
-        self.add(&format!("{LISTS_DIR}/{run}"), &list)?;
+        self.add(&format!("{LISTS_DIR}/{name}"), &list)?;
+        if stay {
+            self.add(&format!("{INDEX_DIR}/{LIST_NOTE}{name}"), b"")?;
+        }
         Ok((self.emit)(self.part.into_inner()?)?)
     }
 
@@ -163,8 +170,8 @@ mod tests {
         fn send(&mut self, run: &str, data: &[u8], step: usize) -> usize {
             let mut sent = Vec::new();
             let mut cutter = Cutter::new(self.index(), run.into(), |part| sent.write_all(&part));
-            data.chunks(step).for_each(|chunk| cutter.write_all(chunk).unwrap());
-            cutter.finish(run).unwrap();
+            cutter.add_tar(false, |out| Ok(data.chunks(step).try_for_each(|it| out.write_all(it))?)).unwrap();
+            cutter.finish(run, false).unwrap();
             for entry in tar::Archive::new(&sent[..]).entries().unwrap() {
                 let (mut entry, mut content) = (entry.unwrap(), Vec::new());
                 entry.read_to_end(&mut content).unwrap();

@@ -12,6 +12,7 @@ use bollard::query_parameters::{
     CreateContainerOptionsBuilder, DownloadFromContainerOptions, UploadToContainerOptionsBuilder,
 };
 use bytes::Bytes;
+use futures::future::try_join_all;
 use futures::{Stream, TryStreamExt};
 use tokio::time::Instant;
 
@@ -30,31 +31,35 @@ pub struct Sender<'a> {
     engine: &'a Engine,
     stack: String,
     body: ContainerCreateBody,
-    /// The context's.
-    directory: String,
     number: u32,
     made: Option<Instant>,
 }
 
 impl<'a> Sender<'a> {
-    pub fn new(engine: &'a Engine, record: &Record, context: &Volume, packages: Option<&Volume>) -> Self {
-        let mounts = [context].into_iter().chain(packages).map(Volume::mount).collect();
+    /// `image` is one that the engine has.
+    pub fn new(engine: &'a Engine, record: &Record, image: &str) -> Self {
         let marks = [(labels::RUN, record.run.as_str()), (labels::ROLE, labels::SENDER)];
-        let host =
-            HostConfig { mounts: Some(mounts), network_mode: Some("none".into()), ..Default::default() };
         let body = ContainerCreateBody {
-            image: Some(record.image.clone()),
+            image: Some(image.into()),
             entrypoint: Some(vec!["true".into()]),
             user: Some("0:0".into()),
             labels: Some(marks.map(|(name, value)| (name.to_owned(), value.to_owned())).into()),
-            host_config: Some(host),
             ..Default::default()
         };
-        Self { engine, stack: record.stack_name(), body, directory: context.target(), number: 0, made: None }
+        Self { engine, stack: record.stack_name(), body, number: 0, made: None }
     }
 
     fn name(&self) -> String {
         format!("{}_sender{}", self.stack, self.number)
+    }
+
+    /// Makes the container, with these volumes.
+    pub async fn open(&mut self, volumes: &[&Volume]) -> Result<()> {
+        try_join_all(volumes.iter().map(|volume| volume.create(self.engine))).await?;
+        let mounts = Some(volumes.iter().map(|volume| volume.mount()).collect());
+        self.body.host_config =
+            Some(HostConfig { mounts, network_mode: Some("none".into()), ..Default::default() });
+        self.renew().await
     }
 
     /// Makes the container, or a new one in place of one that has had its turn.
@@ -82,21 +87,21 @@ impl<'a> Sender<'a> {
         delete_container(self.engine, &self.name()).await
     }
 
-    pub async fn read_index(&mut self) -> Result<Index> {
-        self.renew().await?;
-        let options = DownloadFromContainerOptions { path: format!("{}/{INDEX_DIR}", self.directory) };
+    pub async fn read_index(&self, volume: &Volume) -> Result<Index> {
+        let options = DownloadFromContainerOptions { path: format!("{}/{INDEX_DIR}", volume.target) };
         let (docker, name) = (&self.engine.unhurried, self.name());
         let download =
             || docker.download_from_container(&name, Some(options.clone())).try_collect::<Vec<_>>();
         Index::read(&self.engine.find(download).await?.unwrap_or_default().concat())
     }
 
-    /// One attempt, with an archive that the engine unpacks in the context's volume.
+    /// One attempt, with an archive that the engine unpacks in that volume.
     pub async fn upload(
         &self,
+        volume: &Volume,
         archive: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
     ) -> Result<(), Error> {
-        let options = UploadToContainerOptionsBuilder::new().path(&self.directory).build();
+        let options = UploadToContainerOptionsBuilder::new().path(&volume.target).build();
         self.engine
             .unhurried
             .upload_to_container(&self.name(), Some(options), bollard::body_try_stream(archive))

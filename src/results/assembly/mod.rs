@@ -38,6 +38,8 @@ pub struct Assembly {
     context: ContextDir,
     /// The results of an earlier `fetch`, whose files need not come again.
     earlier: Option<PathBuf>,
+    /// Paths in the context that are never taken.
+    left_out: Vec<PathBuf>,
     folders: BTreeMap<Part, Folder>,
     /// Why each of these workers' files are not taken.
     refused: BTreeMap<u32, String>,
@@ -56,7 +58,19 @@ pub struct Remarks {
 impl Assembly {
     pub fn new(results: &Path, context: &ContextDir, earlier: Option<&Path>) -> Self {
         let (results, context, earlier) = (results.to_owned(), context.clone(), earlier.map(Path::to_owned));
-        Self { results, context, earlier, folders: BTreeMap::new(), refused: BTreeMap::new() }
+        Self {
+            results,
+            context,
+            earlier,
+            left_out: Vec::new(),
+            folders: BTreeMap::new(),
+            refused: BTreeMap::new(),
+        }
+    }
+
+    /// A master that was killed has listed nothing, and its whole context comes with these mounts in it.
+    pub fn without(self, left_out: Vec<PathBuf>) -> Self {
+        Self { left_out, ..self }
     }
 
     pub fn local_context(&self) -> PathBuf {
@@ -116,9 +130,13 @@ impl Assembly {
     /// `base` is the directory that the archive's paths start from. A worker's archive that is malformed costs that
     /// worker's files, and no others.
     pub fn add_archive(&mut self, part: Part, archive: impl Read, base: &Path) -> Result<()> {
+        let left_out = if part == Part::Context { self.left_out.clone() } else { Vec::new() };
         let folder = self.folder(part)?;
         let added = archive::read(archive, |path, item| {
             let path = if path.as_os_str().is_empty() { base.to_owned() } else { base.join(path) };
+            if left_out.iter().any(|it| path.starts_with(it)) {
+                return Ok(());
+            }
             folder
                 .add(&path, if let Item::HardLink(to) = item { Item::HardLink(base.join(to)) } else { item })
         });

@@ -8,7 +8,7 @@ use crate::names::clean_path;
 use crate::results::context_folder;
 use crate::results::lines::pattern;
 use crate::spellings;
-use crate::text::nearest_program;
+use crate::text::{nearest_program, shell_word};
 
 /// Whose error it is.
 #[derive(Clone, Copy, PartialEq)]
@@ -55,8 +55,8 @@ fn program(name: &str, copy: &Path) -> Advice {
         cause: format!("the program {name} is not on the image's PATH"),
         cure: match own {
             Some(path) => format!("the context has {path}; name it by its absolute path"),
-            None => "install it in a base image of your own and give that as --image-base, or list it in \
-                     --requirements if PyPI has it"
+            None => "install it with --setup=FILE, a script with a line such as `apt-get update && apt-get install -y \
+                     PACKAGE`, or list it in --requirements if PyPI has it"
                 .into(),
         },
     }
@@ -83,6 +83,19 @@ fn c_worker(lines: &[String], copy: &Path) -> Option<Advice> {
     Some(Advice { cause: cause.into(), cure })
 }
 
+fn in_scratch_directory(relative: &str, path: &Path) -> Option<Advice> {
+    Some(Advice {
+        cause: format!(
+            "tasks run in a scratch directory that COMPSs deletes, and {relative} was looked for there"
+        ),
+        cure: format!(
+            "give the task an absolute path, such as {}, or a FILE_IN or FILE_OUT parameter. What a task writes by \
+             a relative path is deleted",
+            path.display()
+        ),
+    })
+}
+
 /// `copy` is the context as it came back.
 fn file(name: &str, is_folder: bool, process: Process, copy: &Path, run: &Run<'_>) -> Option<Advice> {
     let advice = |cause: String, cure: &str| Some(Advice { cause, cure: cure.into() });
@@ -92,11 +105,20 @@ fn file(name: &str, is_folder: bool, process: Process, copy: &Path, run: &Run<'_
         in_scratch.as_ref().map(|found| &found[1]).or(Some(name).filter(|it| !it.starts_with('/')));
     let path = clean_path(&context.join(relative.unwrap_or(name)));
     let Some(inside) = spellings::inside(run.context, &path) else {
+        if let Some(data) = run.data.iter().find(|data| path.starts_with(data)) {
+            return match relative.filter(|_| process == Process::Task) {
+                Some(relative) => in_scratch_directory(relative, &path),
+                None => advice(
+                    format!("{name} is not in {data}, which --data gave"),
+                    "check the name, and that the file is there on this machine",
+                ),
+            };
+        }
         // Any other path may be the image's or a volume's.
         return match (relative.is_some() || path.exists(), path.starts_with("/tmp")) {
             (true, _) => advice(
                 format!("{name} is outside the context, and the containers get nothing else of this machine"),
-                "copy it into the context, or mount it on every node with --compose-override",
+                &format!("add --data={}, or the folder that holds it", shell_word(&path.to_string_lossy())),
             ),
             (false, true) => advice(
                 format!("{name} is not in that container: each one has its own /tmp"),
@@ -106,16 +128,7 @@ fn file(name: &str, is_folder: bool, process: Process, copy: &Path, run: &Run<'_
         };
     };
     if let Some(relative) = relative.filter(|_| process == Process::Task) {
-        return advice(
-            format!(
-                "tasks run in a scratch directory that COMPSs deletes, and {relative} was looked for there"
-            ),
-            &format!(
-                "give the task an absolute path, such as {}, or a FILE_IN or FILE_OUT parameter. What a task writes by \
-                 a relative path is deleted",
-                path.display()
-            ),
-        );
+        return in_scratch_directory(relative, &path);
     }
     let folder: PathBuf = if is_folder { inside.clone() } else { inside.parent()?.to_owned() };
     let was_made = |path: &Path| {

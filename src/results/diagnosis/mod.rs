@@ -33,6 +33,8 @@ const KILLED: u8 = 137;
 /// What is known of a run apart from its logs.
 pub struct Run<'a> {
     pub context: &'a ContextDir,
+    /// The targets of `--data`.
+    pub data: Vec<String>,
     pub worker_size: Option<WorkerSize>,
     /// runcompss's exit code, unless the run was ended for it.
     pub own_code: Option<u8>,

@@ -37,7 +37,14 @@ fn summary_of(own_code: Option<u8>, out_of_memory: &[&str], files: &[(&str, &str
     let out_of_memory = &out_of_memory.iter().map(|name| (*name).to_owned()).collect();
     let findings = diagnose(
         results.path(),
-        &Run { context, worker_size: None, own_code, out_of_memory, absent: ["worker9".into()].into() },
+        &Run {
+            data: Vec::new(),
+            context,
+            worker_size: None,
+            own_code,
+            out_of_memory,
+            absent: ["worker9".into()].into(),
+        },
     );
     findings.into_iter().flat_map(|it| [it.cause].into_iter().chain(it.lines)).collect::<Vec<_>>().join("\n")
 }
@@ -214,8 +221,14 @@ fn advice_for(context: &[&str], files: &[(&str, &str)]) -> String {
         fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(0o755)).unwrap();
     }
     let (context, none) = (&"/home/me/app".to_owned().try_into().unwrap(), BTreeSet::new());
-    let run =
-        Run { context, worker_size: None, own_code: Some(1), out_of_memory: &none, absent: none.clone() };
+    let run = Run {
+        data: Vec::new(),
+        context,
+        worker_size: None,
+        own_code: Some(1),
+        out_of_memory: &none,
+        absent: none.clone(),
+    };
     let findings = diagnose(results.path(), &run);
     findings.into_iter().map(|it| format!("{}; {}", it.cause, it.cure.unwrap_or_default())).collect()
 }

@@ -1,4 +1,4 @@
-//! The files of ours that go into the results: the compose file, the XML files and a Dockerfile.
+//! The files of ours that go into the results: the compose file, the XML files, a Dockerfile and the lock.
 
 use std::path::{Path, PathBuf};
 
@@ -7,28 +7,39 @@ use anyhow::Result;
 use crate::engine::Engine;
 use crate::image::local;
 use crate::labels;
-use crate::plan::{COMPOSE_FILE, Files, Record};
-use crate::results::write_file;
+use crate::plan::{COMPOSE_FILE, Files, Record, Sent};
+use crate::results::dockerfile::{self, Parts};
+use crate::results::{LOCK_FILE, write_file};
 use crate::run::Session;
 
-/// `planned` is the plan's files, if this client made them.
-pub async fn gather(session: &Session, record: &Record, planned: Option<&Files>) -> Result<Files> {
+/// `planned` is the plan's files, if this client made them. `lock` lists the packages that were installed.
+pub async fn gather(
+    session: &Session,
+    record: &Record,
+    planned: Option<&Files>,
+    lock: &str,
+) -> Result<Files> {
     let saved = async {
         match planned {
             Some(files) => Ok(files.clone()),
             None => session.cluster.backend.saved_files(record).await,
         }
     };
-    let (files, dockerfile) = tokio::join!(saved, dockerfile(&session.cluster.engine, record));
+    let (files, dockerfile) = tokio::join!(saved, dockerfile(&session.cluster.engine, record, lock));
     let mut files = files?;
     files.retain(|name, _| name.ends_with(".xml") || name == COMPOSE_FILE);
     files.insert("Dockerfile".into(), dockerfile.into_bytes());
+    files.extend((!lock.is_empty()).then(|| (LOCK_FILE.into(), lock.into())));
     Ok(files)
 }
 
 pub fn write(files: &Files, results: &Path, context: &Path) -> Result<()> {
     files.iter().try_for_each(|(name, content)| {
-        let path = if name == COMPOSE_FILE { results.join(name) } else { free_name(context, name) };
+        let path = if name == COMPOSE_FILE || name == LOCK_FILE {
+            results.join(name)
+        } else {
+            free_name(context, name)
+        };
         write_file(&path, &content[..])
     })
 }
@@ -42,26 +53,35 @@ fn free_name(dir: &Path, name: &str) -> PathBuf {
     dir.join(name)
 }
 
-/// No Dockerfile made the image; this is one that makes the same files.
-async fn dockerfile(engine: &Engine, record: &Record) -> String {
+/// From the record if the context was sent, and otherwise from the image's labels.
+async fn dockerfile(engine: &Engine, record: &Record, lock: &str) -> String {
     let inspect = async |name| engine.docker.inspect_image(name).await;
     let image = match inspect(&record.image).await {
         Ok(image) => Some(image),
         Err(_) => inspect(record.image_digest()).await.ok(),
     };
-    let quoted = |text: String| serde_json::Value::from(text).to_string().replace('$', r"\\$");
-    let label = |name| image.as_ref().and_then(|image| local::label_of(image, name));
-    let (base, requirements) = match &record.sent {
-        Some(sent) => (Some(record.image.clone()), sent.requirements.clone()),
-        None => (label(labels::BASE), label(labels::REQUIREMENTS)),
+    let (label, context) =
+        (|name| image.as_ref().and_then(|image| local::label_of(image, name)), &record.context);
+    let parts = match (record.sent.clone(), label(labels::BASE)) {
+        (Some(Sent { requirements, recipe }), _) => Parts {
+            subject: format!("run {}", record.run),
+            base: record.image.clone(),
+            context,
+            requirements,
+            recipe,
+        },
+        (None, Some(base)) => {
+            let recipe =
+                label(labels::RECIPE).and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
+            Parts {
+                subject: record.image.clone(),
+                base,
+                context,
+                requirements: label(labels::REQUIREMENTS),
+                recipe,
+            }
+        }
+        (None, None) => return format!("# The image of run {}\nFROM {}\n", record.run, record.image),
     };
-    let packages = requirements.map(|name| format!("# With the packages of {name}\n")).unwrap_or_default();
-    let subject = if record.sent.is_some() { format!("run {}", record.run) } else { record.image.clone() };
-    match base {
-        Some(base) => format!(
-            "# The files of {subject}\n{packages}FROM {base}\nCOPY [\".\", {}]\n",
-            quoted(record.context.to_string())
-        ),
-        None => format!("# The image of run {}\nFROM {}\n", record.run, record.image),
-    }
+    dockerfile::render(&parts, lock)
 }

@@ -108,14 +108,20 @@ impl Collection {
     ) -> Result<(Saved, Vec<(String, String)>)> {
         session.report.status("collecting the results");
         let (began, mut draft) = (Instant::now(), self.draft(self.destination.stage()?)?);
-        let assembly = Assembly::new(draft.staging.path(), &record.context, None);
+        let assembly =
+            Assembly::new(draft.staging.path(), &record.context, None).without(record.data_in_context());
         // On a plain engine our own files are read from the master too, so both requests must wait for it.
         if let Source::Container { id, .. } = source {
             EndedMaster::open(&session.cluster.engine, id).await?;
         }
         let (remarks, files) = tokio::join!(
             assemble_ended(session, record, source, (&mut self.spools, follower), assembly),
-            generated::gather(session, record, self.deployed.as_ref().map(|(files, _)| files)),
+            generated::gather(
+                session,
+                record,
+                self.deployed.as_ref().map(|(files, _)| files),
+                &machine.packages
+            ),
         );
         let Remarks { warnings, refused, .. } = remarks?;
         draft.warnings.extend(warnings);
@@ -149,7 +155,7 @@ impl Collection {
         let Remarks { warnings, refused, .. } =
             assemble(&mut route, parts, assembly).await.context("cannot fetch the master's files")?;
         draft.warnings.extend(warnings.into_iter().chain(route.warnings()));
-        draft.files = generated::gather(session, record, None).await?;
+        draft.files = generated::gather(session, record, None, &machine.packages).await?;
         draft.phases.add("collect", began.elapsed());
         let saved = self.publish(draft, session, record, machine, Stage::Running(progress))?;
         session.report.step(&format!("Fetched what run {} has so far; it goes on", record.run));

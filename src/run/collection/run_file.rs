@@ -8,7 +8,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use crate::names::{ContextDir, RunId};
-use crate::plan::Record;
+use crate::plan::{DataRecord, Git, Record};
 use crate::results::{RUN_FILE, write_file};
 use crate::run::machine::{Loss, Verdict, Workers};
 
@@ -38,6 +38,19 @@ struct RunFile<'a> {
     lost_workers: Vec<&'a Loss>,
     started: &'a str,
     phases: serde_json::Map<String, serde_json::Value>,
+    /// These two are null for a run of a release that did not store them.
+    version: Option<&'a str>,
+    command: Option<Vec<&'a String>>,
+    worker_size: Option<Size>,
+    git: Option<&'a Git>,
+    data: &'a [DataRecord],
+}
+
+#[derive(Serialize)]
+struct Size {
+    cpus: f64,
+    /// In bytes.
+    memory: u64,
 }
 
 pub fn write(
@@ -47,6 +60,7 @@ pub fn write(
     workers: &Workers<'_>,
     phases: &Phases,
 ) -> Result<()> {
+    let origin = &record.origin;
     let file = RunFile {
         format: 1,
         run: &record.run,
@@ -60,6 +74,13 @@ pub fn write(
         lost_workers: workers.losses().collect(),
         started: &record.started,
         phases: phases.0.iter().map(|(name, seconds)| ((*name).to_owned(), (*seconds).into())).collect(),
+        version: origin.version.as_deref(),
+        command: origin.version.as_ref().map(|_| origin.flags.iter().chain(&record.arguments).collect()),
+        worker_size: record
+            .worker_size
+            .map(|it| Size { cpus: it.cpus().0 as f64 / 1e9, memory: it.memory.0 }),
+        git: origin.git.as_ref(),
+        data: &origin.data,
     };
     write_file(&dir.join(RUN_FILE), (serde_json::to_string_pretty(&file)? + "\n").as_bytes())
 }

@@ -19,6 +19,7 @@ pub fn diagnose(results: &Path, record: &Record, machine: &Machine<'_>, verdict:
     }
     let run = diagnosis::Run {
         context: &record.context,
+        data: record.origin.data.iter().map(|data| data.target.clone()).collect(),
         worker_size: record.worker_size,
         own_code: machine.own_code(),
         absent: machine.workers().absent(),

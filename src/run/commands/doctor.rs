@@ -119,8 +119,16 @@ impl Session {
         // Any directory will do that every image has, and that is small.
         let context = Some(ContextDir::try_from("/run".to_owned())?);
         let image = ImageSource::Existing { name: name.clone(), context };
-        let launch =
-            Launch { request, image, insecure_registries, detach: false, keep: false, task_output: false };
+        let launch = Launch {
+            request,
+            image,
+            data: Vec::new(),
+            flags: Vec::new(),
+            insecure_registries,
+            detach: false,
+            keep: false,
+            task_output: false,
+        };
 
         let mut prepared = launch.prepare(self, &RunId::new()?).await?;
         launch.deploy(self, &mut prepared).await?;

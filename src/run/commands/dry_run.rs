@@ -37,6 +37,9 @@ impl Launch {
                 .try_for_each(|(name, content)| fs::write(dir.join(name), content))
         };
         write().with_context(|| format!("cannot write {}", dir.display()))?;
+        if !self.data.is_empty() {
+            report.warn("a stack that is deployed by hand gets no --data; mount it with --compose-override");
+        }
         if !self.request.env.is_empty() {
             report.note(
                 r"the --env values are not written; before deploying by hand, run: printf '%s\0' NAME=VALUE ... >env",

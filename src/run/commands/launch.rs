@@ -9,16 +9,17 @@ use tokio::time::Instant;
 
 use crate::cluster::Deployment;
 use crate::image::resolve::Resolver;
-use crate::image::{Build, ImageSource, RunImage, Shipment, credentials, local};
+use crate::image::{Build, Cargo, Dataset, ImageSource, RunImage, Shipment, credentials, local};
 use crate::names::RunId;
-use crate::plan::{Files, Live, Notice, Plan, Record, Request, Sent, Subject, agents};
+use crate::plan::{Files, Live, Notice, Origin, Plan, Record, Request, Sent, Subject, agents};
 use crate::protocol::{ENV_FILE, KEY_FILE};
 use crate::report::Report;
 use crate::run::collection::{Collection, Phases};
 use crate::run::driver::Driver;
 use crate::run::log::Shown;
 use crate::run::machine::{Event, Goal};
-use crate::run::preflight::{self, checkpoints};
+use crate::run::preflight::data::{self, DataFlag};
+use crate::run::preflight::{self, checkpoints, git};
 use crate::run::{Outcome, Session};
 
 const FACTS_LAST: Duration = Duration::from_secs(10);
@@ -30,6 +31,9 @@ const MOST_DEPLOYS: u32 = 3;
 pub struct Launch {
     pub request: Request,
     pub image: ImageSource,
+    pub data: Vec<DataFlag>,
+    /// Ours, as `run.json` records them.
+    pub flags: Vec<String>,
     pub insecure_registries: Vec<String>,
     pub detach: bool,
     pub keep: bool,
@@ -48,7 +52,9 @@ pub(super) fn announce(plan: &Plan, report: &Report) {
 impl Launch {
     /// What can be checked with no connection. If only the image's label names the context, `prepare` does it.
     pub fn check(&self, report: &Report) -> Result<()> {
-        self.image.context().map_or(Ok(()), |context| preflight::check(&self.request, context, report))
+        let Some(context) = self.image.context() else { return Ok(()) };
+        data::place(&self.data, &self.request, context)?;
+        preflight::check(&self.request, context, report)
     }
 
     /// An error means that nothing is left on the cluster. Once the run is deployed, the outcome tells.
@@ -73,13 +79,11 @@ impl Launch {
         let ready = async {
             let mut prepared = self.prepare(session, &run).await?;
             let collection = Collection::new(session, &prepared.record.context)?;
-            if let Some(build) = self.image.to_send(session.cluster.is_one_node) {
-                prepared.open_shipment(session, build).await?;
-            }
+            prepared.open_shipment(session, self.image.to_send(session.cluster.is_one_node)).await?;
             anyhow::Ok((prepared, collection))
         };
         let ready = session.interrupt.unless(ready).await;
-        if ready.is_err() && self.image.is_for_one_run() {
+        if ready.is_err() && (self.image.is_for_one_run() || !self.data.is_empty()) {
             session.remove(&run).await;
         }
         let (mut prepared, mut collection) = ready?;
@@ -120,19 +124,36 @@ impl Launch {
         if self.image.context().is_none() {
             preflight::check(&self.request, &context, report)?;
         }
-        let checkpoints = checkpoints::compare(&self.request, (&context, &self.image), run, report).await?;
+        let (placed, mut data) = (data::place(&self.data, &self.request, &context)?, Vec::new());
+        let scan = async {
+            for each in &placed {
+                data.push(each.scan(report).await?);
+            }
+            anyhow::Ok(())
+        };
+        let (scanned, git) = tokio::join!(scan, git::state(&context, &placed));
+        scanned?;
+        let origin = Origin {
+            version: Some(env!("CARGO_PKG_VERSION").into()),
+            flags: self.flags.clone(),
+            git,
+            data: data.iter().map(Dataset::record).collect(),
+        };
+        let inputs = (&context, &self.image, &origin.data[..]);
+        let checkpoints = checkpoints::compare(&self.request, inputs, run, report).await?;
         if asked.elapsed() > FACTS_LAST {
             facts = session.cluster.backend.facts().await?;
         }
 
         let (runnable, pinned, manager) =
             (image.runnable(), image.pinned.to_string(), engine.endpoint.to_string());
-        let links = &preflight::links(&self.request, &context);
+        let mut links = preflight::links(&self.request, &context);
+        links.extend(data::other_paths(&placed, &context));
         let subject = Subject {
             image: &runnable,
             image_env: &env,
             context: &context,
-            links,
+            links: &links,
             manager: &manager,
             agents: agents::CARRIED,
         };
@@ -143,9 +164,12 @@ impl Launch {
             pinned: &pinned,
             platforms: &image.platforms,
             is_detached: self.detach,
-            sent: (self.image.to_send(single_node))
-                .map(|build| Sent { requirements: build.requirements.as_ref().map(|it| it.file_name()) }),
+            sent: (self.image.to_send(single_node)).map(|build| Sent {
+                requirements: build.requirements.as_ref().map(|it| it.file_name()),
+                recipe: build.recipe(),
+            }),
             checkpoints,
+            origin,
         };
         let (plan, record) = Plan::live(&self.request, &subject, &live)?;
         announce(&plan, report);
@@ -155,7 +179,7 @@ impl Launch {
             local::pull(engine, &image.pinned, facts.emulated(&image.platforms), report).await?;
         }
         let login = if image.pullable { credentials::for_engine(&image.pinned).await? } else { None };
-        Ok(Prepared { plan, record, login, shipment: None })
+        Ok(Prepared { plan, record, login, image: runnable, data, shipment: None })
     }
 
     /// After a failure or a signal, whatever was made has been removed again.
@@ -163,7 +187,7 @@ impl Launch {
         let shipment = prepared.shipment.take();
         let send = async {
             match shipment {
-                Some(shipment) => session.interrupt.unless(shipment.send()).await,
+                Some(shipment) => session.interrupt.unless(shipment.send_rest()).await,
                 None => Ok(()),
             }
         };
@@ -206,13 +230,21 @@ pub(super) struct Prepared<'a> {
     pub plan: Plan,
     pub record: Record,
     login: Option<bollard::auth::DockerCredentials>,
+    /// As an engine is told to run it.
+    image: String,
+    data: Vec<Dataset>,
     /// A small context, which is sent as the run is deployed.
     shipment: Option<Shipment<'a>>,
 }
 
 impl<'a> Prepared<'a> {
-    async fn open_shipment(&mut self, session: &'a Session, build: &Build) -> Result<()> {
-        let shipment = Shipment::open(&session.cluster.engine, build, &self.record, &session.report).await?;
+    async fn open_shipment(&mut self, session: &'a Session, build: Option<&Build>) -> Result<()> {
+        if build.is_none() && self.data.is_empty() {
+            return Ok(());
+        }
+        let cargo = Cargo { image: &self.image, build, data: &self.data };
+        let mut shipment =
+            Shipment::open(&session.cluster.engine, cargo, &self.record, &session.report).await?;
         for target in
             self.plan.seeded_volumes().into_iter().filter(|it| shipment.has_files_under(it.as_ref()))
         {
@@ -220,13 +252,8 @@ impl<'a> Prepared<'a> {
                 "the volume at {target} hides the context's files there, and only an image would fill a new one"
             ));
         }
-        for volume in &shipment.volumes {
-            self.plan.mount(&volume.name, [volume.kind.label()].into(), &volume.target())?;
-        }
-        match shipment.is_small() {
-            true => self.shipment = Some(shipment),
-            false => shipment.send().await?,
-        }
+        self.plan.add_supplies(shipment.send_before_deploy().await?)?;
+        self.shipment = Some(shipment);
         Ok(())
     }
 }

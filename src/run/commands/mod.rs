@@ -7,6 +7,6 @@ mod fetch;
 pub mod launch;
 mod logs;
 mod monitor;
-mod prune;
+pub mod prune;
 pub mod ps;
 mod take_over;

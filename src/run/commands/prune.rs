@@ -1,18 +1,24 @@
 //! `prune`.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context, Result};
+use futures::future::try_join_all;
 
 use super::ps::RunState;
+use crate::cluster::Deployment;
 use crate::error::hinted;
-use crate::image::local::cache;
+use crate::image::credentials;
+use crate::image::local::cache::{self, Kind, Volume};
 use crate::labels;
 use crate::names::RunId;
+use crate::plan::{self, Record, agents};
 use crate::run::Session;
 
 #[derive(Default)]
 pub struct Pruned {
     pub removed: Vec<RunId>,
-    /// The names of the cached contexts and packages that went.
+    /// The names of the caches that went.
     pub dropped: Vec<String>,
     /// One for each thing that would not go. None of them holds up the others.
     pub failures: Vec<anyhow::Error>,
@@ -21,6 +27,28 @@ pub struct Pruned {
 impl Session {
     /// Removes the runs that have ended and what the engine keeps for later ones, or else one run.
     pub async fn prune(&self, prefix: Option<&str>, force: bool) -> Result<Pruned> {
+        let (mut pruned, remaining) = self.interrupt.unless(self.prune_runs(prefix, force)).await?;
+        if prefix.is_some() {
+            return Ok(pruned);
+        }
+        let mut kinds = Vec::from(Kind::ON_MANAGER);
+        // The manager's own volumes are the record of what the other nodes have, so they stay until those are empty.
+        match self.empty_nodes().await {
+            Ok(true) => kinds.extend(Kind::ON_NODES),
+            Ok(false) => {}
+            Err(error) => pruned.failures.push(error),
+        }
+        for dropped in self.interrupt.unless(cache::prune(&self.cluster.engine, &kinds, &remaining)).await? {
+            match dropped {
+                Ok(name) => pruned.dropped.push(name),
+                Err(error) => pruned.failures.push(error),
+            }
+        }
+        Ok(pruned)
+    }
+
+    /// Also returns the runs that stay.
+    async fn prune_runs(&self, prefix: Option<&str>, force: bool) -> Result<(Pruned, Vec<RunId>)> {
         let holdings = match prefix {
             Some(prefix) => [self.find(prefix).await?].into(),
             None => self.cluster.backend.holdings().await?,
@@ -53,15 +81,38 @@ impl Session {
                 },
             }
         }
-        if prefix.is_none() {
-            remaining.retain(|run| !pruned.removed.contains(run));
-            for dropped in cache::prune(&self.cluster.engine, &remaining).await? {
-                match dropped {
-                    Ok(name) => pruned.dropped.push(name),
-                    Err(error) => pruned.failures.push(error),
-                }
-            }
+        remaining.retain(|run| !pruned.removed.contains(run));
+        Ok((pruned, remaining))
+    }
+
+    /// Empties the cache of each node of a Swarm. False if one is left.
+    async fn empty_nodes(&self) -> Result<bool> {
+        let (engine, backend) = (&self.cluster.engine, &self.cluster.backend);
+        let volumes = try_join_all(Kind::ON_NODES.map(|kind| cache::volumes(engine, kind))).await?.concat();
+        let image = volumes.iter().find_map(|volume| volume.labels.get(labels::IMAGE));
+        let Some(image) = image.filter(|_| !self.cluster.is_one_node).cloned() else { return Ok(true) };
+        self.report.status("emptying the nodes' caches");
+        let mut mounted: BTreeMap<_, _> = volumes.into_iter().map(|it| (it.name, it.labels)).collect();
+        let node_cache = Volume::new(Kind::Node, "cache").labelled(labels::IMAGE, &image);
+        mounted.entry(node_cache.name).or_insert(node_cache.labels);
+        let plan = plan::cleaner(&image, &agents::all(agents::CARRIED)?, mounted);
+        let login = credentials::for_engine(&image.parse()?).await?;
+        let record = Record::without_master(RunId::new()?, image, "/prune".to_owned().try_into()?);
+        let cleaner = Deployment {
+            plan: &plan,
+            record: &record,
+            secrets: plan.agent.clone(),
+            login,
+            abandoned: &|| false,
+        };
+        let left = self.interrupt.unless(backend.empty_caches(&cleaner)).await;
+        self.cluster.remove(&record.run).await?;
+        self.report.clear();
+        let left = left?;
+        for (node, why) in &left {
+            self.report
+                .warn(&format!("the cache on {node} was not emptied: {why}. A later prune tries again"));
         }
-        Ok(pruned)
+        Ok(left.is_empty())
     }
 }

@@ -14,8 +14,8 @@ impl Machine<'_> {
         let waiting = self.workers.waiting_for();
         let hint = match waiting {
             _ if waiting.contains("receiving") => {
-                "each worker gets its own copy of the context: raise --start-timeout, or put large data on a \
-                 shared volume. If it never gets on, check the network's MTU"
+                "each node gets the data, and each worker a copy of the context: raise --start-timeout, or give large \
+                 input with --data. If it never gets on, check the network's MTU"
             }
             _ if waiting.contains("has not joined yet") => reasons::OVERLAY,
             _ => "a first pull can be slow: raise --start-timeout",

@@ -129,6 +129,8 @@ pub struct Machine<'a> {
     workers: Workers<'a>,
     /// What the master complained of before the start.
     remarks: Vec<String>,
+    /// The image's `LOCK_FILE`, or nothing.
+    pub packages: String,
     start: Option<Start>,
     /// When the application was over, by the master's clock.
     ending: Option<Timestamp>,
@@ -155,6 +157,7 @@ impl<'a> Machine<'a> {
             followed: None,
             workers: Workers::new(record),
             remarks: Vec::new(),
+            packages: String::new(),
             start: None,
             ending: None,
             is_evicted: false,

@@ -88,6 +88,7 @@ impl Machine<'_> {
                 }
             }
             Frame::Gathering => self.say(Message::Status("collecting the workers' files".into())),
+            Frame::Packages(part) => self.packages += &part,
             Frame::Evicted => self.is_evicted = true,
             Frame::DiskFull { needed, free } => match self.state {
                 // `stop` tells the master to do without those files, which takes a moment.

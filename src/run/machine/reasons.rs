@@ -61,8 +61,13 @@ fn of_failure(failure: Failure, record: &Record) -> Problem {
             "it could not unpack the context".into(),
             "make room on that node's disk, where each container holds its own copy".into(),
         ),
+        Failure::CacheFull => (
+            "its node's disk has no room for the data, the packages and the context".into(),
+            "make room there; `runcompss-docker prune` empties the caches of earlier runs on every node"
+                .into(),
+        ),
         Failure::Damaged => (
-            "the manager's copy of the context or of the packages is damaged".into(),
+            "the cluster's copy of the context, the data or what was installed is damaged".into(),
             "run again, which makes a new one".into(),
         ),
         Failure::NoAgent => (

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::image::{ImageSource, hash_top_entries};
 use crate::names::{ContextDir, RunId};
 use crate::plan::compose::Map;
-use crate::plan::{Checkpoints, Fingerprint, Request};
+use crate::plan::{Checkpoints, DataRecord, Fingerprint, Request};
 use crate::report::Report;
 use crate::results::write_file;
 use crate::spellings;
@@ -42,7 +42,7 @@ struct SavedBy {
 /// Warns if the run will resume from the checkpoints of a different one. Returns what its results are to say.
 pub async fn compare(
     request: &Request,
-    (context, image): (&ContextDir, &ImageSource),
+    (context, image, data): (&ContextDir, &ImageSource, &[DataRecord]),
     run: &RunId,
     report: &Report,
 ) -> Result<Option<Checkpoints>> {
@@ -56,7 +56,11 @@ pub async fn compare(
         ));
         return Ok(None);
     };
-    let now = fingerprint(request, (context, image), &folder, run).await?;
+    let mut now = fingerprint(request, (context, image), &folder, run).await?;
+    let script = image.build().and_then(|build| build.setup.as_ref());
+    let others = data.iter().map(|it| (format!("--data {}", it.target), it.hash[..12].to_owned()));
+    let others = others.chain(script.map(|it| ("--setup".into(), hash(&it.text_without_logins()))));
+    others.for_each(|(name, hash)| _ = now.files.get_or_insert_default().insert(name, hash));
     let local = context.path().join(&folder);
     let mut saved_by = Vec::new();
     if holds_checkpoints(&local) {
@@ -128,9 +132,9 @@ async fn fingerprint(
     let variables = of_overrides.chain(&request.env).filter(|(name, _)| !credential.is_match(name));
     // A value may still be secret, and 16 bits are too few to confirm a guess of it.
     let variables = variables.map(|(name, value)| (name.clone(), hash(value)[..4].to_owned())).collect();
-    let private = build.map(|build| build.private_files.clone()).unwrap_or_default();
+    let rules = build.map(|build| build.rules()).unwrap_or_default();
     let files = match context.path().is_dir() {
-        true => Some(bounded(hash_top_entries(context.clone(), private, folder.to_owned()).await?)),
+        true => Some(bounded(hash_top_entries(context.clone(), rules, folder.to_owned()).await?)),
         false => None,
     };
     Ok(Fingerprint {

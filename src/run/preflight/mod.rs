@@ -4,6 +4,8 @@
 
 mod asserts;
 pub mod checkpoints;
+pub mod data;
+pub mod git;
 mod hosts;
 
 use std::path::Path;

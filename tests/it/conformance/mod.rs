@@ -303,6 +303,38 @@ fn the_example_with_requirements_runs_with_and_without_a_registry() {
 
 #[test]
 #[ignore = "needs real COMPSs"]
+fn the_example_project_runs_from_its_file_on_every_route() {
+    let case = Case::new();
+    case.sh(&format!(
+        "cp -r {ROOT}/examples/genes/. .; sed -i 's|ssh://me@manager|{MANAGER}|; s/= 16/= 3/' *.toml"
+    ));
+    let with_registry = format!("--profile=cluster --build --i={}", case.image());
+    for (route, workers) in [("--profile=cluster", 3), (&with_registry, 3), ("", 2)] {
+        let run = case.rcd(&format!("--image-base={REAL} {route} search.py GATTACA"));
+        let run = run
+            .env("DOCKER_HOST", lab::socket(4))
+            .env("PIP_NO_INDEX", "1")
+            .env("PIP_FIND_LINKS", downloaded_wheels());
+        run.ok()
+            .says("GATTACA occurs 10 times in 4 samples")
+            .says(&format!("{workers} workers"))
+            .never_said("warning:");
+        assert!(case.read("app-results/app/counts.txt").contains("west"));
+        assert_eq!(case.read("app-results/debug/requirements.lock"), "tabulate==0.9.0\n");
+    }
+    let without = |key: &str| {
+        case.sh(&format!("grep -v '^{key}' {ROOT}/examples/genes/*.toml >runcompss-docker.toml"));
+        case.write("app/first.py", "open('../data/west.fasta')");
+        case.manage(On::Swarm, &format!("--image-base={REAL} --w=1"))
+            .env("PIP_NO_INDEX", "1")
+            .env("PIP_FIND_LINKS", downloaded_wheels())
+    };
+    without("setup").arg("search.py").exits(1).blames(&["count-motif", "--setup=FILE"]);
+    without("data").arg("first.py").exits(1).blames(&["outside the context", "--data="]);
+}
+
+#[test]
+#[ignore = "needs real COMPSs"]
 fn with_no_registry_a_replaced_worker_gets_the_context_and_tasks() {
     let case = Case::new();
     case.sh(&format!("cp -r {ROOT}/tests/it/conformance/. {}", case.name));

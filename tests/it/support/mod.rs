@@ -63,6 +63,10 @@ impl Case {
         case
     }
 
+    pub fn use_engine(&mut self, node: u8) {
+        self.plain = node;
+    }
+
     fn with(mut self, turn: lab::Turn) -> Self {
         self.turn = Some(turn);
         self

@@ -36,6 +36,7 @@ fn record(schedule: &Schedule) -> Record {
         delivery: if schedule.place == Place::Far { Delivery::Log } else { Delivery::Archive },
         sent: None,
         checkpoints: None,
+        origin: Default::default(),
     }
 }
 

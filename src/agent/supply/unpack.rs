@@ -1,49 +1,62 @@
-//! Unpacks a context that was sent, and its packages, as Docker would unpack an image's layers.
+//! Unpacks a tar as Docker would unpack an image's layer.
 
 use std::collections::HashMap;
+use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
 use std::io::{self, BufReader, BufWriter, ErrorKind, Read};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{PermissionsExt, fchown, lchown, symlink};
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps};
 
-use crate::agent::container::Container;
+use super::{BUFFER, Trouble};
 use crate::transfer::archive::{self, Attributes, Item};
-use crate::transfer::pieces::{Fault, Joined};
+use crate::transfer::pieces::Joined;
 
-const BUFFER: usize = 128 << 10;
+/// Starts the name of a layer's entry that stands for the deletion of a file.
+pub const WHITEOUT: &str = ".wh.";
 
-pub enum Unpacked {
-    Whole,
-    Faulty(Fault),
-    /// This container is at fault, as when its disk is full. Why has been written to stderr.
-    Failed,
+/// Where a tar goes.
+pub enum Target<'a> {
+    /// The container's root, but for these mounts. A mount hides an image's files, so nothing is written into one.
+    Container(&'a [String]),
+    /// A directory of the cache, where a name is only a name.
+    Cache,
 }
 
-/// A mount hides an image's files, and so nothing is written into one.
-pub fn unpack_sent(container: &Container, pieces: impl Read) -> Unpacked {
-    let (root, mut pieces, mut directories) = (&container.layout.root, Joined::new(pieces), HashMap::new());
-    let is_hidden =
-        |path: &Path| container.settings.mounted.iter().any(|it| Path::new("/").join(path).starts_with(it));
+pub fn is_mounted(path: &Path, mounts: &[String]) -> bool {
+    mounts.iter().any(|mount| Path::new("/").join(path).starts_with(mount))
+}
+
+pub fn unpack(pieces: impl Read, root: &Path, target: Target<'_>) -> Result<(), Trouble> {
+    let (mut pieces, mut directories) = (Joined::new(pieces), HashMap::new());
     let unpacked = archive::read_joined(BufReader::with_capacity(BUFFER, &mut pieces), |path, item| {
-        match is_hidden(path) {
-            true => Ok(()),
-            false => Ok(add(root, root.join(path), item, &mut directories)?),
+        let deleted = path.file_name().and_then(|name| name.as_bytes().strip_prefix(WHITEOUT.as_bytes()));
+        match (&target, deleted) {
+            (Target::Container(mounts), _) if is_mounted(path, mounts) => {}
+            (Target::Container(mounts), Some(name)) => {
+                let path = path.with_file_name(OsStr::from_bytes(name));
+                if !is_mounted(&path, mounts) {
+                    _ = remove(&root.join(path)); // a directory above it may have been replaced already
+                }
+            }
+            _ => add(root, root.join(path), item, &mut directories)?,
         }
+        Ok(())
     });
     // Each new entry has changed its directory's time.
     let finish =
         || directories.iter().try_for_each(|(path, attributes)| apply(&File::open(path)?, *attributes));
     match (unpacked.and_then(|()| Ok(finish()?)), pieces.fault()) {
-        (_, Some(fault)) => Unpacked::Faulty(fault),
-        (Ok(()), None) => Unpacked::Whole,
-        (Err(error), None) => {
-            eprintln!("{error:#}");
-            Unpacked::Failed
-        }
+        (_, Some(fault)) => Err(Trouble::Transfer(fault)),
+        (unpacked, None) => Ok(unpacked?),
     }
+}
+
+pub fn remove(path: &Path) -> io::Result<()> {
+    fs::remove_file(path).or_else(|_| fs::remove_dir_all(path))
 }
 
 fn add(
@@ -79,9 +92,9 @@ fn add(
 }
 
 /// Has `make` put something there, in place of whatever the image has.
-fn replace<T>(path: &Path, make: impl Fn() -> io::Result<T>) -> io::Result<T> {
+pub fn replace<T>(path: &Path, make: impl Fn() -> io::Result<T>) -> io::Result<T> {
     match make().map_err(|error| (error.kind(), error)) {
-        Err((ErrorKind::AlreadyExists, _)) => fs::remove_file(path).or_else(|_| fs::remove_dir_all(path))?,
+        Err((ErrorKind::AlreadyExists, _)) => remove(path)?,
         Err((ErrorKind::NotFound, _)) => fs::create_dir_all(path.parent().unwrap_or(path))?,
         made => return made.map_err(|(_, error)| error),
     }

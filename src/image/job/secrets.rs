@@ -1,4 +1,4 @@
-//! The credentials that pip is given, so that they can be kept out of everything else.
+//! The credentials that pip or a set-up script is given, so that they can be kept out of everything else.
 
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
@@ -8,7 +8,7 @@ use regex::Regex;
 /// The `USER:PASSWORD` or the token in an address.
 static LOGIN: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"(\w)://([^/\s]+)@").expect("it is valid"));
 /// Anything shorter is a version or a user's name, and hiding it would garble pip's words.
-const SHORTEST: usize = 6;
+pub const SHORTEST: usize = 6;
 
 #[derive(Debug, Clone, Default)]
 pub struct Secrets(BTreeSet<String>);
@@ -20,7 +20,11 @@ impl Secrets {
     }
 
     pub fn add_logins(&mut self, text: &str) {
-        logins(text).for_each(|login| self.add(login));
+        logins(text).filter(|login| !is_variable(login)).for_each(|login| self.add(login));
+    }
+
+    pub fn all(&self) -> Vec<String> {
+        self.0.iter().cloned().collect()
     }
 
     pub fn hide(&self, text: &str) -> String {
@@ -44,7 +48,16 @@ fn logins(text: &str) -> impl Iterator<Item = &str> {
 
 /// Whether the text itself holds one, and not only a variable for it.
 pub fn has_login(text: &str) -> bool {
-    logins(text).any(|login| !login.starts_with("${"))
+    logins(text).any(|login| !is_variable(login))
+}
+
+/// `${TOKEN}`, or as a script may write it, `$TOKEN`.
+fn is_variable(login: &str) -> bool {
+    let name = login.trim_matches('"').strip_prefix('$');
+    name.is_some_and(|name| {
+        name.starts_with('{')
+            || name.bytes().all(|it| it.is_ascii_uppercase() || it.is_ascii_digit() || it == b'_')
+    })
 }
 
 /// A job's token changes every time, and the packages do not.

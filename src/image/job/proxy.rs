@@ -1,10 +1,13 @@
-//! The proxies through which pip's container reaches an index.
+//! The proxies through which a job's container reaches the outside.
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use regex::Regex;
 use serde_json::Value;
+
+use super::secrets::Secrets;
+use crate::engine::{Engine, cli_config};
 
 /// The variables, and their keys under `proxies` in the Docker CLI's `config.json`.
 const SETTINGS: [(&str, &str); 4] = [
@@ -19,6 +22,23 @@ pub static LOOPBACK: LazyLock<Regex> = LazyLock::new(|| {
     Regex::new(&format!(r"(?<before>://|@){host}(?<after>[:/\s]|$)|^{host}(?<port>:\d+/?)$"))
         .expect("it is valid")
 });
+
+/// Adds the proxies for that engine to a job's variables. Returns where they were set, for a hint.
+pub fn add_to(
+    env: &mut BTreeMap<String, String>,
+    secrets: &mut Secrets,
+    engine: &Engine,
+) -> Option<&'static str> {
+    let variable = |name: &str| std::env::var(name).ok().filter(|_| engine.is_local());
+    let proxies = Proxies::choose(&cli_config(), &engine.endpoint.to_string(), variable);
+    proxies.env.values().for_each(|value| secrets.add_logins(value));
+    env.extend(proxies.env);
+    if engine.nature.is_docker_desktop {
+        let proxies = env.iter_mut().filter(|(name, _)| name.to_uppercase().ends_with("_PROXY"));
+        proxies.for_each(|(_, value)| *value = for_docker_desktop(value));
+    }
+    proxies.source
+}
 
 #[derive(Debug, Default)]
 pub struct Proxies {

@@ -1,44 +1,35 @@
-//! The stderr of pip's container: pip's last lines with no credentials, and what our script tells us between them.
+//! The stderr of a job: its last lines with no credentials, and what our own program tells us between them.
 
 use std::collections::VecDeque;
 
-use super::inputs::Requirements;
+use super::secrets::Secrets;
 use crate::report::Report;
-use crate::text::some_of;
 
-/// Starts each line of `docker/requirements/client.py`.
-const OURS: &str = "runcompss-docker: ";
+/// Starts each line of `docker/requirements/client.py`, and the agent's verdict on a set-up.
+const OURS: &str = crate::protocol::setup::VERDICT;
 const SHOWN_LINES: usize = 40;
 const LONGEST_LINE: usize = 64 << 10;
 const MOST_WARNINGS: usize = 10;
 
-#[derive(Clone, Copy)]
-pub enum Verdict {
-    /// With the index of the key that covers all that the builds read.
-    Done {
-        key: usize,
-    },
-    PipFailed,
-}
-
 pub struct Said<'a> {
-    wanted: &'a Requirements,
+    secrets: &'a Secrets,
     lines: VecDeque<String>,
     rest: Vec<u8>,
     notes: Vec<String>,
     warnings: Vec<String>,
-    pub verdict: Option<Verdict>,
+    /// The last of our lines that is no note or warning.
+    pub verdict: String,
 }
 
 impl<'a> Said<'a> {
-    pub fn new(wanted: &'a Requirements) -> Self {
+    pub fn new(secrets: &'a Secrets) -> Self {
         Self {
-            wanted,
+            secrets,
             lines: VecDeque::new(),
             rest: Vec::new(),
             notes: Vec::new(),
             warnings: Vec::new(),
-            verdict: None,
+            verdict: String::new(),
         }
     }
 
@@ -62,30 +53,28 @@ impl<'a> Said<'a> {
 
     fn take_ours(&mut self, line: &str) {
         match line.split_once(' ').unwrap_or((line, "")) {
-            ("done", key) => self.verdict = key.parse().ok().map(|key| Verdict::Done { key }),
-            ("pip", "failed") => self.verdict = Some(Verdict::PipFailed),
             ("again", _) => self.lines.clear(),
             ("note", text) => self.notes.push(self.clean(text)),
             ("warning", text) if self.warnings.len() < MOST_WARNINGS => self.warnings.push(self.clean(text)),
-            _ => {}
+            ("warning", _) => {}
+            _ => self.verdict = line.to_owned(),
         }
     }
 
-    fn clean(&self, line: &str) -> String {
-        console::strip_ansi_codes(&self.wanted.secrets.hide(line)).replace(char::is_control, " ")
+    pub fn clean(&self, line: &str) -> String {
+        console::strip_ansi_codes(&self.secrets.hide(line)).replace(char::is_control, " ")
     }
 
     pub fn text(&self) -> String {
         self.lines.iter().map(|line| format!("\n  | {line}")).collect()
     }
 
-    pub fn tell_of_success(&self, report: &Report) {
+    pub fn rest_of_line(&self, start: &str) -> Option<&str> {
+        self.lines.iter().find_map(|line| line.strip_prefix(start))
+    }
+
+    pub fn tell_notes(&self, report: &Report) {
         self.notes.iter().for_each(|note| report.note(note));
         self.warnings.iter().for_each(|warning| report.warn(warning));
-        let name = &self.wanted.name;
-        report.step(&match self.lines.iter().find_map(|line| line.strip_prefix("Successfully installed ")) {
-            Some(packages) => format!("Installed {name}: {}", some_of(packages.split(' '))),
-            None => format!("Wrote bytecode; {name} adds no package to the base"),
-        });
     }
 }

@@ -1,0 +1,127 @@
+//! `--setup`: runs the user's script in a container of the base image, and packs all that it has changed as a layer.
+
+mod changes;
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, BufWriter, ErrorKind, Read, Write};
+use std::os::unix::fs::FileExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, bail};
+
+use super::environment::{Environment, find_tool};
+use super::layout::Layout;
+use super::processes::{Processes, kill_descendants};
+use super::supply::{BUFFER, Target, Trouble, unpack};
+use crate::protocol::setup::{Job, SCRATCH_DIR, VERDICT, Verdict};
+use crate::protocol::supply::SETUP_DIR;
+use crate::protocol::wire;
+use crate::transfer::Hasher;
+use crate::transfer::pieces::{PARCEL_FILE, PARCEL_HEADER, open_parcel};
+use changes::Snapshot;
+
+pub fn run(layout: &Layout) -> Result<u8> {
+    let mut line = String::new();
+    io::stdin().read_line(&mut line)?;
+    let job: Job = serde_json::from_str(&line).context("the job is damaged")?;
+    // However the client ends, stdin closes. The container then goes, with the script in it.
+    super::spawn(|| {
+        _ = io::stdin().read(&mut [0]);
+        std::process::exit(1);
+    });
+    let before = Snapshot::take(layout)?;
+    let verdict = match run_script(layout, &job)? {
+        0 => {
+            let pack = |out: &mut dyn Write| Snapshot::take(layout)?.pack_changes(&before, &job.secrets, out);
+            match &job.parcel {
+                Some(parcel) => write_parcel(&layout.at(parcel), pack)?,
+                None => pack(&mut BufWriter::with_capacity(BUFFER, raw_stdout()?))?,
+            }
+        }
+        code => Verdict::Failed(code),
+    };
+    eprintln!("\n{VERDICT}{}", serde_json::to_string(&verdict)?);
+    Ok(0)
+}
+
+/// For pip's container: lays the result in `SETUP_DIR` over the base, and then becomes that command.
+pub fn unpack_then(layout: &Layout, command: &[OsString]) -> Result<u8> {
+    let parcel = layout.at(SETUP_DIR).join(PARCEL_FILE);
+    let (piece, file) = open_parcel(&parcel).context("cannot read the result of the set-up")?;
+    let (mut head, mut end) = (Vec::new(), Vec::new());
+    wire::write(&mut head, &Some(piece)).and_then(|()| wire::end_list(&mut end))?;
+    match unpack(head.chain(file).chain(&end[..]), &layout.root, Target::Container(&[])) {
+        Ok(()) => {}
+        Err(Trouble::Transfer(_)) => {
+            _ = std::fs::remove_file(parcel);
+            bail!("the stored result of the set-up is damaged; the next run makes a new one")
+        }
+        Err(Trouble::DiskFull) => bail!("the engine's disk is full"),
+        Err(Trouble::Other(error)) => return Err(error),
+    }
+    let (program, arguments) = command.split_first().context("there is no command")?;
+    let error = Command::new(program).args(arguments).exec();
+    bail!("{}: executable file not found: {error}", program.display())
+}
+
+/// `Stdout` would look for line ends in the tar.
+fn raw_stdout() -> io::Result<File> {
+    Ok(std::os::fd::AsFd::as_fd(&io::stdout()).try_clone_to_owned()?.into())
+}
+
+/// Returns its exit code, once nothing that it started is left.
+fn run_script(layout: &Layout, job: &Job) -> Result<u8> {
+    let bash = find_tool(layout, "bash").context("the base image has no bash")?;
+    let mut environment = Environment::of_image(layout, &bash, &Processes::adopt_orphans());
+    environment.set_default("DEBIAN_FRONTEND", "noninteractive");
+    let in_scratch = |path: &str| layout.at(SCRATCH_DIR).join(path.trim_start_matches('/'));
+    let (script, directory) = (in_scratch(&job.script), in_scratch(&job.directory));
+    let mut command = environment.command(bash);
+    match std::fs::read(&script)?.starts_with(b"#!") {
+        true => command.args(["--norc", "-c", r#"exec "$0""#]),
+        false => command.args(["--norc", "-e", "-o", "pipefail"]),
+    };
+    std::fs::create_dir_all(&directory)?;
+    command.arg(script).envs(&job.env).current_dir(directory).stdout(io::stderr());
+    let status = command.status().context("cannot start bash")?;
+    kill_descendants();
+    Ok(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(255) as u8)
+}
+
+struct Hashed<W>(W, Hasher);
+
+impl<W: Write> Write for Hashed<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes).inspect(|written| self.1.update(&bytes[..*written]))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
+/// The file appears whole, and of two set-ups at once the first stands.
+fn write_parcel(parcel: &Path, pack: impl FnOnce(&mut dyn Write) -> Result<Verdict>) -> Result<Verdict> {
+    let part = parcel.with_extension(std::time::UNIX_EPOCH.elapsed()?.as_nanos().to_string());
+    let write = || {
+        let mut file = File::create_new(&part)?;
+        file.write_all(&[0; PARCEL_HEADER as usize])?;
+        let mut out = Hashed(BufWriter::with_capacity(BUFFER, &file), Hasher::default());
+        let verdict = pack(&mut out)?;
+        if matches!(verdict, Verdict::Done(_)) {
+            file.write_all_at(format!("{}\n", hex::encode(out.1.finish())).as_bytes(), 0)?;
+            file.sync_all()?;
+            match std::fs::hard_link(&part, parcel) {
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                linked => linked?,
+            }
+        }
+        anyhow::Ok(verdict)
+    };
+    let verdict = write();
+    _ = std::fs::remove_file(&part);
+    verdict.context("cannot store the result")
+}

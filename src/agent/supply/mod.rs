@@ -1,0 +1,162 @@
+//! Gives a container what its image lacks: the result of `--setup`, the packages, the context and the data.
+//!
+//! Each comes from the master once for the node, and stays in the node's `cache`. Packages and data are used from
+//! there. The set-up and the context are unpacked into each container, since the application may change them.
+
+mod cache;
+mod packages;
+mod unpack;
+
+use std::fs::File;
+use std::io::{self, BufReader, BufWriter, ErrorKind, Read, Write};
+use std::os::unix::fs::symlink;
+use std::path::Path;
+
+pub use cache::{Cache, Held};
+pub use unpack::{Target, WHITEOUT, unpack};
+
+use super::container::Container;
+use crate::protocol::Failure;
+use crate::protocol::link::{Bundle, Content};
+use crate::protocol::supply::{CACHE_DIR, Supply};
+use crate::transfer::pieces::{Fault, Joined};
+use cache::Entry;
+use unpack::replace;
+
+pub const BUFFER: usize = 128 << 10;
+/// In an entry that is not unpacked: the pieces as they came, each with its hash.
+const PIECES_FILE: &str = "pieces";
+
+/// The master, or within the master its volumes.
+pub trait Source {
+    /// Of the bundle at that position. `None` if the master has gone.
+    fn pieces(&self, position: usize) -> Option<impl Read>;
+    fn report_damage(&self, position: usize);
+}
+
+#[derive(Debug)]
+pub enum Trouble {
+    Transfer(Fault),
+    DiskFull,
+    Other(anyhow::Error),
+}
+
+impl<E: Into<anyhow::Error>> From<E> for Trouble {
+    fn from(error: E) -> Self {
+        let error = error.into();
+        let is_full = |it: &io::Error| matches!(it.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded);
+        match error.chain().filter_map(|cause| cause.downcast_ref()).any(is_full) {
+            true => Self::DiskFull,
+            false => Self::Other(error),
+        }
+    }
+}
+
+impl Trouble {
+    /// `None` if the master has gone, which is no failure of this container's.
+    pub fn failure(self) -> Option<Failure> {
+        match self {
+            Self::Transfer(Fault::CutShort) => None,
+            Self::Transfer(Fault::Damaged) => Some(Failure::Damaged),
+            Self::DiskFull => Some(Failure::CacheFull),
+            Self::Other(error) => {
+                eprintln!("{error:#}");
+                Some(Failure::CannotUnpack)
+            }
+        }
+    }
+}
+
+/// The entries that the container goes on using stay held until the agent exits.
+pub fn install(
+    container: &Container,
+    supply: &Supply,
+    bundles: &[Bundle],
+    source: &impl Source,
+) -> Result<(), Trouble> {
+    let (layout, cache) = (&container.layout, Cache::in_container(&container.layout));
+    for (position, bundle) in bundles.iter().enumerate() {
+        let entry = match bundle.content {
+            Content::Data(index) => cache.slot(&supply.data[index].slot),
+            _ => cache.entry(&bundle.key),
+        };
+        let held = fetch_unless_cached(&cache, &entry, bundle, &supply.run, || source.pieces(position));
+        let held = held.inspect_err(|trouble| {
+            if matches!(trouble, Trouble::Transfer(Fault::Damaged)) {
+                source.report_damage(position);
+            }
+        })?;
+        match bundle.content {
+            Content::Setup | Content::Context => {
+                let pieces = BufReader::with_capacity(BUFFER, File::open(entry.files.join(PIECES_FILE))?);
+                match unpack(pieces, &layout.root, Target::Container(&supply.mounted)) {
+                    Err(Trouble::Transfer(_)) => {
+                        entry.invalidate()?;
+                        return Err(Trouble::Transfer(Fault::Damaged));
+                    }
+                    unpacked => unpacked?,
+                }
+                continue;
+            }
+            Content::Packages => {
+                let read_only = layout.at(CACHE_DIR).join(entry.files.strip_prefix(&cache.root)?);
+                packages::place(&read_only, container, &supply.mounted)?;
+            }
+            Content::Data(index) => {
+                let data = &supply.data[index];
+                if let Some(name) = &data.file {
+                    let (link, file) = (layout.at(&data.target), layout.at(data.mount_point()).join(name));
+                    replace(&link, || symlink(&file, &link))?;
+                }
+            }
+        }
+        container.held.lock().expect("a panic ends the agent").push(held);
+    }
+    Ok(())
+}
+
+fn fetch_unless_cached<R: Read>(
+    cache: &Cache,
+    entry: &Entry,
+    bundle: &Bundle,
+    run: &str,
+    open: impl FnOnce() -> Option<R>,
+) -> Result<Held, Trouble> {
+    let (held, filling) = entry.open(&bundle.key, run)?;
+    if let Some(filling) = filling {
+        // The master is asked first, so that a worker of a run that has ended clears nothing.
+        let pieces = open().ok_or(Trouble::Transfer(Fault::CutShort))?;
+        filling.fill(cache, bundle.size, |files| match bundle.content {
+            Content::Packages | Content::Data(_) => unpack(pieces, files, Target::Cache),
+            Content::Setup | Content::Context => store(pieces, &files.join(PIECES_FILE)),
+        })?;
+    }
+    Ok(held)
+}
+
+/// Copies the pieces as they are, and checks them on the way.
+fn store(pieces: impl Read, file: &Path) -> Result<(), Trouble> {
+    let out = BufWriter::with_capacity(BUFFER, File::create(file)?);
+    let mut copying = Copying { input: pieces, out, written: Ok(()) };
+    let mut joined = Joined::new(&mut copying);
+    _ = io::copy(&mut joined, &mut io::sink());
+    let fault = joined.fault();
+    copying.written.and_then(|()| copying.out.flush())?;
+    fault.map_or(Ok(()), |fault| Err(Trouble::Transfer(fault)))
+}
+
+/// Writes what is read through it. After a failed write it reads no more.
+struct Copying<R, W> {
+    input: R,
+    out: W,
+    written: io::Result<()>,
+}
+
+impl<R: Read, W: Write> Read for Copying<R, W> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.written.is_err() {
+            return Ok(0);
+        }
+        self.input.read(buffer).inspect(|read| self.written = self.out.write_all(&buffer[..*read]))
+    }
+}

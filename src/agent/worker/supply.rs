@@ -1,0 +1,46 @@
+//! A worker asks the master for what its node's cache lacks.
+
+use std::io::Read;
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use super::call_master;
+use crate::agent::connection::{CONNECT_TIME, Connection};
+use crate::agent::container::Container;
+use crate::agent::supply::{self, Source};
+use crate::protocol::Failure;
+use crate::protocol::link::{Bundle, Request};
+
+struct Master<'a> {
+    container: &'a Container,
+    address: SocketAddr,
+}
+
+impl Master<'_> {
+    fn ask(&self, request: Request) -> Option<Connection> {
+        Connection::open(self.address, &self.container.key, &request, CONNECT_TIME).ok()
+    }
+}
+
+impl Source for Master<'_> {
+    fn pieces(&self, position: usize) -> Option<impl Read> {
+        self.ask(Request::Pieces(position)).map(|connection| connection.receiver)
+    }
+
+    fn report_damage(&self, position: usize) {
+        // The master closes the connection once it has noted the damage.
+        self.ask(Request::Damaged(position)).map(|mut connection| connection.receiver.read(&mut [0]));
+    }
+}
+
+/// The error is the code to exit with, which is 0 if the master has gone.
+pub fn fetch(container: &Container, name: &str, deadline: Instant) -> Result<(), u8> {
+    let Container { layout, settings, key, .. } = container;
+    let Some(supply) = &settings.supply else { return Ok(()) };
+    let mut connection = call_master(layout, key, settings.port, &Request::Bundles(name.into()), deadline)?;
+    let (Ok(address), Ok(bundles)) = (connection.peer(), connection.receiver.receive::<Vec<Bundle>>()) else {
+        return Err(0);
+    };
+    let installed = supply::install(container, supply, &bundles, &Master { container, address });
+    installed.map_err(|trouble| trouble.failure().map_or(0, Failure::code))
+}

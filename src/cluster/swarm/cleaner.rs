@@ -1,0 +1,56 @@
+//! Nothing can remove a volume on another node. So `prune` starts an agent on every node, which empties them.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use bollard::models::{ServiceSpecMode, Task};
+use tokio::time::{Instant, sleep};
+
+use super::{Swarm, read, service};
+use crate::cluster::{Deployment, State};
+use crate::engine::create;
+use crate::plan::facts::Node;
+
+/// A node may have to pull the image first.
+const PATIENCE: Duration = Duration::from_secs(100);
+
+impl Swarm {
+    /// Returns each node whose cache may still be full, with the reason.
+    pub(super) async fn run_cleaners(&self, deployment: &Deployment<'_>) -> Result<Vec<(String, String)>> {
+        let (engine, record, stack) = (&self.engine, deployment.record, deployment.plan.stack.for_swarm());
+        let (nodes, ids) = tokio::try_join!(self.list_nodes(), self.store_files(deployment))?;
+        let mut cleaner = service::translate("cleaner", &stack.services.worker, &stack, record, &ids)?;
+        cleaner.mode = Some(ServiceSpecMode { global: Some(Default::default()), ..Default::default() });
+        cleaner.task_template.iter_mut().for_each(|task| task.networks = None);
+        create(engine, || engine.docker.create_service(cleaner.clone(), deployment.login.clone()))
+            .await
+            .context("cannot start the service that empties the nodes' caches")?;
+        let began = Instant::now();
+        loop {
+            sleep(Duration::from_millis(200)).await;
+            let tasks = self.tasks(Some(&record.run)).await?;
+            let is_overdue = began.elapsed() > PATIENCE;
+            let ends: Option<Vec<_>> = nodes.iter().map(|node| end_on(node, &tasks, is_overdue)).collect();
+            if let Some(ends) = ends {
+                let failed = nodes
+                    .iter()
+                    .zip(ends)
+                    .filter_map(|(node, end)| Some((node.hostname.clone(), end.err()?)));
+                return Ok(failed.collect());
+            }
+        }
+    }
+}
+
+/// `None` while the node's cleaner may still finish.
+fn end_on(node: &Node, tasks: &[Task], is_overdue: bool) -> Option<Result<(), String>> {
+    let task = tasks.iter().find(|task| task.node_id.as_ref() == Some(&node.id));
+    Some(Err(match (node.unavailable, task.map(|task| read::state(task, Some(node)))) {
+        (Some(state), _) => format!("it is {state}"),
+        (_, Some(State::Ended { code: Some(0), .. })) => return Some(Ok(())),
+        (_, Some(State::Ended { code: Some(code), .. })) => format!("its agent exited with code {code}"),
+        (_, Some(State::Ended { error, .. })) => error,
+        _ if is_overdue => format!("it did not finish within {} s", PATIENCE.as_secs()),
+        _ => return None,
+    }))
+}

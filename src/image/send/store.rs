@@ -1,0 +1,163 @@
+//! One volume of pieces on the manager, and what is to be uploaded into it.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use anyhow::Result;
+use bollard::errors::Error;
+use bytes::Bytes;
+use futures::stream;
+use tokio::sync::{Mutex, mpsc};
+use tokio::task::spawn_blocking;
+use tokio::time::Instant;
+
+use super::index::Index;
+use super::pieces::Cutter;
+use super::sender::{Sender, TURN};
+use crate::engine::{Engine, explain, is_passing};
+use crate::error::Hinted;
+use crate::image::Dataset;
+use crate::image::context::Context;
+use crate::image::layer::{Times, gzip, split};
+use crate::image::local::cache::{self, Volume};
+use crate::names::Memory;
+use crate::report::Report;
+use crate::text::some_of;
+
+const ATTEMPTS: u32 = 4;
+
+#[derive(Clone)]
+pub enum Load {
+    Context(Arc<Context>),
+    Data(Dataset),
+}
+
+pub struct Store {
+    pub volume: Volume,
+    pub load: Load,
+    pub index: Index,
+    /// Starts the names of what this run uploads there.
+    pub upload: String,
+}
+
+impl Store {
+    pub fn archive_size(&self) -> u64 {
+        match &self.load {
+            Load::Context(context) => context.archive_size(),
+            Load::Data(set) => set.archive_size(),
+        }
+    }
+
+    /// Whether the volume should be dropped now, and everything be sent afresh.
+    pub async fn is_due(&self, engine: &Engine, run: &str, report: &Report) -> Result<bool> {
+        if !self.index.is_spent(self.archive_size()) {
+            return Ok(false);
+        }
+        let mut others = self.volume.holders(engine).await?;
+        others.retain(|other| other != run);
+        if !others.is_empty() {
+            report.warn(&format!(
+                "the volume {} is due to be emptied, and grows while these runs are on the cluster: {}",
+                self.volume.name,
+                some_of(&others)
+            ));
+        }
+        Ok(others.is_empty())
+    }
+
+    pub async fn drop_volume(&self, engine: &Engine) {
+        // The last run's master may be on its way out.
+        self.volume.drop_if_unused(engine, Duration::from_secs(5)).await;
+    }
+
+    /// Returns the name of the list, which for data may be an earlier run's.
+    pub async fn send(
+        &mut self,
+        engine: &Engine,
+        sender: &mut Sender<'_>,
+        report: &Report,
+    ) -> Result<String> {
+        let (what, size, prefix) = match &self.load {
+            Load::Context(context) => ("the context".to_owned(), context.size(), None),
+            Load::Data(set) => (set.data.source.display().to_string(), set.size, Some(set.hash.clone())),
+        };
+        if let Some(list) =
+            prefix.iter().find_map(|hash| self.index.lists.iter().find(|it| it.starts_with(hash)))
+        {
+            return Ok(list.clone());
+        }
+        let list = prefix.map_or(self.upload.clone(), |hash| format!("{hash}-{}", self.upload));
+        let (sent, is_new) = (Arc::new(AtomicU64::new(0)), self.index.pieces.is_empty());
+        for attempt in 1.. {
+            report.begin_bytes(&format!("Sending {what}"), size);
+            let result = self.attempt(sender, (attempt, &list), &sent, report).await;
+            report.clear();
+            match result? {
+                Ok(()) => break,
+                Err(error) if is_passing(&error) && attempt < ATTEMPTS => {
+                    sender.renew().await?;
+                    self.index = sender.read_index(&self.volume).await?;
+                }
+                Err(error) => {
+                    let hint = "check the connection, and that the manager's disk has room; \
+                                `runcompss-docker prune` drops what earlier runs left there";
+                    return Err(explain(error).context(Hinted::new(format!("cannot send {what}"), hint)));
+                }
+            }
+        }
+        let of_data = if matches!(self.load, Load::Data(_)) { " of data" } else { "" };
+        report.step(&format!("Sent {}{of_data} to the manager", Memory(sent.load(Ordering::Relaxed))));
+        if is_new {
+            cache::trim(engine, self.volume.kind, &self.volume.name).await;
+        }
+        Ok(list)
+    }
+
+    /// The inner error is the engine's.
+    async fn attempt(
+        &mut self,
+        sender: &mut Sender<'_>,
+        (attempt, list): (u32, &str),
+        sent: &Arc<AtomicU64>,
+        report: &Report,
+    ) -> Result<Result<(), Error>> {
+        let (parts, receiver) = mpsc::channel(2);
+        let (index, upload) = (std::mem::take(&mut self.index), format!("{}-{attempt}", self.upload));
+        let (load, list, report) = (self.load.clone(), list.to_owned(), report.clone());
+        let cutting = spawn_blocking(move || {
+            let emit = |part: Vec<u8>| parts.blocking_send(gzip::compress(&part)?).map_err(io::Error::other);
+            let mut cutter = Cutter::new(index, upload, emit);
+            match &load {
+                Load::Context(context) => {
+                    for layer in split::into_layers(context.clone(), Times::Own) {
+                        cutter.add_tar(layer.holds_large_data, |out| layer.write(out, Some(&report)))?;
+                    }
+                }
+                Load::Data(set) => cutter.add_tar(true, |out| set.write(out, Some(&report)))?,
+            }
+            cutter.finish(&list, matches!(load, Load::Data(_)))
+        });
+        let receiver = Arc::new(Mutex::new(receiver));
+        // Each part is whole entries in a gzip member of its own, so any run of them is an archive.
+        while let Some(first) = async { receiver.lock().await.recv().await }.await {
+            sender.renew().await?;
+            let (until, state) = (Instant::now() + TURN, (Some(first), receiver.clone(), sent.clone()));
+            let turn = stream::unfold(state, move |(first, receiver, sent)| async move {
+                let part = match first {
+                    Some(first) => first,
+                    None if Instant::now() < until => receiver.lock().await.recv().await?,
+                    None => return None,
+                };
+                sent.fetch_add(part.len() as u64, Ordering::Relaxed);
+                Some((Ok(Bytes::from(part)), (None, receiver, sent)))
+            });
+            if let Err(error) = sender.upload(&self.volume, turn).await {
+                receiver.lock().await.close();
+                return Ok(Err(error));
+            }
+        }
+        cutting.await?.map(Ok)
+    }
+}
