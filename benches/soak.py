@@ -226,7 +226,9 @@ def judge(client: Client) -> None:
     except subprocess.TimeoutExpired:
         client.process.kill()
         raise Broken("the watch always ends") from None
-    shown, kept = client.text("out") or "", client.text("*-results/application_log.out")
+    # What `prune` prints is the run's id.
+    shown = (client.text("out") or "") if client.echoes else ""
+    kept = client.text("*-results/application_log.out")
     check(OUTPUT.startswith(shown) and OUTPUT.startswith(kept or ""), "no output is doubled")
     check(kept is None or not client.echoes or kept == shown, "no output is lost")
     if code == CODE:
@@ -300,7 +302,16 @@ def conclude(run: Run, fault: str) -> str:
     check(not run.listed(), "a run that has been finished is gone")
     made = max((client.text("*-results/app/made") or "" for client in run.clients), key=len)
     shown = max((client.text("out") or "" for client in run.clients if client.echoes), key=len)
-    check(is_kept or made.startswith(shown), "nothing that holds the only copy of a result is removed")
+    # A master that is killed saves nothing, and a restart of dockerd then removes its container.
+    was_taken = (
+        fault == "the master is killed"
+        and run.has_met_a_restart()
+        and any("only the output came back" in client.said() for client in run.clients)
+    )
+    check(
+        is_kept or was_taken or made.startswith(shown),
+        "nothing that holds the only copy of a result is removed",
+    )
     codes = [client.process.returncode for client in run.clients]
     is_harmed = fault not in SURVIVABLE or run.has_met_a_restart()
     check(CODE in codes or is_harmed, "a run that nothing harmed ends as its application did")

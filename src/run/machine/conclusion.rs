@@ -161,10 +161,15 @@ impl Machine<'_> {
             ..verdict
         };
         match (fate, source) {
-            (Fate::Removed, _) => self.end(verdict, Results::OutputOnly, self.tidy()),
+            (Fate::Removed, _) => {
+                let hint = "only the output came back: the master's container was removed with its files, by hand or \
+                            by a restart of dockerd";
+                self.end(hinted(hint.into()), Results::OutputOnly, self.tidy());
+            }
             (Fate::Vanished, _) => {
-                let hint =
-                    format!("`docker cp` on their nodes can still read the workers' containers. {removal}");
+                let hint = format!(
+                    "only the output came back. `docker cp` on their nodes can still read the workers' containers. {removal}"
+                );
                 self.end(hinted(hint), Results::OutputOnly, Disposal::Leave);
             }
             (_, Source::Nowhere) => {

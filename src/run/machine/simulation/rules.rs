@@ -39,6 +39,11 @@ pub fn check(
     let is_left = matches!(disposal, Disposal::Leave | Disposal::KeepOnlyMaster) && cluster.has_master();
     let hint = verdict.problem.as_ref().and_then(|problem| problem.hint.as_ref());
     rule(
+        *results != Results::OutputOnly
+            || hint.is_some_and(|hint| hint.contains("only the output came back")),
+        "results that lack the files say so",
+    )?;
+    rule(
         !is_left
             || *results == Results::Detached
             || hint.is_some_and(|hint| hint.contains("runcompss-docker ")),
