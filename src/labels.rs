@@ -19,12 +19,19 @@ pub const UNPUSHED: &str = "runcompss-docker.unpushed";
 
 /// On everything a run makes: the run's id. Nothing without it, or `CACHE`, is ever removed.
 pub const RUN: &str = "runcompss-docker.run";
-/// `master`, `worker`, `stopper`, `cleaner`, `sender` or `keeper`; `collected` or `stopped` on a mark.
+/// `master`, `worker`, `stopper`, `cleaner`, `sender` or `keeper`; `collected` or `stopped` on a mark; `queued` on a
+/// ticket.
 pub const ROLE: &str = "runcompss-docker.role";
 /// The role of the container through which a context is sent. It never runs.
 pub const SENDER: &str = "sender";
 /// The role of the container that keeps the master's volume in existence. It never runs either.
 pub const KEEPER: &str = "keeper";
+/// The role of a ticket, with which a client holds a place in the queue.
+pub const QUEUED: &str = "queued";
+/// On a ticket: a `cluster::Ticket`, as JSON.
+pub const TICKET: &str = "runcompss-docker.ticket";
+/// On the ticket that gives a run its place: the run's record, abridged.
+pub const WAITING: &str = "runcompss-docker.waiting";
 /// On the master: the run's record, as JSON.
 pub const RECORD: &str = "runcompss-docker.record";
 

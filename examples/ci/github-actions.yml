@@ -14,6 +14,7 @@ jobs:
       # Image names are lower case, and repository names need not be.
       - run: IMAGE="ghcr.io/${GITHUB_REPOSITORY,,}" exec ci/run.sh app wordcount.py
         env:
+          RUN_NAME: ${{ github.job }}-${{ github.run_number }}
           SWARM_MANAGER: ${{ vars.SWARM_MANAGER }}
           SWARM_CA: ${{ secrets.SWARM_CA }}
           SWARM_CERT: ${{ secrets.SWARM_CERT }}

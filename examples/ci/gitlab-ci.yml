@@ -4,6 +4,7 @@
 compss:
   image: python:3-slim
   variables:
+    RUN_NAME: job-$CI_JOB_ID
     IMAGE: $CI_REGISTRY_IMAGE
     REGISTRY_USER: $CI_REGISTRY_USER
     REGISTRY_PASSWORD: $CI_REGISTRY_PASSWORD

@@ -2,9 +2,11 @@
 
 mod commands;
 mod console;
+mod github;
 mod input;
 mod signals;
 mod summary;
+mod table;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -87,6 +89,7 @@ fn main(command: impl AsyncFnOnce(Vec<String>, &User) -> Result<Outcome>) -> ! {
         Err(error) => anyhow!("cannot start: {error}").into(),
     };
     summary::print(&console, &outcome);
+    github::report(&console, &outcome);
     // Dropping the runtime would wait for work that was abandoned, such as packing a layer.
     std::process::exit(outcome.code.into())
 }

@@ -6,11 +6,13 @@ use console::Style;
 
 use super::console::Console;
 use super::input::{flags, split::closest};
+use crate::names::RunId;
 use crate::report::Reporter;
 use crate::run::Outcome;
+use crate::text::printable;
 
 /// Relative to the working directory, where that is shorter.
-fn short(path: &Path) -> String {
+pub fn short(path: &Path) -> String {
     let here = std::env::current_dir().unwrap_or_default();
     path.strip_prefix(here).unwrap_or(path).display().to_string()
 }
@@ -32,13 +34,30 @@ pub fn print(console: &Console, outcome: &Outcome) {
             ));
         }
         let row = |label: &str, text: String| console.step(&format!("  {label:<8} {text}"));
-        let times: Vec<_> =
-            outcome.phases.iter().map(|(phase, seconds)| format!("{phase} {seconds:.1}s")).collect();
-        row("Times", times.join(", "));
+        row("Times", times(outcome));
         row("Results", short(results));
         outcome.earlier.iter().for_each(|earlier| row("Earlier", short(earlier)));
         outcome.outputs.iter().for_each(|(label, path)| row(label, short(path)));
     }
+    print_causes(console, outcome);
+}
+
+pub fn times(outcome: &Outcome) -> String {
+    let times: Vec<_> =
+        outcome.phases.iter().map(|(phase, seconds)| format!("{phase} {seconds:.1}s")).collect();
+    times.join(", ")
+}
+
+/// For `collect`: the run's id, its name, its exit code and its folder.
+pub fn line(outcome: &Outcome) -> String {
+    let (run, name) =
+        (outcome.run.as_ref().map_or("-", RunId::as_str), outcome.name.as_deref().unwrap_or("-"));
+    let word = if outcome.code == 0 { "succeeded" } else { "failed" };
+    let results = outcome.results.as_deref().map_or("no results".into(), short);
+    printable(&format!("{run:<12}  {name}  {word} ({})  {results}", outcome.code))
+}
+
+pub fn print_causes(console: &Console, outcome: &Outcome) {
     for finding in &outcome.findings {
         console.labelled("cause", Style::new().red(), &finding.cause);
         finding.file.iter().for_each(|file| console.line(&format!("  in {}:", short(file))));

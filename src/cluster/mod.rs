@@ -5,6 +5,7 @@ mod plain;
 mod spec;
 mod state;
 mod swarm;
+pub mod ticket;
 
 use std::time::Duration;
 
@@ -24,8 +25,10 @@ use crate::engine::{Engine, REMOVAL_TIME, containers, delete, status_of};
 use crate::error::hinted;
 use crate::names::RunId;
 use crate::plan::facts::Facts;
+use crate::plan::room::Load;
 use crate::plan::{Files, Plan, Record};
 use objects::labelled;
+use ticket::{Issued, Ticket};
 
 /// Objects with no master may belong to a run that is being deployed, until they are this old.
 pub const DEPLOY_TIME: Duration = Duration::from_secs(120);
@@ -65,6 +68,13 @@ pub trait Backend {
     async fn is_marked(&self, record: &Record, mark: Mark) -> Result<bool>;
     /// Whether the master's service or container still exists, running or not.
     async fn has_master(&self, record: &Record) -> Result<bool>;
+    /// What takes room on the nodes now. One request.
+    async fn loads(&self) -> Result<Vec<Load>>;
+    /// Of every run. One request.
+    async fn tickets(&self) -> Result<Vec<Issued>>;
+    /// The request is an errand, so that after a signal the ticket is there before the run is removed.
+    async fn add_ticket(&self, record: &Record, ticket: Ticket) -> Result<()>;
+    async fn remove_ticket(&self, record: &Record, serial: u32) -> Result<()>;
     /// Of every run.
     async fn holdings(&self) -> Result<Holdings>;
     /// The run's compose and XML files, as they were deployed.

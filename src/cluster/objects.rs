@@ -31,8 +31,12 @@ pub fn note(
     let Some((object_labels, run)) = object_labels.and_then(|all| Some((all, run_of(all)?))) else { return };
     let holding = holdings.entry(run).or_default();
     holding.touched = holding.touched.max(created);
+    if object_labels.contains_key(labels::RECORD) || object_labels.contains_key(labels::WAITING) {
+        holding.began = holding.began.max(created);
+    }
     holding.roles.extend(object_labels.get(labels::ROLE).cloned());
     holding.record = holding.record.take().or_else(|| object_labels.get(labels::RECORD).cloned());
+    holding.waiting = holding.waiting.take().or_else(|| object_labels.get(labels::WAITING).cloned());
 }
 
 pub async fn networks(engine: &Engine, filters: &Filters) -> Result<Vec<Network>> {

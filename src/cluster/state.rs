@@ -39,11 +39,22 @@ pub struct Member {
     pub earlier: Vec<Member>,
     /// Whether it is a plain container that has failed, and that a client may start again.
     pub is_restartable: bool,
+    /// When a Swarm task that has ended did so.
+    pub ended: Option<SystemTime>,
 }
 
 impl Member {
     pub fn new(name: String, node: Option<String>, state: State, handle: Handle) -> Self {
-        Self { name, node, state, handle, task: None, earlier: Vec::new(), is_restartable: false }
+        Self {
+            name,
+            node,
+            state,
+            handle,
+            task: None,
+            earlier: Vec::new(),
+            is_restartable: false,
+            ended: None,
+        }
     }
 
     /// Stands for the container that will take this one's place.
@@ -102,11 +113,15 @@ impl Mark {
 pub struct Holding {
     /// The master's record, if there is a master.
     pub record: Option<String>,
+    /// An abridged record, if the run has a place in the queue.
+    pub waiting: Option<String>,
     pub members: Vec<Member>,
     /// The `role` labels of all its objects.
     pub roles: Vec<String>,
     /// When its latest object was made, by the cluster's clock.
     pub touched: Option<SystemTime>,
+    /// When its master was made, or else when it joined the queue.
+    pub began: Option<SystemTime>,
 }
 
 impl Holding {

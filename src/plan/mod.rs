@@ -9,6 +9,7 @@ mod origin;
 pub mod overrides;
 mod record;
 mod request;
+pub mod room;
 mod sent;
 #[cfg(test)]
 mod tests;
@@ -38,6 +39,7 @@ use compose::{FileMount, FileSource, Mount, MountKind, Service, Setting, Stack};
 use facts::Facts;
 use fit::{engine, mounts, nodes, subnet};
 use request::WORKER_JVM;
+use room::{Demand, Placement, Size, Sizes};
 
 pub const COMPOSE_FILE: &str = "docker-compose.yml";
 /// The generated files that go into the results.
@@ -102,13 +104,15 @@ pub struct Plan {
     /// The agent's parts, which are among the stack's secrets.
     pub agent: Files,
     pub notices: Vec<Notice>,
+    /// Empty for a stack that is deployed by hand.
+    pub demand: Demand,
 }
 
 impl Plan {
     /// A stack to deploy by hand: it has no run labels, and its log is the application's plain output.
     pub fn manual(request: &Request, subject: &Subject<'_>) -> Result<Self> {
         let mut stack = request.stack.clone();
-        nodes::default_limits(&mut stack.services.worker, &[]);
+        nodes::default_limits(&mut stack.services.worker, &[], 1);
         subnet::settle(&mut stack.networks.default, request.workers(), None, 0)?;
         let target = Target { handover: Handover::Manual, agents: agents::all(subject.agents)?, live: None };
         Self::complete(stack, Vec::new(), request, subject, target)
@@ -123,7 +127,9 @@ impl Plan {
         notices.extend(engine::emulate(&mut stack, facts, live.platforms));
         let [master, worker] = stack.both_mut();
         let able = nodes::place("worker", worker, request.min_workers, facts, live.platforms)?;
-        nodes::default_limits(worker, &able);
+        // A queued run gets its room to itself, so the defaults must leave room for all of its workers.
+        let per_node = if request.is_queued { request.workers().div_ceil(able.len() as u32) } else { 1 };
+        nodes::default_limits(worker, &able, per_node);
         let heap = request.heap(worker, WORKER_JVM, subject.image_env).size();
         notices.extend(nodes::oversubscription(&request.stack.services.worker, heap, &able));
         let limits = &worker.deploy.resources.limits;
@@ -137,9 +143,21 @@ impl Plan {
             return Err(sent::refusal(facts, reserves_generic, !live.origin.data.is_empty()));
         }
         master.deploy.placement.constraints.extend(pin.then(|| format!("node.id == {}", facts.connected)));
+        let for_master: Vec<_> =
+            for_master.into_iter().filter(|node| !pin || node.id == facts.connected).collect();
+        let demand = Demand {
+            sizes: Sizes { master: Size::of_service(master), worker: Size::of_service(worker) },
+            workers: request.workers(),
+            master_nodes: for_master.iter().map(|node| node.id.clone()).collect(),
+            worker_nodes: able.iter().map(|node| node.id.clone()).collect(),
+            most_per_node: worker.deploy.placement.max_replicas_per_node,
+        };
+        if request.is_queued {
+            nodes::reserve(&mut stack, &demand, facts)?;
+        }
         subnet::settle(&mut stack.networks.default, request.workers(), Some(facts), live.run.seed())?;
 
-        let in_use = for_master.iter().filter(|node| !pin || node.id == facts.connected).chain(&able);
+        let in_use = for_master.iter().chain(&able);
         let agents = agents::choose(subject.agents, in_use.map(|node| &node.platform))?;
         let handover = match (facts.is_swarm, pin) {
             (true, false) => Handover::Log,
@@ -162,6 +180,8 @@ impl Plan {
             sent: live.sent.clone(),
             checkpoints: live.checkpoints.clone(),
             origin: live.origin.clone(),
+            sizes: Some(demand.sizes.clone()),
+            is_queued: request.is_queued,
         };
         for (service, role) in stack.both_mut().into_iter().zip(["master", "worker"]) {
             service
@@ -169,7 +189,20 @@ impl Plan {
                 .extend([(labels::RUN.into(), live.run.to_string()), (labels::ROLE.into(), role.into())]);
         }
         let target = Target { handover, agents, live: Some(live) };
-        Ok((Self::complete(stack, notices, request, subject, target)?, record))
+        Ok((Self { demand, ..Self::complete(stack, notices, request, subject, target)? }, record))
+    }
+
+    /// Keeps the workers of a queued run to the room that was found for them.
+    pub fn confine(&mut self, Placement { excluded, most_per_node }: Placement) -> Result<()> {
+        let placement = &mut self.stack.services.worker.deploy.placement;
+        placement.constraints.extend(excluded.iter().map(|node| format!("node.id != {node}")));
+        placement.max_replicas_per_node = most_per_node;
+        self.rewrite_compose_file()
+    }
+
+    fn rewrite_compose_file(&mut self) -> Result<()> {
+        self.files.insert(COMPOSE_FILE.into(), self.stack.to_yaml()?.into_bytes());
+        Ok(())
     }
 
     fn complete(
@@ -254,6 +287,7 @@ impl Plan {
                 .collect(),
             agent,
             notices,
+            demand: Demand::default(),
         })
     }
 }

@@ -14,6 +14,10 @@ pub struct Origin {
     pub flags: Vec<String>,
     pub git: Option<Git>,
     pub data: Vec<DataRecord>,
+    pub name: Option<String>,
+    pub owner: Option<String>,
+    /// The absolute path of the results folder, on the machine that started the run.
+    pub results_dir: Option<String>,
 }
 
 /// Of the repository that the context is in.

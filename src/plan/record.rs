@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::compose::{Cpus, Map};
 use super::origin::{Origin, Recipe};
 use super::request::has_switch;
+use super::room::{Size, Sizes};
 use crate::names::{ContextDir, Memory, RunId};
 
 /// How the master's files come back.
@@ -108,6 +109,10 @@ pub struct Record {
     pub checkpoints: Option<Checkpoints>,
     #[serde(default)]
     pub origin: Origin,
+    /// Read it through `Record::sizes`, since earlier releases did not store it.
+    pub sizes: Option<Sizes>,
+    #[serde(default)]
+    pub is_queued: bool,
 }
 
 impl Record {
@@ -140,7 +145,29 @@ impl Record {
             sent: None,
             checkpoints: None,
             origin: Origin::default(),
+            sizes: None,
+            is_queued: false,
         }
+    }
+
+    /// What `ps` shows of a run that waits in the queue. Every waiting client reads it again and again.
+    pub fn abridged(&self) -> Self {
+        let mut length = 0;
+        let is_shown = |word: &&String| {
+            length += word.len() + 1;
+            length <= 1000
+        };
+        let origin = Origin { flags: Vec::new(), data: Vec::new(), ..self.origin.clone() };
+        let arguments = self.arguments.iter().take_while(is_shown).cloned().collect();
+        Self { arguments, sent: None, checkpoints: None, origin, ..self.clone() }
+    }
+
+    pub fn sizes(&self) -> Sizes {
+        let limits =
+            |size: WorkerSize| Size { nano_cpus: size.nano_cpus, memory: size.memory.0, ..Size::default() };
+        let earlier =
+            || Sizes { worker: self.worker_size.map(limits).unwrap_or_default(), ..Sizes::default() };
+        self.sizes.clone().unwrap_or_else(earlier)
     }
 
     pub fn workers_to_start(&self) -> u32 {

@@ -4,14 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 
+use super::Plan;
 use super::agents::{self, Agent, LAUNCH_SCRIPT};
 use super::compose::{Map, Mount, MountKind, Service, Stack, Volume, VolumeOptions};
 use super::facts::Facts;
-use super::{COMPOSE_FILE, Plan};
 use crate::error::hinted;
 use crate::protocol::supply::{CACHE_DIR, CACHE_VOLUME, Supply, WRITABLE_DIR};
 use crate::protocol::{KEY_FILE, Role, Settings};
 
+#[derive(Clone)]
 pub struct Supplies {
     pub supply: Supply,
     /// The volumes that only the master mounts, each with its target.
@@ -47,7 +48,8 @@ pub fn cleaner(image: &str, agents: &[Agent], volumes: BTreeMap<String, Map>) ->
     service.deploy.restart_policy = stack.services.master.deploy.restart_policy.clone();
     volumes.keys().for_each(|name| service.mount(writable(name)));
     declare(&mut stack, volumes);
-    Plan { stack, files: [("launch.sh".into(), LAUNCH_SCRIPT.into())].into(), agent, notices: Vec::new() }
+    let files = [("launch.sh".into(), LAUNCH_SCRIPT.into())].into();
+    Plan { stack, files, agent, notices: Vec::new(), demand: Default::default() }
 }
 
 /// The mounts that the context must not be unpacked into. A volume with no name starts with the image's files, and
@@ -109,7 +111,6 @@ impl Plan {
             let supply = Some(Supply { mounted: hiding_mounts(service), ..supply.clone() });
             service.command[0] = Settings { supply, ..serde_json::from_str(&service.command[0])? }.to_word();
         }
-        self.files.insert(COMPOSE_FILE.into(), self.stack.to_yaml()?.into_bytes());
-        Ok(())
+        self.rewrite_compose_file()
     }
 }

@@ -13,6 +13,7 @@ use super::machine::{Action, Disposal, Ending, Event, Goal, Machine, Message, Re
 use super::{Outcome, Session, if_any};
 use crate::cluster::{Handle, Mark};
 use crate::plan::Record;
+use crate::plan::facts::Node;
 
 pub struct Driver<'a> {
     session: &'a Session,
@@ -22,6 +23,8 @@ pub struct Driver<'a> {
     /// Without one, the output is not kept and nothing can be collected.
     pub collection: Option<Collection>,
     pub audience: Audience<'a>,
+    /// The nodes, if the run is to be warned of overcommitting one. That is checked once, at its start.
+    pub check_room_on: Option<Vec<Node>>,
     /// An onlooker changes nothing on the cluster, whatever the machine asks, and leaves signals to its caller.
     is_onlooker: bool,
     is_signalled: bool,
@@ -40,6 +43,7 @@ impl<'a> Driver<'a> {
             began,
             collection,
             audience: Audience::new(session, Shown::Nothing),
+            check_room_on: None,
             is_onlooker: false,
             is_signalled: false,
             follower: None,
@@ -90,7 +94,11 @@ impl<'a> Driver<'a> {
     pub async fn handle(&mut self, event: Event) -> Option<(Outcome, Results)> {
         let mut events = VecDeque::from([event]);
         while let Some(event) = events.pop_front() {
-            for action in self.machine.handle(self.began.elapsed(), event) {
+            let actions = self.machine.handle(self.began.elapsed(), event);
+            if let Some(nodes) = self.check_room_on.take_if(|_| self.machine.start().is_some()) {
+                self.session.warn_of_overcommitment(&self.record.run, &nodes).await;
+            }
+            for action in actions {
                 if let Action::End(ending) = action {
                     return Some(self.end(ending).await);
                 }
@@ -214,7 +222,7 @@ impl<'a> Driver<'a> {
             Disposal::Leave => {}
         }
         let mut outcome = Outcome::ended(verdict.code, verdict.problem.map(Into::into));
-        outcome.run = Some(self.record.run.clone());
+        (outcome.run, outcome.name) = (Some(self.record.run.clone()), self.record.origin.name.clone());
         if let Some(saved) = self.saved.take() {
             saved.describe(&mut outcome).await;
         }

@@ -7,13 +7,16 @@ mod interrupt;
 pub mod log;
 mod machine;
 mod outcome;
+mod owner;
 mod preflight;
+mod queue;
 mod session;
 mod visit;
 
 pub use crate::protocol::{FAILED, TIMED_OUT};
 pub use interrupt::{Interrupt, Signal};
 pub use outcome::Outcome;
+pub use owner::owner;
 pub use preflight::data::DataFlag;
 pub use session::Session;
 

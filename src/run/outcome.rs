@@ -5,9 +5,10 @@ use std::path::PathBuf;
 use anyhow::Error;
 
 use super::Signal;
+use super::queue::LeftQueue;
 use crate::error::Mistakes;
 use crate::names::RunId;
-use crate::protocol::FAILED;
+use crate::protocol::{FAILED, TERMINATED, TIMED_OUT};
 use crate::results::diagnosis::Finding;
 
 const WRONG_USAGE: u8 = 2;
@@ -19,6 +20,8 @@ pub struct Outcome {
     /// The reason, when the code is not the application's own.
     pub error: Option<Error>,
     pub run: Option<RunId>,
+    /// From `--name`.
+    pub name: Option<String>,
     pub results: Option<PathBuf>,
     /// Where an earlier results folder went.
     pub earlier: Option<PathBuf>,
@@ -35,9 +38,15 @@ impl Outcome {
 
 impl From<Error> for Outcome {
     fn from(error: Error) -> Self {
-        match error.downcast_ref::<Signal>() {
-            Some(signal) => Self::ended(signal.exit_code(), None),
-            None => Self::ended(if error.is::<Mistakes>() { WRONG_USAGE } else { FAILED }, Some(error)),
+        if let Some(signal) = error.downcast_ref::<Signal>() {
+            return Self::ended(signal.exit_code(), None);
         }
+        let code = match error.downcast_ref() {
+            Some(LeftQueue::TakenOut) => TERMINATED,
+            Some(LeftQueue::Overdue(_)) => TIMED_OUT,
+            None if error.is::<Mistakes>() => WRONG_USAGE,
+            None => FAILED,
+        };
+        Self::ended(code, Some(error))
     }
 }

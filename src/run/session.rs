@@ -12,7 +12,8 @@ use crate::cluster::{Cluster, Mark};
 use crate::engine::{Address, Endpoint, Engine, container_status, errands};
 use crate::error::hint_of;
 use crate::names::RunId;
-use crate::plan::Record;
+use crate::plan::facts::Node;
+use crate::plan::{Record, room};
 use crate::report::Report;
 use crate::text::shell_word;
 
@@ -27,7 +28,7 @@ pub struct Session {
 }
 
 /// Spells a subcommand as the user must type it to reach this cluster and the same results folder.
-#[derive(Default)]
+#[derive(Default, Clone)]
 pub struct Commands {
     manager: String,
     results_dir: String,
@@ -87,6 +88,15 @@ impl Session {
             }
         };
         tokio::time::timeout(Duration::from_secs(5), look).await.unwrap_or(Remains::Everything)
+    }
+
+    /// A slow or failed request must not hold up the run, so it means no warning.
+    pub(super) async fn warn_of_overcommitment(&self, run: &RunId, nodes: &[Node]) {
+        if let Ok(Ok(loads)) =
+            tokio::time::timeout(Duration::from_secs(5), self.cluster.backend.loads()).await
+        {
+            room::overcommitment(run, nodes, &loads).inspect(|warning| self.report.warn(warning));
+        }
     }
 
     /// For `--keep`: notes that the run may be removed.

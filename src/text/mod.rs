@@ -6,4 +6,4 @@ mod words;
 
 pub use file::{read, read_bytes};
 pub use nearest::{nearest_file, nearest_program, source_files};
-pub use words::{any_of, count, shell_word, some_of};
+pub use words::{any_of, count, printable, shell_word, some_of};

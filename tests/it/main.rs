@@ -27,6 +27,7 @@ mod security;
 mod sent;
 mod settings;
 mod setup;
+mod sharing;
 mod stored;
 mod visits;
 mod whole_cluster;

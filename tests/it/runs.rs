@@ -316,7 +316,7 @@ fn a_terminal_gets_a_live_display_and_no_color_is_honoured() {
 #[test]
 #[ignore = "needs the lab"]
 fn the_ci_pipelines_script_builds_runs_and_collects() {
-    let case = Case::new();
+    let case = Case::alone();
     let (registry, pem) =
         (registry::Registry::private(&case), |name| case.read(lab::dir().join("certs").join(name)));
     let script = case

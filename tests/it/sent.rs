@@ -213,8 +213,8 @@ fn a_directory_that_is_moved_comes_back_under_its_new_name() {
 #[test]
 #[ignore = "needs the lab"]
 fn a_signal_while_the_engine_makes_a_container_leaves_none() {
-    const SLOW_ENGINE: std::time::Duration = std::time::Duration::from_secs(1);
     let case = Case::alone();
+    const SLOW_ENGINE: std::time::Duration = std::time::Duration::from_secs(1);
     case.add("app", "#!/bin/sh").write("r.txt", "");
     let all = || {
         ["ps -aqf status=created", "volume ls -qf label=runcompss-docker.cache=packages"]

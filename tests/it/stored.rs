@@ -28,8 +28,8 @@ fn list_read_and_collect(run: &str, record: &str, log: &str, more: &str) -> Case
     let table = case.manage(On::Plain, "ps").ok().stdout();
     let row = table.lines().find(|row| row.starts_with(run)).unwrap();
     assert_eq!(
-        row.split_whitespace().collect::<Vec<_>>()[1..],
-        ["ended", "(7)", "1", "2026-12-20T05:39:12Z", "john/old"]
+        row.split_whitespace().collect::<Vec<_>>()[1..8],
+        ["ended", "(7)", "1", "2026-12-20T05:39:12Z", "john/old", "-", "-"]
     );
 
     assert_eq!(case.manage(On::Plain, &format!("logs {run}")).ok().stdout(), "out");

@@ -9,14 +9,13 @@ use clap_complete::Shell;
 use crate::cli::input::flags;
 use crate::cli::input::split::Split;
 use crate::cli::input::values::{Values, duration, local_path, whole_number};
-use crate::cli::{User, print_data};
+use crate::cli::{User, github, print_data, summary, table};
 use crate::engine::Address;
 use crate::error::Mistakes;
 use crate::names::ImageRef;
-use crate::run::Outcome;
 use crate::run::commands::prune::Pruned;
-use crate::run::commands::ps::Listed;
-use crate::text::{count, some_of};
+use crate::run::{Outcome, Session, owner};
+use crate::text::{count, printable, some_of};
 
 pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
     let all = flags::runcompss_docker();
@@ -53,6 +52,10 @@ pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outc
         "attach" | "stop" => {
             return session.take_over(&id, name == "stop", switch("keep"), switch("task-output")).await;
         }
+        "collect" => {
+            let wanted: Vec<_> = values.split.all("id").map(str::to_owned).collect();
+            return user.interrupt.unless(collect(&session, &wanted, switch("keep"), user)).await;
+        }
         "exec" => return session.exec(&id, worker, &command).await,
         "fetch" => return user.interrupt.unless(session.fetch(&id)).await,
         "monitor" => {
@@ -64,12 +67,30 @@ pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outc
     let look = async {
         match name {
             "logs" => session.logs(&id, switch("follow"), switch("task-output")).await,
-            "ps" if switch("json") => print_data(&serde_json::to_string_pretty(&session.list().await?)?),
-            "ps" => print_data(&table(&session.list().await?)?),
+            "ps" if switch("json") => {
+                print_data(&serde_json::to_string_pretty(&session.list(switch("mine")).await?)?)
+            }
+            "ps" => print_data(&table::of_runs(&session.list(switch("mine")).await?, table::width())),
             _ => bail!("there is no command {name}"),
         }
     };
     user.interrupt.unless(look).await.map(|()| Outcome::default())
+}
+
+/// Exits as the first run that failed.
+async fn collect(session: &Session, wanted: &[String], keep: bool, user: &User) -> Result<Outcome> {
+    let tell = |outcome: &Outcome| {
+        _ = print_data(&summary::line(outcome));
+        summary::print_causes(&user.console, outcome);
+        github::report(&user.console, outcome);
+    };
+    let codes = session.collect(wanted, keep, tell).await?;
+    let failed: Vec<_> = codes.iter().copied().filter(|code| *code != 0).collect();
+    match codes.len() {
+        0 => user.report.warn(&printable(&format!("{} has no run to collect on this cluster", owner()))),
+        all => user.report.step(&format!("{} of {} succeeded", all - failed.len(), count(all, "run"))),
+    }
+    Ok(Outcome::ended(failed.first().copied().unwrap_or(0), None))
 }
 
 fn tell_of_pruning(mut pruned: Pruned, user: &User) -> Result<Outcome> {
@@ -89,38 +110,4 @@ fn completions(matches: &ArgMatches) -> Result<()> {
         clap_complete::generate(*shell, &mut flags::runcompss_docker(), "runcompss-docker", &mut script);
     }
     print_data(&String::from_utf8(script)?)
-}
-
-fn table(runs: &[Listed]) -> Result<String> {
-    let width =
-        runs.iter().filter_map(|listed| Some(listed.image_name.as_ref()?.len())).max().unwrap_or(0).max(5);
-    let row = |[run, state, workers, started, image, tasks]: [&str; 6]| {
-        format!("{run:<12}  {state:<15}  {workers:>7}  {started:<20}  {image:<width$}  {tasks}")
-            .trim_end()
-            .to_owned()
-            + "\n"
-    };
-    let has_tasks = runs.iter().any(|listed| listed.tasks_total.is_some());
-    let mut table =
-        row(["RUN", "STATE", "WORKERS", "STARTED", "IMAGE", if has_tasks { "TASKS" } else { "" }]);
-    for listed in runs {
-        let code = listed.exit_code.map(|code| format!(" ({code})")).unwrap_or_default();
-        let state = format!("{}{code}", serde_json::to_value(listed.state)?.as_str().unwrap_or_default());
-        let workers = listed.workers.map_or("-".into(), |workers| workers.to_string());
-        let image = listed.image_name.as_deref().unwrap_or("-");
-        let tasks = listed
-            .tasks_done
-            .zip(listed.tasks_total)
-            .map(|(done, total)| format!("{done}/{total}"))
-            .unwrap_or_default();
-        table += &row([
-            listed.run.as_str(),
-            &state,
-            &workers,
-            listed.started.as_deref().unwrap_or("-"),
-            image,
-            &tasks,
-        ]);
-    }
-    Ok(table)
 }

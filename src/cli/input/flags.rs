@@ -116,6 +116,10 @@ pub fn runcompss_docker() -> Command {
         .arg(switch("build", "Build --i from --c and push it"))
         .args(build_flags())
         .arg(switch("no-push", "With --build, leave the image in the engine"))
+        .next_help_heading("Sharing a cluster")
+        .arg(valued("name", "NAME", "The run's name, which serves wherever its id does"))
+        .arg(switch("queue", "Wait in turn until there is room for all workers, and reserve it"))
+        .arg(valued("queue-timeout", "TIME", "Leave the queue after this long, and exit 124 [default: never]"))
         .next_help_heading("The run's life")
         .arg(results_dir())
         .arg(valued("start-timeout", "TIME", "Give up if start-up takes longer, as 90, 10m or 2h [default: 10m]"))
@@ -140,12 +144,18 @@ pub fn runcompss_docker() -> Command {
         )
 }
 
-fn subcommands() -> [Command; 10] {
+fn subcommands() -> [Command; 11] {
     let on_cluster =
         |name, about: &'static str| Command::new(name).about(about).args([manager(), profile(), quiet()]);
-    let id = || Arg::new("id").value_name("ID").required(true).help("A run's id, or its first characters");
+    let id = || {
+        Arg::new("id")
+            .value_name("ID")
+            .required(true)
+            .help("A run's name, its id, or the id's first characters")
+    };
     [
-        on_cluster("ps", "List the runs on the cluster").arg(switch("json", "Print an array of objects")),
+        on_cluster("ps", "List the runs on the cluster")
+            .args([switch("json", "Print an array of objects"), switch("mine", "Only your own runs")]),
         on_cluster("logs", "Print a run's output").args([
             id(),
             switch("follow", "Go on until the run ends").short('f'),
@@ -157,6 +167,11 @@ fn subcommands() -> [Command; 10] {
             keep(),
             task_output(),
         ]),
+        on_cluster("collect", "Wait for runs, and collect each into the folder that it was started with")
+            .args([
+                id().required(false).num_args(1..).help("Runs' names or ids [default: all of yours]"),
+                keep(),
+            ]),
         on_cluster("exec", "Run a command, or a shell, in the master or in a worker").args([
             valued("worker", "N", "In worker N [default: in the master]"),
             id(),

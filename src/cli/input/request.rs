@@ -3,7 +3,7 @@
 use std::path::{self, Path, PathBuf};
 use std::str::FromStr;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 
 use super::application;
 use super::env_file::Environment;
@@ -34,6 +34,10 @@ pub fn validate(mut values: Values, report: &Report) -> Result<Invocation> {
     let data = values.read_all("data", data_flag);
     let image = image_source(&mut values, &request, &data, report);
     let results_dir = values.read("results-dir", local_path);
+    let (name, queue_timeout) = (values.read("name", run_name), values.read("queue-timeout", duration));
+    if queue_timeout.is_some() && !request.is_queued && !values.ignore_in_file("queue-timeout") {
+        values.mistakes.add(anyhow!("--queue-timeout is for a queued run; add --queue, or leave it out"));
+    }
     let [detach, keep, dry_run, task_output] =
         ["detach", "keep", "dry-run", "task-output"].map(|flag| values.split.has(flag));
     if let Some(context) =
@@ -48,6 +52,8 @@ pub fn validate(mut values: Values, report: &Report) -> Result<Invocation> {
         request,
         image: image.context("no image")?,
         data,
+        name,
+        queue_timeout,
         flags,
         insecure_registries,
         detach,
@@ -55,6 +61,14 @@ pub fn validate(mut values: Values, report: &Report) -> Result<Invocation> {
         task_output,
     };
     Ok(Invocation { launch, manager, results_dir, dry_run })
+}
+
+fn run_name(text: &str) -> Result<String> {
+    ensure!(text.chars().count() <= 64, "a name has at most 64 characters");
+    ensure!(!text.contains(char::is_control), "a name is one line of text");
+    ensure!(!text.starts_with('-'), "a name that starts with '-' would be taken for a flag");
+    ensure!(!text.trim().is_empty(), "a name cannot be blank");
+    Ok(text.to_owned())
 }
 
 fn request(values: &mut Values, report: &Report) -> Request {
@@ -78,6 +92,7 @@ fn request(values: &mut Values, report: &Report) -> Request {
     };
     request.min_elastic = values.read("min-vms", fewest).unwrap_or(0);
     request.asserts = values.split.has("asserts");
+    request.is_queued = values.split.has("queue");
     request.start_timeout = values.read("start-timeout", duration).unwrap_or(request.start_timeout);
     request.timeout = values.read("timeout", duration);
 

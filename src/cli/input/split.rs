@@ -133,8 +133,11 @@ fn with_underscores(name: &str) -> Option<&'static str> {
 
 /// Our flags among the application's arguments, without their values. BSC's script takes its flags anywhere.
 pub fn misplaced(command: &Command, split: &Split) -> Vec<String> {
-    let is_ours =
-        |name: &&str| *name != "version" && command.get_arguments().flat_map(names).any(|it| it == *name);
+    // Many applications have options with these names.
+    let is_ours = |name: &&str| {
+        !["version", "name", "data"].contains(name)
+            && command.get_arguments().flat_map(names).any(|it| it == *name)
+    };
     let arguments = split.application.iter().skip(1).filter(|_| !split.has_separator);
     let typed = arguments.filter_map(|word| word.strip_prefix("--")?.split([':', '=']).next());
     typed.filter(is_ours).map(|name| format!("--{name}")).collect()

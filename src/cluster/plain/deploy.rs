@@ -1,5 +1,7 @@
 //! Creates a run's volume, network and containers, and starts them.
 
+use std::collections::HashMap;
+
 use anyhow::{Context, Result};
 use bollard::models::VolumeCreateRequest;
 use bollard::query_parameters::{CreateContainerOptionsBuilder, UploadToContainerOptionsBuilder};
@@ -17,7 +19,7 @@ impl Plain {
         let all: Vec<_> = ["master".to_owned()].into_iter().chain(worker_names(record.workers)).collect();
         // Podman refuses a container whose network is not there yet.
         let (volume, network) = tokio::join!(
-            self.create_volume(record, container::files_volume(record), None),
+            self.create_volume(container::files_volume(record), spec::labels(record, None, &Map::new())),
             self.create_network(deployment)
         );
         volume.and(network)?;
@@ -42,14 +44,8 @@ impl Plain {
         .await
     }
 
-    pub(super) async fn create_volume(
-        &self,
-        record: &Record,
-        name: String,
-        role: Option<&str>,
-    ) -> Result<()> {
-        let labels = Some(spec::labels(record, role, &Map::new()));
-        let request = VolumeCreateRequest { name: Some(name), labels, ..Default::default() };
+    pub(super) async fn create_volume(&self, name: String, labels: HashMap<String, String>) -> Result<()> {
+        let request = VolumeCreateRequest { name: Some(name), labels: Some(labels), ..Default::default() };
         self.engine.call(|| self.engine.docker.create_volume(request.clone())).await.map(drop)
     }
 

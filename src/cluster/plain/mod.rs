@@ -5,21 +5,24 @@ mod deploy;
 mod limits;
 mod remove;
 
+use std::collections::BTreeMap;
 use std::io::Read;
 
 use anyhow::Result;
 use async_trait::async_trait;
 use bollard::models::{ContainerSummary, ContainerSummaryStateEnum as Status, Network, Volume};
-use bollard::query_parameters::DownloadFromContainerOptions;
+use bollard::query_parameters::{DownloadFromContainerOptions, RemoveVolumeOptions};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::objects::{self, labelled, note, run_of};
+use super::ticket::{Issued, Ticket};
 use super::{Backend, Deployment, Handle, Holdings, Mark, Member, State, spec};
-use crate::engine::{self, Engine, time_of};
+use crate::engine::{self, Engine, delete, errands, time_of};
 use crate::labels;
 use crate::names::{Memory, RunId};
 use crate::plan::compose::{Cpus, Map};
 use crate::plan::facts::{Facts, Node};
+use crate::plan::room::Load;
 use crate::plan::{Files, Record, SAVED_FILES};
 use crate::protocol::FILES_DIR;
 
@@ -159,7 +162,8 @@ impl Backend for Plain {
     }
 
     async fn mark(&self, record: &Record, mark: Mark) -> Result<()> {
-        self.create_volume(record, spec::name(record, mark.role()), Some(mark.role())).await
+        let labels = spec::labels(record, Some(mark.role()), &Map::new());
+        self.create_volume(spec::name(record, mark.role()), labels).await
     }
 
     async fn is_marked(&self, record: &Record, mark: Mark) -> Result<bool> {
@@ -169,6 +173,46 @@ impl Backend for Plain {
 
     async fn has_master(&self, record: &Record) -> Result<bool> {
         Ok(engine::container_status(&self.engine, &spec::name(record, "master")).await?.is_some())
+    }
+
+    /// A list of containers has no limits, so they come from each run's record.
+    async fn loads(&self) -> Result<Vec<Load>> {
+        let containers = self.containers(None).await?;
+        let records =
+            containers.iter().filter_map(|it| Record::parse(it.labels.as_ref()?.get(labels::RECORD)?).ok());
+        let sizes: BTreeMap<_, _> = records.map(|record| (record.run.clone(), record.sizes())).collect();
+        let load = |container: &ContainerSummary| {
+            let run = run_of(container.labels.as_ref()?)?;
+            let (sizes, is_master) = (sizes.get(&run)?, self.member(container).is_master());
+            let size = if is_master { &sizes.master } else { &sizes.worker }.clone();
+            Some(Load {
+                node: String::new(),
+                run: Some(run),
+                reserved: size.clone(),
+                size,
+                is_leaving: false,
+            })
+        };
+        let is_live = |it: &&ContainerSummary| {
+            matches!(it.state, Some(Status::RUNNING | Status::PAUSED | Status::RESTARTING))
+        };
+        Ok(containers.iter().filter(is_live).filter_map(load).collect())
+    }
+
+    async fn tickets(&self) -> Result<Vec<Issued>> {
+        let volumes = objects::volumes(&self.engine, Issued::filter()).await?;
+        Ok(volumes.iter().filter_map(|it| Issued::read(&it.labels, it.created_at.as_ref()?)).collect())
+    }
+
+    async fn add_ticket(&self, record: &Record, ticket: Ticket) -> Result<()> {
+        let (own, name, labels) =
+            (Self::new(self.engine.clone()), Ticket::name(record, ticket.serial), ticket.labels(record));
+        errands::start(async move { own.create_volume(name, labels).await }).await?
+    }
+
+    async fn remove_ticket(&self, record: &Record, serial: u32) -> Result<()> {
+        let name = Ticket::name(record, serial);
+        delete(&self.engine, || self.engine.docker.remove_volume(&name, None::<RemoveVolumeOptions>)).await
     }
 
     async fn holdings(&self) -> Result<Holdings> {

@@ -1,7 +1,7 @@
 //! Creates a run's network, configs, secrets and services, in a number of calls that does not grow
 //! with the workers.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -11,7 +11,7 @@ use futures::future::join_all;
 
 use super::{Swarm, service};
 use crate::cluster::{Backend, Deployment, Member, State, spec};
-use crate::engine::create;
+use crate::engine::{Engine, create};
 use crate::names::RunId;
 use crate::plan::Record;
 use crate::plan::compose::Map;
@@ -47,8 +47,14 @@ impl Swarm {
     /// Creates the configs and the secrets, and returns their ids by their keys in the stack.
     pub(super) async fn store_files(&self, deployment: &Deployment<'_>) -> Result<BTreeMap<String, String>> {
         let Deployment { plan, record, secrets, .. } = deployment;
+        let labels = spec::labels(record, None, &Map::new());
         let (configs, stored) = tokio::join!(
-            join_all(plan.files.iter().map(|(key, content)| self.create_config(record, key, None, content))),
+            join_all(plan.files.iter().map(|(key, content)| create_config(
+                &self.engine,
+                spec::name(record, key),
+                labels.clone(),
+                content
+            ))),
             join_all(secrets.iter().map(|(key, content)| self.create_secret(record, key, content))),
         );
         let ids = configs.into_iter().chain(stored).collect::<Result<Vec<_>>>();
@@ -59,27 +65,6 @@ impl Swarm {
             .cloned()
             .zip(ids.context("cannot store the run's files")?)
             .collect())
-    }
-
-    pub(super) async fn create_config(
-        &self,
-        record: &Record,
-        key: &str,
-        role: Option<&str>,
-        content: &[u8],
-    ) -> Result<String> {
-        let (engine, name) = (&self.engine, spec::name(record, key));
-        let labels = Some(spec::labels(record, role, &Map::new()));
-        let config = ConfigSpec {
-            name: Some(name.clone()),
-            labels,
-            data: Some(BASE64_STANDARD.encode(content)),
-            templating: None,
-        };
-        match create(engine, || engine.docker.create_config(config.clone())).await? {
-            Some(created) => Ok(created.id),
-            None => Ok(engine.call(|| engine.docker.inspect_config(&name)).await?.id.unwrap_or_default()),
-        }
     }
 
     async fn create_secret(&self, record: &Record, key: &str, content: &[u8]) -> Result<String> {
@@ -112,5 +97,24 @@ impl Swarm {
             }
         }
         Ok(())
+    }
+}
+
+/// Returns its id.
+pub async fn create_config(
+    engine: &Engine,
+    name: String,
+    labels: HashMap<String, String>,
+    content: &[u8],
+) -> Result<String> {
+    let config = ConfigSpec {
+        name: Some(name.clone()),
+        labels: Some(labels),
+        data: Some(BASE64_STANDARD.encode(content)),
+        templating: None,
+    };
+    match create(engine, || engine.docker.create_config(config.clone())).await? {
+        Some(created) => Ok(created.id),
+        None => Ok(engine.call(|| engine.docker.inspect_config(&name)).await?.id.unwrap_or_default()),
     }
 }

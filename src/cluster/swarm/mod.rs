@@ -23,15 +23,21 @@ use ipnet::Ipv4Net;
 use tokio::time::{Instant, sleep};
 
 use super::objects::{self, labelled, note, run_of};
+use super::ticket::{Issued, Ticket};
 use super::{Backend, Deployment, Holdings, Mark, Member, State, spec};
 use crate::engine::{self, Engine, REMOVAL_TIME, delete, delete_container, errands, time_of};
 use crate::labels;
 use crate::names::RunId;
+use crate::plan::compose::Map;
 use crate::plan::facts::{Facts, Node};
+use crate::plan::room::Load;
 use crate::plan::{Files, Record, SAVED_FILES, overlaps};
+use deploy::create_config;
 
 /// The role of the service that asks a master on another node to stop.
 const STOPPER: &str = "stopper";
+/// The content of a config that is there only for its labels. Swarm refuses an empty one.
+const NO_CONTENT: &[u8] = b"\n";
 
 pub struct Swarm {
     engine: Engine,
@@ -184,8 +190,8 @@ impl Backend for Swarm {
     }
 
     async fn mark(&self, record: &Record, mark: Mark) -> Result<()> {
-        // A config may not be empty.
-        self.create_config(record, mark.role(), Some(mark.role()), b"\n").await.map(drop)
+        let labels = spec::labels(record, Some(mark.role()), &Map::new());
+        create_config(&self.engine, spec::name(record, mark.role()), labels, NO_CONTENT).await.map(drop)
     }
 
     async fn is_marked(&self, record: &Record, mark: Mark) -> Result<bool> {
@@ -196,6 +202,28 @@ impl Backend for Swarm {
     async fn has_master(&self, record: &Record) -> Result<bool> {
         let name = spec::name(record, "master");
         Ok(self.engine.find(|| self.engine.docker.inspect_service(&name, None)).await?.is_some())
+    }
+
+    async fn loads(&self) -> Result<Vec<Load>> {
+        let tasks = self.engine.call(|| self.engine.docker.list_tasks(None)).await?;
+        Ok(tasks.iter().filter_map(read::load).collect())
+    }
+
+    async fn tickets(&self) -> Result<Vec<Issued>> {
+        let options = ListConfigsOptions { filters: Some(Issued::filter()) };
+        let configs = self.engine.call(|| self.engine.docker.list_configs(Some(options.clone()))).await?;
+        Ok(configs.into_iter().filter_map(|it| Issued::read(&it.spec?.labels?, &it.created_at?)).collect())
+    }
+
+    async fn add_ticket(&self, record: &Record, ticket: Ticket) -> Result<()> {
+        let (engine, name, labels) =
+            (self.engine.clone(), Ticket::name(record, ticket.serial), ticket.labels(record));
+        errands::start(async move { create_config(&engine, name, labels, NO_CONTENT).await }).await?.map(drop)
+    }
+
+    async fn remove_ticket(&self, record: &Record, serial: u32) -> Result<()> {
+        let name = Ticket::name(record, serial);
+        delete(&self.engine, || self.engine.docker.delete_config(&name)).await
     }
 
     async fn holdings(&self) -> Result<Holdings> {

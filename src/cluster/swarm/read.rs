@@ -3,15 +3,18 @@
 use std::collections::{BTreeMap, HashMap};
 
 use bollard::models::{
-    self, NodeSpecAvailabilityEnum as Availability, NodeSpecRoleEnum, NodeState, Task, TaskState,
+    self, NodeSpecAvailabilityEnum as Availability, NodeSpecRoleEnum, NodeState, ResourceObject, Task,
+    TaskState,
 };
 
+use crate::cluster::objects::run_of;
 use crate::cluster::{Handle, Member, State};
 use crate::engine::time_of;
 use crate::labels;
 use crate::names::{Memory, Platform};
 use crate::plan::compose::Cpus;
 use crate::plan::facts::Node;
+use crate::plan::room::{Load, Size};
 
 pub const REMOVED: &str = "its container was removed, as it is when dockerd restarts";
 
@@ -20,10 +23,6 @@ pub fn node(node: models::Node) -> Node {
     let description = node.description.unwrap_or_default();
     let (platform, resources) =
         (description.platform.unwrap_or_default(), description.resources.unwrap_or_default());
-    let generic = resources.generic_resources.into_iter().flatten().filter_map(|resource| {
-        let counted = resource.discrete_resource_spec.and_then(|spec| Some((spec.kind?, spec.value? as u32)));
-        counted.or_else(|| Some((resource.named_resource_spec?.kind?, 1)))
-    });
     Node {
         id: node.id.unwrap_or_default(),
         hostname: description.hostname.unwrap_or_default(),
@@ -43,10 +42,45 @@ pub fn node(node: models::Node) -> Node {
         ),
         cpus: Cpus(resources.nano_cpus.unwrap_or_default() as u64),
         memory: Memory(resources.memory_bytes.unwrap_or_default() as u64),
-        generic: generic.collect(),
+        generic: generic(&resources).collect(),
         labels: spec.labels.into_iter().flatten().collect(),
         engine_labels: description.engine.and_then(|engine| engine.labels).into_iter().flatten().collect(),
     }
+}
+
+fn generic(resources: &ResourceObject) -> impl Iterator<Item = (String, u32)> {
+    resources.generic_resources.iter().flatten().cloned().filter_map(|resource| {
+        let counted = resource.discrete_resource_spec.and_then(|spec| Some((spec.kind?, spec.value? as u32)));
+        counted.or_else(|| Some((resource.named_resource_spec?.kind?, 1)))
+    })
+}
+
+/// Like Swarm's scheduler, this counts a task from when it has a node until it has ended there.
+pub fn load(task: &Task) -> Option<Load> {
+    use TaskState::*;
+    let has_ended =
+        matches!(task.status.as_ref()?.state?, COMPLETE | SHUTDOWN | FAILED | REJECTED | REMOVE | ORPHANED);
+    let node = task.node_id.clone().filter(|node| !node.is_empty() && !has_ended)?;
+    let resources = task.spec.as_ref()?.resources.clone()?;
+    let size = |cpus: Option<i64>, memory: Option<i64>| Size {
+        nano_cpus: cpus.unwrap_or(0) as u64,
+        memory: memory.unwrap_or(0) as u64,
+        ..Size::default()
+    };
+    let (run, reservations) = (labels_of(task).and_then(run_of), resources.reservations.unwrap_or_default());
+    let limits = resources.limits.filter(|_| run.is_some()).unwrap_or_default();
+    let reserved = Size {
+        generic: generic(&reservations).map(|(kind, units)| (kind, units.into())).collect(),
+        ..size(reservations.nano_cpus, reservations.memory_bytes)
+    };
+    let size = size(limits.nano_cpus, limits.memory_bytes).at_least(&reserved);
+    Some(Load {
+        node,
+        run,
+        size,
+        reserved,
+        is_leaving: matches!(task.desired_state, Some(SHUTDOWN | REMOVE)),
+    })
 }
 
 pub fn labels_of(task: &Task) -> Option<&HashMap<String, String>> {
@@ -102,7 +136,9 @@ fn member(name: &str, task: &Task, nodes: &[Node], connected: &str) -> Member {
         }
         state => state,
     };
-    Member { task: task.id.clone(), ..Member::new(name.to_owned(), hostname, state, handle) }
+    let changed = task.status.as_ref().and_then(|status| time_of(status.timestamp.as_ref()?));
+    let ended = changed.filter(|_| matches!(state, State::Ended { .. }));
+    Member { task: task.id.clone(), ended, ..Member::new(name.to_owned(), hostname, state, handle) }
 }
 
 pub fn state(task: &Task, node: Option<&Node>) -> State {

@@ -10,6 +10,7 @@ use crate::names::{Memory, Platform};
 use crate::plan::Notice;
 use crate::plan::compose::{Amounts, Cpus, Mount, Resources, SHARED_MEMORY, Service, Stack};
 use crate::plan::facts::{Facts, Node};
+use crate::plan::room::Demand;
 use crate::text::{count, some_of};
 
 const DEFAULT_CPUS: Cpus = Cpus::cores(4);
@@ -144,13 +145,37 @@ fn check_generic_support(service: &Service, facts: &Facts) -> Result<()> {
     }
 }
 
-/// Gives the workers the limits that the user left open: the default, or what the smallest node has.
-pub fn default_limits(worker: &mut Service, nodes: &[&Node]) {
+/// Gives the workers the limits that the user left open: the default, or what the smallest node has for each of
+/// `per_node` workers.
+pub fn default_limits(worker: &mut Service, nodes: &[&Node], per_node: u32) {
     let Resources { limits, reservations } = &mut worker.deploy.resources;
-    let cpus = nodes.iter().map(|node| node.cpus).fold(DEFAULT_CPUS, Ord::min);
-    let memory = nodes.iter().map(|node| node.memory.rounded_down()).fold(DEFAULT_MEMORY, Ord::min);
+    let cpus_on = |node: &&Node| Cpus::cores((node.cpus.units() / per_node).max(1)).min(node.cpus);
+    let memory_on = |node: &&Node| {
+        Memory(node.memory.0 / u64::from(per_node)).max(Memory::gb(1)).min(node.memory).rounded_down()
+    };
+    let cpus = nodes.iter().map(cpus_on).fold(DEFAULT_CPUS, Ord::min);
+    let memory = nodes.iter().map(memory_on).fold(DEFAULT_MEMORY, Ord::min);
     limits.cpus = limits.cpus.or(reservations.cpus.max(Some(cpus)));
     limits.memory = limits.memory.or(reservations.memory.max(Some(memory)));
+}
+
+/// For `--queue`: on a Swarm, each container reserves all that it may take. A run that could never start is refused.
+pub fn reserve(stack: &mut Stack, demand: &Demand, facts: &Facts) -> Result<()> {
+    if let Err(room) = demand.fit(facts, &[]) {
+        bail!(hinted(
+            format!(
+                "the run would wait for ever: with nothing else on it, the cluster has {}",
+                demand.shortage(room)
+            ),
+            "lower --w, --c-cpu-units or --c-memory; `runcompss-docker doctor` lists what the nodes have",
+        ));
+    }
+    for service in stack.both_mut().into_iter().filter(|_| facts.is_swarm) {
+        let Resources { limits, reservations } = &mut service.deploy.resources;
+        reservations.cpus = reservations.cpus.max(limits.cpus);
+        reservations.memory = reservations.memory.max(limits.memory);
+    }
+    Ok(())
 }
 
 /// Docker's `/dev/shm` has 64 MB. Like a machine's, ours may take half of the memory; a master

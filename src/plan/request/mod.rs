@@ -30,6 +30,7 @@ pub struct Request {
     pub timeout: Option<Duration>,
     pub env: BTreeMap<String, String>,
     pub asserts: bool,
+    pub is_queued: bool,
     /// For runcompss.
     pub options: Vec<String>,
     /// Its name, then its arguments.
@@ -54,6 +55,7 @@ impl Request {
             timeout: None,
             env: BTreeMap::new(),
             asserts: false,
+            is_queued: false,
             options: Vec::new(),
             application: Vec::new(),
         }

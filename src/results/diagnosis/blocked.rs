@@ -22,7 +22,7 @@ pub fn find(results: &Path, run: &Run<'_>) -> Option<Finding> {
         lines: vec![line.last()?],
         file: Some(stderr),
         cure: Some("lower the tasks' constraints, or raise --c-cpu-units or --c-memory".into()),
-        unknown_option: None,
+        ..Finding::default()
     };
     if let Some(size) = run.worker_size {
         finding.cause += &format!(": each has {size}");

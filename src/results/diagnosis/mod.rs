@@ -24,6 +24,7 @@ use missing::Process;
 use rules::{Advice, Matcher};
 pub use tasks::FailedJob;
 use tasks::{FailedTask, Failure};
+pub use trace::{Place, Source};
 
 /// Tasks can fail in several ways at once.
 const MOST_WAYS: usize = 3;
@@ -53,6 +54,8 @@ pub struct Finding {
     pub cure: Option<String>,
     /// The option that runcompss refused, without its dashes, for the command line to suggest one of ours.
     pub unknown_option: Option<String>,
+    /// Where in the user's code it happened.
+    pub place: Option<Place>,
 }
 
 pub fn diagnose(results: &Path, run: &Run<'_>) -> Vec<Finding> {
@@ -142,7 +145,11 @@ fn of_tasks(tasks: &[FailedTask], results: &Path, run: &Run<'_>, rules: &Matcher
             Failure::Died => Vec::new(),
             Failure::Other(lines) => lines.clone(),
         };
-        Finding::new(what, advice(tasks[0]), tasks[0].file.clone(), lines)
+        let place = match &tasks[0].failure {
+            Failure::Raised(trace) => trace.place(run.context.path()),
+            _ => None,
+        };
+        Finding { place, ..Finding::new(what, advice(tasks[0]), tasks[0].file.clone(), lines) }
     };
     ways.into_iter().map(finding).collect()
 }
@@ -184,7 +191,8 @@ fn of_main_program(results: &Path, run: &Run<'_>, rules: &Matcher) -> Option<Fin
     }
     let advice =
         rules.explain(&trace).or_else(|| missing::explain(&trace.lines(), Process::Main, results, run));
-    Some(Finding::new("the main program failed".into(), advice, file, trace.lines()))
+    let place = trace.place(run.context.path());
+    Some(Finding { place, ..Finding::new("the main program failed".into(), advice, file, trace.lines()) })
 }
 
 fn of_killed_master(run: &Run<'_>) -> Option<Finding> {
@@ -202,6 +210,6 @@ impl Finding {
             Some(Advice { cause, cure }) => (format!("{what}, because {cause}"), Some(cure)),
             None => (what, None),
         };
-        Self { cause, file: (!lines.is_empty()).then_some(file), lines, cure, unknown_option: None }
+        Self { cause, file: (!lines.is_empty()).then_some(file), lines, cure, ..Self::default() }
     }
 }

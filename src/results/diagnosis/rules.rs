@@ -77,7 +77,7 @@ impl Matcher {
         let rule = &self.rules.lines[index];
         let lines: Vec<_> = lines_of(&file).skip(number).take(1 + rule.after).collect();
         let Advice { cause, cure } = rule.advice(lines.first()?)?;
-        Some(Finding { cause, file: Some(file), lines, cure: Some(cure), unknown_option: None })
+        Some(Finding { cause, file: Some(file), lines, cure: Some(cure), ..Finding::default() })
     }
 
     /// The rule's index, the file, and the line's index.

@@ -1,5 +1,9 @@
 //! An exception as a log shows it, in either language, reduced to the user's part.
 
+use std::path::{Path, PathBuf};
+
+use crate::results::lines::pattern;
+
 /// How many of the user's frames are shown for an exception.
 pub const FRAMES: usize = 3;
 /// How many lines of a message are.
@@ -33,7 +37,41 @@ pub struct Trace {
     pub root: Option<Thrown>,
 }
 
+/// A line of the user's code.
+#[derive(Debug, Clone)]
+pub struct Place {
+    pub source: Source,
+    pub line: u32,
+}
+
+#[derive(Debug, Clone)]
+pub enum Source {
+    /// By its path in the containers, and from the context if it is in there.
+    File { path: PathBuf, in_context: Option<PathBuf> },
+    /// Java knows only the end of a source file's path: its package and its name.
+    Ending(PathBuf),
+}
+
 impl Trace {
+    /// The innermost frame in the user's code.
+    pub fn place(&self, context: &Path) -> Option<Place> {
+        let frame =
+            self.root.iter().chain([&self.error]).find_map(|thrown| thrown.frames.first()?.first())?;
+        let (source, line) = match self.language {
+            Language::Python => {
+                let found = pattern!(r#"^File "(.*)", line (\d+)"#).captures(frame)?;
+                let path = context.join(&found[1]);
+                let in_context = path.strip_prefix(context).ok().map(Path::to_owned);
+                (Source::File { path, in_context }, found[2].parse().ok()?)
+            }
+            Language::Java => {
+                let found = pattern!(r"at ((?:[^.(]+\.)*)[^.(]+\.[^.(]+\(([^:]+):(\d+)\)").captures(frame)?;
+                (Source::Ending((found[1].replace('.', "/") + &found[2]).into()), found[3].parse().ok()?)
+            }
+        };
+        Some(Place { source, line })
+    }
+
     /// The root's first, since it says the most.
     pub fn headlines(&self) -> impl Iterator<Item = &str> {
         self.root.iter().chain([&self.error]).map(Thrown::headline)

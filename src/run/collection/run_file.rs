@@ -27,6 +27,8 @@ impl Phases {
 struct RunFile<'a> {
     format: u32,
     run: &'a RunId,
+    name: Option<&'a str>,
+    owner: Option<&'a str>,
     /// Null only from `fetch`, while the run goes on.
     exit_code: Option<u8>,
     reason: Option<String>,
@@ -64,6 +66,8 @@ pub fn write(
     let file = RunFile {
         format: 1,
         run: &record.run,
+        name: origin.name.as_deref(),
+        owner: origin.owner.as_deref(),
         exit_code: verdict.map(|verdict| verdict.code),
         reason: verdict.map_or(Some("the run goes on".into()), super::summary::reason),
         image: &record.image,

@@ -123,6 +123,8 @@ impl Session {
             request,
             image,
             data: Vec::new(),
+            name: None,
+            queue_timeout: None,
             flags: Vec::new(),
             insecure_registries,
             detach: false,

@@ -5,13 +5,13 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 use ssh_key::rand_core::OsRng;
 use ssh_key::{Algorithm, LineEnding, PrivateKey};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
+use super::prepare::Prepared;
 use crate::cluster::Deployment;
-use crate::image::resolve::Resolver;
-use crate::image::{Build, Cargo, Dataset, ImageSource, RunImage, Shipment, credentials, local};
+use crate::image::ImageSource;
 use crate::names::RunId;
-use crate::plan::{Files, Live, Notice, Origin, Plan, Record, Request, Sent, Subject, agents};
+use crate::plan::{Files, Notice, Plan, Request};
 use crate::protocol::{ENV_FILE, KEY_FILE};
 use crate::report::Report;
 use crate::run::collection::{Collection, Phases};
@@ -19,19 +19,21 @@ use crate::run::driver::Driver;
 use crate::run::log::Shown;
 use crate::run::machine::{Event, Goal};
 use crate::run::preflight::data::{self, DataFlag};
-use crate::run::preflight::{self, checkpoints, git};
-use crate::run::{Outcome, Session};
+use crate::run::queue::{self, LeftQueue, OnCluster, Waiter};
+use crate::run::{Outcome, Session, if_any, preflight};
 
-const FACTS_LAST: Duration = Duration::from_secs(10);
 /// Docker now and then fails to start a task that has secrets (moby/moby#48783). Swarm replaces a worker, but must
 /// never restart a master.
 const DOCKERS_RACE: &str = "unable to remount dir as readonly";
-const MOST_DEPLOYS: u32 = 3;
+/// A queued run is also deployed again if it finds its room taken.
+const MOST_DEPLOYS: u32 = 5;
 
 pub struct Launch {
     pub request: Request,
     pub image: ImageSource,
     pub data: Vec<DataFlag>,
+    pub name: Option<String>,
+    pub queue_timeout: Option<Duration>,
     /// Ours, as `run.json` records them.
     pub flags: Vec<String>,
     pub insecure_registries: Vec<String>,
@@ -59,27 +61,41 @@ impl Launch {
 
     /// An error means that nothing is left on the cluster. Once the run is deployed, the outcome tells.
     pub async fn run(&self, session: &Session, began: Instant) -> Result<Outcome> {
-        for _ in 1..MOST_DEPLOYS {
-            let outcome = self.run_once(session, began).await?;
+        let (mut attempts, mut queued_since) = (0, None);
+        loop {
+            attempts += 1;
+            let is_last = attempts == MOST_DEPLOYS;
+            let Some(outcome) = self.run_once(session, began, &mut queued_since, is_last).await? else {
+                session
+                    .report
+                    .note("something else took the room first, and nothing has run; back in the queue");
+                continue;
+            };
             let said = outcome.error.as_ref().map(|error| format!("{error:#}")).unwrap_or_default();
             let has_not_started =
                 said.starts_with("master") && said.contains(" did not start: ") && outcome.results.is_none();
-            if !(has_not_started && said.contains(DOCKERS_RACE)) {
+            if is_last || !(has_not_started && said.contains(DOCKERS_RACE)) {
                 return Ok(outcome);
             }
             session
                 .report
                 .note("Docker could not mount the master's secrets, and nothing has run; deploying it again");
         }
-        self.run_once(session, began).await
     }
 
-    async fn run_once(&self, session: &Session, began: Instant) -> Result<Outcome> {
+    /// `None` if a queued run has been withdrawn, and should wait again in the place that it has had since then.
+    async fn run_once(
+        &self,
+        session: &Session,
+        began: Instant,
+        queued_since: &mut Option<SystemTime>,
+        is_last: bool,
+    ) -> Result<Option<Outcome>> {
         let run = RunId::new()?;
         let ready = async {
             let mut prepared = self.prepare(session, &run).await?;
             let collection = Collection::new(session, &prepared.record.context)?;
-            prepared.open_shipment(session, self.image.to_send(session.cluster.is_one_node)).await?;
+            prepared.open_shipment().await?;
             anyhow::Ok((prepared, collection))
         };
         let ready = session.interrupt.unless(ready).await;
@@ -89,97 +105,73 @@ impl Launch {
         let (mut prepared, mut collection) = ready?;
         let mut phases = Phases::default();
         phases.add("prepare", began.elapsed());
+
+        let mut waiter = None;
+        if self.request.is_queued {
+            let (queueing, tickets) = (Instant::now(), OnCluster::new(session, &prepared.record, began));
+            match self.await_turn(session, &mut prepared, tickets, *queued_since).await {
+                Ok(first) => *queued_since = waiter.insert(first).since,
+                Err(error) => {
+                    session.remove(&run).await;
+                    return Err(error);
+                }
+            }
+            phases.add("queue", queueing.elapsed());
+        }
+
         let deploying = Instant::now();
-        self.deploy(session, &mut prepared).await?;
+        if let Some(mut waiter) = waiter {
+            let place = async {
+                self.deploy(session, &mut prepared).await?;
+                let is_placed = session.interrupt.unless(queue::is_placed(session, &prepared.record));
+                // The watch deals with a signal, and with a cluster that does not answer.
+                anyhow::Ok(is_placed.await.unwrap_or(true))
+            };
+            if !waiter.hold(place).await? && !is_last {
+                session.remove(&run).await;
+                return Ok(None);
+            }
+            // Tickets that stay lapse within a minute, and go with the run.
+            _ = waiter.leave().await;
+        } else {
+            self.deploy(session, &mut prepared).await?;
+        }
         phases.add("deploy", deploying.elapsed());
 
+        let nodes = prepared.facts().nodes.clone();
         collection.deployed = Some((prepared.plan.files, phases));
         let goal =
             if self.detach { Goal::Start { keep: self.keep } } else { Goal::Results { keep: self.keep } };
         let shown = if self.detach { Shown::Nothing } else { Shown::output(self.task_output) };
         let mut driver = Driver::new(session, &prepared.record, goal, Some(collection)).showing(shown);
-        Ok(driver.run(Event::Timer).await.0)
+        driver.check_room_on = (!self.request.is_queued).then_some(nodes);
+        Ok(Some(driver.run(Event::Timer).await.0))
     }
 
-    /// Everything that can be checked or built before the run has an object on the cluster.
-    pub(super) async fn prepare<'a>(&self, session: &'a Session, run: &RunId) -> Result<Prepared<'a>> {
-        let (engine, report) = (&session.cluster.engine, &session.report);
-        let single_node = session.cluster.is_one_node;
-        if let Some(application) = self.request.application.first() {
-            self.image.warn_of_missing(application, report);
-        }
-        if let Some(subnet) = self.request.subnet() {
-            session.cluster.backend.await_release(subnet).await?;
-        }
-        // They may be old by the end of a long build, so then they are read again.
-        let (mut facts, asked) = (session.cluster.backend.facts().await?, Instant::now());
-        let platforms: Vec<_> = facts.available().map(|node| node.platform.clone()).collect();
-        // The plan checks the nodes that the run will use. If none can be used, the image need not be built.
-        if platforms.iter().all(|platform| agents::choose(agents::CARRIED, [platform]).is_err()) {
-            agents::choose(agents::CARRIED, &platforms)?;
-        }
-        let insecure_registries = &self.insecure_registries;
-        let resolver = Resolver { engine, single_node, platforms: &platforms, insecure_registries, report };
-        let RunImage { resolved: image, context, env } = self.image.obtain(&resolver, run).await?;
-        if self.image.context().is_none() {
-            preflight::check(&self.request, &context, report)?;
-        }
-        let (placed, mut data) = (data::place(&self.data, &self.request, &context)?, Vec::new());
-        let scan = async {
-            for each in &placed {
-                data.push(each.scan(report).await?);
-            }
-            anyhow::Ok(())
+    async fn await_turn<'a>(
+        &self,
+        session: &Session,
+        prepared: &mut Prepared<'_>,
+        tickets: OnCluster<'a>,
+        since: Option<SystemTime>,
+    ) -> Result<Waiter<OnCluster<'a>>> {
+        let run = prepared.record.run.clone();
+        session.report.set_unfinished(Some(session.commands.spell(&format!("stop {run}"))));
+        let mut awaited = tickets.awaited();
+        // A run that finds room at once starts, however short the timeout is.
+        let overdue = async {
+            if_any(self.queue_timeout.map(sleep)).await;
+            awaited.wait_for(|it| !it.is_empty()).await.map(|it| it.clone())
         };
-        let (scanned, git) = tokio::join!(scan, git::state(&context, &placed));
-        scanned?;
-        let origin = Origin {
-            version: Some(env!("CARGO_PKG_VERSION").into()),
-            flags: self.flags.clone(),
-            git,
-            data: data.iter().map(Dataset::record).collect(),
+        let wait = async {
+            let mut waiter = Waiter::join(tickets, run, since).await?;
+            let placement = waiter.wait(async || prepared.find_room().await).await?;
+            prepared.take_room(placement).map(|()| waiter)
         };
-        let inputs = (&context, &self.image, &origin.data[..]);
-        let checkpoints = checkpoints::compare(&self.request, inputs, run, report).await?;
-        if asked.elapsed() > FACTS_LAST {
-            facts = session.cluster.backend.facts().await?;
+        tokio::select! {
+            turn = session.interrupt.unless(wait) => turn,
+            Ok(awaited) = overdue => Err(LeftQueue::Overdue(awaited).into()),
         }
-
-        let (runnable, pinned, manager) =
-            (image.runnable(), image.pinned.to_string(), engine.endpoint.to_string());
-        let mut links = preflight::links(&self.request, &context);
-        links.extend(data::other_paths(&placed, &context));
-        let subject = Subject {
-            image: &runnable,
-            image_env: &env,
-            context: &context,
-            links: &links,
-            manager: &manager,
-            agents: agents::CARRIED,
-        };
-        let live = Live {
-            run,
-            started: SystemTime::now(),
-            facts: &facts,
-            pinned: &pinned,
-            platforms: &image.platforms,
-            is_detached: self.detach,
-            sent: (self.image.to_send(single_node)).map(|build| Sent {
-                requirements: build.requirements.as_ref().map(|it| it.file_name()),
-                recipe: build.recipe(),
-            }),
-            checkpoints,
-            origin,
-        };
-        let (plan, record) = Plan::live(&self.request, &subject, &live)?;
-        announce(&plan, report);
-
-        // A Swarm's nodes pull for themselves.
-        if image.pullable && !facts.is_swarm && local::inspect(engine, &runnable).await?.is_none() {
-            local::pull(engine, &image.pinned, facts.emulated(&image.platforms), report).await?;
-        }
-        let login = if image.pullable { credentials::for_engine(&image.pinned).await? } else { None };
-        Ok(Prepared { plan, record, login, image: runnable, data, shipment: None })
     }
 
     /// After a failure or a signal, whatever was made has been removed again.
@@ -223,37 +215,5 @@ impl Launch {
             secrets.insert(ENV_FILE.to_owned(), pairs.into_bytes());
         }
         Ok(secrets)
-    }
-}
-
-pub(super) struct Prepared<'a> {
-    pub plan: Plan,
-    pub record: Record,
-    login: Option<bollard::auth::DockerCredentials>,
-    /// As an engine is told to run it.
-    image: String,
-    data: Vec<Dataset>,
-    /// A small context, which is sent as the run is deployed.
-    shipment: Option<Shipment<'a>>,
-}
-
-impl<'a> Prepared<'a> {
-    async fn open_shipment(&mut self, session: &'a Session, build: Option<&Build>) -> Result<()> {
-        if build.is_none() && self.data.is_empty() {
-            return Ok(());
-        }
-        let cargo = Cargo { image: &self.image, build, data: &self.data };
-        let mut shipment =
-            Shipment::open(&session.cluster.engine, cargo, &self.record, &session.report).await?;
-        for target in
-            self.plan.seeded_volumes().into_iter().filter(|it| shipment.has_files_under(it.as_ref()))
-        {
-            session.report.warn(&format!(
-                "the volume at {target} hides the context's files there, and only an image would fill a new one"
-            ));
-        }
-        self.plan.add_supplies(shipment.send_before_deploy().await?)?;
-        self.shipment = Some(shipment);
-        Ok(())
     }
 }

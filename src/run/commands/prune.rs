@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result};
 use futures::future::try_join_all;
 
+use super::find::describe;
 use super::ps::RunState;
 use crate::cluster::Deployment;
 use crate::error::hinted;
@@ -56,7 +57,7 @@ impl Session {
         let (mut pruned, mut remaining) = (Pruned::default(), holdings.keys().cloned().collect::<Vec<_>>());
         for (run, holding) in holdings {
             let mut state = self.state_of(&holding);
-            if prefix.is_some() && holding.record.is_none() {
+            if prefix.is_some() && holding.record.is_none() && state != RunState::Queued {
                 if state == RunState::Starting && holding.has_role(labels::SENDER) && !force {
                     let command = self.commands.spell(&format!("prune --force {run}"));
                     return Err(hinted(
@@ -67,16 +68,20 @@ impl Session {
                 state = RunState::Leftover;
             }
             match state {
-                RunState::Starting | RunState::Running if prefix.is_some() => {
-                    return Err(hinted(format!("run {run} is live"), format!("`{}` ends it", self.commands.spell(&format!("stop {run}")))));
+                RunState::Queued | RunState::Starting | RunState::Running if prefix.is_some() => {
+                    return Err(hinted(format!("run {} is live", describe(&run, &holding)), format!("`{}` ends it", self.commands.spell(&format!("stop {run}")))));
                 }
-                RunState::Starting | RunState::Running => {}
+                RunState::Queued | RunState::Starting | RunState::Running => {}
                 RunState::Ended | RunState::Unreachable if !force => self.report.note(&format!(
-                    "run {run} holds results that nobody has collected; `{}` collects them, and --force drops them",
+                    "run {} holds results that nobody has collected; `{}` collects them, and --force drops them",
+                    describe(&run, &holding),
                     self.commands.spell(&format!("attach {run}"))
                 )),
                 _ => match self.cluster.remove(&run).await.with_context(|| format!("cannot remove run {run}")) {
-                    Ok(()) => pruned.removed.push(run),
+                    Ok(()) => {
+                        self.mention_owner(&run, &holding);
+                        pruned.removed.push(run);
+                    }
                     Err(error) => pruned.failures.push(error),
                 },
             }

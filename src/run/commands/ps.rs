@@ -1,20 +1,25 @@
-//! `ps`, and finding a run by its id.
+//! `ps`.
 
-use anyhow::{Context, Result};
+use std::time::Duration;
+
+use anyhow::Result;
 use futures::{StreamExt, stream};
 use serde::Serialize;
 
-use crate::cluster::{DEPLOY_TIME, Holding, Mark, Member, State};
-use crate::error::{Mistakes, hinted};
-use crate::names::RunId;
+use super::find::{is_mine, shown_record};
+use crate::cluster::ticket::LEASE;
+use crate::cluster::{DEPLOY_TIME, Handle, Holding, Mark, Member, State};
+use crate::engine::time_of;
+use crate::names::{ContextDir, RunId};
 use crate::plan::Record;
 use crate::run::Session;
 use crate::run::log::latest_counts;
-use crate::text::some_of;
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum RunState {
+    /// Its client waits for room.
+    Queued,
     Starting,
     Running,
     /// Its results wait on the cluster.
@@ -42,6 +47,14 @@ pub struct Listed {
     /// These two need `-m`.
     pub tasks_done: Option<u64>,
     pub tasks_total: Option<u64>,
+    pub name: Option<String>,
+    /// Earlier releases did not store it.
+    pub owner: Option<String>,
+    pub context: Option<ContextDir>,
+    pub arguments: Option<Vec<String>>,
+    /// For the table: how long the run has waited or run, or how long it took.
+    #[serde(skip)]
+    pub elapsed: Option<Duration>,
 }
 
 fn master_state(holding: &Holding) -> Option<&State> {
@@ -57,6 +70,11 @@ impl Session {
         let record = holding.record.as_deref().and_then(|label| Record::parse(label).ok());
         let spare = record.map_or(0, |record| record.workers - record.workers_to_start()) as usize;
         match master_state(holding) {
+            _ if holding.record.is_none() && holding.waiting.is_some() => {
+                let has_lapsed =
+                    holding.touched.is_some_and(|time| time + LEASE < self.cluster.engine.clock());
+                if has_lapsed { RunState::Leftover } else { RunState::Queued }
+            }
             // The master is made before the workers, so workers without one are not being deployed.
             _ if holding.record.is_none() => {
                 if is_old || holding.has_role("worker") {
@@ -75,10 +93,26 @@ impl Session {
         }
     }
 
+    /// By the cluster's clock.
+    async fn elapsed(&self, holding: &Holding) -> Option<Duration> {
+        let engine = &self.cluster.engine;
+        let end = match holding.master() {
+            Some(Member {
+                state: State::Ended { .. }, ended: None, handle: Handle::Container(id), ..
+            }) => {
+                let container = engine.docker.inspect_container(id, None).await.ok()?;
+                time_of(&container.state?.finished_at?)?
+            }
+            Some(Member { state: State::Ended { .. }, ended, .. }) => (*ended)?,
+            _ => engine.clock(),
+        };
+        Some(end.duration_since(holding.began?).unwrap_or_default())
+    }
+
     /// Oldest first.
-    pub async fn list(&self) -> Result<Vec<Listed>> {
+    pub async fn list(&self, only_mine: bool) -> Result<Vec<Listed>> {
         let row = async |(run, holding): (RunId, Holding)| {
-            let record = holding.record.as_deref().and_then(|label| Record::parse(label).ok());
+            let record = shown_record(&holding);
             let is_readable = |master: &&Member| {
                 master.state != State::NodeDown && record.as_ref().is_some_and(Record::is_monitored)
             };
@@ -99,35 +133,18 @@ impl Session {
                 image: record.as_ref().map(|record| record.image.clone()),
                 image_name: record.as_ref().map(|record| record.image_name().to_owned()),
                 workers: record.as_ref().map(|record| record.workers),
+                name: record.as_ref().and_then(|record| record.origin.name.clone()),
+                owner: record.as_ref().and_then(|record| record.origin.owner.clone()),
+                context: record.as_ref().map(|record| record.context.clone()),
+                arguments: record.as_ref().map(|record| record.arguments.clone()),
+                elapsed: self.elapsed(&holding).await,
                 started: record.map(|record| record.started),
             }
         };
-        let holdings = self.cluster.backend.holdings().await?;
+        let mut holdings = self.cluster.backend.holdings().await?;
+        holdings.retain(|_, holding| !only_mine || is_mine(holding));
         let mut rows: Vec<_> = stream::iter(holdings).map(&row).buffered(8).collect().await;
         rows.sort_by(|a, b| a.started.cmp(&b.started));
         Ok(rows)
-    }
-
-    pub(super) async fn find(&self, prefix: &str) -> Result<(RunId, Holding)> {
-        let mut found = self.cluster.backend.holdings().await?;
-        found.retain(|run, _| run.as_str().starts_with(&prefix.to_lowercase()));
-        let hint = format!("`{}` lists the runs", self.commands.spell("ps"));
-        if found.len() > 1 || prefix.is_empty() {
-            let runs = some_of(found.keys().map(RunId::as_str));
-            return Err(Mistakes::one(hinted(
-                format!("'{prefix}' does not name one run; it could be {runs}"),
-                hint,
-            )));
-        }
-        found.pop_first().ok_or_else(|| {
-            hinted(format!("there is no run '{prefix}' at {}", self.cluster.engine.endpoint), hint)
-        })
-    }
-
-    pub(super) fn record_of(&self, run: &RunId, holding: &Holding) -> Result<Record> {
-        let hint = format!("`{}` removes what is left of it", self.commands.spell(&format!("stop {run}")));
-        let label =
-            holding.record.as_deref().ok_or_else(|| hinted(format!("run {run} has no master"), hint))?;
-        Record::parse(label).with_context(|| format!("cannot take over run {run}"))
     }
 }

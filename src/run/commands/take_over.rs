@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 
+use super::ps::RunState;
 use crate::run::collection::Collection;
 use crate::run::driver::Driver;
 use crate::run::log::Shown;
@@ -18,11 +19,16 @@ impl Session {
         task_output: bool,
     ) -> Result<Outcome> {
         let (run, holding) = self.find(prefix).await?;
+        self.mention_owner(&run, &holding);
         if stop && holding.record.is_none() {
             self.cluster.remove(&run).await?;
-            self.report.step(&format!("Removed what was left of run {run}"));
+            self.report.step(&match self.state_of(&holding) {
+                RunState::Queued => format!("Took run {run} out of the queue"),
+                _ => format!("Removed what was left of run {run}"),
+            });
             return Ok(Outcome::default());
         }
+        let holding = self.interrupt.unless(self.await_deployment(&run, holding)).await?;
         let record = self.record_of(&run, &holding)?;
         let collection = Collection::new(self, &record.context)?;
         self.report.set_unfinished(Some(self.commands.spell(&format!("stop {run}"))));

@@ -7,6 +7,7 @@ pub mod servers;
 pub mod wheels;
 
 use std::fs;
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -35,6 +36,7 @@ pub struct Case {
     turn: Option<lab::Turn>,
     /// The node of `On::Plain`.
     plain: u8,
+    began: Instant,
 }
 
 impl Case {
@@ -42,7 +44,8 @@ impl Case {
     pub fn offline() -> Self {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let name = format!("t{}x{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
-        let case = Self { dir: tempfile::tempdir().unwrap(), name, turn: None, plain: 4 };
+        let case =
+            Self { dir: tempfile::tempdir().unwrap(), name, turn: None, plain: 4, began: Instant::now() };
         fs::create_dir(case.context()).unwrap();
         case
     }
@@ -51,7 +54,8 @@ impl Case {
         Self::offline().with(lab::Turn::shared())
     }
 
-    /// For a test that changes the cluster, or looks at all of it.
+    /// For a test that changes the cluster, or looks at all of it. tests/run finds such a test by this call in its
+    /// first line, and runs it in a second lab.
     pub fn alone() -> Self {
         Self::offline().with(lab::Turn::exclusive())
     }
@@ -68,7 +72,7 @@ impl Case {
     }
 
     fn with(mut self, turn: lab::Turn) -> Self {
-        self.turn = Some(turn);
+        (self.turn, self.began) = (Some(turn), Instant::now());
         self
     }
 
@@ -304,6 +308,19 @@ impl Drop for Case {
     fn drop(&mut self) {
         if std::thread::panicking() && self.turn.is_some() {
             lab::sweep(&format!("compss-{}-", self.name), self.plain);
+        }
+        // tests/run prints the slowest.
+        if let Some(file) = std::env::var_os("TEST_TIMES") {
+            let line = format!(
+                "{} {}\n",
+                self.began.elapsed().as_secs(),
+                std::thread::current().name().unwrap_or("-")
+            );
+            _ = fs::File::options()
+                .create(true)
+                .append(true)
+                .open(file)
+                .and_then(|mut it| it.write_all(line.as_bytes()));
         }
     }
 }

@@ -11,11 +11,22 @@ use tempfile::NamedTempFile;
 use super::eventually;
 
 #[must_use]
-pub struct Cmd(Command);
+pub struct Cmd(Command, Overcommitment);
+
+/// Tests share the lab's nodes, so any run may be warned that it overcommits one. Only a test that asks sees that.
+#[derive(Clone, Copy, PartialEq)]
+enum Overcommitment {
+    Ignored,
+    Heard,
+}
 
 impl Cmd {
     pub fn new(command: Command) -> Self {
-        Self(command)
+        Self(command, Overcommitment::Ignored)
+    }
+
+    pub fn hearing_overcommitment(self) -> Self {
+        Self(self.0, Overcommitment::Heard)
     }
 
     /// Split as a shell would split them.
@@ -60,6 +71,7 @@ impl Cmd {
         Running {
             child: child.unwrap(),
             files,
+            overcommitment: self.1,
             name: format!("{} {:.300}", self.0.get_program().display(), words.join(" ")),
         }
     }
@@ -79,6 +91,7 @@ pub struct Running {
     child: Child,
     files: [NamedTempFile; 2],
     name: String,
+    overcommitment: Overcommitment,
 }
 
 impl Running {
@@ -87,7 +100,15 @@ impl Running {
     }
 
     pub fn stderr_bytes(&self) -> Vec<u8> {
-        std::fs::read(&self.files[1]).unwrap()
+        let all = std::fs::read(&self.files[1]).unwrap();
+        let is_ignored = |line: &[u8]| {
+            self.overcommitment == Overcommitment::Ignored
+                && line.starts_with(b"warning: together with other runs")
+        };
+        all.split_inclusive(|byte| *byte == b'\n')
+            .filter(|line| !is_ignored(line))
+            .collect::<Vec<_>>()
+            .concat()
     }
 
     /// Without the last newline.

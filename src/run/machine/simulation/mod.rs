@@ -37,6 +37,8 @@ fn record(schedule: &Schedule) -> Record {
         sent: None,
         checkpoints: None,
         origin: Default::default(),
+        sizes: None,
+        is_queued: false,
     }
 }
 

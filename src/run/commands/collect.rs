@@ -1,0 +1,172 @@
+//! `collect`: waits for several runs, and brings each into the folder that it was started with.
+
+use std::collections::BTreeMap;
+use std::path::{self, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Result;
+use futures::{StreamExt, stream};
+
+use super::find::{is_mine, shown_record};
+use super::ps::RunState;
+use crate::cluster::{Cluster, Holding};
+use crate::names::RunId;
+use crate::plan::Record;
+use crate::report::{Report, Reporter};
+use crate::results::{Destination, is_replaceable};
+use crate::run::collection::Collection;
+use crate::run::driver::Driver;
+use crate::run::machine::{Event, Goal};
+use crate::run::{Interrupt, Outcome, Session};
+use crate::text::{count, printable};
+
+/// Each run that is followed holds a connection to the manager.
+const AT_ONCE: usize = 8;
+
+impl Session {
+    /// With no run named, all of the caller's that have results to come. `tell` gets each outcome as it is known.
+    /// Returns the exit codes.
+    pub async fn collect(&self, wanted: &[String], keep: bool, tell: impl Fn(&Outcome)) -> Result<Vec<u8>> {
+        let (mut holdings, mut codes) = (self.cluster.backend.holdings().await?, Vec::new());
+        let mut finish = |outcome: Outcome| {
+            tell(&outcome);
+            codes.push(outcome.code);
+        };
+        let mut named = Vec::new();
+        for word in wanted {
+            match self.choose(word, &holdings) {
+                Ok(run) => named.push(run),
+                Err(error) => finish(Outcome { name: Some(word.clone()), ..error.into() }),
+            }
+        }
+        holdings.retain(|run, holding| match wanted {
+            [] => {
+                is_mine(holding)
+                    && !matches!(self.state_of(holding), RunState::Collected | RunState::Leftover)
+            }
+            _ => named.contains(run),
+        });
+        let mut runs: Vec<_> = holdings.into_iter().collect();
+        runs.sort_by_key(|(_, it)| (it.record.is_none(), self.state_of(it) != RunState::Ended, it.began));
+        runs.iter().for_each(|(run, holding)| self.mention_owner(run, holding));
+        let records = runs.iter().filter_map(|(_, holding)| Some((shown_record(holding)?, is_mine(holding))));
+        let mut folders =
+            apart(records.map(|(record, is_mine)| (self.folder_of(&record, is_mine), record)).collect());
+
+        let mut left = runs.len();
+        let each = runs.into_iter().map(|(run, holding)| {
+            let (folder, name) = (folders.remove(&run), shown_record(&holding).and_then(|it| it.origin.name));
+            async move {
+                let outcome =
+                    self.collect_one(&run, holding, folder, keep).await.unwrap_or_else(Outcome::from);
+                Outcome { run: Some(run), name, ..outcome }
+            }
+        });
+        let mut outcomes = stream::iter(each).buffer_unordered(AT_ONCE);
+        while left > 0 {
+            self.report.status(&format!("waiting for {}", count(left, "run")));
+            let Some(outcome) = outcomes.next().await else { break };
+            self.report.clear();
+            finish(outcome);
+            left -= 1;
+        }
+        Ok(codes)
+    }
+
+    /// A label must not choose where another user's client writes. And since anybody can claim to be the owner, a
+    /// remembered folder never takes the place of anything but results.
+    fn folder_of(&self, record: &Record, is_mine: bool) -> PathBuf {
+        let usual = PathBuf::from(record.context.results_name());
+        let usual = path::absolute(&usual).unwrap_or(usual);
+        let Some(remembered) = record.origin.results_dir.as_ref().filter(|_| is_mine).map(PathBuf::from)
+        else {
+            return usual;
+        };
+        let is_writable =
+            || Destination::new(Some(&remembered), &record.context).and_then(|it| it.spool()).is_ok();
+        if remembered == usual || is_replaceable(&remembered) && is_writable() {
+            return remembered;
+        }
+        self.report.note(&printable(&format!(
+            "run {} was started for {}, which holds other files or cannot be written here",
+            record.run,
+            remembered.display()
+        )));
+        usual
+    }
+
+    /// In a session of its own, which no signal reaches: Ctrl-C ends the wait, and leaves the runs alone.
+    async fn collect_one(
+        &self,
+        run: &RunId,
+        holding: Holding,
+        folder: Option<PathBuf>,
+        keep: bool,
+    ) -> Result<Outcome> {
+        let session = Session {
+            cluster: Cluster::on(self.cluster.engine.clone())?,
+            report: Arc::new(OnlyWarnings { run: run.clone(), report: self.report.clone() }),
+            interrupt: Interrupt::channel().1,
+            results_dir: folder,
+            commands: self.commands.clone(),
+        };
+        let record = session.record_of(run, &session.await_deployment(run, holding).await?)?;
+        let collection = Collection::new(&session, &record.context)?;
+        Ok(Driver::new(&session, &record, Goal::Results { keep }, Some(collection)).run(Event::Timer).await.0)
+    }
+}
+
+/// Runs that would share a folder each get one beside it, which ends in the run's name or id.
+fn apart(runs: Vec<(PathBuf, Record)>) -> BTreeMap<RunId, PathBuf> {
+    let with_suffix = |folder: &PathBuf, suffix: &str| {
+        let is_plain = |c: char| c.is_alphanumeric() || "-_.=+,".contains(c);
+        let mut path = folder.clone().into_os_string();
+        path.push(format!("-{}", suffix.replace(|c| !is_plain(c), "_")));
+        PathBuf::from(path)
+    };
+    let mut folders: Vec<_> = runs.iter().map(|(folder, _)| folder.clone()).collect();
+    for uses_names in [true, false] {
+        // Some file systems ignore case.
+        let keys: Vec<_> = folders.iter().map(|folder| folder.to_string_lossy().to_lowercase()).collect();
+        for ((folder, key), (first, record)) in folders.iter_mut().zip(&keys).zip(&runs) {
+            if keys.iter().filter(|other| *other == key).count() > 1 {
+                let name = record.origin.name.as_deref().filter(|_| uses_names);
+                *folder = with_suffix(first, name.unwrap_or(record.run.as_str()));
+            }
+        }
+    }
+    runs.into_iter().map(|(_, record)| record.run).zip(folders).collect()
+}
+
+/// Several runs share the terminal, so each passes on only its warnings.
+struct OnlyWarnings {
+    run: RunId,
+    report: Report,
+}
+
+impl Reporter for OnlyWarnings {
+    fn warn(&self, text: &str) {
+        self.report.warn(&format!("run {}: {text}", self.run));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_two_runs_get_one_folder() {
+        let runs =
+            [("/a", None), ("/b", Some("../x y")), ("/b", None), ("/b", Some("same")), ("/b", Some("Same"))];
+        let run = |(number, (folder, name)): (usize, (&str, Option<&str>))| {
+            let run = RunId::parse(&format!("{number:012}")).unwrap();
+            let mut record =
+                Record::without_master(run, String::new(), "/app".to_owned().try_into().unwrap());
+            record.origin.name = name.map(str::to_owned);
+            (folder.into(), record)
+        };
+        let folders: Vec<_> = apart(runs.into_iter().enumerate().map(run).collect()).into_values().collect();
+        let expected = ["/a", "/b-.._x_y", "/b-000000000002", "/b-000000000003", "/b-000000000004"];
+        assert_eq!(folders, expected.map(PathBuf::from));
+    }
+}

@@ -1,0 +1,106 @@
+//! Finding a run by its name or its id, and saying whose it is.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use tokio::time::{Instant, sleep};
+
+use super::ps::RunState;
+use crate::cluster::ticket::LEASE;
+use crate::cluster::{Holding, Holdings};
+use crate::error::{Mistakes, hinted};
+use crate::names::RunId;
+use crate::plan::{Origin, Record};
+use crate::run::{Session, owner};
+use crate::text::{printable, some_of};
+
+/// For display: that of a queued run is abridged.
+pub(super) fn shown_record(holding: &Holding) -> Option<Record> {
+    Record::parse(holding.record.as_ref().or(holding.waiting.as_ref())?).ok()
+}
+
+/// Such as "3f2a9c0b17de (nightly, of ana@laptop)".
+pub(super) fn describe(run: &RunId, holding: &Holding) -> String {
+    let Origin { name, owner: its, .. } =
+        shown_record(holding).map(|record| record.origin).unwrap_or_default();
+    let owner = its.filter(|its| *its != owner()).map(|owner| format!("of {owner}"));
+    match name.into_iter().chain(owner).collect::<Vec<_>>().join(", ") {
+        details if details.is_empty() => run.to_string(),
+        details => format!("{run} ({})", printable(&details)),
+    }
+}
+
+pub(super) fn is_mine(holding: &Holding) -> bool {
+    shown_record(holding).is_some_and(|record| record.origin.owner == Some(owner()))
+}
+
+impl Session {
+    pub(super) async fn find(&self, wanted: &str) -> Result<(RunId, Holding)> {
+        let mut holdings = self.cluster.backend.holdings().await?;
+        let run = self.choose(wanted, &holdings)?;
+        Ok(holdings.remove_entry(&run).expect("it was chosen from these"))
+    }
+
+    /// By a whole id, or else by a name, or else by the first characters of an id.
+    pub(super) fn choose(&self, wanted: &str, holdings: &Holdings) -> Result<RunId> {
+        let has_name =
+            |holding| shown_record(holding).is_some_and(|it| it.origin.name.as_deref() == Some(wanted));
+        let is_whole_id = holdings.keys().any(|run| run.as_str() == wanted);
+        let mut found: Vec<_> =
+            holdings.iter().filter(|(_, holding)| !is_whole_id && has_name(holding)).collect();
+        if found.is_empty() {
+            found.extend(holdings.iter().filter(|(run, _)| run.as_str().starts_with(&wanted.to_lowercase())));
+        }
+        let hint = format!("`{}` lists the runs", self.commands.spell("ps"));
+        if found.len() > 1 || wanted.is_empty() {
+            let runs = some_of(found.iter().map(|(run, holding)| describe(run, holding)));
+            return Err(Mistakes::one(hinted(
+                format!("'{wanted}' does not name one run; it could be {runs}"),
+                hint,
+            )));
+        }
+        let (run, _) = found.pop().ok_or_else(|| {
+            hinted(format!("there is no run '{wanted}' at {}", self.cluster.engine.endpoint), hint)
+        })?;
+        Ok(run.clone())
+    }
+
+    /// Says whose run it is, if it is somebody else's.
+    pub(super) fn mention_owner(&self, run: &RunId, holding: &Holding) {
+        if let Some(owner) =
+            shown_record(holding).and_then(|it| it.origin.owner).filter(|_| !is_mine(holding))
+        {
+            self.report.note(&format!("run {run} belongs to {}", printable(&owner)));
+        }
+    }
+
+    /// Follows a queued run until it has a master or has left the queue.
+    pub(super) async fn await_deployment(&self, run: &RunId, mut holding: Holding) -> Result<Holding> {
+        let (mut renewed, mut seen) = (holding.touched, Instant::now());
+        while self.state_of(&holding) == RunState::Queued {
+            self.report.status(&format!("waiting for run {run} to leave the queue"));
+            sleep(Duration::from_secs(3)).await;
+            let now = self.cluster.backend.holdings().await?.remove(run);
+            holding = now.with_context(|| format!("run {run} has left the queue"))?;
+            if holding.touched != renewed {
+                (renewed, seen) = (holding.touched, Instant::now());
+            }
+            ensure!(
+                seen.elapsed() < LEASE,
+                "run {run} has lost its place in the queue, since its client has gone"
+            );
+        }
+        Ok(holding)
+    }
+
+    pub(super) fn record_of(&self, run: &RunId, holding: &Holding) -> Result<Record> {
+        if self.state_of(holding) == RunState::Queued {
+            let hint = format!("`{}` waits for it", self.commands.spell(&format!("attach {run}")));
+            return Err(hinted(format!("run {run} is still in the queue"), hint));
+        }
+        let hint = format!("`{}` removes what is left of it", self.commands.spell(&format!("stop {run}")));
+        let label =
+            holding.record.as_deref().ok_or_else(|| hinted(format!("run {run} has no master"), hint))?;
+        Record::parse(label).with_context(|| format!("cannot take over run {run}"))
+    }
+}

@@ -1,0 +1,219 @@
+//! Everything that is checked, built and sent before a run is deployed.
+
+use std::time::{Duration, SystemTime};
+
+use anyhow::Result;
+use bollard::auth::DockerCredentials;
+use tokio::time::Instant;
+
+use super::launch::{Launch, announce};
+use crate::image::resolve::{Resolved, Resolver};
+use crate::image::{Cargo, Dataset, RunImage, Shipment, credentials, local};
+use crate::names::{ContextDir, RunId};
+use crate::plan::facts::Facts;
+use crate::plan::room::Placement;
+use crate::plan::{Checkpoints, Live, Origin, Plan, Record, Sent, Subject, Supplies, agents};
+use crate::results::Destination;
+use crate::run::preflight::{self, checkpoints, data, git};
+use crate::run::{Session, owner};
+use crate::spellings::Link;
+
+/// After a long build or a wait in the queue, the cluster's facts are read again.
+const FACTS_LAST: Duration = Duration::from_secs(10);
+
+pub(super) struct Prepared<'a> {
+    pub plan: Plan,
+    pub record: Record,
+    pub login: Option<DockerCredentials>,
+    /// A small context, which is sent as the run is deployed.
+    pub shipment: Option<Shipment<'a>>,
+    planner: Planner<'a>,
+    data: Vec<Dataset>,
+}
+
+/// All that a plan is made from.
+struct Planner<'a> {
+    launch: &'a Launch,
+    session: &'a Session,
+    run: RunId,
+    image: Resolved,
+    env: Vec<String>,
+    context: ContextDir,
+    links: Vec<Link>,
+    checkpoints: Option<Checkpoints>,
+    origin: Origin,
+    supplies: Option<Supplies>,
+    facts: Facts,
+    /// When the facts were read.
+    asked: Instant,
+}
+
+impl Launch {
+    /// Does all that needs no object of the run on the cluster.
+    pub(super) async fn prepare<'a>(&'a self, session: &'a Session, run: &RunId) -> Result<Prepared<'a>> {
+        let (engine, report) = (&session.cluster.engine, &session.report);
+        let single_node = session.cluster.is_one_node;
+        if let Some(application) = self.request.application.first() {
+            self.image.warn_of_missing(application, report);
+        }
+        if let Some(subnet) = self.request.subnet() {
+            session.cluster.backend.await_release(subnet).await?;
+        }
+        let (facts, asked) = (session.cluster.backend.facts().await?, Instant::now());
+        let platforms: Vec<_> = facts.available().map(|node| node.platform.clone()).collect();
+        // The plan checks the nodes that the run will use. If none can be used, the image need not be built.
+        if platforms.iter().all(|platform| agents::choose(agents::CARRIED, [platform]).is_err()) {
+            agents::choose(agents::CARRIED, &platforms)?;
+        }
+        let insecure_registries = &self.insecure_registries;
+        let resolver = Resolver { engine, single_node, platforms: &platforms, insecure_registries, report };
+        let RunImage { resolved: image, context, env } = self.image.obtain(&resolver, run).await?;
+        if self.image.context().is_none() {
+            preflight::check(&self.request, &context, report)?;
+        }
+        let (placed, mut data) = (data::place(&self.data, &self.request, &context)?, Vec::new());
+        let scan = async {
+            for each in &placed {
+                data.push(each.scan(report).await?);
+            }
+            anyhow::Ok(())
+        };
+        let (scanned, git) = tokio::join!(scan, git::state(&context, &placed));
+        scanned?;
+        let origin = Origin {
+            version: Some(env!("CARGO_PKG_VERSION").into()),
+            flags: self.flags.clone(),
+            git,
+            data: data.iter().map(Dataset::record).collect(),
+            name: self.name.clone(),
+            owner: Some(owner()),
+            results_dir: (Destination::new(session.results_dir.as_deref(), &context).ok())
+                .and_then(|folder| folder.path().to_str().map(str::to_owned)),
+        };
+        let inputs = (&context, &self.image, &origin.data[..]);
+        let checkpoints = checkpoints::compare(&self.request, inputs, run, report).await?;
+        let mut links = preflight::links(&self.request, &context);
+        links.extend(data::other_paths(&placed, &context));
+        let (launch, run, supplies) = (self, run.clone(), None);
+        let mut planner = Planner {
+            launch,
+            session,
+            run,
+            image,
+            env,
+            context,
+            links,
+            checkpoints,
+            origin,
+            supplies,
+            facts,
+            asked,
+        };
+        planner.renew_facts().await?;
+        let (plan, record) = planner.plan()?;
+        announce(&plan, report);
+
+        let Planner { image, facts, .. } = &planner;
+        // A Swarm's nodes pull for themselves.
+        if image.pullable && !facts.is_swarm && local::inspect(engine, &image.runnable()).await?.is_none() {
+            local::pull(engine, &image.pinned, facts.emulated(&image.platforms), report).await?;
+        }
+        let login = if image.pullable { credentials::for_engine(&image.pinned).await? } else { None };
+        Ok(Prepared { plan, record, login, shipment: None, planner, data })
+    }
+}
+
+impl Planner<'_> {
+    /// True if the facts were old.
+    async fn renew_facts(&mut self) -> Result<bool> {
+        let is_old = self.asked.elapsed() > FACTS_LAST;
+        if is_old {
+            (self.facts, self.asked) = (self.session.cluster.backend.facts().await?, Instant::now());
+        }
+        Ok(is_old)
+    }
+
+    fn plan(&self) -> Result<(Plan, Record)> {
+        let (launch, cluster) = (self.launch, &self.session.cluster);
+        let subject = Subject {
+            image: &self.image.runnable(),
+            image_env: &self.env,
+            context: &self.context,
+            links: &self.links,
+            manager: &cluster.engine.endpoint.to_string(),
+            agents: agents::CARRIED,
+        };
+        let live = Live {
+            run: &self.run,
+            started: SystemTime::now(),
+            facts: &self.facts,
+            pinned: &self.image.pinned.to_string(),
+            platforms: &self.image.platforms,
+            is_detached: launch.detach,
+            sent: (launch.image.to_send(cluster.is_one_node)).map(|build| Sent {
+                requirements: build.requirements.as_ref().map(|it| it.file_name()),
+                recipe: build.recipe(),
+            }),
+            checkpoints: self.checkpoints.clone(),
+            origin: self.origin.clone(),
+        };
+        let (mut plan, record) = Plan::live(&launch.request, &subject, &live)?;
+        self.supplies.iter().try_for_each(|supplies| plan.add_supplies(supplies.clone()))?;
+        Ok((plan, record))
+    }
+}
+
+impl Prepared<'_> {
+    pub fn facts(&self) -> &Facts {
+        &self.planner.facts
+    }
+
+    /// Sends the data and the context, if the image lacks them.
+    pub async fn open_shipment(&mut self) -> Result<()> {
+        let Planner { launch, session, .. } = self.planner;
+        let build = launch.image.to_send(session.cluster.is_one_node);
+        if build.is_none() && self.data.is_empty() {
+            return Ok(());
+        }
+        let cargo = Cargo { image: &self.planner.image.runnable(), build, data: &self.data };
+        let mut shipment =
+            Shipment::open(&session.cluster.engine, cargo, &self.record, &session.report).await?;
+        for target in
+            self.plan.seeded_volumes().into_iter().filter(|it| shipment.has_files_under(it.as_ref()))
+        {
+            session.report.warn(&format!(
+                "the volume at {target} hides the context's files there, and only an image would fill a new one"
+            ));
+        }
+        let supplies = self.planner.supplies.insert(shipment.send_before_deploy().await?);
+        self.plan.add_supplies(supplies.clone())?;
+        match launch.request.is_queued {
+            // The user may edit the files while the run waits.
+            true => shipment.send_rest().await?,
+            false => self.shipment = Some(shipment),
+        }
+        Ok(())
+    }
+
+    /// Where the workers can go now, or what the run is waiting for.
+    pub async fn find_room(&mut self) -> Result<Result<Placement, String>> {
+        // A node that is down may come back, so a run that no longer fits keeps its last plan, and waits.
+        if self.planner.renew_facts().await?
+            && let Ok(planned) = self.planner.plan()
+        {
+            (self.plan, self.record) = planned;
+        }
+        let (demand, loads) = (&self.plan.demand, self.planner.session.cluster.backend.loads().await?);
+        Ok(demand
+            .fit(self.facts(), &loads)
+            .map_err(|room| format!("the cluster has {}", demand.shortage(room))))
+    }
+
+    pub fn take_room(&mut self, placement: Placement) -> Result<()> {
+        self.record.started = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
+        match self.facts().is_swarm {
+            true => self.plan.confine(placement),
+            false => Ok(()),
+        }
+    }
+}

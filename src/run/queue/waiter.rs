@@ -1,0 +1,199 @@
+//! One client's part in the queue. The simulation runs this same code on a model of the cluster.
+//!
+//! The first run in the queue that finds room writes a claim, and then reads the tickets and the room again. It goes
+//! ahead only if nobody else has a claim. Of two that claim together at least one sees the other, so two runs never
+//! take the same room.
+
+use std::time::{Duration, SystemTime};
+
+use anyhow::Result;
+use async_trait::async_trait;
+
+use super::order::{Standing, standing};
+use crate::cluster::ticket::{Issued, LEASE, Purpose, Ticket};
+use crate::names::RunId;
+
+const RENEWAL: Duration = Duration::from_secs(20);
+/// The first two runs look this often, and the others more rarely the further back they are.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(400);
+const LONGEST_PAUSE: Duration = Duration::from_secs(8);
+/// A ticket that has not shown in a listing for this long has been removed.
+const LISTING_LAG: Duration = Duration::from_secs(3);
+
+/// What a waiter needs of the world.
+#[async_trait(?Send)]
+pub trait Tickets {
+    /// Those of every run. The listing may be out of date.
+    async fn list(&self) -> Result<Vec<Issued>>;
+    async fn add(&self, ticket: Ticket) -> Result<()>;
+    async fn remove(&self, serial: u32) -> Result<()>;
+    /// A guess at the cluster's time.
+    fn estimate(&self) -> SystemTime;
+    /// Since any fixed moment. It may stand still while this machine sleeps.
+    fn elapsed(&self) -> Duration;
+    async fn sleep(&self, time: Duration);
+    fn tell(&self, news: News);
+}
+
+#[derive(Debug)]
+pub enum News {
+    /// Behind that many runs.
+    Behind(usize),
+    /// First, and waiting for this.
+    First(String),
+    /// The client was away for too long, and the run has gone to the back.
+    Lapsed,
+}
+
+/// Why a run's wait ended without its turn.
+#[derive(Debug)]
+pub enum LeftQueue {
+    /// `stop` or `prune` has removed its place.
+    TakenOut,
+    /// With what it was waiting for.
+    Overdue(String),
+}
+
+impl std::fmt::Display for LeftQueue {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::TakenOut => f.write_str("the run was stopped, and has left the queue"),
+            Self::Overdue(awaited) => write!(f, "the run reached its --queue-timeout as {awaited}"),
+        }
+    }
+}
+
+impl std::error::Error for LeftQueue {}
+
+pub struct Waiter<T> {
+    tickets: T,
+    run: RunId,
+    /// The serial of the ticket that gives the run its place.
+    place: u32,
+    newest: Ticket,
+    /// When the cluster had the newest ticket, by `Tickets::elapsed`.
+    written: Duration,
+    /// The newest of our tickets that a listing has shown.
+    seen: Option<Issued>,
+    /// The oldest serial that may still be on the cluster, apart from the place.
+    oldest: u32,
+    /// When the run joined the queue, by the cluster's clock.
+    pub since: Option<SystemTime>,
+}
+
+impl<T: Tickets> Waiter<T> {
+    /// With `since`, the run takes the place that an earlier attempt had.
+    pub async fn join(tickets: T, run: RunId, since: Option<SystemTime>) -> Result<Self> {
+        let newest = Ticket { serial: 0, purpose: Purpose::Place { since, estimate: tickets.estimate() } };
+        tickets.add(newest).await?;
+        Ok(Self { written: tickets.elapsed(), tickets, run, place: 0, newest, seen: None, oldest: 1, since })
+    }
+
+    /// Returns once the run has its turn and its room. `find_room` gives a placement, or else what is lacking.
+    pub async fn wait<P>(
+        &mut self,
+        mut find_room: impl AsyncFnMut() -> Result<Result<P, String>>,
+    ) -> Result<P> {
+        loop {
+            let Standing { ahead, is_contested, .. } = self.look().await?;
+            let news = match ahead.max(is_contested.into()) {
+                0 => match find_room().await? {
+                    Ok(placement) if self.has_claim() => return Ok(placement),
+                    Ok(_) => {
+                        self.write(Purpose::Claim).await?;
+                        continue;
+                    }
+                    Err(lacking) => News::First(lacking),
+                },
+                ahead => News::Behind(ahead),
+            };
+            if self.has_claim() {
+                self.write(Purpose::Renewal).await?;
+            }
+            self.tickets.tell(news);
+            let pause = SHORTEST_PAUSE.max(Duration::from_millis(500) * ahead.saturating_sub(1) as u32);
+            self.tickets.sleep(pause.min(LONGEST_PAUSE)).await;
+        }
+    }
+
+    /// Keeps the claim while `work` deploys the run. No request is abandoned, so that removal finds every ticket.
+    pub async fn hold<R>(&mut self, work: impl Future<Output = R>) -> R {
+        let mut work = std::pin::pin!(work);
+        loop {
+            let due = (self.written + RENEWAL).saturating_sub(self.tickets.elapsed());
+            tokio::select! {
+                biased;
+                result = &mut work => return result,
+                () = self.tickets.sleep(due) => {}
+            }
+            // A claim that lapses costs at most an overcommitted engine, and the work reports a lost cluster.
+            if self.write(Purpose::Claim).await.is_err() {
+                return work.await;
+            }
+        }
+    }
+
+    /// Lets the next run have its turn.
+    pub async fn leave(self) -> Result<()> {
+        let all = [self.place].into_iter().chain(self.others(self.newest.serial + 1));
+        futures::future::try_join_all(all.map(|serial| self.tickets.remove(serial))).await.map(drop)
+    }
+
+    fn has_claim(&self) -> bool {
+        self.newest.purpose == Purpose::Claim
+    }
+
+    /// Our tickets below that serial, but for the place.
+    fn others(&self, end: u32) -> impl Iterator<Item = u32> {
+        (self.oldest..end).filter(|serial| *serial != self.place)
+    }
+
+    async fn write(&mut self, purpose: Purpose) -> Result<()> {
+        self.newest = Ticket { serial: self.newest.serial + 1, purpose };
+        self.tickets.add(self.newest).await?;
+        self.written = self.tickets.elapsed();
+        Ok(())
+    }
+
+    /// Renews the place if that is due, and reads where the run stands.
+    async fn look(&mut self) -> Result<Standing> {
+        if self.tickets.elapsed() >= self.written + RENEWAL {
+            self.write(Purpose::Renewal).await?;
+        }
+        loop {
+            let (tickets, newest) = self.fresh_listing().await?;
+            let now = newest.stamp + self.tickets.elapsed().saturating_sub(self.written);
+            let standing = standing(&self.run, &tickets, now).ok_or(LeftQueue::TakenOut)?;
+            let has_lapsed = self.seen.as_ref().is_some_and(|earlier| earlier.stamp + LEASE <= newest.stamp);
+            self.seen = Some(newest);
+            if has_lapsed {
+                self.tickets.tell(News::Lapsed);
+                self.write(Purpose::Place { since: None, estimate: self.tickets.estimate() }).await?;
+                self.tickets.remove(std::mem::replace(&mut self.place, self.newest.serial)).await?;
+                continue;
+            }
+            for serial in self.others(self.newest.serial) {
+                self.tickets.remove(serial).await?;
+            }
+            (self.oldest, self.since) = (self.newest.serial, Some(standing.since));
+            return Ok(standing);
+        }
+    }
+
+    /// A listing that shows our newest ticket also shows all that were made before it. Returns that ticket too.
+    async fn fresh_listing(&mut self) -> Result<(Vec<Issued>, Issued)> {
+        loop {
+            let tickets = self.tickets.list().await?;
+            if let Some(newest) =
+                tickets.iter().find(|it| it.run == self.run && it.ticket == self.newest).cloned()
+            {
+                return Ok((tickets, newest));
+            }
+            // The listing is old, or the ticket has been removed. A new ticket tells which.
+            match self.tickets.elapsed() >= self.written + LISTING_LAG {
+                true => self.write(Purpose::Renewal).await?,
+                false => self.tickets.sleep(SHORTEST_PAUSE).await,
+            }
+        }
+    }
+}
