@@ -123,7 +123,9 @@ def first_data() -> None:
 
 
 def huge_data() -> None:
-    table("The first time with that much --data, on 3 workers", "GB", "s", "s a GB", "client, MB", "agents, MB")
+    table(
+        "The first time with that much --data, on 3 workers", "GB", "s", "s a GB", "client, MB", "agents, MB"
+    )
     fill("code", 1, 1000)
     peaks = "grep -h VmHWM $(grep -lx agent /proc/[0-9]*/comm | sed s/comm/status/)"
     Path("code/peaks").write_text(f"(eval '{peaks}'; for n in 1 2 3; do ssh worker$n '{peaks}'; done) >kB")

@@ -1,4 +1,4 @@
-"""Counts a motif in each sample of ../data, with a program from setup.sh and a package from requirements.txt."""
+"""Counts a motif in each sample of ../data, with a program from setup.sh and a Python package."""
 
 import subprocess
 import sys
