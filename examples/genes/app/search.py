@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pycompss.api.api import compss_wait_on
 from pycompss.api.task import task
-from tabulate import tabulate  # type: ignore[import-not-found]
+from tabulate import tabulate  # type: ignore[import-untyped]
 
 
 @task(returns=1)
