@@ -32,6 +32,8 @@ pub const QUEUED: &str = "queued";
 pub const TICKET: &str = "runcompss-docker.ticket";
 /// On the ticket that gives a run its place: the run's record, abridged.
 pub const WAITING: &str = "runcompss-docker.waiting";
+/// On a volume of a plain engine: the request that creates one more of the run's workers, as JSON.
+pub const TEMPLATE: &str = "runcompss-docker.template";
 /// On the master: the run's record, as JSON.
 pub const RECORD: &str = "runcompss-docker.record";
 

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Instant;
 use std::{fs, io};
 
 use anyhow::{Context, Result};
@@ -26,6 +27,7 @@ const USUAL_OPEN_FILES: u64 = 65_536;
 const MOST_OPEN_FILES: u64 = 524_288;
 
 pub struct Container {
+    pub began: Instant,
     pub layout: Layout,
     pub settings: Settings,
     pub key: Key,
@@ -81,6 +83,7 @@ impl Container {
         }
         let bash = find_tool(&layout, "bash").unwrap_or_default();
         Ok(Self {
+            began: Instant::now(),
             key: Key::read(&layout)?,
             environment: Environment::of_run(&layout, &bash, &processes),
             login_environment: OnceLock::new(),

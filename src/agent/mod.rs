@@ -3,6 +3,7 @@
 //! It uses threads and blocking I/O. The threads that carry output start before the application does, so a
 //! container at its limit of processes loses none.
 
+mod cgroup;
 mod connection;
 mod container;
 mod dns;
@@ -11,6 +12,7 @@ mod files;
 mod layout;
 pub mod master;
 mod processes;
+mod quick_stop;
 mod session;
 mod setup;
 mod ssh;

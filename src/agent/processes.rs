@@ -3,7 +3,8 @@
 //! The agent adopts their orphans, so a daemon stays its descendant and can be found. It must then wait for any
 //! child, and so nothing else in it may wait for one.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
 use std::process::{Child, Command};
 use std::sync::{Mutex, MutexGuard, mpsc};
 use std::time::Duration;
@@ -56,6 +57,24 @@ pub fn descendants() -> Vec<Process> {
         }
     }
     found
+}
+
+/// The descendants that listen on a TCP port, the oldest first.
+pub fn listeners() -> Vec<Process> {
+    const LISTENING: &str = "0A";
+    let mut all = descendants();
+    let tables = ["/proc/net/tcp", "/proc/net/tcp6"].iter().filter(|_| !all.is_empty());
+    let table: String = tables.filter_map(|file| fs::read_to_string(file).ok()).collect();
+    let rows = table.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
+    let sockets: HashSet<PathBuf> = (rows.filter(|row| row.get(3) == Some(&LISTENING)))
+        .filter_map(|row| Some(format!("socket:[{}]", row.get(9)?).into()))
+        .collect();
+    all.sort_by_key(|process| (process.started, process.id));
+    all.retain(|process| {
+        let mut open = fs::read_dir(format!("/proc/{}/fd", process.id)).into_iter().flatten().flatten();
+        open.any(|descriptor| fs::read_link(descriptor.path()).is_ok_and(|target| sockets.contains(&target)))
+    });
+    all
 }
 
 /// Again and again, since they may fork meanwhile. One that hangs on a dead disk is left after a few seconds.

@@ -56,6 +56,7 @@ fn step_summary(outcome: &Outcome) -> String {
             }
             @if let Some(results) = &outcome.results {
                 p { "Times: " (summary::times(outcome)) }
+                @if let Some(usage) = &outcome.usage { p { "Usage: " (usage) } }
                 p { "Results: " code { (summary::short(results)) } }
             }
         }

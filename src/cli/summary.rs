@@ -35,10 +35,12 @@ pub fn print(console: &Console, outcome: &Outcome) {
         }
         let row = |label: &str, text: String| console.step(&format!("  {label:<8} {text}"));
         row("Times", times(outcome));
+        outcome.usage.iter().for_each(|usage| row("Usage", usage.clone()));
         row("Results", short(results));
         outcome.earlier.iter().for_each(|earlier| row("Earlier", short(earlier)));
         outcome.outputs.iter().for_each(|(label, path)| row(label, short(path)));
     }
+    outcome.advice.iter().for_each(|advice| console.note(advice));
     print_causes(console, outcome);
 }
 

@@ -24,6 +24,7 @@ pub use state::{Handle, Holding, Holdings, Mark, Member, State, missing_bind};
 use crate::engine::{Engine, REMOVAL_TIME, containers, delete, status_of};
 use crate::error::hinted;
 use crate::names::RunId;
+use crate::plan::compose::Placement;
 use crate::plan::facts::Facts;
 use crate::plan::room::Load;
 use crate::plan::{Files, Plan, Record};
@@ -63,6 +64,12 @@ pub trait Backend {
     async fn send_stopper(&self, _record: &Record) -> Result<()> {
         Ok(())
     }
+    /// Which nodes the run's workers may use, and how many of them on each.
+    async fn placement(&self, _record: &Record) -> Result<Placement> {
+        Ok(Placement::default())
+    }
+    /// Starts workers until the run has that many. Those that it has are left as they are.
+    async fn grow(&self, record: &Record, workers: u32) -> Result<()>;
     async fn dismiss_workers(&self, record: &Record) -> Result<()>;
     async fn mark(&self, record: &Record, mark: Mark) -> Result<()>;
     async fn is_marked(&self, record: &Record, mark: Mark) -> Result<bool>;

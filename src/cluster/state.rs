@@ -5,6 +5,7 @@ use std::time::SystemTime;
 
 use crate::error::Hinted;
 use crate::names::RunId;
+use crate::protocol::worker_number;
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum State {
@@ -127,6 +128,14 @@ pub struct Holding {
 impl Holding {
     pub fn has_role(&self, role: &str) -> bool {
         self.roles.iter().any(|it| it == role)
+    }
+
+    /// How many workers the run has, if it started with that many. One that `scale` has added and the master has turned
+    /// away has exited 0.
+    pub fn workers(&self, at_start: u32) -> u32 {
+        let is_live = self.master().is_some_and(|master| master.state == State::Running);
+        let stays = |it: &&Member| !(is_live && matches!(it.state, State::Ended { code: Some(0), .. }));
+        self.members.iter().filter(stays).filter_map(|it| worker_number(&it.name)).fold(at_start, u32::max)
     }
 
     pub fn master(&self) -> Option<&Member> {

@@ -21,6 +21,7 @@ use std::time::SystemTime;
 
 use anyhow::Result;
 
+pub use fit::constraint::Constraint;
 pub use fit::subnet::overlaps;
 pub use origin::{DataRecord, Git, Origin, PipRecipe, Recipe, SetupRecipe};
 pub use record::{Checkpoints, Delivery, Fingerprint, Record, Sent, WorkerSize};
@@ -31,12 +32,13 @@ pub use xml::worker_names;
 use crate::labels;
 use crate::names::{ContextDir, Platform, RunId};
 use crate::protocol::{
-    CPUS_VARIABLE, ENV_FILE, FILES_DIR, Handover, MasterSettings, RESULTS_DIR, Role, Settings, WorkerSettings,
+    CPUS_VARIABLE, ENV_FILE, FILES_DIR, GROWN_PROJECT_FILE, Handover, MasterSettings, RESULTS_DIR, Role,
+    Settings, WorkerSettings,
 };
 use crate::spellings::Link;
 use agents::{Agent, LAUNCH_SCRIPT};
 use compose::{FileMount, FileSource, Mount, MountKind, Service, Setting, Stack};
-use facts::Facts;
+use facts::{Facts, Limit};
 use fit::{engine, mounts, nodes, subnet};
 use request::WORKER_JVM;
 use room::{Demand, Placement, Size, Sizes};
@@ -113,7 +115,7 @@ impl Plan {
     pub fn manual(request: &Request, subject: &Subject<'_>) -> Result<Self> {
         let mut stack = request.stack.clone();
         nodes::default_limits(&mut stack.services.worker, &[], 1);
-        subnet::settle(&mut stack.networks.default, request.workers(), None, 0)?;
+        subnet::settle(&mut stack.networks.default, request.most_workers(), None, 0)?;
         let target = Target { handover: Handover::Manual, agents: agents::all(subject.agents)?, live: None };
         Self::complete(stack, Vec::new(), request, subject, target)
     }
@@ -155,7 +157,7 @@ impl Plan {
         if request.is_queued {
             nodes::reserve(&mut stack, &demand, facts)?;
         }
-        subnet::settle(&mut stack.networks.default, request.workers(), Some(facts), live.run.seed())?;
+        subnet::settle(&mut stack.networks.default, request.most_workers(), Some(facts), live.run.seed())?;
 
         let in_use = for_master.iter().chain(&able);
         let agents = agents::choose(subject.agents, in_use.map(|node| &node.platform))?;
@@ -182,6 +184,9 @@ impl Plan {
             origin: live.origin.clone(),
             sizes: Some(demand.sizes.clone()),
             is_queued: request.is_queued,
+            max_workers: request.max_workers,
+            worker_heap: heap,
+            quick_stop: request.quick_stop,
         };
         for (service, role) in stack.both_mut().into_iter().zip(["master", "worker"]) {
             service
@@ -220,11 +225,13 @@ impl Plan {
         notices.extend(mounts::left_out(&stack.services, subject.context));
         nodes::default_shared_memory(&mut stack);
 
+        let has_cgroup = facts.is_none_or(|facts| !facts.missing_limits.contains(&Limit::Memory));
         let is_one_node = facts.is_some_and(|facts| facts.nodes.len() == 1);
         let roles = [
             Role::Master(MasterSettings {
                 workers: request.workers(),
                 min_workers: request.min_workers,
+                max_workers: request.max_workers,
                 timeout: request.timeout.map(|time| time.as_secs()).filter(|seconds| *seconds > 0),
                 handover: target.handover,
                 log_dir: request.log_dir(),
@@ -237,7 +244,8 @@ impl Plan {
         ];
         for (service, role) in stack.both_mut().into_iter().zip(roles) {
             service.image = subject.image.to_owned();
-            service.command = vec![settings(role, service, request, subject).to_word()];
+            service.command =
+                vec![Settings { has_cgroup, ..settings(role, service, request, subject) }.to_word()];
             if let Some(cpus) = service.deploy.resources.limits.cpus {
                 let units = Setting { value: cpus.units().to_string(), private: false };
                 service.environment.insert(CPUS_VARIABLE.into(), units);
@@ -268,8 +276,16 @@ impl Plan {
             server: subject.manager.to_owned(),
             image: subject.image.to_owned(),
         });
-        let project = xml::project(&stack.services, cloud.as_ref())?;
-        let resources = xml::resources(&stack.services, cloud.as_ref())?;
+        let project_of = |workers| xml::project(&stack.services, workers, request.quick_stop, cloud.as_ref());
+        let (project, grown) =
+            (project_of(request.workers())?, request.max_workers.map(project_of).transpose()?);
+        let resources = xml::resources(&stack.services, request.most_workers(), cloud.as_ref())?;
+        if grown.is_some() {
+            let (source, target) =
+                (GROWN_PROJECT_FILE.to_owned(), format!("{FILES_DIR}/{GROWN_PROJECT_FILE}"));
+            stack.configs.insert(source.clone(), FileSource { file: format!("./{source}") });
+            stack.services.master.configs.push(FileMount { source, target, mode: None });
+        }
         notices.extend(engine::drop_limits(&mut stack, facts.map_or(&[], |facts| &facts.missing_limits)));
         let wrapper = request.asserts.then(|| asserts::add_wrapper(&mut stack, request.python()));
         let files = [
@@ -283,6 +299,7 @@ impl Plan {
             files: files
                 .into_iter()
                 .chain(wrapper)
+                .chain(grown.map(|text| (GROWN_PROJECT_FILE, text)))
                 .map(|(name, text)| (name.to_owned(), text.into_bytes()))
                 .collect(),
             agent,
@@ -300,6 +317,7 @@ fn settings(role: Role, service: &Service, request: &Request, subject: &Subject<
         start_timeout: request.start_timeout.as_secs(),
         python: request.required_python(subject.context).map(Into::into),
         links: subject.links.iter().map(link).collect(),
+        quick_stop: request.quick_stop,
         keeps_open_files_limit: service.ulimits.contains_key("nofile"),
         ..Settings::default()
     }

@@ -113,6 +113,12 @@ pub struct Record {
     pub sizes: Option<Sizes>,
     #[serde(default)]
     pub is_queued: bool,
+    /// How many workers the run may grow to, if that is more than `workers`.
+    pub max_workers: Option<u32>,
+    /// What each worker's JVM may take, if we have set that.
+    pub worker_heap: Option<Memory>,
+    #[serde(default)]
+    pub quick_stop: bool,
 }
 
 impl Record {
@@ -147,6 +153,9 @@ impl Record {
             origin: Origin::default(),
             sizes: None,
             is_queued: false,
+            max_workers: None,
+            worker_heap: None,
+            quick_stop: false,
         }
     }
 

@@ -154,6 +154,23 @@ impl Demand {
         Err(most)
     }
 
+    /// How many of these workers a live run can add, wherever Swarm puts them. Its constraints cannot change, so a
+    /// node that Swarm could overfill leaves it no room at all.
+    pub fn room_to_grow(&self, run: &RunId, facts: &Facts, loads: &[Load]) -> u32 {
+        let vacancies = self.vacancies(facts, loads).unwrap_or_default();
+        let taken = |it: &Vacancy<'_>| {
+            let is_its = |load: &&Load| {
+                load.node == *it.node && load.run.as_ref() == Some(run) && load.size == self.sizes.worker
+            };
+            let allowed = self
+                .most_per_node
+                .unwrap_or(u32::MAX)
+                .saturating_sub(loads.iter().filter(is_its).count() as u32);
+            Some(it.swarms.min(allowed).min(self.workers)).filter(|taken| *taken <= it.ours)
+        };
+        vacancies.iter().map(taken).sum::<Option<u32>>().unwrap_or(0)
+    }
+
     /// `None` if the master has no room.
     fn vacancies<'a>(&self, facts: &'a Facts, loads: &[Load]) -> Option<Vec<Vacancy<'a>>> {
         let Sizes { master, worker } = &self.sizes;
@@ -289,6 +306,22 @@ pub mod tests {
         assert_eq!(fit(4, 8), Ok(Placement { excluded: vec!["0".into()], most_per_node: None }));
         assert_eq!(fit(6, 2), Ok(Placement { excluded: Vec::new(), most_per_node: Some(3) }));
         assert_eq!(fit(7, 2), Err(6));
+    }
+
+    #[test]
+    fn a_run_grows_only_where_swarm_cannot_overcommit_a_node() {
+        let (facts, run) = (cluster(2), RunId::parse("0123456789ab").unwrap());
+        let own = Load { run: Some(run.clone()), ..load(0, size(2, 1), true) };
+        let room = |most_per_node, other| {
+            Demand { most_per_node, ..demand(4, size(2, 1), &facts) }.room_to_grow(
+                &run,
+                &facts,
+                &[own.clone(), other],
+            )
+        };
+        assert_eq!(room(None, load(1, size(8, 1), true)), 3);
+        assert_eq!(room(None, load(1, size(4, 1), false)), 0);
+        assert_eq!(room(Some(2), load(1, size(4, 1), false)), 3);
     }
 
     #[test]

@@ -9,6 +9,7 @@ use quick_xml::events::{BytesDecl, BytesText, Event};
 
 use super::WORKER_PORTS;
 use super::compose::{Mount, Service, Services};
+use crate::protocol::CLASSES_DIR;
 
 const INSTALL_DIR: &str = "/opt/COMPSs/";
 const PROVIDER: &str = "Docker";
@@ -55,17 +56,20 @@ pub fn worker_names(workers: u32) -> impl Iterator<Item = String> {
     (1..=workers).map(|number| format!("worker{number}"))
 }
 
-pub fn project(services: &Services, cloud: Option<&Cloud>) -> Result<String> {
+pub fn project(services: &Services, workers: u32, quick_stop: bool, cloud: Option<&Cloud>) -> Result<String> {
+    let class_path = quick_stop.then(|| parent("Application", [leaf("Classpath", CLASSES_DIR)]));
     let worker = |name: String| {
         named(
             "ComputeNode",
             &name,
-            [leaf("InstallDir", INSTALL_DIR), leaf("WorkingDir", format!("/tmp/{name}"))],
+            [leaf("InstallDir", INSTALL_DIR), leaf("WorkingDir", format!("/tmp/{name}"))]
+                .into_iter()
+                .chain(class_path.clone()),
         )
     };
     render("Project", || {
         std::iter::once(parent("MasterNode", attached_disks(&services.master)))
-            .chain(worker_names(services.worker.deploy.replicas).map(worker))
+            .chain(worker_names(workers).map(worker))
             .chain(cloud.map(project_cloud))
     })
 }
@@ -84,7 +88,8 @@ fn project_cloud(cloud: &Cloud) -> Element {
     parent("Cloud", sizes.into_iter().chain([named("CloudProvider", PROVIDER, provider)]))
 }
 
-pub fn resources(services: &Services, cloud: Option<&Cloud>) -> Result<String> {
+/// It may describe more workers than project.xml uses.
+pub fn resources(services: &Services, workers: u32, cloud: Option<&Cloud>) -> Result<String> {
     let worker = &services.worker;
     let limits = &worker.deploy.resources.limits;
     let mut parts =
@@ -104,9 +109,7 @@ pub fn resources(services: &Services, cloud: Option<&Cloud>) -> Result<String> {
     disks.dedup();
     render("ResourcesList", || {
         (disks.iter().map(|disk| named("SharedDisk", disk, [])))
-            .chain(
-                worker_names(worker.deploy.replicas).map(|name| named("ComputeNode", &name, parts.clone())),
-            )
+            .chain(worker_names(workers).map(|name| named("ComputeNode", &name, parts.clone())))
             .chain(cloud.map(resources_cloud))
     })
 }

@@ -9,6 +9,7 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use super::log::TaskRecord;
+use super::usage::Sample;
 use super::visit::{Purpose, Terminal};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -96,6 +97,9 @@ pub enum Report {
     /// That process was the one that was killed.
     Idle,
     Tasks(Vec<TaskRecord>),
+    Usage(Sample),
+    /// The runtime's Python process has ended.
+    PythonStopped,
     /// The answer to `Order::Finish`, after the tasks' last output: the most bytes that a tar of the changes can
     /// take, which is 0 if there are none, or why they cannot be found.
     Changed(Result<u64, String>),

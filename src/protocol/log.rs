@@ -9,6 +9,8 @@ use std::collections::HashMap;
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use serde::{Deserialize, Serialize};
 
+use super::usage::Sample;
+
 /// The most bytes in one `Frame::Data`. Docker splits a line at 16 KiB.
 pub const MOST_DATA: usize = 12_000;
 const EVENTS: &str = "v";
@@ -124,6 +126,17 @@ pub enum Frame {
     End,
     /// The next part of `LOCK_FILE`.
     Packages(String),
+    /// For each of these containers, the stretch since its last sample.
+    Usage(Vec<(String, Sample)>),
+    /// The master has no cgroup to read.
+    Unmeasured,
+    /// The runtime has stopped its Python processes on a worker. It does so on one after another as it ends.
+    PythonStopped,
+    /// A worker that `scale` has started could not be added to the runtime, and was dismissed.
+    NotAdded {
+        worker: String,
+        why: String,
+    },
     /// A sign of life, or an event that only a later release knows.
     Tick,
 }

@@ -9,6 +9,7 @@ pub mod log;
 mod settings;
 pub mod setup;
 pub mod supply;
+pub mod usage;
 pub mod visit;
 pub mod wire;
 
@@ -22,6 +23,10 @@ pub const FILES_DIR: &str = "/runcompss-docker";
 pub const KEY_FILE: &str = "ssh_key";
 /// The `--env` values, each as `NAME=VALUE` and a NUL.
 pub const ENV_FILE: &str = "env";
+/// With `--max-workers`: a project.xml with every worker that the run may grow to.
+pub const GROWN_PROJECT_FILE: &str = "project-grown.xml";
+/// With `--quick-stop`: a worker's directory for the changed class, which leads its class path.
+pub const CLASSES_DIR: &str = "/runcompss-docker-agent/classes";
 /// The wrapper of `--asserts`. Nothing in `FILES_DIR` may be run, so the agent copies it to `AGENT_DIR`.
 pub const ASSERTS_FILE: &str = "python-with-asserts";
 /// Where `docker/launch.sh` unpacks the agent, and where the agent keeps its state.

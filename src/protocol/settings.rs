@@ -22,6 +22,9 @@ pub struct Settings {
     pub keeps_open_files_limit: bool,
     /// Absent if the image has all that the run needs.
     pub supply: Option<Supply>,
+    /// False on an engine that gives a container no cgroup of its own. What it sees there is not its own usage.
+    pub has_cgroup: bool,
+    pub quick_stop: bool,
 }
 
 impl Default for Settings {
@@ -35,6 +38,8 @@ impl Default for Settings {
             links: Vec::new(),
             keeps_open_files_limit: false,
             supply: None,
+            has_cgroup: true,
+            quick_stop: false,
         }
     }
 }
@@ -61,6 +66,8 @@ pub struct MasterSettings {
     pub workers: u32,
     /// How many the start waits for, if not for all.
     pub min_workers: Option<u32>,
+    /// How many the run may grow to.
+    pub max_workers: Option<u32>,
     /// In seconds.
     pub timeout: Option<u64>,
     pub handover: Handover,

@@ -9,6 +9,7 @@ mod lines;
 pub mod page;
 pub mod provenance;
 pub mod tools;
+pub mod usage;
 
 use std::ffi::OsString;
 use std::path::Path;

@@ -27,6 +27,7 @@ pub struct Driver<'a> {
     pub check_room_on: Option<Vec<Node>>,
     /// An onlooker changes nothing on the cluster, whatever the machine asks, and leaves signals to its caller.
     is_onlooker: bool,
+    is_silent: bool,
     is_signalled: bool,
     follower: Option<Follower<'a>>,
     survey: Option<LocalBoxFuture<'a, Result<Survey>>>,
@@ -45,6 +46,7 @@ impl<'a> Driver<'a> {
             audience: Audience::new(session, Shown::Nothing),
             check_room_on: None,
             is_onlooker: false,
+            is_silent: false,
             is_signalled: false,
             follower: None,
             survey: None,
@@ -58,6 +60,11 @@ impl<'a> Driver<'a> {
 
     pub fn looking_on(self) -> Self {
         Self { is_onlooker: true, ..self }
+    }
+
+    /// For a caller that says for itself how the run stands.
+    pub fn silently(self) -> Self {
+        Self { is_silent: true, ..self }
     }
 
     /// `first` is `Event::Stop` to stop the run, or else `Event::Timer`.
@@ -107,7 +114,8 @@ impl<'a> Driver<'a> {
                 );
             }
             self.audience.show_tasks(false).await;
-            self.audience.show_progress(self.machine.is_application_running().then_some(self.record.workers));
+            self.audience
+                .show_progress(self.machine.is_application_running().then(|| self.machine.workers().count()));
         }
         None
     }
@@ -157,6 +165,7 @@ impl<'a> Driver<'a> {
             Action::TaskOutput(worker, records) => self.audience.task_output(&worker, &records, spools),
             Action::Progress(counts) => self.audience.progress.counts = Some(counts),
             Action::ExpectArchive(channel, sha256) => _ = spools.map(|it| it.expect(channel, sha256)),
+            Action::Say(_) if self.is_silent => {}
             Action::Say(Message::Status(text)) => report.status(&text),
             Action::Say(Message::ClearStatus) => report.clear(),
             Action::Say(Message::Step(text)) => report.step(&text),

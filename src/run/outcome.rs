@@ -26,6 +26,10 @@ pub struct Outcome {
     /// Where an earlier results folder went.
     pub earlier: Option<PathBuf>,
     pub phases: Vec<(&'static str, f64)>,
+    /// One line on what the containers used.
+    pub usage: Option<String>,
+    /// How the next run could be quicker.
+    pub advice: Option<String>,
     pub outputs: Vec<(&'static str, PathBuf)>,
     pub findings: Vec<Finding>,
 }

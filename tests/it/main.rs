@@ -28,6 +28,7 @@ mod sent;
 mod settings;
 mod setup;
 mod sharing;
+mod sizing;
 mod stored;
 mod visits;
 mod whole_cluster;

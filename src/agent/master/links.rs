@@ -68,7 +68,10 @@ impl Master {
         match self.links().values().find(|worker| worker.is_welcome && worker.name == name) {
             Some(worker) => Location::At(worker.address),
             None if name == MASTER => Location::At(own),
-            None if worker_number(name).is_some_and(|it| (1..=self.settings.workers).contains(&it)) => {
+            None if worker_number(name).is_some_and(|it| {
+                (1..=self.settings.max_workers.unwrap_or(self.settings.workers)).contains(&it)
+            }) =>
+            {
                 Location::Absent
             }
             None => Location::Foreign,
@@ -93,10 +96,11 @@ impl Master {
         }
         receiver.set_patience(Some(LINK_SILENCE))?;
         self.links().insert(link, Worker { name: name.clone(), address, sender, is_welcome: false });
-        self.post(Input::Joined { link, name, task });
+        self.post(Input::Joined { link, name: name.clone(), task });
         while let Ok(report) = receiver.receive() {
             match report {
                 Report::Alive => {}
+                Report::Usage(sample) => self.usage.add(&name, sample),
                 // Tasks' output too: this thread must go on reading while the engine takes no more of the log.
                 report => self.post(Input::Reported(link, report)),
             }
@@ -104,6 +108,10 @@ impl Master {
         self.close(link);
         self.post(Input::Unlinked(link));
         Ok(())
+    }
+
+    pub(super) fn workers_so_far(&self) -> u32 {
+        self.settings.workers.max(self.links().len() as u32)
     }
 
     pub(super) fn welcome(&self, link: Link, order: Order) {

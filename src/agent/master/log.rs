@@ -49,6 +49,7 @@ impl Log {
             }
             (Form::Plain, Frame::Data(_, bytes)) => _ = io::stderr().write_all(bytes),
             (Form::Plain, Frame::Tick | Frame::Progress(_) | Frame::Tasks(..)) => {}
+            (Form::Plain, Frame::Usage(_) | Frame::Unmeasured | Frame::PythonStopped) => {}
             (Form::Plain, event) => {
                 _ = writeln!(
                     io::stderr(),

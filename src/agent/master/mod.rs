@@ -4,10 +4,12 @@
 
 mod application;
 mod gather;
+mod growth;
 mod links;
 mod log;
 pub mod machine;
 mod supply;
+mod usage;
 
 use std::collections::HashMap;
 use std::ffi::OsString;
@@ -22,7 +24,7 @@ use rustix::process::{self, Pid};
 use super::container::{Container, Signal};
 use super::files::Baseline;
 use super::layout::{Layout, Peer};
-use super::{connection, spawn};
+use super::{connection, quick_stop, spawn};
 use crate::protocol::link::Order;
 use crate::protocol::log::{Channel, Counts, Frame, MOST_DATA};
 use crate::protocol::{Failure, Handover, LOCK_FILE, MASTER, MasterSettings, Settings};
@@ -49,6 +51,7 @@ struct Master {
     /// As last posted.
     progress: Mutex<Option<Counts>>,
     rest_of_context: Mutex<Option<gather::Selection>>,
+    usage: usage::Usage,
 }
 
 pub fn run(
@@ -77,6 +80,7 @@ pub fn run(
         stored: OnceLock::new(),
         progress: Mutex::default(),
         rest_of_context: Mutex::default(),
+        usage: Default::default(),
     });
     let (server, Container { layout, settings, key, .. }) = (master.clone(), &master.container);
     for peer in [Peer::Master, Peer::Own] {
@@ -84,6 +88,7 @@ pub fn run(
     }
     connection::listen(listener, key.clone(), move |connection, request| server.serve(connection, request));
     master.in_background(|master| Input::Prepared(master.prepare()));
+    master.measure_usage();
 
     let mut driver =
         Driver { master: &master, arguments, application, memory_kills: master.container.memory_kills() };
@@ -128,8 +133,19 @@ impl Master {
         container.settings.supply.as_ref().map(|supply| self.take_supply(supply)).transpose()?;
         container.finish_set_up()?;
         self.log_packages();
+        self.warn_of_unfit_runtime();
         let recorded = Baseline::record(&container.scope(container.context()));
         recorded.inspect_err(|error| eprintln!("{error:#}")).map_err(|_| Failure::CannotStart)
+    }
+
+    fn warn_of_unfit_runtime(&self) {
+        let Container { layout, settings, .. } = &self.container;
+        if let Some(Err(why)) = settings.quick_stop.then(|| quick_stop::changed_class(layout)) {
+            self.log.write(&Frame::Warning(format!("--quick-stop does nothing on this runtime: {why}")));
+        }
+        if let Some(Err(why)) = self.settings.max_workers.map(|_| self.jdk()) {
+            self.log.write(&Frame::Warning(format!("the run cannot grow: {why}")));
+        }
     }
 
     /// In parts that fit a line of the log, however JSON escapes them.
@@ -144,7 +160,7 @@ impl Master {
     fn task_bytes(&self) -> u64 {
         match self.settings.handover {
             Handover::Manual => 0,
-            _ => (TASK_BYTES / u64::from(self.settings.workers.max(1))).max(LEAST_TASK_BYTES),
+            _ => (TASK_BYTES / u64::from(self.workers_so_far().max(1))).max(LEAST_TASK_BYTES),
         }
     }
 }
@@ -163,7 +179,15 @@ impl Driver<'_> {
     fn perform(&mut self, action: Action) -> Option<u8> {
         let master = self.master;
         match action {
-            Action::Log(frame) => master.log.write(&frame),
+            Action::Log(frame) => {
+                if matches!(frame, Frame::Exit { .. }) {
+                    master.log_usage(true);
+                }
+                master.log.write(&frame);
+            }
+            Action::AddToRuntime(workers) => master.in_background(move |master| {
+                Input::Added(master.add_to_runtime(&workers).map_err(|why| format!("{why:#}")))
+            }),
             Action::Welcome(link) => master.welcome(link, Order::Welcome { task_bytes: master.task_bytes() }),
             Action::Tell(link, order) => master.tell(link, order),
             Action::Close(link) => master.close(link),

@@ -55,6 +55,7 @@ impl Rig {
     pub fn new(workers: u32) -> Self {
         let master = MasterSettings {
             workers,
+            max_workers: None,
             min_workers: None,
             timeout: None,
             handover: Handover::Container,

@@ -15,21 +15,22 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
+use super::cgroup::Meter;
 use super::connection::{self, Connection, Key};
 use super::container::{Container, Signal};
 use super::dns::Lookup;
 use super::files::{self, Baseline, Packer, Scope};
 use super::layout::{Layout, Peer};
-use super::{pauses, session, spawn, ssh};
+use super::{pauses, quick_stop, session, spawn, ssh};
 use crate::protocol::link::{Order, Report, Request};
 use crate::protocol::{
     Failure, LINK_SILENCE, MASTER, Settings, TASK_VARIABLE, TERMINATED, WorkerSettings, wire,
 };
-use runtime::Runtime;
+use runtime::{Python, Runtime};
 use tasks::Tasks;
 
-/// Between two looks at the container's memory kills, and at the runtime.
-const ROUND: Duration = Duration::from_millis(250);
+/// Between two looks at the container's cgroup, and at the runtime.
+const ROUND: Duration = super::cgroup::PERIOD;
 const HEARTBEAT: Duration = Duration::from_secs(10);
 /// A master whose name has been missing for this long, after it was there, has gone.
 const GONE_TIME: Duration = Duration::from_secs(6);
@@ -117,6 +118,10 @@ impl Worker {
         if let Err(failure) = self.container.finish_set_up() {
             return Ok(Err(failure.code()));
         }
+        if settings.quick_stop {
+            // The master has the same runtime, and tells the user if this cannot work.
+            _ = quick_stop::install(layout);
+        }
         // A plain engine starts the same container again.
         runtime::remove_dead_pipes(&self.scratch_dir());
         Baseline::record(&self.scope(true)).context("cannot note what the context holds")?;
@@ -165,12 +170,19 @@ impl Worker {
         });
 
         let (mut tasks, mut is_finished) = (Tasks::new(task_bytes), false);
+        let (mut meter, mut python) = (Meter::open(&self.container), Python::default());
         loop {
             let order = match inbox.recv_timeout(ROUND) {
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
                 order => order.ok(),
             };
             let has_had_login = self.state().has_had_login;
+            // Before the report of the changes, after which the master logs its last samples.
+            let sample = meter.as_mut().and_then(|meter| meter.read(order.is_some()));
+            sample.map(Report::Usage).into_iter().try_for_each(&send)?;
+            if has_had_login && python.has_stopped() {
+                send(Report::PythonStopped)?;
+            }
             runtime
                 .look(&self.container, has_had_login, &self.scratch_dir())
                 .into_iter()

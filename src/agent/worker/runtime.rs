@@ -1,9 +1,8 @@
 //! What a worker knows of the runtime's process on it, which is a JVM that the runtime starts by a login.
 
-use std::collections::HashSet;
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use crate::agent::container::Container;
@@ -50,25 +49,41 @@ impl Runtime {
     }
 
     fn is_alive(&self) -> bool {
-        self.process.is_some_and(|it| Process::find(it.id).is_some_and(|now| now.started == it.started))
+        self.process.is_some_and(is_alive)
     }
 }
 
 /// A task may listen too, but the runtime's process was there before any task.
 fn oldest_listener() -> Option<Process> {
-    const LISTENING: &str = "0A";
-    let mut all = processes::descendants();
-    let tables = ["/proc/net/tcp", "/proc/net/tcp6"].iter().filter(|_| !all.is_empty());
-    let table: String = tables.filter_map(|file| fs::read_to_string(file).ok()).collect();
-    let rows = table.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
-    let sockets: HashSet<PathBuf> = (rows.filter(|row| row.get(3) == Some(&LISTENING)))
-        .filter_map(|row| Some(format!("socket:[{}]", row.get(9)?).into()))
-        .collect();
-    all.sort_by_key(|process| (process.started, process.id));
-    all.into_iter().find(|process| {
-        let mut open = fs::read_dir(format!("/proc/{}/fd", process.id)).into_iter().flatten().flatten();
-        open.any(|descriptor| fs::read_link(descriptor.path()).is_ok_and(|target| sockets.contains(&target)))
-    })
+    processes::listeners().first().copied()
+}
+
+fn is_alive(process: Process) -> bool {
+    Process::find(process.id).is_some_and(|now| now.started == process.started)
+}
+
+/// Watches the process from which the runtime forks its Python workers.
+#[derive(Default)]
+pub struct Python {
+    process: Option<Process>,
+    looks: u32,
+}
+
+impl Python {
+    /// True once for each time that it has ended.
+    pub fn has_stopped(&mut self) -> bool {
+        // Finding it takes a look at every process, so that is done rarely.
+        self.looks += 1;
+        if self.process.is_none() && self.looks.is_multiple_of(8) {
+            let is_it = |process: &Process| {
+                let words = fs::read(format!("/proc/{}/cmdline", process.id)).unwrap_or_default();
+                words.split(|byte| *byte == 0).any(|word| word.ends_with(b"/piper_worker.py"))
+            };
+            self.process =
+                processes::descendants().into_iter().filter(is_it).min_by_key(|it| (it.started, it.id));
+        }
+        self.process.take_if(|process| !is_alive(*process)).is_some()
+    }
 }
 
 /// A killed runtime process leaves its pipes in the working directory, and with commons-io 2.11 the next one hangs

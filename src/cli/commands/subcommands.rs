@@ -37,6 +37,10 @@ pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outc
         (values.read("image-name", ImageRef::from_str), values.read("start-timeout", duration));
     let (worker, port) =
         (values.read("worker", whole_number(1, 1000)), values.read("port", whole_number(0, 65_535)));
+    let workers = values.split.get("workers").map(|text| {
+        whole_number(1, 1000)(text).map_err(|why| anyhow!("'{text}' as the number of workers: {why}"))
+    });
+    let workers = values.mistakes.check(workers.transpose()).flatten();
     let command: Vec<_> = values.split.all("command").map(str::to_owned).collect();
     let prefix = values.split.get("id").map(str::to_owned);
     let id = prefix.clone().unwrap_or_default();
@@ -56,6 +60,7 @@ pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outc
             let wanted: Vec<_> = values.split.all("id").map(str::to_owned).collect();
             return user.interrupt.unless(collect(&session, &wanted, switch("keep"), user)).await;
         }
+        "scale" => return session.scale(&id, workers.unwrap_or_default()).await,
         "exec" => return session.exec(&id, worker, &command).await,
         "fetch" => return user.interrupt.unless(session.fetch(&id)).await,
         "monitor" => {

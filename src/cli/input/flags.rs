@@ -105,6 +105,7 @@ pub fn runcompss_docker() -> Command {
         .next_help_heading("Where to run")
         .arg(valued("worker-containers", "N", "The number of workers, 1 to 1000").visible_alias("w"))
         .arg(valued("min-workers", "K", "Start once K workers are ready; the others join later [default: all]"))
+        .arg(valued("max-workers", "M", "The most workers that `scale` may ask for [default: --w]"))
         .arg(manager())
         .arg(valued("c-cpu-units", "N", "CPUs for each worker [default: 4, or what the nodes have]"))
         .arg(valued("c-memory", "SIZE", "Memory for each worker, as 8, 0.5 or 512m [default: 8 GB, or what the nodes have]"))
@@ -124,6 +125,7 @@ pub fn runcompss_docker() -> Command {
         .arg(results_dir())
         .arg(valued("start-timeout", "TIME", "Give up if start-up takes longer, as 90, 10m or 2h [default: 10m]"))
         .arg(valued("timeout", "TIME", "Stop the application after this long"))
+        .arg(switch("quick-stop", "Shorten the polling period that makes COMPSs 3.x slow to stop its workers"))
         .arg(switch("detach", "Print the run's id and return once it has started"))
         .arg(keep())
         .arg(task_output())
@@ -144,7 +146,7 @@ pub fn runcompss_docker() -> Command {
         )
 }
 
-fn subcommands() -> [Command; 11] {
+fn subcommands() -> [Command; 12] {
     let on_cluster =
         |name, about: &'static str| Command::new(name).about(about).args([manager(), profile(), quiet()]);
     let id = || {
@@ -185,6 +187,8 @@ fn subcommands() -> [Command; 11] {
             .args([id(), results_dir()]),
         on_cluster("monitor", "Serve a run's page on this machine, and print its address")
             .args([id(), valued("port", "N", "On this port [default: any free one]")]),
+        on_cluster("scale", "Add workers to a live run")
+            .args([id(), Arg::new("workers").value_name("N").required(true).help("How many it is to have")]),
         on_cluster("stop", "Stop a run, collect it and remove it").args([id(), results_dir(), keep()]),
         on_cluster("prune", "Remove the runs that have ended and the caches, or one run")
             .args([id().required(false), switch("force", "Also drop results that nobody has collected")]),

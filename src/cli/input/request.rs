@@ -83,6 +83,12 @@ fn request(values: &mut Values, report: &Report) -> Request {
         whole_number(1, workers.unwrap_or(1000))(text).map_err(|why| anyhow!("{why}, the number of workers"))
     });
     request.min_workers = least.filter(|least| Some(*least) < workers);
+    let most = values.read("max-workers", |text| {
+        whole_number(workers.unwrap_or(1), 1000)(text)
+            .map_err(|why| anyhow!("{why}, since a run cannot shrink"))
+    });
+    request.max_workers = most.filter(|most| Some(*most) > workers);
+    request.quick_stop = values.split.has("quick-stop");
     request.elasticity = values.read("c-elasticity", whole_number(0, 1000)).unwrap_or(request.elasticity);
     request.creation_time =
         values.read("c-creation-time", whole_number(0, 86_400)).unwrap_or(request.creation_time);
@@ -99,6 +105,17 @@ fn request(values: &mut Values, report: &Report) -> Request {
     let Values { split, mistakes, .. } = values;
     (request.options, request.application) = (split.options.clone(), split.application.clone());
     application::check(split, mistakes, report);
+    let needs = [
+        ("max-workers", request.max_workers.is_some(), &["project", "resources"][..]),
+        ("quick-stop", request.quick_stop, &["project"]),
+    ];
+    for (flag, _, files) in needs.into_iter().filter(|(_, is_given, _)| *is_given) {
+        for file in files.iter().filter(|file| request.option(file).is_some()) {
+            mistakes.add(anyhow!(
+                "--{flag} works through the generated {file}.xml; leave out either it or --{file}"
+            ));
+        }
+    }
 
     let shell: Variables = std::env::vars_os()
         .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()))

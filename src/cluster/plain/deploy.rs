@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use anyhow::{Context, Result};
-use bollard::models::VolumeCreateRequest;
+use bollard::models::{ContainerCreateBody, VolumeCreateRequest};
 use bollard::query_parameters::{CreateContainerOptionsBuilder, UploadToContainerOptionsBuilder};
 
 use super::{Plain, REQUESTS_AT_ONCE, container, for_each};
@@ -18,11 +18,12 @@ impl Plain {
         let record = deployment.record;
         let all: Vec<_> = ["master".to_owned()].into_iter().chain(worker_names(record.workers)).collect();
         // Podman refuses a container whose network is not there yet.
-        let (volume, network) = tokio::join!(
+        let (template, volume, network) = tokio::join!(
+            self.save_template(deployment),
             self.create_volume(container::files_volume(record), spec::labels(record, None, &Map::new())),
             self.create_network(deployment)
         );
-        volume.and(network)?;
+        template.and(volume).and(network)?;
         let master = async {
             self.create_container(deployment, "master").await?;
             self.upload_files(deployment).await
@@ -75,8 +76,18 @@ impl Plain {
             ("worker", &stack.services.worker)
         };
         let body = container::translate(hostname, role, service, stack, record);
+        self.create_named(record, hostname, body, &service.platform).await
+    }
+
+    pub(super) async fn create_named(
+        &self,
+        record: &Record,
+        hostname: &str,
+        body: ContainerCreateBody,
+        platform: &str,
+    ) -> Result<()> {
         let options = CreateContainerOptionsBuilder::new().name(&spec::name(record, hostname));
-        let options = options.platform(&service.platform).build();
+        let options = options.platform(platform).build();
         let created = create(&self.engine, || {
             self.engine.unhurried.create_container(Some(options.clone()), body.clone())
         })
@@ -108,7 +119,7 @@ impl Plain {
         self.engine.call(upload).await.context("cannot store the run's files")
     }
 
-    async fn start(&self, record: &Record, hostname: &str) -> Result<()> {
+    pub(super) async fn start(&self, record: &Record, hostname: &str) -> Result<()> {
         let name = spec::name(record, hostname);
         let started = self.engine.call(|| self.engine.unhurried.start_container(&name, None)).await;
         started.with_context(|| format!("cannot start {hostname}"))

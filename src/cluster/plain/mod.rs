@@ -2,6 +2,7 @@
 
 mod container;
 mod deploy;
+mod grow;
 mod limits;
 mod remove;
 
@@ -153,6 +154,10 @@ impl Backend for Plain {
 
     async fn survey(&self, run: &RunId) -> Result<Vec<Member>> {
         Ok(self.containers(Some(run)).await?.iter().filter(takes_part).map(|it| self.member(it)).collect())
+    }
+
+    async fn grow(&self, record: &Record, workers: u32) -> Result<()> {
+        self.add_workers(record, workers).await
     }
 
     async fn dismiss_workers(&self, record: &Record) -> Result<()> {

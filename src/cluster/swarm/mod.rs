@@ -2,6 +2,7 @@
 
 mod cleaner;
 mod deploy;
+mod grow;
 mod keeper;
 mod read;
 mod service;
@@ -28,7 +29,7 @@ use super::{Backend, Deployment, Holdings, Mark, Member, State, spec};
 use crate::engine::{self, Engine, REMOVAL_TIME, delete, delete_container, errands, time_of};
 use crate::labels;
 use crate::names::RunId;
-use crate::plan::compose::Map;
+use crate::plan::compose::{Map, Placement};
 use crate::plan::facts::{Facts, Node};
 use crate::plan::room::Load;
 use crate::plan::{Files, Record, SAVED_FILES, overlaps};
@@ -176,6 +177,14 @@ impl Backend for Swarm {
 
     async fn send_stopper(&self, record: &Record) -> Result<()> {
         self.create_stopper(record).await
+    }
+
+    async fn placement(&self, record: &Record) -> Result<Placement> {
+        self.worker_placement(record).await
+    }
+
+    async fn grow(&self, record: &Record, workers: u32) -> Result<()> {
+        self.add_replicas(record, workers).await
     }
 
     async fn dismiss_workers(&self, record: &Record) -> Result<()> {

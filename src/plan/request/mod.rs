@@ -22,6 +22,8 @@ pub struct Request {
     pub swarm_only: Vec<String>,
     /// How many workers the start waits for, if not for all.
     pub min_workers: Option<u32>,
+    /// How many the run may grow to, if that is more than it starts with.
+    pub max_workers: Option<u32>,
     /// The most and the fewest workers that COMPSs's connector adds.
     pub elasticity: u32,
     pub min_elastic: u32,
@@ -31,6 +33,7 @@ pub struct Request {
     pub env: BTreeMap<String, String>,
     pub asserts: bool,
     pub is_queued: bool,
+    pub quick_stop: bool,
     /// For runcompss.
     pub options: Vec<String>,
     /// Its name, then its arguments.
@@ -48,6 +51,7 @@ impl Request {
             stack,
             swarm_only: Vec::new(),
             min_workers: None,
+            max_workers: None,
             elasticity: 0,
             min_elastic: 0,
             creation_time: 60,
@@ -56,6 +60,7 @@ impl Request {
             env: BTreeMap::new(),
             asserts: false,
             is_queued: false,
+            quick_stop: false,
             options: Vec::new(),
             application: Vec::new(),
         }
@@ -63,6 +68,10 @@ impl Request {
 
     pub fn workers(&self) -> u32 {
         self.stack.services.worker.deploy.replicas
+    }
+
+    pub fn most_workers(&self) -> u32 {
+        self.max_workers.unwrap_or(self.workers())
     }
 
     /// The one that an override names.

@@ -18,8 +18,9 @@ use ring::digest::{SHA256, digest};
 
 use super::diagnosis::Finding;
 use super::tools;
+use super::usage::Usage;
 use crate::plan::Record;
-use draw::{graphs, jobs, load, log, overview, tables};
+use draw::{graphs, jobs, load, log, overview, tables, usage};
 
 const STYLE: &str = include_str!("style.css");
 const LIVE: &str = include_str!("live.js");
@@ -40,6 +41,11 @@ pub struct Run {
     pub record: Record,
     pub status: Status,
     pub phases: Vec<(&'static str, f64)>,
+    /// With those that `scale` has added.
+    pub workers: u32,
+    pub usage: Usage,
+    /// Since the application's start, and until its end.
+    pub elapsed: Option<Duration>,
     pub nodes: BTreeMap<String, String>,
     /// A sentence for each, such as a lost worker.
     pub notices: Vec<String>,
@@ -57,7 +63,9 @@ pub fn render(results: &Path, run: &Run, refresh: Option<Duration>) -> String {
         file("monitor/current_graph.dot").filter(|_| state.is_some()).map(|file| read::Graph::read(file));
     let samples = file("resources.log").map(|file| read::samples(file)).unwrap_or_default();
     let lacking = draw::Lacking::new(run);
-    let parts: [(&str, &str, Markup); 7] = [
+    let parts: [(&str, &str, Markup); 9] = [
+        ("output", "Latest output", log::output(results)),
+        ("usage", "CPU and memory", usage::charts(run)),
         ("tasks", "Tasks", tables::kinds(state.as_ref(), complete.as_ref(), lacking)),
         ("resources", "Resources", tables::resources(run, state.as_ref(), lacking)),
         ("load", "Load over time", load::charts(&samples, lacking)),

@@ -4,22 +4,26 @@ use std::fs;
 use proptest::prelude::*;
 
 use super::*;
-use crate::results::{LOGS_DIR, STDERR_LOG, TASKS_LOG};
+use crate::results::{LOGS_DIR, STDERR_LOG, STDOUT_LOG, TASKS_LOG};
 use crate::seeded;
 
 const ODD: &str = "</td></pre><script>\"&";
 
 fn page(arguments: &[&str], files: &[(&str, String)]) -> String {
+    page_with(Usage::default(), arguments, files)
+}
+
+fn page_with(usage: Usage, arguments: &[&str], files: &[(&str, String)]) -> String {
     let results = tempfile::tempdir().unwrap();
     for (name, content) in files {
-        let folder = if [STDERR_LOG, TASKS_LOG].contains(name) { "" } else { LOGS_DIR };
+        let folder = if [STDOUT_LOG, STDERR_LOG, TASKS_LOG].contains(name) { "" } else { LOGS_DIR };
         let file = results.path().join(folder).join(name);
         fs::create_dir_all(file.parent().unwrap()).unwrap();
         fs::write(file, content).unwrap();
     }
     let record = serde_json::json!({
         "format": 2, "run": "0123456789ab", "image": ODD, "context": "/a<script>", "workers": 1, "arguments": arguments,
-        "started": ODD, "start_timeout": 1, "delivery": "archive",
+        "started": ODD, "start_timeout": 1, "delivery": "archive", "worker_size": {"nano_cpus": 2_000_000_000, "memory": "1G"},
     });
     let finding =
         Finding { cause: ODD.into(), lines: vec![ODD.into()], cure: Some(ODD.into()), ..Finding::default() };
@@ -27,6 +31,9 @@ fn page(arguments: &[&str], files: &[(&str, String)]) -> String {
         record: serde_json::from_value(record).unwrap(),
         status: Status::Ended { code: 1, reason: Some(ODD.into()) },
         phases: vec![("application", 75.0)],
+        workers: 1,
+        usage,
+        elapsed: Some(Duration::from_secs(75)),
         nodes: [("worker1".into(), ODD.into())].into(),
         notices: vec![ODD.into()],
         findings: vec![finding],
@@ -77,6 +84,25 @@ fn users_text_stays_text_and_failed_jobs_come_first() {
     let places =
         ["1 min 15 s", ">1.5 s", "err: broken", "err: from the runtime's copy", "out: fine &lt;/td&gt;"];
     assert!(places.map(|text| html.find(text).unwrap_or_else(|| panic!("no {text}"))).is_sorted());
+}
+
+#[test]
+fn a_hundred_workers_are_two_small_charts_and_the_latest_output_is_shown_without_a_cost_of_0() {
+    let mut usage = Usage::default();
+    for (worker, step) in (1..=100_u64).flat_map(|worker| (1..=400).map(move |step| (worker, step))) {
+        let end = jiff::Timestamp::from_second(step * 1500).unwrap();
+        usage.add(end, format!("worker{worker}"), [1_500_000, worker * 30_000, worker << 23].into());
+    }
+    let state = "<Key>Accumulated Cost</Key>\n<Value>0.0</Value>\n<Key>Other</Key>\n<Value>0</Value>";
+    let output = (0..100).map(|line| format!("line {line}\n")).collect::<String>() + "1%\r99% " + ODD;
+    let html = page_with(usage, &[], &[("a/monitor/COMPSs_state.xml", state.into()), (STDOUT_LOG, output)]);
+    assert_eq!(html.matches("<polyline").count(), 6);
+    assert!(
+        html.len() < 40_000 && !html.contains("NaN") && html.contains("up to 800 MB of 1 GB, and 50%"),
+        "{html}"
+    );
+    assert!(html.contains("line 99\n99% &lt;/td") && !html.contains("line 50"));
+    assert!(html.contains("Other: 0") && !html.contains("Cost"));
 }
 
 #[test]

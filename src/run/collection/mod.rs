@@ -51,6 +51,8 @@ pub struct Saved {
     earlier: Option<PathBuf>,
     phases: Phases,
     findings: Vec<Finding>,
+    usage: Option<String>,
+    advice: Option<String>,
 }
 
 /// A folder that is being given the run's own files, and what will go into ours.
@@ -150,7 +152,7 @@ impl Collection {
         let (began, mut draft) = (Instant::now(), self.draft(self.destination.stage()?)?);
         let assembly = Assembly::new(draft.staging.path(), &record.context, Some(self.destination.path()));
         let mut route = FromLiveRun::new(master, &self.destination, &session.report);
-        let parts = MASTERS_PARTS.into_iter().chain((1..=record.workers).map(Part::Worker));
+        let parts = MASTERS_PARTS.into_iter().chain((1..=machine.workers().count()).map(Part::Worker));
         // A file that has gone since it was listed is just not there.
         let Remarks { warnings, refused, .. } =
             assemble(&mut route, parts, assembly).await.context("cannot fetch the master's files")?;
@@ -196,7 +198,7 @@ impl Collection {
             }
             Stage::Running(progress) => (None, Status::Running(progress.clone()), Vec::new()),
         };
-        run_file::write(&folder, record, verdict, machine.workers(), &phases)?;
+        run_file::write(&folder, record, verdict, machine, &phases)?;
         let began = Instant::now();
         let html =
             page::render(&folder, &summary::for_page(record, machine, status, &phases, &findings), None);
@@ -219,7 +221,8 @@ impl Collection {
         }
         session.report.clear();
         warnings.iter().for_each(|warning| session.report.warn(warning));
-        Ok(Saved { path, earlier, phases, findings })
+        let (usage, advice) = (summary::usage(record, machine), summary::slow_stop(record, machine));
+        Ok(Saved { path, earlier, phases, findings, usage, advice })
     }
 }
 
@@ -264,6 +267,7 @@ impl Saved {
     /// Adds where the results are, and what they show.
     pub async fn describe(self, outcome: &mut Outcome) {
         (outcome.outputs, outcome.findings) = (results::tools::outputs(&self.path).await, self.findings);
+        (outcome.usage, outcome.advice) = (self.usage, self.advice);
         (outcome.results, outcome.earlier, outcome.phases) = (Some(self.path), self.earlier, self.phases.0);
     }
 }

@@ -10,7 +10,7 @@ use serde::Serialize;
 use crate::names::{ContextDir, RunId};
 use crate::plan::{DataRecord, Git, Record};
 use crate::results::{RUN_FILE, write_file};
-use crate::run::machine::{Loss, Verdict, Workers};
+use crate::run::machine::{Loss, Machine, Verdict};
 
 /// Seconds by phase, in order.
 #[derive(Default, Clone)]
@@ -46,6 +46,15 @@ struct RunFile<'a> {
     worker_size: Option<Size>,
     git: Option<&'a Git>,
     data: &'a [DataRecord],
+    /// Null where it was not measured.
+    usage: Option<BTreeMap<String, Used>>,
+}
+
+#[derive(Serialize)]
+struct Used {
+    /// In bytes.
+    peak_memory: u64,
+    cpu_seconds: f64,
 }
 
 #[derive(Serialize)]
@@ -59,10 +68,18 @@ pub fn write(
     dir: &Path,
     record: &Record,
     verdict: Option<&Verdict>,
-    workers: &Workers<'_>,
+    machine: &Machine<'_>,
     phases: &Phases,
 ) -> Result<()> {
-    let origin = &record.origin;
+    let (origin, workers) = (&record.origin, machine.workers());
+    let used = |name: &String| {
+        let total = machine.usage.total(name)?;
+        Some((
+            name.clone(),
+            Used { peak_memory: total.memory, cpu_seconds: total.cpu_milliseconds as f64 / 1000.0 },
+        ))
+    };
+    let usage: BTreeMap<_, _> = machine.usage.series.keys().filter_map(used).collect();
     let file = RunFile {
         format: 1,
         run: &record.run,
@@ -73,7 +90,7 @@ pub fn write(
         image: &record.image,
         context: &record.context,
         arguments: &record.arguments,
-        workers: record.workers,
+        workers: workers.count(),
         nodes: workers.nodes(),
         lost_workers: workers.losses().collect(),
         started: &record.started,
@@ -85,6 +102,7 @@ pub fn write(
             .map(|it| Size { cpus: it.cpus().0 as f64 / 1e9, memory: it.memory.0 }),
         git: origin.git.as_ref(),
         data: &origin.data,
+        usage: Some(usage).filter(|usage| !usage.is_empty()),
     };
     write_file(&dir.join(RUN_FILE), (serde_json::to_string_pretty(&file)? + "\n").as_bytes())
 }

@@ -1,12 +1,15 @@
 //! What the machine knows of a run, for `run.json`, the diagnosis and the page.
 
 use std::path::Path;
+use std::time::Duration;
 
 use super::Phases;
 use crate::plan::Record;
 use crate::results::diagnosis::{self, Finding};
 use crate::results::page::{self, Status};
 use crate::run::machine::{Machine, Verdict};
+
+const SLOW_STOP: Duration = Duration::from_secs(15);
 
 pub fn reason(verdict: &Verdict) -> Option<String> {
     verdict.problem.clone().map(|problem| format!("{:#}", anyhow::Error::from(problem)))
@@ -26,6 +29,15 @@ pub fn diagnose(results: &Path, record: &Record, machine: &Machine<'_>, verdict:
         out_of_memory: machine.workers().out_of_memory(),
     };
     diagnosis::diagnose(results, &run)
+}
+
+pub fn usage(record: &Record, machine: &Machine<'_>) -> Option<String> {
+    machine.usage.describe(record, machine.logged_times().map(|(application, _)| application))
+}
+
+pub fn slow_stop(record: &Record, machine: &Machine<'_>) -> Option<String> {
+    let time = machine.stopping_time().filter(|time| *time > SLOW_STOP && !record.quick_stop)?;
+    Some(format!("COMPSs took {} s to stop its workers; --quick-stop shortens that", time.as_secs()))
 }
 
 pub fn ended(verdict: &Verdict) -> Status {
@@ -48,10 +60,18 @@ pub fn for_page(
         };
         format!("{}{node} was lost: {}. {after}", loss.worker, loss.reason)
     });
+    let so_far = || {
+        let last = machine.last_logged.filter(|_| !matches!(status, Status::Running(_)));
+        Some(last.unwrap_or_else(jiff::Timestamp::now).duration_since(machine.start()?.logged).unsigned_abs())
+    };
+    let elapsed = machine.logged_times().map(|(application, _)| application).or_else(so_far);
     page::Run {
         record: record.clone(),
         status,
         phases: phases.0.clone(),
+        workers: machine.workers().count(),
+        usage: machine.usage.clone(),
+        elapsed,
         nodes: machine.workers().nodes(),
         notices: losses.collect(),
         findings: findings.to_vec(),

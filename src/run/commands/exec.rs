@@ -48,11 +48,10 @@ impl Session {
     pub async fn exec(&self, prefix: &str, worker: Option<u32>, words: &[String]) -> Result<Outcome> {
         let (run, holding) = self.interrupt.unless(self.find(prefix)).await?;
         let record = self.record_of(&run, &holding)?;
-        if let Some(number) = worker.filter(|number| *number > record.workers) {
-            let (has, hint) = (
-                count(record.workers as usize, "worker"),
-                format!("give --worker from 1 to {}", record.workers),
-            );
+        let workers = holding.workers(record.workers);
+        if let Some(number) = worker.filter(|number| *number > workers) {
+            let (has, hint) =
+                (count(workers as usize, "worker"), format!("give --worker from 1 to {workers}"));
             return Err(Mistakes::one(hinted(format!("run {run} has {has}, and no worker{number}"), hint)));
         }
         let attach = format!("`{}` collects its files", self.commands.spell(&format!("attach {run}")));

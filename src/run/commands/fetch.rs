@@ -52,7 +52,7 @@ impl Session {
         }
         let collection = driver.collection.as_mut().context("the output was not kept")?;
         driver.audience.finish(Some(&mut collection.spools)).await;
-        let progress = driver.audience.describe_progress(record.workers);
+        let progress = driver.audience.describe_progress(driver.machine.workers().count());
         match collection.save_so_far(self, record, &driver.machine, (master, progress)).await {
             // It may have ended meanwhile, and then it has its results ready.
             Err(error) => driver.catch_up().await.map(|end| self.of_ended(end)).ok_or(error),

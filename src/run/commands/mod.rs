@@ -12,4 +12,5 @@ mod monitor;
 mod prepare;
 pub mod prune;
 pub mod ps;
+mod scale;
 mod take_over;

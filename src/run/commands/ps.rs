@@ -12,6 +12,7 @@ use crate::cluster::{DEPLOY_TIME, Handle, Holding, Mark, Member, State};
 use crate::engine::time_of;
 use crate::names::{ContextDir, RunId};
 use crate::plan::Record;
+use crate::protocol::worker_number;
 use crate::run::Session;
 use crate::run::log::latest_counts;
 
@@ -66,8 +67,10 @@ impl Session {
         let is_old = holding.touched.is_none_or(|time| time + DEPLOY_TIME < self.cluster.engine.clock());
         let is_starting = |state: &State| matches!(state, State::Pending(_) | State::Unplaceable(_));
         // A worker that is being replaced, or that the run does not wait for, holds nothing up.
-        let unstarted = holding.members.iter().filter(|it| is_starting(&it.state) && it.earlier.is_empty());
         let record = holding.record.as_deref().and_then(|label| Record::parse(label).ok());
+        let at_start = record.as_ref().map(|record| record.workers);
+        let is_awaited = |it: &&Member| it.earlier.is_empty() && worker_number(&it.name) <= at_start;
+        let unstarted = holding.members.iter().filter(is_awaited).filter(|it| is_starting(&it.state));
         let spare = record.map_or(0, |record| record.workers - record.workers_to_start()) as usize;
         match master_state(holding) {
             _ if holding.record.is_none() && holding.waiting.is_some() => {
@@ -132,7 +135,7 @@ impl Session {
                 },
                 image: record.as_ref().map(|record| record.image.clone()),
                 image_name: record.as_ref().map(|record| record.image_name().to_owned()),
-                workers: record.as_ref().map(|record| record.workers),
+                workers: record.as_ref().map(|record| holding.workers(record.workers)),
                 name: record.as_ref().and_then(|record| record.origin.name.clone()),
                 owner: record.as_ref().and_then(|record| record.origin.owner.clone()),
                 context: record.as_ref().map(|record| record.context.clone()),

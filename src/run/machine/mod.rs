@@ -14,9 +14,11 @@ mod problem;
 pub mod reasons;
 #[cfg(all(test, target_os = "linux"))]
 mod simulation;
+mod sizing;
 mod stop;
 mod workers;
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -30,6 +32,7 @@ use super::session::Commands;
 use crate::cluster::Handle;
 use crate::plan::Record;
 use crate::protocol::log::Why;
+use crate::results::usage::Usage;
 use conclusion::Fate;
 
 /// How long a master that should be ending may stay silent. It outlasts the links' keep-alive.
@@ -131,6 +134,14 @@ pub struct Machine<'a> {
     remarks: Vec<String>,
     /// The image's `LOCK_FILE`, or nothing.
     pub packages: String,
+    /// The time of the latest line of the log.
+    pub last_logged: Option<Timestamp>,
+    pub usage: Usage,
+    /// The workers that the user has been warned of.
+    near_limit: BTreeSet<String>,
+    stops: sizing::Stops,
+    /// The workers that `scale` has started and the master has turned away, each with the reason.
+    pub not_added: BTreeMap<String, String>,
     start: Option<Start>,
     /// When the application was over, by the master's clock.
     ending: Option<Timestamp>,
@@ -158,6 +169,11 @@ impl<'a> Machine<'a> {
             workers: Workers::new(record),
             remarks: Vec::new(),
             packages: String::new(),
+            last_logged: None,
+            usage: Usage::default(),
+            near_limit: BTreeSet::new(),
+            stops: Default::default(),
+            not_added: BTreeMap::new(),
             start: None,
             ending: None,
             is_evicted: false,

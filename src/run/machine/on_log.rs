@@ -11,6 +11,7 @@ use crate::names::Memory;
 use crate::plan::Delivery;
 use crate::protocol::log::{Frame, Why};
 use crate::run::log::{DAMAGED, Item};
+use crate::text::printable;
 
 const STOPPING_TIME: Duration = Duration::from_secs(20);
 const MOST_REMARKS: usize = 5;
@@ -40,14 +41,26 @@ impl Machine<'_> {
     }
 
     fn on_frame(&mut self, logged: Timestamp, frame: Frame) {
+        self.last_logged = Some(logged);
         // A long log takes its time. Ticks do not count, since a master that hangs goes on sending them.
-        if !matches!(frame, Frame::Tick | Frame::Progress(_))
+        if !matches!(frame, Frame::Tick | Frame::Progress(_) | Frame::Usage(_))
             && !matches!(self.state, State::Starting | State::Asking)
         {
             self.deadline = self.deadline.map(|deadline| deadline.max(self.now + ENDING_TIME));
         }
         match frame {
-            Frame::Data(channel, bytes) => self.actions.push(Action::Output(channel, bytes)),
+            Frame::Data(channel, bytes) => {
+                self.stops.last_output = Some(logged);
+                self.actions.push(Action::Output(channel, bytes));
+            }
+            Frame::Usage(samples) => self.on_usage(logged, samples),
+            Frame::Unmeasured => self.usage.is_unmeasured = true,
+            Frame::PythonStopped => self.stops.add(logged),
+            Frame::NotAdded { worker, why } => {
+                let why = printable(&why);
+                self.say(Message::Warning(format!("{} was not added to the run: {why}", printable(&worker))));
+                self.not_added.insert(worker, why);
+            }
             Frame::Tasks(worker, records) => self.actions.push(Action::TaskOutput(worker, records)),
             Frame::Progress(counts) => self.actions.push(Action::Progress(counts)),
             Frame::ArchiveEnd { channel, sha256 } => {
@@ -72,7 +85,7 @@ impl Machine<'_> {
                 self.on_workers_changed();
             }
             Frame::Idle(worker) => self.workers.set_idle(worker, true),
-            Frame::Serving(worker) => self.workers.set_idle(worker, false),
+            Frame::Serving(worker) => self.workers.set_serving(worker),
             Frame::OutOfMemory(name) if self.workers.set_out_of_memory(&name) => {
                 let (who, cure) =
                     (self.workers.who(&name), if name == "master" { "" } else { "; raise --c-memory" });

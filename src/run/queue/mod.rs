@@ -31,13 +31,19 @@ pub struct OnCluster<'a> {
     session: &'a Session,
     record: Record,
     began: Instant,
+    is_silent: bool,
     awaited: watch::Sender<String>,
 }
 
 impl<'a> OnCluster<'a> {
     /// `began` is about when the session connected.
     pub fn new(session: &'a Session, record: &Record, began: Instant) -> Self {
-        Self { session, record: record.clone(), began, awaited: watch::Sender::default() }
+        Self { session, record: record.clone(), began, is_silent: false, awaited: watch::Sender::default() }
+    }
+
+    /// For a caller that does not wait, and so has nothing to show.
+    pub fn silently(self) -> Self {
+        Self { is_silent: true, ..self }
     }
 
     /// What the run is waiting for. It is empty until the run has had to wait.
@@ -83,7 +89,7 @@ impl Tickets for OnCluster<'_> {
                 return report.warn("this client was asleep or cut off for too long, so the run goes to the back of the queue");
             }
         };
-        if self.awaited.borrow().is_empty() {
+        if self.awaited.borrow().is_empty() && !self.is_silent {
             report.step(&format!("Run {run} waits as {awaited}"));
         }
         report.status(&format!("waiting as {awaited}"));

@@ -3,6 +3,7 @@
 
 mod causes;
 mod packages;
+mod sizing;
 
 use std::io::Write;
 

@@ -59,6 +59,16 @@ def total():
     return MPI.COMM_WORLD.allreduce(1)
 
 
+def main_grows(workers, gate=None):
+    used = set()
+    while len(used) < int(workers):
+        for name in sorted(set(compss_wait_on([nap(0.5) for _ in range(6)])) - used):
+            used.add(name)
+            print("used", name, flush=True)
+    while gate and not os.path.exists("/tmp/go"):
+        time.sleep(0.1)
+
+
 def main_exit():
     compss_wait_on(optional())
     try:

@@ -158,9 +158,7 @@ impl Machine<'_> {
                 self.dismiss_workers();
             }
             State::DismissingWorkers
-                if self.has_started
-                    && !self.is_evicted
-                    && self.workers.all.len() < self.settings.workers as usize =>
+                if self.has_started && !self.is_evicted && self.workers.all.len() < self.known_workers() =>
             {
                 self.enter(State::AwaitingLatecomers, Some(LATECOMER_TIME));
             }

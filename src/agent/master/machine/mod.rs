@@ -2,6 +2,7 @@
 //! It does no I/O and reads no clock. `docs/architecture.md` draws its states.
 
 mod ending;
+mod growth;
 #[cfg(test)]
 mod tests;
 mod workers;
@@ -12,6 +13,7 @@ use crate::protocol::link::{Order, Report};
 use crate::protocol::log::{Counts, Frame, Why};
 use crate::protocol::{FAILED, Failure, MasterSettings, TERMINATED, TICK, TIMED_OUT};
 use ending::Gathering;
+use growth::Growth;
 use workers::Workers;
 
 /// Between SIGTERM and SIGKILL for the application.
@@ -40,6 +42,8 @@ pub enum Input {
     /// The runtime has printed that it could not start its process on that worker.
     Unstarted(String),
     Progress(Counts),
+    /// The answer to `Action::AddToRuntime`.
+    Added(Result<(), String>),
     /// A client asks for it.
     Stop,
     /// SIGTERM, from Docker.
@@ -76,6 +80,8 @@ pub enum Action {
     Tell(Link, Order),
     Close(Link),
     StartApplication,
+    /// Tells the runtime of these workers.
+    AddToRuntime(Vec<String>),
     /// SIGTERM to its process group, since runcompss does not pass signals on to its JVM.
     TerminateApplication,
     /// All that the application and `exec` have started.
@@ -138,6 +144,7 @@ pub struct Machine<'a> {
     /// When `--timeout` ends the application.
     time_limit: Option<Time>,
     workers: Workers,
+    growth: Growth,
     is_prepared: bool,
     has_started: bool,
     is_application_gone: bool,
@@ -160,6 +167,7 @@ impl<'a> Machine<'a> {
             next_tick: Time::ZERO,
             time_limit: None,
             workers: Workers::default(),
+            growth: Growth::default(),
             is_prepared: false,
             has_started: false,
             is_application_gone: false,
@@ -186,6 +194,7 @@ impl<'a> Machine<'a> {
                 self.progress = Some(counts);
                 self.log(Frame::Progress(counts));
             }
+            Input::Added(outcome) => self.on_added(outcome),
             Input::Stop => self.on_stop(),
             Input::Evict => self.on_eviction(),
             Input::ApplicationEnded(code) => self.on_application_ended(code),
@@ -200,6 +209,7 @@ impl<'a> Machine<'a> {
             self.tick();
         }
         while self.advance() {}
+        self.add_waiting_workers();
         std::mem::take(&mut self.actions)
     }
 

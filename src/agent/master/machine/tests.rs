@@ -7,6 +7,7 @@ fn settings(timeout: Option<u64>) -> MasterSettings {
     let handover = Handover::Volume { is_detached: false };
     MasterSettings {
         workers: 1,
+        max_workers: None,
         min_workers: None,
         timeout,
         handover,
@@ -110,4 +111,30 @@ fn a_full_disk_is_tried_again_until_a_client_says_stop() {
     let end =
         [Frame::Uncollected("worker1".into()), Frame::Exit { code: 0, why: Why::Ended }].map(Action::Log);
     assert_eq!(at(&mut machine, 5, full())[..2], end);
+}
+
+#[test]
+fn a_new_worker_joins_only_once_the_runtime_has_taken_it() {
+    let settings = MasterSettings { max_workers: Some(4), ..settings(None) };
+    let mut machine = running(&settings);
+    let mut give = |input| at(&mut machine, 1, input);
+    let comes = |link: u64| Input::Joined { link, name: format!("worker{link}"), task: None };
+    let add = |names: &[&str]| Action::AddToRuntime(names.iter().map(|name| name.to_string()).collect());
+    let refusal = |link: u64, why: &str| {
+        [
+            Action::Log(Frame::NotAdded { worker: format!("worker{link}"), why: why.into() }),
+            Action::Close(link),
+        ]
+    };
+    assert_eq!(give(comes(2)), []);
+    assert_eq!(give(Input::Reported(0, Report::Serving)), [add(&["worker2"])]);
+    assert_eq!([give(comes(3)), give(comes(4)), give(Input::Unlinked(4))], [[], [], []]);
+    assert_eq!(give(comes(5)), refusal(5, "the run's --max-workers does not allow it"));
+
+    let joins = [Action::Welcome(2), Action::Log(Frame::Ready { worker: "worker2".into(), task: None })];
+    assert_eq!(give(Input::Added(Ok(()))), [&joins[..], &[add(&["worker3"])]].concat());
+    assert_eq!(give(Input::Added(Err("no JDK".into()))), refusal(3, "no JDK"));
+    // The runtime knows a replacement already.
+    give(Input::Unlinked(2));
+    assert_eq!(give(comes(2)), joins);
 }

@@ -44,6 +44,9 @@ impl Machine<'_> {
         if !self.takes_workers() || self.workers.refused.contains(&name) {
             return self.actions.push(Action::Close(link));
         }
+        if self.is_new(&name) {
+            return self.on_new_worker(link, name, task);
+        }
         // A replacement can come before the link to a dead node has timed out.
         if let Some(earlier) = self.workers.all.iter().find(|worker| worker.name == name).map(|it| it.link) {
             self.actions.push(Action::Close(earlier));
@@ -57,6 +60,7 @@ impl Machine<'_> {
     }
 
     pub(super) fn on_unlinked(&mut self, link: Link) {
+        self.forget_new_worker(link);
         let Some(index) = self.workers.all.iter().position(|worker| worker.link == link) else { return };
         if self.takes_workers() {
             let Worker { name, .. } = self.workers.all.remove(index);
@@ -84,7 +88,9 @@ impl Machine<'_> {
         let takes_workers = self.takes_workers();
         let Some(worker) = self.workers.all.iter_mut().find(|worker| worker.link == link) else { return };
         let (name, is_serving) = (worker.name.clone(), report == Report::Serving);
+        self.growth.is_runtime_up |= is_serving;
         match report {
+            Report::PythonStopped => self.log(Frame::PythonStopped),
             Report::OutOfMemory => self.log(Frame::OutOfMemory(name)),
             Report::Tasks(records) => self.log(Frame::Tasks(name, records)),
             Report::Changed(size) => self.on_measured(link, name, size),
@@ -107,9 +113,7 @@ impl Machine<'_> {
         let is_any_usable = all.iter().any(|worker| !refused.contains(&worker.name));
         match self.state {
             State::Running if self.workers.is_any_serving() => self.deadline = None,
-            State::Running if refused.len() >= self.settings.workers as usize => {
-                self.end_early(FAILED, Why::Lost)
-            }
+            State::Running if refused.len() >= self.known_workers() => self.end_early(FAILED, Why::Lost),
             State::Running => {
                 self.deadline = Some(self.now + if is_any_usable { TAKE_UP_TIME } else { RETURN_TIME })
             }

@@ -1,5 +1,6 @@
 //! The parts of the page.
 
+mod chart;
 pub mod graphs;
 pub mod jobs;
 mod layout;
@@ -7,6 +8,7 @@ pub mod load;
 pub mod log;
 pub mod overview;
 pub mod tables;
+pub mod usage;
 
 use maud::{Markup, html};
 

@@ -46,10 +46,11 @@ pub fn overview(run: &Run, state: Option<&State>) -> Markup {
             @if !run.notices.is_empty() { div.notice.wait.scroll #notices { @for notice in &run.notices { p { (notice) } } } }
             dl {
                 dt { "Run" } dd { code { (record.run) } ", started " (record.started) }
+                @if let Some(elapsed) = run.elapsed { dt { "Elapsed" } dd { (time(elapsed.as_secs_f64())) } }
                 dt { "Command" } dd { code { "runcompss " (command.join(" ")) } }
                 dt { "Image" } dd { code { (record.image_name()) } }
                 dt { "Workers" } dd {
-                    (count(record.workers as usize, "worker"))
+                    (count(run.workers as usize, "worker"))
                     @if let Some(size) = record.worker_size { ", each with " (size) }
                 }
                 @if !phases.is_empty() { dt { "Phases" } dd { (phases.join(", ")) } }

@@ -6,6 +6,7 @@ use super::{Lacking, key, time};
 use crate::plan::worker_names;
 use crate::results::page::Run;
 use crate::results::page::read::{Graph, State};
+use crate::results::usage::rounded;
 use crate::text::some_of;
 
 pub fn kinds(state: Option<&State>, graph: Option<&Graph>, lacking: Lacking) -> Markup {
@@ -45,21 +46,28 @@ pub fn kinds(state: Option<&State>, graph: Option<&Graph>, lacking: Lacking) -> 
 }
 
 pub fn resources(run: &Run, state: Option<&State>, lacking: Lacking) -> Markup {
-    let mut names: Vec<_> =
-        ["master".to_owned()].into_iter().chain(worker_names(run.record.workers)).collect();
+    let mut names: Vec<_> = ["master".to_owned()].into_iter().chain(worker_names(run.workers)).collect();
     let known = state.map_or(&[][..], |state| &state.resources);
     let others: Vec<_> =
         known.iter().map(|it| it.name.clone()).filter(|name| !names.contains(name)).collect();
     names.extend(others);
+    let is_measured = !run.usage.series.is_empty();
+    // The runtime counts a cost only for cloud machines.
+    let is_shown =
+        |(name, value): &&(String, String)| !name.to_lowercase().contains("cost") || value.parse() != Ok(0.0);
     html! {
         div.scroll #containers { table {
             tr {
                 th { "Name" } th { "Node" }
+                @if is_measured { th.number { "Peak memory" } th.number { "CPU time" } }
                 @if state.is_some() { th.number { "CPUs" } th.number { "GPUs" } th.number { "Memory" } th { "Status" } th { "Runs" } }
             }
             @for name in &names {
                 tr {
                     td { (name) } td { (run.nodes.get(name).map_or("", String::as_str)) }
+                    @if let Some(used) = run.usage.total(name) {
+                        td.number { (rounded(used.memory)) } td.number { (time(used.cpu_milliseconds as f64 / 1000.0)) }
+                    } @else if is_measured { td colspan="2" {} }
                     @if let Some(resource) = known.iter().find(|it| it.name == *name) {
                         td.number { (resource.cpus) } td.number { (resource.gpus) } td.number { (resource.memory_gb) " GB" }
                         td { (resource.status) }
@@ -71,7 +79,7 @@ pub fn resources(run: &Run, state: Option<&State>, lacking: Lacking) -> Markup {
             }
         } }
         @match state {
-            Some(state) => @for (name, value) in &state.statistics { p.faint { (name) ": " (value) } },
+            Some(state) => @for (name, value) in state.statistics.iter().filter(is_shown) { p.faint { (name) ": " (value) } },
             None => (lacking.say("What runs on each needs", &["-m"])),
         }
     }

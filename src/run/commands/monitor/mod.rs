@@ -89,7 +89,9 @@ impl Mirror<'_> {
         let (status, findings) = match verdict {
             Some(verdict) => (summary::ended(verdict), summary::diagnose(folder, record, machine, verdict)),
             None if machine.start().is_none() => (Status::Starting, Vec::new()),
-            None => (Status::Running(driver.audience.describe_progress(record.workers)), Vec::new()),
+            None => {
+                (Status::Running(driver.audience.describe_progress(machine.workers().count())), Vec::new())
+            }
         };
         let mut run = summary::for_page(record, machine, status, &phases, &findings);
         run.notices.extend(self.is_behind.then(|| BEHIND.into()));

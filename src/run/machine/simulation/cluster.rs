@@ -184,6 +184,7 @@ impl<'a> Cluster<'a> {
             Action::Close(link) => {
                 self.end_worker(link, State::Ended { code: Some(0), error: String::new() }, 0)
             }
+            Action::AddToRuntime(_) => panic!("no schedule grows a run"),
             Action::StartApplication => {
                 assert!(self.started.replace(self.now).is_none(), "the application starts twice");
                 self.is_application_running = true;

@@ -21,30 +21,21 @@ const HORIZON: u64 = 1_500_000;
 const MOST_STEPS: usize = 20_000;
 
 fn record(schedule: &Schedule) -> Record {
+    let run = crate::names::RunId::parse("0123456789ab").unwrap();
     Record {
-        format: Record::FORMAT,
-        run: crate::names::RunId::parse("0123456789ab").unwrap(),
-        image: "app".into(),
-        context: "/app".to_owned().try_into().unwrap(),
         workers: schedule.workers as u32,
-        worker_size: None,
         min_workers: Some((schedule.workers - schedule.spare_workers) as u32),
         replacements: REPLACEMENTS as u32,
-        arguments: Vec::new(),
-        started: String::new(),
         start_timeout: START_TIMEOUT,
         delivery: if schedule.place == Place::Far { Delivery::Log } else { Delivery::Archive },
-        sent: None,
-        checkpoints: None,
-        origin: Default::default(),
-        sizes: None,
-        is_queued: false,
+        ..Record::without_master(run, "app".into(), "/app".to_owned().try_into().unwrap())
     }
 }
 
 fn settings(schedule: &Schedule, record: &Record) -> MasterSettings {
     MasterSettings {
         workers: record.workers,
+        max_workers: None,
         min_workers: record.min_workers,
         timeout: None,
         handover: match schedule.place {

@@ -12,6 +12,7 @@ pub use losses::{Loss, REASON_TIME};
 use super::{Message, Time, reasons};
 use crate::cluster::{Handle, Member, State};
 use crate::plan::{Record, worker_names};
+use crate::protocol::worker_number;
 use losses::{Absence, FILES_ARE_GONE, Files, Turn};
 
 /// A worker as the master sees it. One that has never been ready has none.
@@ -41,6 +42,8 @@ pub struct Workers<'a> {
     receiving: BTreeSet<String>,
     /// Those whose runtime process was killed for lack of memory, and is not back.
     idle: BTreeSet<String>,
+    /// Those that came after the start, and on which the runtime has since started its process.
+    taken_up: BTreeSet<String>,
     out_of_memory: BTreeSet<String>,
     absences: Vec<Absence>,
 }
@@ -55,6 +58,7 @@ impl<'a> Workers<'a> {
             links: BTreeMap::new(),
             receiving: BTreeSet::new(),
             idle: BTreeSet::new(),
+            taken_up: BTreeSet::new(),
             out_of_memory: BTreeSet::new(),
             absences: Vec::new(),
         }
@@ -74,6 +78,36 @@ impl<'a> Workers<'a> {
         true
     }
 
+    /// With those that `scale` has added.
+    pub fn count(&self) -> u32 {
+        self.links.keys().filter_map(|name| worker_number(name)).fold(self.record.workers, u32::max)
+    }
+
+    /// For a worker that came after the start: whether the runtime has started its process there, or why it never will.
+    pub fn take_up(&self, name: &str) -> Option<Result<(), String>> {
+        let member = self.members.get(name);
+        match member.map(|member| &member.state) {
+            _ if self.taken_up.contains(name) => Some(Ok(())),
+            _ if self.links.get(name) == Some(&Link::Refused) => {
+                Some(Err("COMPSs could not start its process there".into()))
+            }
+            Some(State::Unplaceable(why)) if self.is_stuck() => {
+                Some(Err(format!("Swarm has no place for it yet: {why}")))
+            }
+            // The log has the reason for one that the master has turned away.
+            Some(State::Ended { code: Some(0), .. }) => None,
+            Some(state) if self.is_gone(name) => {
+                reasons::of_state(state, self.record).map(|it| Err(it.message))
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn set_serving(&mut self, worker: String) {
+        self.idle.remove(&worker);
+        self.taken_up.insert(worker);
+    }
+
     pub(super) fn surveyed(&self) -> Time {
         self.surveyed
     }
@@ -91,7 +125,7 @@ impl<'a> Workers<'a> {
     }
 
     pub(super) fn knows_every_node(&self) -> bool {
-        self.members.values().filter(|member| member.node.is_some()).count() > self.record.workers as usize
+        self.members.values().filter(|member| member.node.is_some()).count() > self.count() as usize
     }
 
     pub(super) fn who(&self, name: &str) -> String {
@@ -122,7 +156,7 @@ impl<'a> Workers<'a> {
             Some(Link::Refused) => self.absences.iter().any(|it| it.worker == *name),
             link => link.is_some(),
         };
-        worker_names(self.record.workers).filter(|name| !has_come(name)).chain(lost).collect()
+        worker_names(self.count()).filter(|name| !has_come(name)).chain(lost).collect()
     }
 
     pub fn losses(&self) -> impl Iterator<Item = &Loss> {
@@ -242,7 +276,7 @@ impl<'a> Workers<'a> {
     }
 
     pub(super) fn are_all_gone(&self) -> bool {
-        worker_names(self.record.workers).all(|name| self.is_gone(&name))
+        worker_names(self.count()).all(|name| self.is_gone(&name))
     }
 
     pub(super) fn is_any_idle(&self) -> bool {

@@ -15,9 +15,8 @@ const PLACEMENT_TIME: Duration = Duration::from_secs(4);
 impl Workers<'_> {
     /// Why the run cannot start, if that is certain: more workers have failed than it can do without.
     pub(in crate::run::machine) fn start_failure(&self) -> Option<Problem> {
-        let is_stuck = self.unplaceable_since.is_some_and(|since| self.surveyed > since + PLACEMENT_TIME);
         let failure = |member: &Member| match &member.state {
-            State::Unplaceable(why) if is_stuck => {
+            State::Unplaceable(why) if self.is_stuck() => {
                 Some(Problem::new(format!("Swarm has no place for {}: {why}", member.name)).with_hint(
                     "reserve less in the override, or wait for other runs to end (`runcompss-docker ps`)",
                 ))
@@ -30,6 +29,10 @@ impl Workers<'_> {
         let spare = (self.record.workers - self.record.workers_to_start()) as usize;
         let of_workers = || self.members.values().filter_map(failure).nth(spare);
         self.master().and_then(failure).or_else(of_workers)
+    }
+
+    pub(super) fn is_stuck(&self) -> bool {
+        self.unplaceable_since.is_some_and(|since| self.surveyed > since + PLACEMENT_TIME)
     }
 
     fn is_ready(&self, name: &str) -> bool {

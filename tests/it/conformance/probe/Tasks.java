@@ -17,6 +17,9 @@ public class Tasks {
                 return result;
             case "heap":
                 return result.append(new long[1 << 28].length / 128 / 1024).append(" MB");
+            case "host":
+                Thread.sleep(300);
+                return result.append(Files.readAllLines(Paths.get("/etc/hostname")).get(0));
             case "name":
                 return result.append(Files.size(Files.write(Paths.get("a\u00f1o.txt"), new byte[3]))).append(" bytes");
             default:

@@ -1,0 +1,116 @@
+//! What a run's containers used, and what follows from that for the next run's size.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use crate::names::Memory;
+use crate::plan::Record;
+use crate::protocol::MASTER;
+use crate::protocol::usage::Sample;
+
+/// A shorter run is mostly the runtime's own start and end.
+const LONG_ENOUGH: Duration = Duration::from_secs(30);
+/// Of the workers' CPUs, in percent.
+const IDLE: f64 = 10.0;
+
+#[derive(Debug, Clone, Default)]
+pub struct Usage {
+    /// For each container, its stretches in order, each with its end by the master's clock.
+    pub series: BTreeMap<String, Vec<(Timestamp, Sample)>>,
+    /// Whether the containers have no cgroups. A run of an earlier release has neither this nor any series.
+    pub is_unmeasured: bool,
+}
+
+/// Whether a worker with that much memory in use is near its limit. A JVM fills its heap whether it needs to or not.
+pub fn is_near_limit(memory: u64, record: &Record) -> bool {
+    record.worker_size.is_some_and(|size| {
+        let percent = if record.worker_heap.is_some_and(|heap| heap.0 > size.memory.0 / 2) { 95 } else { 80 };
+        memory >= size.memory.0 / 100 * percent
+    })
+}
+
+/// To three digits or so.
+pub fn rounded(bytes: u64) -> Memory {
+    Memory(if bytes < 1 << 20 { bytes } else { bytes >> 20 << 20 })
+}
+
+impl Usage {
+    pub fn add(&mut self, end: Timestamp, container: String, sample: Sample) {
+        self.series.entry(container).or_default().push((end, sample));
+    }
+
+    /// A worker's covers its replacements too.
+    pub fn total(&self, container: &str) -> Option<Sample> {
+        let mut total = Sample::default();
+        self.series.get(container)?.iter().for_each(|(_, sample)| total.extend(*sample));
+        Some(total)
+    }
+
+    fn of_workers(&self) -> Option<Sample> {
+        let workers = self.series.keys().filter(|name| *name != MASTER).filter_map(|name| self.total(name));
+        workers.reduce(|mut all, next| {
+            all.extend(next);
+            all
+        })
+    }
+
+    /// One line, for the summary and the page. `application` is how long that ran.
+    pub fn describe(&self, record: &Record, application: Option<Duration>) -> Option<String> {
+        if self.is_unmeasured {
+            return Some("not measured, since this engine gives containers no cgroups".into());
+        }
+        let (workers, size) = (self.of_workers()?, record.worker_size?);
+        let busy = workers.cpus() * 1e11 / size.cpus().0 as f64;
+        let is_idle =
+            busy < IDLE && application >= Some(LONG_ENOUGH) && record.sizes().worker.generic.is_empty();
+        let advice = match (is_near_limit(workers.memory, record), is_idle) {
+            (true, true) => {
+                ". Near the memory limit and mostly idle: raise --c-memory, and try a lower --w or --c-cpu-units"
+            }
+            (true, false) => ". That is near the memory limit: raise --c-memory",
+            (false, true) => ". They were mostly idle: try a lower --w or --c-cpu-units",
+            (false, false) => "",
+        };
+        let master =
+            self.total(MASTER).map(|it| format!("master {}; ", rounded(it.memory))).unwrap_or_default();
+        Some(format!(
+            "{master}workers up to {} of {}, and {busy:.0}% of their CPUs{advice}",
+            rounded(workers.memory),
+            size.memory
+        ))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::plan::WorkerSize;
+    use crate::plan::compose::Cpus;
+
+    #[test]
+    fn advice_needs_plain_evidence() {
+        let run = crate::names::RunId::parse("0123456789ab").unwrap();
+        let mut record = Record::without_master(run, String::new(), "/app".to_owned().try_into().unwrap());
+        record.worker_size = Some(WorkerSize::new(Cpus::cores(2), Memory::gb(1)));
+        let line = |(megabytes, percent, seconds, heap): (u64, u64, u64, Option<u64>)| {
+            let mut usage = Usage::default();
+            for (name, megabytes) in [("master", 300), ("worker1", megabytes), ("worker2", 100)] {
+                let sample = [seconds * 1000, seconds * 20 * percent, (megabytes << 20) + 999];
+                usage.add(Timestamp::UNIX_EPOCH, name.into(), sample.into());
+            }
+            let record = Record { worker_heap: heap.map(|it| Memory(it << 20)), ..record.clone() };
+            usage.describe(&record, Some(Duration::from_secs(seconds))).unwrap()
+        };
+        let runs = [
+            (847, 2, 600, None),
+            (847, 90, 600, None),
+            (847, 90, 600, Some(768)),
+            (400, 2, 600, None),
+            (400, 2, 10, None),
+        ];
+        insta::assert_snapshot!(runs.map(line).join("\n"));
+        assert_eq!(Usage::default().describe(&record, None), None);
+    }
+}

@@ -1,0 +1,148 @@
+//! `scale`.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail};
+use tokio::time::{Instant, timeout};
+
+use super::ps::RunState;
+use crate::error::{Mistakes, hinted};
+use crate::names::RunId;
+use crate::plan::room::{Demand, Sizes};
+use crate::plan::{Constraint, Record, worker_names};
+use crate::run::driver::Driver;
+use crate::run::machine::Goal;
+use crate::run::queue::{self, OnCluster, Waiter};
+use crate::run::{Outcome, Session};
+use crate::text::{count, some_of};
+
+impl Session {
+    /// Returns once the runtime has started its process on each new worker.
+    pub async fn scale(&self, wanted: &str, workers: u32) -> Result<Outcome> {
+        let (run, holding) = self.interrupt.unless(self.find(wanted)).await?;
+        let record = self.record_of(&run, &holding)?;
+        let present = holding.workers(record.workers);
+        check_size(&record, present, workers).map_err(Mistakes::one)?;
+        match self.state_of(&holding) {
+            RunState::Running => self.mention_owner(&run, &holding),
+            RunState::Starting => {
+                bail!(hinted(format!("run {run} is still starting"), "try again in a moment"))
+            }
+            _ => bail!("run {run} has ended"),
+        }
+        match record.is_queued && workers > present {
+            true => self.grow_into_free_room(&record, present, workers).await?,
+            false if workers > record.workers => self.cluster.backend.grow(&record, workers).await?,
+            false => {}
+        }
+        let patience = Duration::from_secs(record.start_timeout);
+        let Ok(taken_up) =
+            timeout(patience, self.interrupt.unless(self.await_take_up(&record, workers))).await
+        else {
+            let late =
+                format!("not every new worker has joined within {}", humantime::format_duration(patience));
+            bail!(hinted(late, "they may yet join; the same command waits for them again"));
+        };
+        taken_up?;
+        self.report.clear();
+        self.report.step(&format!("Run {run} has {}", count(workers as usize, "worker")));
+        Ok(Outcome::default())
+    }
+
+    /// Takes a turn in the queue under an id of its own, and does not wait for it.
+    async fn grow_into_free_room(&self, record: &Record, present: u32, workers: u32) -> Result<()> {
+        let backend = &self.cluster.backend;
+        let (facts, placement) = tokio::try_join!(backend.facts(), backend.placement(record))?;
+        let constraints =
+            placement.constraints.iter().map(|it| it.parse()).collect::<Result<Vec<Constraint>>>()?;
+        let allowed = facts.available().filter(|node| constraints.iter().all(|it| it.allows(node)));
+        let demand = Demand {
+            sizes: Sizes { worker: record.sizes().worker, ..Sizes::default() },
+            workers: workers - present,
+            master_nodes: facts.nodes.iter().map(|node| node.id.clone()).collect(),
+            worker_nodes: allowed.map(|node| node.id.clone()).collect(),
+            most_per_node: placement.max_replicas_per_node,
+        };
+        let turn = Record { run: RunId::new()?, workers: demand.workers, ..record.clone() };
+        let tickets = OnCluster::new(self, &turn, Instant::now()).silently();
+        let mut awaited = tickets.awaited();
+        let find_room = async || {
+            let room = demand.room_to_grow(&record.run, &facts, &backend.loads().await?);
+            let lacking = format!(
+                "the cluster has room for {}, each of {}",
+                count(room as usize, "more worker"),
+                demand.sizes.worker
+            );
+            Ok(if room >= demand.workers { Ok(()) } else { Err(lacking) })
+        };
+        let claim = async {
+            let mut waiter = Waiter::join(tickets, turn.run.clone(), None).await?;
+            waiter.wait(find_room).await.map(|()| waiter)
+        };
+        let claimed = tokio::select! {
+            claimed = self.interrupt.unless(claim) => claimed,
+            Ok(awaited) = awaited.wait_for(|it| !it.is_empty()) => Err(hinted(
+                format!("a queued run grows only into free room, and it would have to wait as {}", *awaited),
+                "ask for fewer workers, or try again once other runs have ended",
+            )),
+        };
+        let grow = async {
+            backend.grow(record, workers).await?;
+            queue::is_placed(self, &Record { workers, ..record.clone() }).await.map(drop)
+        };
+        let grown = match claimed {
+            Ok(mut waiter) => waiter.hold(grow).await,
+            Err(error) => Err(error),
+        };
+        self.remove(&turn.run).await;
+        grown
+    }
+
+    async fn await_take_up(&self, record: &Record, workers: u32) -> Result<()> {
+        let mut driver = Driver::new(self, record, Goal::Verdict, None).looking_on().silently();
+        let mut end = driver.catch_up().await;
+        loop {
+            let machine = &driver.machine;
+            let fate = |name: &String| match machine.not_added.get(name) {
+                Some(why) => Some(Err(why.clone())),
+                None => machine.workers().take_up(name),
+            };
+            let new: Vec<_> =
+                worker_names(workers).skip(record.workers as usize).map(|name| (fate(&name), name)).collect();
+            let awaited = some_of(new.iter().filter(|(fate, _)| fate.is_none()).map(|(_, name)| name));
+            if awaited.is_empty() {
+                let failed =
+                    new.iter().filter_map(|(fate, name)| Some(format!("{name}: {}", fate.clone()?.err()?)));
+                return match some_of(failed) {
+                    none if none.is_empty() => Ok(()),
+                    failed => {
+                        Err(anyhow!(failed).context("not every new worker takes part; the run goes on"))
+                    }
+                };
+            } else if end.is_some() {
+                bail!("run {} has ended before its new workers took part", record.run);
+            }
+            self.report.status(&format!("waiting for {awaited}"));
+            let event = driver.next_event().await;
+            end = driver.handle(event).await;
+        }
+    }
+}
+
+fn check_size(record: &Record, present: u32, workers: u32) -> Result<()> {
+    let (run, most) = (&record.run, record.max_workers.unwrap_or(record.workers));
+    if workers < present {
+        bail!(hinted(
+            format!(
+                "run {run} has {present} workers, and cannot shrink: COMPSs would lose the data that a worker holds"
+            ),
+            "stop the run and start a smaller one; --checkpoint saves finished tasks",
+        ));
+    } else if workers > most {
+        bail!(hinted(
+            format!("run {run} can have at most {}", count(most as usize, "worker")),
+            format!("that is fixed as a run starts; start the next one with --max-workers={workers}"),
+        ));
+    }
+    Ok(())
+}

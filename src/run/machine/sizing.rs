@@ -1,0 +1,78 @@
+//! What the log says of a run's size: what its containers use, and how long the runtime takes to stop its workers.
+
+use std::time::Duration;
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::{Machine, Message};
+use crate::protocol::MASTER;
+use crate::protocol::usage::Sample;
+use crate::results::usage::{is_near_limit, rounded};
+
+/// Workers tend to fill up together, and a hundred warnings say no more than these.
+const MOST_WARNINGS: usize = 5;
+/// The runtime waits this long at most for one worker's Python to stop.
+const STOP_PERIOD: SignedDuration = SignedDuration::from_secs(5);
+/// Two stops that are further apart than this are not part of one ending.
+const STOP_GAP: SignedDuration = SignedDuration::from_secs(15);
+
+/// The latest series of workers whose Python the runtime has stopped.
+#[derive(Default)]
+pub struct Stops {
+    pub last_output: Option<Timestamp>,
+    /// When the wait for the first began, and when the last had stopped.
+    span: Option<(Timestamp, Timestamp)>,
+}
+
+impl Stops {
+    pub fn add(&mut self, now: Timestamp) {
+        let earlier = self.span.filter(|(_, last)| now.duration_since(*last) <= STOP_GAP);
+        let began = (now - STOP_PERIOD).max(self.last_output.unwrap_or(Timestamp::MIN));
+        self.span = Some((earlier.map_or(began, |(began, _)| began), now));
+    }
+
+    /// How long they took, if they led up to that end of the application.
+    pub fn until(&self, end: Timestamp) -> Option<Duration> {
+        let (began, _) = self.span.filter(|(_, last)| end.duration_since(*last) <= STOP_GAP)?;
+        end.duration_since(began).try_into().ok()
+    }
+}
+
+impl Machine<'_> {
+    pub(super) fn on_usage(&mut self, logged: Timestamp, samples: Vec<(String, Sample)>) {
+        for (name, sample) in samples {
+            let is_near =
+                name != MASTER && is_near_limit(sample.memory, self.record) && self.is_application_running();
+            if let Some(size) = self.record.worker_size.filter(|_| is_near)
+                && self.near_limit.len() < MOST_WARNINGS
+                && self.near_limit.insert(name.clone())
+            {
+                self.say(Message::Warning(format!(
+                    "{} is near its memory limit, with {} of {} in use; raise --c-memory for the next run",
+                    self.workers.who(&name),
+                    rounded(sample.memory),
+                    size.memory
+                )));
+            }
+            self.usage.add(logged, name, sample);
+        }
+    }
+
+    /// How long the runtime took to stop its Python workers.
+    pub fn stopping_time(&self) -> Option<Duration> {
+        self.stops.until(self.ending?)
+    }
+}
+
+#[test]
+fn only_stops_that_lead_up_to_the_end_count_as_the_ending() {
+    let at = |second| Timestamp::from_second(second).unwrap();
+    let ending = |last_output, times: &[i64], end| {
+        let mut stops = Stops { last_output: Some(at(last_output)), span: None };
+        times.iter().for_each(|time| stops.add(at(*time)));
+        stops.until(at(end)).map(|time| time.as_secs())
+    };
+    assert_eq!(ending(98, &[100, 104, 109, 113], 115), Some(17));
+    assert_eq!(ending(0, &[40, 100, 104], 106), Some(11));
+    assert_eq!(ending(0, &[40, 44], 106), None);
+}
