@@ -47,7 +47,9 @@ fn main() -> Result<()> {
         list += &format!("({machine:?}, include_bytes!({packed:?})),");
     }
     if list.is_empty() {
-        println!("cargo::warning=this build has no agent, and so cannot start a run: see docs/engines.md");
+        println!(
+            "cargo::warning=this build has no agent, and so cannot start a run: see docs/reference/engines.md"
+        );
     }
     Ok(fs::write(out.join("agents.rs"), format!("&[{list}]"))?)
 }

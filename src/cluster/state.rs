@@ -1,6 +1,6 @@
 //! What a cluster holds of a run, in the same terms for both back ends.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::SystemTime;
 
 use crate::error::Hinted;
@@ -130,12 +130,18 @@ impl Holding {
         self.roles.iter().any(|it| it == role)
     }
 
-    /// How many workers the run has, if it started with that many. One that `scale` has added and the master has turned
-    /// away has exited 0.
-    pub fn workers(&self, at_start: u32) -> u32 {
+    /// The numbers of the run's workers, if it started with that many. One that `scale` has started counts once its
+    /// container runs, and no longer if the master has turned it away, which makes it exit 0.
+    pub fn workers(&self, at_start: u32) -> BTreeSet<u32> {
         let is_live = self.master().is_some_and(|master| master.state == State::Running);
-        let stays = |it: &&Member| !(is_live && matches!(it.state, State::Ended { code: Some(0), .. }));
-        self.members.iter().filter(stays).filter_map(|it| worker_number(&it.name)).fold(at_start, u32::max)
+        let takes_part = |it: &&Member| match it.state {
+            State::Pending(_) | State::Unplaceable(_) => !it.earlier.is_empty(),
+            State::Ended { code: Some(0), .. } => !is_live,
+            _ => true,
+        };
+        (1..=at_start)
+            .chain(self.members.iter().filter(takes_part).filter_map(|it| worker_number(&it.name)))
+            .collect()
     }
 
     pub fn master(&self) -> Option<&Member> {

@@ -3,6 +3,7 @@
 use ipnet::Ipv4Net;
 
 use super::compose::{Cpus, Map};
+use super::room::Load;
 use crate::names::{Memory, Platform};
 
 #[derive(Debug, Clone)]
@@ -54,6 +55,8 @@ pub struct Facts {
     pub connected: String,
     /// Every network's name and subnet.
     pub subnets: Vec<(String, Ipv4Net)>,
+    /// The tasks of other people's services. They are read only for a queued run.
+    pub other_services: Vec<Load>,
     /// The Swarm's `--default-addr-pool`.
     pub address_pools: Vec<Ipv4Net>,
     /// These two are known of a plain engine, and empty for a Swarm.
@@ -64,6 +67,16 @@ pub struct Facts {
 impl Facts {
     pub fn available(&self) -> impl Iterator<Item = &Node> {
         self.nodes.iter().filter(|node| node.unavailable.is_none())
+    }
+
+    /// The node, with only the CPUs and the memory that other people's services leave.
+    pub fn left_on(&self, node: &Node) -> Node {
+        let mut left = node.clone();
+        for load in self.other_services.iter().filter(|load| load.node == node.id) {
+            left.cpus.0 = left.cpus.0.saturating_sub(load.size.nano_cpus);
+            left.memory.0 = left.memory.0.saturating_sub(load.size.memory);
+        }
+        left
     }
 
     /// The platform that a plain engine is to emulate, if the image has not its own. Swarm emulates nothing.

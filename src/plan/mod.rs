@@ -114,7 +114,7 @@ impl Plan {
     /// A stack to deploy by hand: it has no run labels, and its log is the application's plain output.
     pub fn manual(request: &Request, subject: &Subject<'_>) -> Result<Self> {
         let mut stack = request.stack.clone();
-        nodes::default_limits(&mut stack.services.worker, &[], 1);
+        nodes::default_limits(&mut stack.services.worker, &[]);
         subnet::settle(&mut stack.networks.default, request.most_workers(), None, 0)?;
         let target = Target { handover: Handover::Manual, agents: agents::all(subject.agents)?, live: None };
         Self::complete(stack, Vec::new(), request, subject, target)
@@ -129,9 +129,10 @@ impl Plan {
         notices.extend(engine::emulate(&mut stack, facts, live.platforms));
         let [master, worker] = stack.both_mut();
         let able = nodes::place("worker", worker, request.min_workers, facts, live.platforms)?;
-        // A queued run gets its room to itself, so the defaults must leave room for all of its workers.
-        let per_node = if request.is_queued { request.workers().div_ceil(able.len() as u32) } else { 1 };
-        nodes::default_limits(worker, &able, per_node);
+        if request.is_queued {
+            nodes::share_out(worker, request.most_workers(), &able, facts);
+        }
+        nodes::default_limits(worker, &able);
         let heap = request.heap(worker, WORKER_JVM, subject.image_env).size();
         notices.extend(nodes::oversubscription(&request.stack.services.worker, heap, &able));
         let limits = &worker.deploy.resources.limits;

@@ -325,6 +325,26 @@ pub mod tests {
     }
 
     #[test]
+    fn a_queued_runs_defaults_fit_beside_a_service_that_never_ends() {
+        let monitor = Size { nano_cpus: 100_000_000, ..size(0, 1) };
+        let facts = Facts {
+            other_services: vec![load(0, monitor.clone(), true), load(1, monitor, true)],
+            ..cluster(2)
+        };
+        let default_for = |workers| {
+            let mut worker = Service::default();
+            super::super::fit::nodes::share_out(
+                &mut worker,
+                workers,
+                &facts.nodes.iter().collect::<Vec<_>>(),
+                &facts,
+            );
+            Size::of_service(&worker).to_string()
+        };
+        assert_eq!([1, 4, 100].map(default_for), ["4 CPUs and 8 GB", "3 CPUs and 7.5 GB", "1 CPU and 1 GB"]);
+    }
+
+    #[test]
     fn only_a_node_that_this_run_overfills_with_others_is_named() {
         let (facts, run) = (cluster(3), RunId::parse("0123456789ab").unwrap());
         let own = |node, gb| Load { run: Some(run.clone()), ..load(node, size(1, gb), false) };

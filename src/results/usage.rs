@@ -21,6 +21,8 @@ pub struct Usage {
     pub series: BTreeMap<String, Vec<(Timestamp, Sample)>>,
     /// Whether the containers have no cgroups. A run of an earlier release has neither this nor any series.
     pub is_unmeasured: bool,
+    /// When the application started. Until then the workers only wait for each other.
+    pub started: Option<Timestamp>,
 }
 
 /// Whether a worker with that much memory in use is near its limit. A JVM fills its heap whether it needs to or not.
@@ -48,12 +50,15 @@ impl Usage {
         Some(total)
     }
 
+    /// Since the application started.
     fn of_workers(&self) -> Option<Sample> {
-        let workers = self.series.keys().filter(|name| *name != MASTER).filter_map(|name| self.total(name));
-        workers.reduce(|mut all, next| {
-            all.extend(next);
-            all
-        })
+        let samples = self.series.iter().filter(|(name, _)| *name != MASTER).flat_map(|(_, series)| series);
+        samples.filter(|(end, _)| Some(*end) >= self.started).map(|(_, sample)| *sample).reduce(
+            |mut all, next| {
+                all.extend(next);
+                all
+            },
+        )
     }
 
     /// One line, for the summary and the page. `application` is how long that ran.
@@ -95,7 +100,8 @@ mod tests {
         let mut record = Record::without_master(run, String::new(), "/app".to_owned().try_into().unwrap());
         record.worker_size = Some(WorkerSize::new(Cpus::cores(2), Memory::gb(1)));
         let line = |(megabytes, percent, seconds, heap): (u64, u64, u64, Option<u64>)| {
-            let mut usage = Usage::default();
+            let mut usage = Usage { started: Some(Timestamp::UNIX_EPOCH), ..Usage::default() };
+            usage.add(Timestamp::MIN, "worker1".into(), [3_600_000, 0, 0].into());
             for (name, megabytes) in [("master", 300), ("worker1", megabytes), ("worker2", 100)] {
                 let sample = [seconds * 1000, seconds * 20 * percent, (megabytes << 20) + 999];
                 usage.add(Timestamp::UNIX_EPOCH, name.into(), sample.into());

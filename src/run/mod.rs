@@ -11,6 +11,7 @@ mod owner;
 mod preflight;
 mod queue;
 mod session;
+mod suggestion;
 mod visit;
 
 pub use crate::protocol::{FAILED, TIMED_OUT};
@@ -19,6 +20,7 @@ pub use outcome::Outcome;
 pub use owner::owner;
 pub use preflight::data::DataFlag;
 pub use session::Session;
+pub use suggestion::Suggest;
 
 /// Waits for the future, or for ever if there is none.
 async fn if_any<F: Future>(future: Option<F>) -> F::Output {

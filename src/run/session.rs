@@ -1,6 +1,6 @@
 //! What every command on a cluster works with.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -8,6 +8,7 @@ use bollard::models::ContainerStateStatusEnum as Status;
 
 use super::Interrupt;
 use super::machine::{Remains, Source};
+use super::suggestion::Commands;
 use crate::cluster::{Cluster, Mark};
 use crate::engine::{Address, Endpoint, Engine, container_status, errands};
 use crate::error::hint_of;
@@ -15,7 +16,7 @@ use crate::names::RunId;
 use crate::plan::facts::Node;
 use crate::plan::{Record, room};
 use crate::report::Report;
-use crate::text::shell_word;
+use crate::run::Suggest;
 
 /// A cluster, and the user at our end.
 pub struct Session {
@@ -25,30 +26,6 @@ pub struct Session {
     /// Where results go, if the user said.
     pub results_dir: Option<PathBuf>,
     pub commands: Commands,
-}
-
-/// Spells a subcommand as the user must type it to reach this cluster and the same results folder.
-#[derive(Default, Clone)]
-pub struct Commands {
-    manager: String,
-    results_dir: String,
-}
-
-impl Commands {
-    fn new(endpoint: &Endpoint, results_dir: Option<&Path>) -> Self {
-        let address = shell_word(endpoint.to_string().trim_start_matches("tcp://"));
-        let results_dir =
-            results_dir.map(|dir| format!(" --results-dir={}", shell_word(&dir.to_string_lossy())));
-        Self {
-            manager: if endpoint.explicit { format!(" --s={address}") } else { String::new() },
-            results_dir: results_dir.unwrap_or_default(),
-        }
-    }
-
-    pub fn spell(&self, words: &str) -> String {
-        let collects = words.starts_with("attach") || words.starts_with("stop");
-        format!("runcompss-docker {words}{}{}", self.manager, if collects { &self.results_dir } else { "" })
-    }
 }
 
 impl Session {
@@ -101,7 +78,7 @@ impl Session {
 
     /// For `--keep`: notes that the run may be removed.
     pub(super) async fn keep(&self, record: &Record) {
-        let (run, prune) = (&record.run, self.commands.spell(&format!("prune {}", record.run)));
+        let (run, prune) = (&record.run, self.commands.spell(Suggest::Prune(&record.run)));
         match self.cluster.backend.mark(record, Mark::Collected).await {
             Ok(()) => self.report.note(&format!("run {run} stays on the cluster until `{prune}`")),
             Err(error) => self.report.warn(&format!("run {run} could not be marked as collected: {error:#}")),
@@ -110,7 +87,7 @@ impl Session {
 
     /// The results are safe by now, so a failure here is a warning and the exit code stands.
     pub(super) async fn remove(&self, run: &RunId) {
-        let command = self.commands.spell(&format!("prune --force {run}"));
+        let command = self.commands.spell(Suggest::ForcePrune(run));
         self.report.set_unfinished(Some(command.clone()));
         self.report.status("removing the run");
         errands::finish().await;

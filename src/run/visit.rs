@@ -21,6 +21,7 @@ use crate::error::hinted;
 use crate::legacy;
 use crate::plan::Record;
 use crate::protocol::visit::{Purpose, REFUSED, TORN, Visit};
+use crate::run::Suggest;
 
 /// Of what a container writes to stderr.
 const MOST_REMARKS: usize = 4096;
@@ -52,7 +53,7 @@ impl Session {
         record: &Record,
         holding: &Holding,
     ) -> Result<Option<Master<'_>>> {
-        let (run, spell) = (&record.run, |verb: &str| self.commands.spell(&format!("{verb} {}", record.run)));
+        let (run, spell) = (&record.run, |command| self.commands.spell(command));
         let starting =
             || hinted(format!("the master of run {run} is still starting"), "try again in a moment");
         let master = holding.master().ok_or_else(starting)?;
@@ -67,12 +68,12 @@ impl Session {
                 format!(
                     "if that node is a manager, give its address as --s. For later runs, keep this manager active and \
                      let the master run on it. `{}` works from here",
-                    spell("logs --task-output")
+                    spell(Suggest::TaskLogs(run))
                 ),
             )),
             _ if !record.takes_visits() => Err(hinted(
                 format!("an earlier release started run {run}, and its master cannot serve {command}"),
-                format!("`{}` and `{}` work", spell("logs"), spell("attach")),
+                format!("`{}` and `{}` work", spell(Suggest::Logs(run)), spell(Suggest::Attach(run))),
             )),
             (_, Handle::Container(id)) => Ok(Some(Master {
                 engine: &self.cluster.engine,

@@ -138,8 +138,11 @@ fn a_queued_run_waits_for_a_services_reservation_with_the_files_it_was_started_w
     case.add("app", "#!/bin/sh\necho early");
     let waiting =
         case.send("--w=3 --queue --detach ./app").spawn().says("the cluster has room for 0 of its 3 workers");
+    let waiting = waiting.says("because of other services' reservations");
     case.add("app", "#!/bin/sh\necho late");
-    let collect = case.manage(On::Swarm, "collect").spawn().says("waiting for 1 run");
+    let [collect, interrupted] =
+        [(); 2].map(|()| case.manage(On::Swarm, "collect").spawn().says("waiting for 1 run"));
+    interrupted.signal(SIGINT).exits(130);
     docker(1, &format!("service rm {service}"));
     let id = waiting.exits(0).stdout();
     collect.exits(0).says(&format!("{id}  -  succeeded"));

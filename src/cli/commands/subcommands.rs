@@ -58,7 +58,7 @@ pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outc
         }
         "collect" => {
             let wanted: Vec<_> = values.split.all("id").map(str::to_owned).collect();
-            return user.interrupt.unless(collect(&session, &wanted, switch("keep"), user)).await;
+            return collect(&session, &wanted, switch("keep"), user).await;
         }
         "scale" => return session.scale(&id, workers.unwrap_or_default()).await,
         "exec" => return session.exec(&id, worker, &command).await,
@@ -86,12 +86,18 @@ pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outc
 async fn collect(session: &Session, wanted: &[String], keep: bool, user: &User) -> Result<Outcome> {
     let tell = |outcome: &Outcome| {
         _ = print_data(&summary::line(outcome));
+        outcome.earlier.iter().for_each(|it| {
+            user.report.note(&format!("the earlier results there are now in {}", summary::short(it)))
+        });
         summary::print_causes(&user.console, outcome);
         github::report(&user.console, outcome);
     };
     let codes = session.collect(wanted, keep, tell).await?;
     let failed: Vec<_> = codes.iter().copied().filter(|code| *code != 0).collect();
     match codes.len() {
+        _ if user.interrupt.received().is_some() => {
+            user.report.step("Any other runs go on; collect them later")
+        }
         0 => user.report.warn(&printable(&format!("{} has no run to collect on this cluster", owner()))),
         all => user.report.step(&format!("{} of {} succeeded", all - failed.len(), count(all, "run"))),
     }

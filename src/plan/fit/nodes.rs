@@ -145,18 +145,26 @@ fn check_generic_support(service: &Service, facts: &Facts) -> Result<()> {
     }
 }
 
-/// Gives the workers the limits that the user left open: the default, or what the smallest node has for each of
-/// `per_node` workers.
-pub fn default_limits(worker: &mut Service, nodes: &[&Node], per_node: u32) {
+/// Gives the workers the limits that the user left open: the default, or what the smallest node has.
+pub fn default_limits(worker: &mut Service, nodes: &[&Node]) {
     let Resources { limits, reservations } = &mut worker.deploy.resources;
-    let cpus_on = |node: &&Node| Cpus::cores((node.cpus.units() / per_node).max(1)).min(node.cpus);
-    let memory_on = |node: &&Node| {
-        Memory(node.memory.0 / u64::from(per_node)).max(Memory::gb(1)).min(node.memory).rounded_down()
-    };
-    let cpus = nodes.iter().map(cpus_on).fold(DEFAULT_CPUS, Ord::min);
-    let memory = nodes.iter().map(memory_on).fold(DEFAULT_MEMORY, Ord::min);
+    let cpus = nodes.iter().map(|node| node.cpus).fold(DEFAULT_CPUS, Ord::min);
+    let memory = nodes.iter().map(|node| node.memory.rounded_down()).fold(DEFAULT_MEMORY, Ord::min);
     limits.cpus = limits.cpus.or(reservations.cpus.max(Some(cpus)));
     limits.memory = limits.memory.or(reservations.memory.max(Some(memory)));
+}
+
+/// The same for a queued run, which gets its room to itself. So that many workers must fit beside the services of
+/// other people, which may never end. No default falls below 1 CPU and 1 GB for that.
+pub fn share_out(worker: &mut Service, workers: u32, nodes: &[&Node], facts: &Facts) {
+    let per_node = u64::from(workers).div_ceil(nodes.len() as u64);
+    let share_of = |node: &&Node| {
+        let left = facts.left_on(node);
+        let cpus = Cpus::cores(Cpus(left.cpus.0 / per_node).units()).min(node.cpus);
+        Node { cpus, memory: Memory(left.memory.0 / per_node).max(Memory::gb(1)).min(node.memory), ..left }
+    };
+    let shares: Vec<_> = nodes.iter().map(share_of).collect();
+    default_limits(worker, &shares.iter().collect::<Vec<_>>());
 }
 
 /// For `--queue`: on a Swarm, each container reserves all that it may take. A run that could never start is refused.

@@ -42,7 +42,7 @@ pub struct Run {
     pub status: Status,
     pub phases: Vec<(&'static str, f64)>,
     /// With those that `scale` has added.
-    pub workers: u32,
+    pub workers: Vec<String>,
     pub usage: Usage,
     /// Since the application's start, and until its end.
     pub elapsed: Option<Duration>,

@@ -31,7 +31,7 @@ fn page_with(usage: Usage, arguments: &[&str], files: &[(&str, String)]) -> Stri
         record: serde_json::from_value(record).unwrap(),
         status: Status::Ended { code: 1, reason: Some(ODD.into()) },
         phases: vec![("application", 75.0)],
-        workers: 1,
+        workers: vec!["worker1".into()],
         usage,
         elapsed: Some(Duration::from_secs(75)),
         nodes: [("worker1".into(), ODD.into())].into(),

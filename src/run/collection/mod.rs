@@ -152,7 +152,8 @@ impl Collection {
         let (began, mut draft) = (Instant::now(), self.draft(self.destination.stage()?)?);
         let assembly = Assembly::new(draft.staging.path(), &record.context, Some(self.destination.path()));
         let mut route = FromLiveRun::new(master, &self.destination, &session.report);
-        let parts = MASTERS_PARTS.into_iter().chain((1..=machine.workers().count()).map(Part::Worker));
+        let parts =
+            MASTERS_PARTS.into_iter().chain(machine.workers().numbers().into_iter().map(Part::Worker));
         // A file that has gone since it was listed is just not there.
         let Remarks { warnings, refused, .. } =
             assemble(&mut route, parts, assembly).await.context("cannot fetch the master's files")?;

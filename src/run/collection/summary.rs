@@ -69,7 +69,7 @@ pub fn for_page(
         record: record.clone(),
         status,
         phases: phases.0.clone(),
-        workers: machine.workers().count(),
+        workers: machine.workers().names().collect(),
         usage: machine.usage.clone(),
         elapsed,
         nodes: machine.workers().nodes(),

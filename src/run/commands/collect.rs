@@ -16,7 +16,7 @@ use crate::report::{Report, Reporter};
 use crate::results::{Destination, is_replaceable};
 use crate::run::collection::Collection;
 use crate::run::driver::Driver;
-use crate::run::machine::{Event, Goal};
+use crate::run::machine::Goal;
 use crate::run::{Interrupt, Outcome, Session};
 use crate::text::{count, printable};
 
@@ -27,7 +27,8 @@ impl Session {
     /// With no run named, all of the caller's that have results to come. `tell` gets each outcome as it is known.
     /// Returns the exit codes.
     pub async fn collect(&self, wanted: &[String], keep: bool, tell: impl Fn(&Outcome)) -> Result<Vec<u8>> {
-        let (mut holdings, mut codes) = (self.cluster.backend.holdings().await?, Vec::new());
+        let (mut holdings, mut codes) =
+            (self.interrupt.unless(self.cluster.backend.holdings()).await?, Vec::new());
         let mut finish = |outcome: Outcome| {
             tell(&outcome);
             codes.push(outcome.code);
@@ -39,13 +40,15 @@ impl Session {
                 Err(error) => finish(Outcome { name: Some(word.clone()), ..error.into() }),
             }
         }
-        holdings.retain(|run, holding| match wanted {
-            [] => {
-                is_mine(holding)
-                    && !matches!(self.state_of(holding), RunState::Collected | RunState::Leftover)
-            }
-            _ => named.contains(run),
-        });
+        // A run that lost its place in the queue is a result that is missing, so it counts as a failure.
+        let is_due = |holding: &Holding| match self.state_of(holding) {
+            RunState::Collected => false,
+            RunState::Leftover => holding.record.is_none(),
+            _ => true,
+        };
+        holdings.retain(
+            |run, it| if wanted.is_empty() { is_mine(it) && is_due(it) } else { named.contains(run) },
+        );
         let mut runs: Vec<_> = holdings.into_iter().collect();
         runs.sort_by_key(|(_, it)| (it.record.is_none(), self.state_of(it) != RunState::Ended, it.began));
         runs.iter().for_each(|(run, holding)| self.mention_owner(run, holding));
@@ -67,7 +70,9 @@ impl Session {
             self.report.status(&format!("waiting for {}", count(left, "run")));
             let Some(outcome) = outcomes.next().await else { break };
             self.report.clear();
-            finish(outcome);
+            if outcome.results.is_some() || self.interrupt.received().is_none() {
+                finish(outcome);
+            }
             left -= 1;
         }
         Ok(codes)
@@ -95,7 +100,8 @@ impl Session {
         usual
     }
 
-    /// In a session of its own, which no signal reaches: Ctrl-C ends the wait, and leaves the runs alone.
+    /// In a session of its own, which no signal reaches. Ctrl-C ends the wait and leaves the run alone, but a
+    /// collection or a removal that has begun is finished.
     async fn collect_one(
         &self,
         run: &RunId,
@@ -110,9 +116,16 @@ impl Session {
             results_dir: folder,
             commands: self.commands.clone(),
         };
-        let record = session.record_of(run, &session.await_deployment(run, holding).await?)?;
+        let record =
+            session.record_of(run, &self.interrupt.unless(session.await_deployment(run, holding)).await?)?;
         let collection = Collection::new(&session, &record.context)?;
-        Ok(Driver::new(&session, &record, Goal::Results { keep }, Some(collection)).run(Event::Timer).await.0)
+        let mut driver = Driver::new(&session, &record, Goal::Results { keep }, Some(collection));
+        loop {
+            let event = self.interrupt.unless(async { Ok(driver.next_event().await) }).await?;
+            if let Some((outcome, _)) = driver.handle(event).await {
+                return Ok(outcome);
+            }
+        }
     }
 }
 

@@ -16,6 +16,7 @@ use crate::error::{Mistakes, hinted};
 use crate::names::RunId;
 use crate::protocol::log::Channel;
 use crate::protocol::visit::{Purpose, Terminal};
+use crate::run::Suggest;
 use crate::run::log::Echo;
 use crate::run::visit::Streams;
 use crate::run::{Outcome, Session};
@@ -48,13 +49,13 @@ impl Session {
     pub async fn exec(&self, prefix: &str, worker: Option<u32>, words: &[String]) -> Result<Outcome> {
         let (run, holding) = self.interrupt.unless(self.find(prefix)).await?;
         let record = self.record_of(&run, &holding)?;
-        let workers = holding.workers(record.workers);
+        let workers = holding.workers(record.workers).pop_last().unwrap_or(0);
         if let Some(number) = worker.filter(|number| *number > workers) {
             let (has, hint) =
                 (count(workers as usize, "worker"), format!("give --worker from 1 to {workers}"));
             return Err(Mistakes::one(hinted(format!("run {run} has {has}, and no worker{number}"), hint)));
         }
-        let attach = format!("`{}` collects its files", self.commands.spell(&format!("attach {run}")));
+        let attach = format!("`{}` collects its files", self.commands.spell(Suggest::Attach(&run)));
         let master = self
             .enter("exec", &record, &holding)?
             .ok_or_else(|| hinted(format!("run {run} has ended"), attach))?;

@@ -4,6 +4,7 @@ use anyhow::{Context, Result};
 
 use crate::error::hinted;
 use crate::plan::Record;
+use crate::run::Suggest;
 use crate::run::collection::Collection;
 use crate::run::driver::Driver;
 use crate::run::machine::{Event, Goal, Results};
@@ -62,9 +63,8 @@ impl Session {
 
     /// How an ended run went is in run.json, and no concern of our exit code.
     fn of_ended(&self, (mut outcome, results): (Outcome, Results)) -> Outcome {
-        if results == Results::Whole {
-            let run = outcome.run.take().map(|run| run.to_string()).unwrap_or_default();
-            let attach = self.commands.spell(&format!("attach {run}"));
+        if let Some(run) = outcome.run.take_if(|_| results == Results::Whole) {
+            let attach = self.commands.spell(Suggest::Attach(&run));
             self.report.step(&format!(
                 "Run {run} has ended with exit code {}; `{attach}` also removes it",
                 outcome.code

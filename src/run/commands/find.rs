@@ -11,6 +11,7 @@ use crate::cluster::{Holding, Holdings};
 use crate::error::{Mistakes, hinted};
 use crate::names::RunId;
 use crate::plan::{Origin, Record};
+use crate::run::Suggest;
 use crate::run::{Session, owner};
 use crate::text::{printable, some_of};
 
@@ -51,7 +52,7 @@ impl Session {
         if found.is_empty() {
             found.extend(holdings.iter().filter(|(run, _)| run.as_str().starts_with(&wanted.to_lowercase())));
         }
-        let hint = format!("`{}` lists the runs", self.commands.spell("ps"));
+        let hint = format!("`{}` lists the runs", self.commands.spell(Suggest::Ps));
         if found.len() > 1 || wanted.is_empty() {
             let runs = some_of(found.iter().map(|(run, holding)| describe(run, holding)));
             return Err(Mistakes::one(hinted(
@@ -95,12 +96,16 @@ impl Session {
 
     pub(super) fn record_of(&self, run: &RunId, holding: &Holding) -> Result<Record> {
         if self.state_of(holding) == RunState::Queued {
-            let hint = format!("`{}` waits for it", self.commands.spell(&format!("attach {run}")));
+            let hint = format!("`{}` waits for it", self.commands.spell(Suggest::Attach(run)));
             return Err(hinted(format!("run {run} is still in the queue"), hint));
         }
-        let hint = format!("`{}` removes what is left of it", self.commands.spell(&format!("stop {run}")));
-        let label =
-            holding.record.as_deref().ok_or_else(|| hinted(format!("run {run} has no master"), hint))?;
+        let hint = format!("`{}` removes what is left of it", self.commands.spell(Suggest::Stop(run)));
+        let why = if holding.waiting.is_some() {
+            "lost its place in the queue, since its client has gone"
+        } else {
+            "no master"
+        };
+        let label = holding.record.as_deref().ok_or_else(|| hinted(format!("run {run} has {why}"), hint))?;
         Record::parse(label).with_context(|| format!("cannot take over run {run}"))
     }
 }

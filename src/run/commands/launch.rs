@@ -14,6 +14,7 @@ use crate::names::RunId;
 use crate::plan::{Files, Notice, Plan, Request};
 use crate::protocol::{ENV_FILE, KEY_FILE};
 use crate::report::Report;
+use crate::run::Suggest;
 use crate::run::collection::{Collection, Phases};
 use crate::run::driver::Driver;
 use crate::run::log::Shown;
@@ -22,11 +23,17 @@ use crate::run::preflight::data::{self, DataFlag};
 use crate::run::queue::{self, LeftQueue, OnCluster, Waiter};
 use crate::run::{Outcome, Session, if_any, preflight};
 
-/// Docker now and then fails to start a task that has secrets (moby/moby#48783). Swarm replaces a worker, but must
-/// never restart a master.
-const DOCKERS_RACE: &str = "unable to remount dir as readonly";
-/// A queued run is also deployed again if it finds its room taken.
-const MOST_DEPLOYS: u32 = 5;
+/// How often a run is deployed before its failure to start stands.
+const MOST_DEPLOYS: u32 = 3;
+
+/// How one attempt at a run ended. After the last two nothing has run, and the attempt has been removed.
+enum Attempt {
+    Ended(Box<Outcome>),
+    /// A queued run found its room taken as it was deployed.
+    RoomTaken,
+    /// Docker failed to start the master, for no fault of the run's.
+    DockersRace,
+}
 
 pub struct Launch {
     pub request: Request,
@@ -64,33 +71,28 @@ impl Launch {
         let (mut attempts, mut queued_since) = (0, None);
         loop {
             attempts += 1;
-            let is_last = attempts == MOST_DEPLOYS;
-            let Some(outcome) = self.run_once(session, began, &mut queued_since, is_last).await? else {
-                session
-                    .report
-                    .note("something else took the room first, and nothing has run; back in the queue");
-                continue;
+            let why = match self.run_once(session, began, &mut queued_since, attempts == MOST_DEPLOYS).await?
+            {
+                Attempt::Ended(outcome) => return Ok(*outcome),
+                Attempt::RoomTaken => {
+                    "something else took the room first, and nothing has run; back in the queue"
+                }
+                Attempt::DockersRace => {
+                    "Docker could not mount the master's secrets, and nothing has run; deploying it again"
+                }
             };
-            let said = outcome.error.as_ref().map(|error| format!("{error:#}")).unwrap_or_default();
-            let has_not_started =
-                said.starts_with("master") && said.contains(" did not start: ") && outcome.results.is_none();
-            if is_last || !(has_not_started && said.contains(DOCKERS_RACE)) {
-                return Ok(outcome);
-            }
-            session
-                .report
-                .note("Docker could not mount the master's secrets, and nothing has run; deploying it again");
+            session.report.note(why);
         }
     }
 
-    /// `None` if a queued run has been withdrawn, and should wait again in the place that it has had since then.
+    /// `queued_since` keeps a queued run's place for its next attempt.
     async fn run_once(
         &self,
         session: &Session,
         began: Instant,
         queued_since: &mut Option<SystemTime>,
         is_last: bool,
-    ) -> Result<Option<Outcome>> {
+    ) -> Result<Attempt> {
         let run = RunId::new()?;
         let ready = async {
             let mut prepared = self.prepare(session, &run).await?;
@@ -129,7 +131,7 @@ impl Launch {
             };
             if !waiter.hold(place).await? && !is_last {
                 session.remove(&run).await;
-                return Ok(None);
+                return Ok(Attempt::RoomTaken);
             }
             // Tickets that stay lapse within a minute, and go with the run.
             _ = waiter.leave().await;
@@ -145,7 +147,9 @@ impl Launch {
         let shown = if self.detach { Shown::Nothing } else { Shown::output(self.task_output) };
         let mut driver = Driver::new(session, &prepared.record, goal, Some(collection)).showing(shown);
         driver.check_room_on = (!self.request.is_queued).then_some(nodes);
-        Ok(Some(driver.run(Event::Timer).await.0))
+        let (outcome, _) = driver.run(Event::Timer).await;
+        let tries_again = !is_last && driver.machine.has_met_dockers_race() && outcome.results.is_none();
+        Ok(if tries_again { Attempt::DockersRace } else { Attempt::Ended(outcome.into()) })
     }
 
     async fn await_turn<'a>(
@@ -156,7 +160,7 @@ impl Launch {
         since: Option<SystemTime>,
     ) -> Result<Waiter<OnCluster<'a>>> {
         let run = prepared.record.run.clone();
-        session.report.set_unfinished(Some(session.commands.spell(&format!("stop {run}"))));
+        session.report.set_unfinished(Some(session.commands.spell(Suggest::Stop(&run))));
         let mut awaited = tickets.awaited();
         // A run that finds room at once starts, however short the timeout is.
         let overdue = async {
@@ -184,7 +188,7 @@ impl Launch {
             }
         };
         let (record, abandoned) = (&prepared.record, || session.interrupt.received().is_some());
-        session.report.set_unfinished(Some(session.commands.spell(&format!("stop {}", record.run))));
+        session.report.set_unfinished(Some(session.commands.spell(Suggest::Stop(&record.run))));
         session.report.status(&format!("deploying run {}", record.run));
         let deploy = async {
             let (plan, mut secrets, login) = (&prepared.plan, self.secrets()?, prepared.login.clone());

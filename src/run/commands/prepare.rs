@@ -49,6 +49,14 @@ struct Planner<'a> {
 }
 
 impl Launch {
+    async fn read_facts(&self, session: &Session) -> Result<Facts> {
+        let backend = &session.cluster.backend;
+        let loads = async { if self.request.is_queued { backend.loads().await } else { Ok(Vec::new()) } };
+        let (facts, mut other_services) = tokio::try_join!(backend.facts(), loads)?;
+        other_services.retain(|load| load.run.is_none());
+        Ok(Facts { other_services, ..facts })
+    }
+
     /// Does all that needs no object of the run on the cluster.
     pub(super) async fn prepare<'a>(&'a self, session: &'a Session, run: &RunId) -> Result<Prepared<'a>> {
         let (engine, report) = (&session.cluster.engine, &session.report);
@@ -59,7 +67,7 @@ impl Launch {
         if let Some(subnet) = self.request.subnet() {
             session.cluster.backend.await_release(subnet).await?;
         }
-        let (facts, asked) = (session.cluster.backend.facts().await?, Instant::now());
+        let (facts, asked) = (self.read_facts(session).await?, Instant::now());
         let platforms: Vec<_> = facts.available().map(|node| node.platform.clone()).collect();
         // The plan checks the nodes that the run will use. If none can be used, the image need not be built.
         if platforms.iter().all(|platform| agents::choose(agents::CARRIED, [platform]).is_err()) {
@@ -128,7 +136,7 @@ impl Planner<'_> {
     async fn renew_facts(&mut self) -> Result<bool> {
         let is_old = self.asked.elapsed() > FACTS_LAST;
         if is_old {
-            (self.facts, self.asked) = (self.session.cluster.backend.facts().await?, Instant::now());
+            (self.facts, self.asked) = (self.launch.read_facts(self.session).await?, Instant::now());
         }
         Ok(is_old)
     }
@@ -204,9 +212,16 @@ impl Prepared<'_> {
             (self.plan, self.record) = planned;
         }
         let (demand, loads) = (&self.plan.demand, self.planner.session.cluster.backend.loads().await?);
-        Ok(demand
-            .fit(self.facts(), &loads)
-            .map_err(|room| format!("the cluster has {}", demand.shortage(room))))
+        let describe = |room| {
+            let is_hopeless = demand.fit(self.facts(), &self.facts().other_services).is_err();
+            let why = if is_hopeless {
+                ", because of other services' reservations or of nodes that are down"
+            } else {
+                ""
+            };
+            format!("the cluster has {}{why}", demand.shortage(room))
+        };
+        Ok(demand.fit(self.facts(), &loads).map_err(describe))
     }
 
     pub fn take_room(&mut self, placement: Placement) -> Result<()> {

@@ -15,6 +15,7 @@ use crate::labels;
 use crate::names::RunId;
 use crate::plan::{self, Record, agents};
 use crate::run::Session;
+use crate::run::Suggest;
 
 #[derive(Default)]
 pub struct Pruned {
@@ -59,7 +60,7 @@ impl Session {
             let mut state = self.state_of(&holding);
             if prefix.is_some() && holding.record.is_none() && state != RunState::Queued {
                 if state == RunState::Starting && holding.has_role(labels::SENDER) && !force {
-                    let command = self.commands.spell(&format!("prune --force {run}"));
+                    let command = self.commands.spell(Suggest::ForcePrune(&run));
                     return Err(hinted(
                         format!("run {run} is sending its context"),
                         format!("interrupt its client; if that has died, `{command}` removes the run"),
@@ -69,13 +70,13 @@ impl Session {
             }
             match state {
                 RunState::Queued | RunState::Starting | RunState::Running if prefix.is_some() => {
-                    return Err(hinted(format!("run {} is live", describe(&run, &holding)), format!("`{}` ends it", self.commands.spell(&format!("stop {run}")))));
+                    return Err(hinted(format!("run {} is live", describe(&run, &holding)), format!("`{}` ends it", self.commands.spell(Suggest::Stop(&run)))));
                 }
                 RunState::Queued | RunState::Starting | RunState::Running => {}
                 RunState::Ended | RunState::Unreachable if !force => self.report.note(&format!(
                     "run {} holds results that nobody has collected; `{}` collects them, and --force drops them",
                     describe(&run, &holding),
-                    self.commands.spell(&format!("attach {run}"))
+                    self.commands.spell(Suggest::Attach(&run))
                 )),
                 _ => match self.cluster.remove(&run).await.with_context(|| format!("cannot remove run {run}")) {
                     Ok(()) => {

@@ -135,7 +135,7 @@ impl Session {
                 },
                 image: record.as_ref().map(|record| record.image.clone()),
                 image_name: record.as_ref().map(|record| record.image_name().to_owned()),
-                workers: record.as_ref().map(|record| holding.workers(record.workers)),
+                workers: record.as_ref().map(|record| holding.workers(record.workers).len() as u32),
                 name: record.as_ref().and_then(|record| record.origin.name.clone()),
                 owner: record.as_ref().and_then(|record| record.origin.owner.clone()),
                 context: record.as_ref().map(|record| record.context.clone()),

@@ -9,7 +9,7 @@ use super::ps::RunState;
 use crate::error::{Mistakes, hinted};
 use crate::names::RunId;
 use crate::plan::room::{Demand, Sizes};
-use crate::plan::{Constraint, Record, worker_names};
+use crate::plan::{Constraint, Origin, Record, worker_names};
 use crate::run::driver::Driver;
 use crate::run::machine::Goal;
 use crate::run::queue::{self, OnCluster, Waiter};
@@ -21,7 +21,7 @@ impl Session {
     pub async fn scale(&self, wanted: &str, workers: u32) -> Result<Outcome> {
         let (run, holding) = self.interrupt.unless(self.find(wanted)).await?;
         let record = self.record_of(&run, &holding)?;
-        let present = holding.workers(record.workers);
+        let present = holding.workers(record.workers).pop_last().unwrap_or(0);
         check_size(&record, present, workers).map_err(Mistakes::one)?;
         match self.state_of(&holding) {
             RunState::Running => self.mention_owner(&run, &holding),
@@ -63,7 +63,12 @@ impl Session {
             worker_nodes: allowed.map(|node| node.id.clone()).collect(),
             most_per_node: placement.max_replicas_per_node,
         };
-        let turn = Record { run: RunId::new()?, workers: demand.workers, ..record.clone() };
+        let turn = Record {
+            run: RunId::new()?,
+            workers: demand.workers,
+            origin: Origin::default(),
+            ..record.clone()
+        };
         let tickets = OnCluster::new(self, &turn, Instant::now()).silently();
         let mut awaited = tickets.awaited();
         let find_room = async || {
@@ -83,7 +88,8 @@ impl Session {
             claimed = self.interrupt.unless(claim) => claimed,
             Ok(awaited) = awaited.wait_for(|it| !it.is_empty()) => Err(hinted(
                 format!("a queued run grows only into free room, and it would have to wait as {}", *awaited),
-                "ask for fewer workers, or try again once other runs have ended",
+                "ask for fewer workers, or try again once other runs have ended. The run keeps to the nodes that it was \
+        given at its start, and has no room while a run without --queue fills one of those",
             )),
         };
         let grow = async {

@@ -7,6 +7,7 @@ use super::{
 use crate::cluster::{self, Handle};
 use crate::plan::Delivery;
 use crate::protocol::log::Why;
+use crate::run::Suggest;
 use crate::run::{FAILED, Signal, TIMED_OUT};
 use crate::text::some_of;
 
@@ -152,10 +153,8 @@ impl Machine<'_> {
     pub(super) fn on_collected(&mut self, fate: Fate, refused: &[(String, String)]) {
         let source = self.source(fate);
         let verdict = self.verdict_with(&source, refused);
-        let removal = format!(
-            "To remove the run: {}",
-            self.commands.spell(&format!("prune --force {}", self.record.run))
-        );
+        let removal =
+            format!("To remove the run: {}", self.commands.spell(Suggest::ForcePrune(&self.record.run)));
         let hinted = |hint: String| Verdict {
             problem: verdict.problem.clone().map(|it| it.with_hint(hint)),
             ..verdict
@@ -177,7 +176,7 @@ impl Machine<'_> {
                     "only the output came back. The files are in the containers of {} and of its workers, where \
                      `docker cp` can read them. If that node was only away, try `{}`. {removal}",
                     self.workers.who("master"),
-                    self.commands.spell(&format!("attach {}", self.record.run)),
+                    self.commands.spell(Suggest::Attach(&self.record.run)),
                 );
                 let disposal = if self.record.gathers() { Disposal::Leave } else { Disposal::KeepOnlyMaster };
                 self.end(hinted(hint), Results::OutputOnly, disposal);
@@ -241,7 +240,7 @@ impl Machine<'_> {
                 Disposal::Remove,
             );
         }
-        let command = self.commands.spell(&format!("attach {}", self.record.run));
+        let command = self.commands.spell(Suggest::Attach(&self.record.run));
         let cure = problem.hint.as_ref().map(|cure| format!("{cure}. ")).unwrap_or_default();
         let problem =
             problem.with_hint(format!("{cure}The run is still on the cluster; finish it with: {command}"));

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::workers::StartStep;
 use super::{Machine, Problem, reasons};
 use crate::cluster::{Handle, State};
 use crate::names::Memory;
@@ -12,13 +13,13 @@ impl Machine<'_> {
     pub(super) fn too_late(&self) -> Problem {
         let limit = humantime::format_duration(Duration::from_secs(self.record.start_timeout));
         let waiting = self.workers.waiting_for();
-        let hint = match waiting {
-            _ if waiting.contains("receiving") => {
+        let hint = match self.workers.telling_step() {
+            StartStep::Receiving => {
                 "each node gets the data, and each worker a copy of the context: raise --start-timeout, or give large \
                  input with --data. If it never gets on, check the network's MTU"
             }
-            _ if waiting.contains("has not joined yet") => reasons::OVERLAY,
-            _ => "a first pull can be slow: raise --start-timeout",
+            StartStep::Joining => reasons::OVERLAY,
+            StartStep::NoContainer => "a first pull can be slow: raise --start-timeout",
         };
         Problem::new(format!("the run did not start within {limit}; it was waiting for {waiting}"))
             .with_hint(hint)

@@ -28,7 +28,7 @@ pub use problem::Problem;
 pub use workers::{Loss, Workers};
 
 use super::Signal;
-use super::session::Commands;
+use super::suggestion::Commands;
 use crate::cluster::Handle;
 use crate::plan::Record;
 use crate::protocol::log::Why;
@@ -224,6 +224,12 @@ impl<'a> Machine<'a> {
 
     pub fn is_application_running(&self) -> bool {
         self.start.is_some() && self.ending.is_none() && self.exit.is_none() && self.state != State::Over
+    }
+
+    /// Whether Docker failed to start the master for no fault of the run's. Swarm replaces such a worker by itself, but
+    /// it must never restart a master.
+    pub fn has_met_dockers_race(&self) -> bool {
+        self.start.is_none() && self.workers.master().is_some_and(reasons::is_dockers_race)
     }
 
     /// Whether a loss is still waiting for its reason.

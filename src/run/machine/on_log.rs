@@ -148,6 +148,7 @@ impl Machine<'_> {
     }
 
     fn on_start(&mut self, start: Start) {
+        self.usage.started = Some(start.logged);
         self.start = Some(start);
         let size = self.record.worker_size.map(|size| format!(", each with {size}")).unwrap_or_default();
         self.say(Message::ClearStatus);

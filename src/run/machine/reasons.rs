@@ -147,8 +147,18 @@ pub fn who(member: &Member) -> String {
 
 /// The error for a member that failed, if it has.
 pub fn failure(member: &Member, doing: &str, record: &Record) -> Option<Problem> {
+    of_state(&member.state, record)?;
+    // Docker's race can strike the last of a worker's attempts, and must not hide why the others failed.
+    let has_own_fault = |it: &&Member| matches!(it.state, State::Ended { .. }) && !is_dockers_race(it);
+    let member =
+        member.earlier.iter().rfind(has_own_fault).filter(|_| is_dockers_race(member)).unwrap_or(member);
     let reason = of_state(&member.state, record)?;
     Some(Problem { message: format!("{} {doing}: {}", who(member), reason.message), ..reason })
+}
+
+/// Docker now and then fails to start a task that has secrets (moby/moby#48783). Another attempt works.
+pub fn is_dockers_race(member: &Member) -> bool {
+    matches!(&member.state, State::Ended { error, .. } if error.contains("unable to remount dir as readonly"))
 }
 
 #[cfg(test)]
@@ -161,6 +171,26 @@ mod tests {
         let state = State::Ended { code: None, error: error.into() };
         let Problem { message, hint, .. } = of_state(&state, &Record::parse(record).unwrap()).unwrap();
         format!("{message}: {}", hint.unwrap())
+    }
+
+    #[test]
+    fn dockers_race_on_the_last_attempt_does_not_hide_why_a_worker_failed() {
+        let attempt = |code, error: &str| {
+            Member::new(
+                "worker1".into(),
+                None,
+                State::Ended { code, error: error.into() },
+                crate::cluster::Handle::NotCreated,
+            )
+        };
+        let raced = attempt(None, "unable to remount dir as readonly");
+        let run = crate::names::RunId::parse("0123456789ab").unwrap();
+        let record = Record::without_master(run, String::new(), "/app".to_owned().try_into().unwrap());
+        let message =
+            |earlier| failure(&Member { earlier, ..raced.clone() }, "failed", &record).unwrap().message;
+        let unpacking = attempt(Some(Failure::CannotUnpack.code().into()), "");
+        assert!(message(vec![unpacking, raced.clone()]).contains("could not unpack"));
+        assert!(message(vec![raced.clone()]).contains("unable to remount"));
     }
 
     #[test]

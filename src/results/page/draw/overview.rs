@@ -50,7 +50,7 @@ pub fn overview(run: &Run, state: Option<&State>) -> Markup {
                 dt { "Command" } dd { code { "runcompss " (command.join(" ")) } }
                 dt { "Image" } dd { code { (record.image_name()) } }
                 dt { "Workers" } dd {
-                    (count(run.workers as usize, "worker"))
+                    (count(run.workers.len(), "worker"))
                     @if let Some(size) = record.worker_size { ", each with " (size) }
                 }
                 @if !phases.is_empty() { dt { "Phases" } dd { (phases.join(", ")) } }

@@ -3,7 +3,6 @@
 use maud::{Markup, html};
 
 use super::{Lacking, key, time};
-use crate::plan::worker_names;
 use crate::results::page::Run;
 use crate::results::page::read::{Graph, State};
 use crate::results::usage::rounded;
@@ -46,7 +45,7 @@ pub fn kinds(state: Option<&State>, graph: Option<&Graph>, lacking: Lacking) -> 
 }
 
 pub fn resources(run: &Run, state: Option<&State>, lacking: Lacking) -> Markup {
-    let mut names: Vec<_> = ["master".to_owned()].into_iter().chain(worker_names(run.workers)).collect();
+    let mut names: Vec<_> = ["master".to_owned()].into_iter().chain(run.workers.clone()).collect();
     let known = state.map_or(&[][..], |state| &state.resources);
     let others: Vec<_> =
         known.iter().map(|it| it.name.clone()).filter(|name| !names.contains(name)).collect();

@@ -16,6 +16,7 @@ use crate::plan::Record;
 use crate::protocol::visit::Purpose;
 use crate::results::page::{self, Status};
 use crate::results::{LOGS_DIR, copy_files};
+use crate::run::Suggest;
 use crate::run::collection::{Collection, EndedMaster, Phases, Shared, summary};
 use crate::run::driver::Driver;
 use crate::run::machine::{Goal, Problem, Results, Verdict};
@@ -109,10 +110,8 @@ impl Session {
     ) -> Result<Outcome> {
         let (run, holding) = self.find(prefix).await?;
         let record = self.record_of(&run, &holding)?;
-        let cure = format!(
-            "`{}` writes its page, as debug/report.html",
-            self.commands.spell(&format!("attach {run}"))
-        );
+        let cure =
+            format!("`{}` writes its page, as debug/report.html", self.commands.spell(Suggest::Attach(&run)));
         let master = self
             .enter("monitor", &record, &holding)?
             .ok_or_else(|| hinted(format!("run {run} has ended"), cure))?;

@@ -11,7 +11,7 @@ use proptest::test_runner::{Config, RngSeed, TestCaseError, TestRunner};
 use super::{Disposal, Event, Goal, Machine};
 use crate::plan::{Delivery, Record};
 use crate::protocol::{Handover, MasterSettings};
-use crate::run::session::Commands;
+use crate::run::suggestion::Commands;
 use client::Client;
 use cluster::{Cluster, REPLACEMENTS};
 use schedule::{Fault, Place, START_TIMEOUT, Schedule, schedule};

@@ -8,10 +8,11 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub use losses::{Loss, REASON_TIME};
+pub use start::StartStep;
 
 use super::{Message, Time, reasons};
 use crate::cluster::{Handle, Member, State};
-use crate::plan::{Record, worker_names};
+use crate::plan::Record;
 use crate::protocol::worker_number;
 use losses::{Absence, FILES_ARE_GONE, Files, Turn};
 
@@ -78,9 +79,18 @@ impl<'a> Workers<'a> {
         true
     }
 
-    /// With those that `scale` has added.
+    /// In order, with those that `scale` has added. A worker that the master turned away leaves a gap.
+    pub fn numbers(&self) -> BTreeSet<u32> {
+        (1..=self.record.workers).chain(self.links.keys().filter_map(|name| worker_number(name))).collect()
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = String> + use<> {
+        self.numbers().into_iter().map(|number| format!("worker{number}"))
+    }
+
     pub fn count(&self) -> u32 {
-        self.links.keys().filter_map(|name| worker_number(name)).fold(self.record.workers, u32::max)
+        let added = self.links.keys().filter(|name| worker_number(name) > Some(self.record.workers));
+        self.record.workers + added.count() as u32
     }
 
     /// For a worker that came after the start: whether the runtime has started its process there, or why it never will.
@@ -156,7 +166,7 @@ impl<'a> Workers<'a> {
             Some(Link::Refused) => self.absences.iter().any(|it| it.worker == *name),
             link => link.is_some(),
         };
-        worker_names(self.count()).filter(|name| !has_come(name)).chain(lost).collect()
+        self.names().filter(|name| !has_come(name)).chain(lost).collect()
     }
 
     pub fn losses(&self) -> impl Iterator<Item = &Loss> {
@@ -276,7 +286,7 @@ impl<'a> Workers<'a> {
     }
 
     pub(super) fn are_all_gone(&self) -> bool {
-        worker_names(self.count()).all(|name| self.is_gone(&name))
+        self.names().all(|name| self.is_gone(&name))
     }
 
     pub(super) fn is_any_idle(&self) -> bool {

@@ -12,6 +12,17 @@ use crate::text::some_of;
 /// The scheduler's "no suitable node" may be about tasks that are just being removed.
 const PLACEMENT_TIME: Duration = Duration::from_secs(4);
 
+/// What a container that is not ready is doing. A later variant says more about why a start is slow.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum StartStep {
+    /// It is being placed, pulled or created.
+    NoContainer,
+    /// It runs, and the master has not heard from it.
+    Joining,
+    /// It is fetching the context and the data.
+    Receiving,
+}
+
 impl Workers<'_> {
     /// Why the run cannot start, if that is certain: more workers have failed than it can do without.
     pub(in crate::run::machine) fn start_failure(&self) -> Option<Problem> {
@@ -39,27 +50,43 @@ impl Workers<'_> {
         matches!(self.links.get(name), Some(Link::Up { .. }))
     }
 
+    /// The containers that the start is waiting for.
+    fn awaited(&self) -> Vec<String> {
+        let ready = self.links.keys().filter(|name| self.is_ready(name)).count();
+        let is_masters_turn = match self.master() {
+            Some(Member { state: State::Pending(_) | State::Unplaceable(_), .. }) | None => true,
+            Some(_) => self.record.sent.is_some() && ready >= self.record.workers_to_start() as usize,
+        };
+        match is_masters_turn {
+            true => vec!["master".into()],
+            false => worker_names(self.record.workers).filter(|name| !self.is_ready(name)).collect(),
+        }
+    }
+
+    fn step_of(&self, name: &str) -> StartStep {
+        match self.members.get(name).map(|member| &member.state) {
+            Some(State::Running) if self.receiving.contains(name) || name == "master" => StartStep::Receiving,
+            Some(State::Running) => StartStep::Joining,
+            _ => StartStep::NoContainer,
+        }
+    }
+
+    /// The step that best explains a slow start.
+    pub(in crate::run::machine) fn telling_step(&self) -> StartStep {
+        self.awaited().iter().map(|name| self.step_of(name)).max().unwrap_or(StartStep::NoContainer)
+    }
+
     /// Who the start is waiting for, and what each is doing.
     pub(in crate::run::machine) fn waiting_for(&self) -> String {
-        let describe = |name: String| match self.members.get(&name).map(|member| &member.state) {
-            Some(State::Pending(what)) => format!("{} ({what})", self.who(&name)),
-            Some(State::Unplaceable(why)) => format!("{name} ({why})"),
-            Some(State::Running) if self.receiving.contains(&name) || name == "master" => {
-                format!("{} (receiving the context)", self.who(&name))
-            }
-            Some(State::Running) => format!("{} (has not joined yet)", self.who(&name)),
-            _ => self.who(&name),
+        let describe = |name: String| match (self.members.get(&name).map(|it| &it.state), self.step_of(&name))
+        {
+            (Some(State::Pending(what)), _) => format!("{} ({what})", self.who(&name)),
+            (Some(State::Unplaceable(why)), _) => format!("{name} ({why})"),
+            (_, StartStep::Receiving) => format!("{} (receiving the context)", self.who(&name)),
+            (_, StartStep::Joining) => format!("{} (has not joined yet)", self.who(&name)),
+            (_, StartStep::NoContainer) => self.who(&name),
         };
-        let ready = self.links.keys().filter(|name| self.is_ready(name)).count();
-        match self.master() {
-            Some(_) if self.record.sent.is_some() && ready >= self.record.workers_to_start() as usize => {
-                describe("master".into())
-            }
-            Some(Member { state: State::Pending(_) | State::Unplaceable(_), .. }) | None => {
-                describe("master".into())
-            }
-            _ => some_of(worker_names(self.record.workers).filter(|name| !self.is_ready(name)).map(describe)),
-        }
+        some_of(self.awaited().into_iter().map(describe))
     }
 
     /// "2 of 3 workers ready on n2, n3".

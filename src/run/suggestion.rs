@@ -1,0 +1,54 @@
+//! The commands that our messages suggest, spelled so that the user can copy them.
+
+use std::path::Path;
+
+use crate::engine::Endpoint;
+use crate::names::RunId;
+use crate::text::shell_word;
+
+pub enum Suggest<'a> {
+    Ps,
+    Logs(&'a RunId),
+    TaskLogs(&'a RunId),
+    Attach(&'a RunId),
+    Stop(&'a RunId),
+    Prune(&'a RunId),
+    ForcePrune(&'a RunId),
+}
+
+/// The flags that a command needs to reach the same cluster and the same results folder.
+#[derive(Default, Clone)]
+pub struct Commands {
+    manager: String,
+    results_dir: String,
+}
+
+impl Commands {
+    pub(super) fn new(endpoint: &Endpoint, results_dir: Option<&Path>) -> Self {
+        let address = shell_word(endpoint.to_string().trim_start_matches("tcp://"));
+        let results_dir =
+            results_dir.map(|dir| format!(" --results-dir={}", shell_word(&dir.to_string_lossy())));
+        Self {
+            manager: if endpoint.explicit { format!(" --s={address}") } else { String::new() },
+            results_dir: results_dir.unwrap_or_default(),
+        }
+    }
+
+    pub fn spell(&self, command: Suggest<'_>) -> String {
+        self.spell_with(command, "")
+    }
+
+    /// `flags` is empty, or starts with a space.
+    pub fn spell_with(&self, command: Suggest<'_>, flags: &str) -> String {
+        let (words, results_dir) = match command {
+            Suggest::Ps => ("ps".into(), ""),
+            Suggest::Logs(run) => (format!("logs {run}"), ""),
+            Suggest::TaskLogs(run) => (format!("logs --task-output {run}"), ""),
+            Suggest::Attach(run) => (format!("attach {run}"), &self.results_dir[..]),
+            Suggest::Stop(run) => (format!("stop {run}"), &self.results_dir[..]),
+            Suggest::Prune(run) => (format!("prune {run}"), ""),
+            Suggest::ForcePrune(run) => (format!("prune --force {run}"), ""),
+        };
+        format!("runcompss-docker {words}{flags}{}{results_dir}", self.manager)
+    }
+}
