@@ -36,7 +36,7 @@ pub struct Container {
     pub processes: Arc<Processes>,
     login_environment: OnceLock<Environment>,
     /// The process group of each program that `exec` runs, by its token.
-    pub visitors: Mutex<HashMap<String, Pid>>,
+    pub exec_groups: Mutex<HashMap<String, Pid>>,
     /// The entries of the node's cache that the application uses.
     pub held: Mutex<Vec<Held>>,
 }
@@ -87,7 +87,7 @@ impl Container {
             key: Key::read(&layout)?,
             environment: Environment::of_run(&layout, &bash, &processes),
             login_environment: OnceLock::new(),
-            visitors: Mutex::default(),
+            exec_groups: Mutex::default(),
             held: Mutex::default(),
             layout,
             settings,

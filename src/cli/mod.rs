@@ -14,7 +14,7 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow};
 use tracing_subscriber::EnvFilter;
 
-use crate::engine::{Address, errands};
+use crate::engine::{Address, background};
 use crate::error::Mistakes;
 use crate::report::Report;
 use crate::run::{Interrupt, Outcome, Session};
@@ -83,7 +83,7 @@ fn main(command: impl AsyncFnOnce(Vec<String>, &User) -> Result<Outcome>) -> ! {
     let outcome = match &runtime {
         Ok(runtime) => {
             let outcome = runtime.block_on(run).unwrap_or_else(Outcome::from);
-            runtime.block_on(errands::finish());
+            runtime.block_on(background::finish());
             outcome
         }
         Err(error) => anyhow!("cannot start: {error}").into(),

@@ -19,7 +19,7 @@ use bollard::query_parameters::{
 use tokio::time::{Instant, sleep};
 
 use ipnet::Ipv4Net;
-pub use state::{Handle, Holding, Holdings, Mark, Member, State, missing_bind};
+pub use state::{Handle, Mark, Member, ObjectsByRun, RunObjects, State, missing_bind};
 
 use crate::engine::{Engine, REMOVAL_TIME, containers, delete, status_of};
 use crate::error::hinted;
@@ -59,7 +59,7 @@ pub trait Backend {
     /// Begins to make sure that what the master in that container saves outlasts the container.
     fn keep_results(&self, _record: &Record, _master: &str) {}
     /// One request, however many workers there are.
-    async fn survey(&self, run: &RunId) -> Result<Vec<Member>>;
+    async fn poll(&self, run: &RunId) -> Result<Vec<Member>>;
     /// Asks a master that is on another node to stop.
     async fn send_stopper(&self, _record: &Record) -> Result<()> {
         Ok(())
@@ -83,7 +83,7 @@ pub trait Backend {
     async fn add_ticket(&self, record: &Record, ticket: Ticket) -> Result<()>;
     async fn remove_ticket(&self, record: &Record, serial: u32) -> Result<()>;
     /// Of every run.
-    async fn holdings(&self) -> Result<Holdings>;
+    async fn all_runs(&self) -> Result<ObjectsByRun>;
     /// The run's compose and XML files, as they were deployed.
     async fn saved_files(&self, record: &Record) -> Result<Files>;
     /// Removes what carries the run's label, and nothing else.
@@ -136,12 +136,12 @@ impl Cluster {
     }
 
     pub async fn restart_worker(&self, container: &str) -> Result<()> {
-        unless_refused(self.engine.call(|| self.engine.unhurried.start_container(container, None)).await)
+        unless_refused(self.engine.call(|| self.engine.no_timeout.start_container(container, None)).await)
     }
 
     /// Also removes the image, if it was built for this run alone.
     pub async fn remove(&self, run: &RunId) -> Result<()> {
-        let docker = &self.engine.unhurried;
+        let docker = &self.engine.no_timeout;
         let options = ListImagesOptionsBuilder::new().filters(&labelled(Some(run))).build();
         let (_, images) = tokio::try_join!(
             self.backend.remove(run),
@@ -171,7 +171,7 @@ impl Cluster {
     }
 }
 
-/// A refusal means that the container has ended or gone, which the next survey will show.
+/// A refusal means that the container has ended or gone, which the next poll will show.
 fn unless_refused(answer: Result<()>) -> Result<()> {
     answer.or_else(|error| if status_of(&error).is_some() { Ok(()) } else { Err(error) })
 }

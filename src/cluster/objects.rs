@@ -8,7 +8,7 @@ use bollard::models::{Network, Volume};
 use bollard::query_parameters::{ListNetworksOptionsBuilder, ListVolumesOptions};
 use ipnet::Ipv4Net;
 
-use super::Holdings;
+use super::ObjectsByRun;
 use crate::engine::{Engine, Filters, filter};
 use crate::labels;
 use crate::names::RunId;
@@ -24,19 +24,19 @@ pub fn run_of(object_labels: &HashMap<String, String>) -> Option<RunId> {
 
 /// Notes one labelled object in the holding of its run.
 pub fn note(
-    holdings: &mut Holdings,
+    all_runs: &mut ObjectsByRun,
     object_labels: Option<&HashMap<String, String>>,
     created: Option<SystemTime>,
 ) {
     let Some((object_labels, run)) = object_labels.and_then(|all| Some((all, run_of(all)?))) else { return };
-    let holding = holdings.entry(run).or_default();
-    holding.touched = holding.touched.max(created);
+    let objects = all_runs.entry(run).or_default();
+    objects.touched = objects.touched.max(created);
     if object_labels.contains_key(labels::RECORD) || object_labels.contains_key(labels::WAITING) {
-        holding.began = holding.began.max(created);
+        objects.began = objects.began.max(created);
     }
-    holding.roles.extend(object_labels.get(labels::ROLE).cloned());
-    holding.record = holding.record.take().or_else(|| object_labels.get(labels::RECORD).cloned());
-    holding.waiting = holding.waiting.take().or_else(|| object_labels.get(labels::WAITING).cloned());
+    objects.roles.extend(object_labels.get(labels::ROLE).cloned());
+    objects.record = objects.record.take().or_else(|| object_labels.get(labels::RECORD).cloned());
+    objects.waiting = objects.waiting.take().or_else(|| object_labels.get(labels::WAITING).cloned());
 }
 
 pub async fn networks(engine: &Engine, filters: &Filters) -> Result<Vec<Network>> {

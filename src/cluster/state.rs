@@ -111,7 +111,7 @@ impl Mark {
 
 /// What the cluster holds of one run.
 #[derive(Default)]
-pub struct Holding {
+pub struct RunObjects {
     /// The master's record, if there is a master.
     pub record: Option<String>,
     /// An abridged record, if the run has a place in the queue.
@@ -125,7 +125,7 @@ pub struct Holding {
     pub began: Option<SystemTime>,
 }
 
-impl Holding {
+impl RunObjects {
     pub fn has_role(&self, role: &str) -> bool {
         self.roles.iter().any(|it| it == role)
     }
@@ -149,7 +149,7 @@ impl Holding {
     }
 }
 
-pub type Holdings = BTreeMap<RunId, Holding>;
+pub type ObjectsByRun = BTreeMap<RunId, RunObjects>;
 
 /// The cause and the cure, if an engine's error says that a bind's source is not there.
 pub fn missing_bind(error: &str) -> Option<Hinted> {

@@ -66,7 +66,7 @@ pub fn created(container: &ContainerSummary) -> Option<SystemTime> {
 /// Running or not, and with the volumes that only it has.
 pub async fn delete_container(engine: &Engine, id: &str) -> Result<()> {
     let options = RemoveContainerOptionsBuilder::new().force(true).v(true).build();
-    delete(engine, || engine.unhurried.remove_container(id, Some(options.clone()))).await
+    delete(engine, || engine.no_timeout.remove_container(id, Some(options.clone()))).await
 }
 
 #[cfg(test)]

@@ -1,10 +1,10 @@
 //! A connection to a Docker engine.
 
 mod address;
+pub mod background;
 mod containers;
 mod endpoint;
-pub mod errands;
-mod nature;
+mod kind;
 mod objects;
 mod ssh;
 mod tls;
@@ -22,7 +22,7 @@ use tokio::time::{Instant, sleep, timeout};
 pub use address::{Address, is_loopback};
 pub use containers::{container_status, containers, created, delete_container};
 pub use endpoint::{CONFIG_LIMIT, Endpoint, cli_config, config_dir};
-pub use nature::{Nature, Store};
+pub use kind::{EngineKind, Store};
 pub use objects::{Filters, REMOVAL_TIME, create, delete, delete_within, filter, time_of};
 pub use tls::{Verifier, pem};
 
@@ -38,10 +38,10 @@ pub struct Engine {
     /// For calls that answer at once.
     pub docker: Docker,
     /// For calls that answer when their work is done: uploads, pulls, starting containers.
-    pub unhurried: Docker,
+    pub no_timeout: Docker,
     pub endpoint: Endpoint,
     pub info: SystemInfo,
-    pub nature: Nature,
+    pub kind: EngineKind,
 }
 
 impl Engine {
@@ -53,10 +53,10 @@ impl Engine {
         let first = docker.clone().with_timeout(Duration::from_secs(limit));
         let info = first.info().await.map_err(|error| first_contact_failed(error, &endpoint))?;
         Ok(Self {
-            unhurried: docker.clone().with_timeout(Duration::from_secs(24 * 3600)),
+            no_timeout: docker.clone().with_timeout(Duration::from_secs(24 * 3600)),
             docker: docker.with_timeout(REQUEST_TIMEOUT),
             endpoint,
-            nature: Nature::of(&info),
+            kind: EngineKind::of(&info),
             info,
         })
     }
@@ -77,7 +77,7 @@ impl Engine {
 
     /// The cgroup controllers that Podman may use. What it says of them in Docker's API is wrong on cgroup v2.
     pub async fn podmans_controllers(&self) -> Option<Vec<String>> {
-        self.nature.is_podman.then_some(())?;
+        self.kind.is_podman.then_some(())?;
         let info = timeout(REQUEST_TIMEOUT, transport::get(&self.endpoint, "/v3.0.0/libpod/info")).await;
         let controllers = info.ok()?.ok()?.pointer_mut("/host/cgroupControllers")?.take();
         serde_json::from_value::<Option<_>>(controllers).ok().map(Option::unwrap_or_default)
@@ -98,7 +98,7 @@ impl Engine {
         loop {
             let began = Instant::now();
             let error = match request().await {
-                Err(error) if is_passing(&error) => error,
+                Err(error) if is_transient(&error) => error,
                 other => return other.map_err(explain),
             };
             tracing::debug!(%error, "the engine is away");
@@ -158,7 +158,7 @@ pub fn explain(error: Error) -> anyhow::Error {
 }
 
 /// Whether trying again makes sense: a broken connection, or managers electing a leader.
-pub fn is_passing(error: &Error) -> bool {
+pub fn is_transient(error: &Error) -> bool {
     match error {
         Error::DockerResponseServerError { status_code, message } => {
             matches!(status_code, 502..=504) || message.contains("does not have a leader")

@@ -115,7 +115,7 @@ pub async fn push(
             (digest, base.platforms())
         }
         // A registry that is only busy may have a newer base, and more platforms, than the engine.
-        Err(busy) if registry::is_passing(&busy) => return Err(busy),
+        Err(busy) if registry::is_transient(&busy) => return Err(busy),
         Err(missing) => {
             let Some(engine) = local::engine_with(&build.base, for_pip).await else { return Err(missing) };
             // Only a login that was refused is final: the engine may reach what we cannot.

@@ -110,8 +110,7 @@ impl Resolver<'_> {
     /// In a store that gives every image a digest, only the registry can tell a build from an earlier pull.
     async fn is_unknown_to_registry(&self, image: &ImageInspect, found: &Resolved) -> bool {
         let digests = local::digests_of(image, &found.pinned);
-        if self.engine.nature.store == Store::Classic || digests.iter().any(|it| it == found.pinned.version())
-        {
+        if self.engine.kind.store == Store::Classic || digests.iter().any(|it| it == found.pinned.version()) {
             return false;
         }
         for digest in digests {
@@ -147,12 +146,12 @@ impl Resolver<'_> {
 pub(super) async fn look_up(engine: &Engine, name: &ImageRef, insecure: &[String]) -> Result<Resolved> {
     let resolved =
         |digest: &str, platforms| Resolved { pinned: name.with_digest(digest), pullable: true, platforms };
-    if !engine.nature.looks_up_images {
+    if !engine.kind.looks_up_images {
         let (_, index) = Index::open(name, insecure).await.map_err(|error| not_found(error, name))?;
         return Ok(resolved(&index.digest, index.platforms()));
     }
     let (login, text) = (credentials::for_engine(name).await?, name.to_string());
-    let found = engine.call(|| engine.unhurried.inspect_registry_image(&text, login.clone())).await;
+    let found = engine.call(|| engine.no_timeout.inspect_registry_image(&text, login.clone())).await;
     let found = found.map_err(|error| not_found(error, name))?;
     let platforms = (found.platforms.iter())
         .filter_map(|it| {

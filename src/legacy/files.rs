@@ -48,12 +48,12 @@ pub fn add_gathered(assembly: &mut Assembly, gathered: impl Read) -> Result<()> 
     })
 }
 
-/// The answer to `survey` is a tar of `list` and `sums`, which is from `sha256sum -z`.
-pub fn read_survey(assembly: &Assembly, survey: impl Read) -> Result<Manifest> {
+/// The answer to `poll` is a tar of `list` and `sums`, which is from `sha256sum -z`.
+pub fn read_poll(assembly: &Assembly, poll: impl Read) -> Result<Manifest> {
     let (mut list, mut sums) = (None, HashMap::new());
     let parse =
         |line: Vec<u8>| Some((inside(Path::new(OsStr::from_bytes(line.get(66..)?))).ok()?, sum_in(&line)?));
-    archive::read(survey, |path, item| {
+    archive::read(poll, |path, item| {
         match item {
             Item::File(.., content) if path == "list" => list = Some(assembly.spool(content)?),
             Item::File(.., content) => {

@@ -3,10 +3,10 @@
 //! Each part translates into today's types at the edge, so no other code knows these formats. `tests/it/stored.rs`
 //! pins them.
 
+pub mod exec;
 mod exit_codes;
 mod files;
 mod log;
-pub mod visit;
 
 use bollard::models::TaskSpec;
 
@@ -32,7 +32,7 @@ impl Record {
     }
 
     /// In format 1 the master's script cannot serve `exec`, `fetch` or `monitor`.
-    pub fn takes_visits(&self) -> bool {
+    pub fn takes_exec(&self) -> bool {
         self.format >= 2
     }
 }

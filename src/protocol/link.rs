@@ -8,9 +8,9 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+use super::exec::{Purpose, Terminal};
 use super::log::TaskRecord;
 use super::usage::Sample;
-use super::visit::{Purpose, Terminal};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -39,7 +39,7 @@ pub enum Request {
     },
     /// Answered by the variables of a login, as pairs. For those that come through the image's sshd.
     Environment,
-    Visit(Purpose),
+    Exec(Purpose),
 }
 
 /// One tar that the containers need, and one entry of a node's cache. They are unpacked in order.

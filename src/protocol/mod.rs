@@ -3,6 +3,7 @@
 //! A later client must understand a run that this release started, so all but `link` is part of format 3: add
 //! variants and optional fields at the end, and change nothing else without raising `Record::FORMAT`.
 
+pub mod exec;
 mod failure;
 pub mod link;
 pub mod log;
@@ -10,7 +11,6 @@ mod settings;
 pub mod setup;
 pub mod supply;
 pub mod usage;
-pub mod visit;
 pub mod wire;
 
 use std::time::Duration;

@@ -8,8 +8,8 @@ use futures::future::LocalBoxFuture;
 use tokio::time::{Instant, sleep_until};
 
 use super::collection::{Collection, Saved};
-use super::log::{Audience, Follower, Item, Shown};
-use super::machine::{Action, Disposal, Ending, Event, Goal, Machine, Message, Results, Source, Survey};
+use super::log::{Follower, Item, Shown, Sinks};
+use super::machine::{Action, Disposal, Ending, Event, Goal, Machine, Message, Poll, Results, Source};
 use super::{Outcome, Session, if_any};
 use crate::cluster::{Handle, Mark};
 use crate::plan::Record;
@@ -22,15 +22,15 @@ pub struct Driver<'a> {
     began: Instant,
     /// Without one, the output is not kept and nothing can be collected.
     pub collection: Option<Collection>,
-    pub audience: Audience<'a>,
+    pub sinks: Sinks<'a>,
     /// The nodes, if the run is to be warned of overcommitting one. That is checked once, at its start.
     pub check_room_on: Option<Vec<Node>>,
     /// An onlooker changes nothing on the cluster, whatever the machine asks, and leaves signals to its caller.
-    is_onlooker: bool,
+    is_read_only: bool,
     is_silent: bool,
     is_signalled: bool,
     follower: Option<Follower<'a>>,
-    survey: Option<LocalBoxFuture<'a, Result<Survey>>>,
+    poll: Option<LocalBoxFuture<'a, Result<Poll>>>,
     saved: Option<Saved>,
 }
 
@@ -43,23 +43,23 @@ impl<'a> Driver<'a> {
             machine,
             began,
             collection,
-            audience: Audience::new(session, Shown::Nothing),
+            sinks: Sinks::new(session, Shown::Nothing),
             check_room_on: None,
-            is_onlooker: false,
+            is_read_only: false,
             is_silent: false,
             is_signalled: false,
             follower: None,
-            survey: None,
+            poll: None,
             saved: None,
         }
     }
 
     pub fn showing(self, shown: Shown) -> Self {
-        Self { audience: Audience::new(self.session, shown), ..self }
+        Self { sinks: Sinks::new(self.session, shown), ..self }
     }
 
-    pub fn looking_on(self) -> Self {
-        Self { is_onlooker: true, ..self }
+    pub fn read_only(self) -> Self {
+        Self { is_read_only: true, ..self }
     }
 
     /// For a caller that says for itself how the run stands.
@@ -113,8 +113,8 @@ impl<'a> Driver<'a> {
                     self.perform(action).await.unwrap_or_else(|error| Some(Event::Failed(error.into()))),
                 );
             }
-            self.audience.show_tasks(false).await;
-            self.audience
+            self.sinks.show_tasks(false).await;
+            self.sinks
                 .show_progress(self.machine.is_application_running().then(|| self.machine.workers().count()));
         }
         None
@@ -125,13 +125,13 @@ impl<'a> Driver<'a> {
         let timer = self.machine.wake_at().map(|time| sleep_until(self.began + time));
         tokio::select! {
             biased;
-            signal = self.session.interrupt.wait(), if !self.is_signalled && !self.is_onlooker => {
+            signal = self.session.interrupt.wait(), if !self.is_signalled && !self.is_read_only => {
                 self.is_signalled = true;
                 Event::Signal(signal)
             }
-            survey = if_any(self.survey.as_mut()) => {
-                self.survey = None;
-                survey.map_or_else(|error| Event::Failed(error.into()), Event::Survey)
+            poll = if_any(self.poll.as_mut()) => {
+                self.poll = None;
+                poll.map_or_else(|error| Event::Failed(error.into()), Event::Poll)
             }
             item = if_any(self.follower.as_mut().map(Follower::next)) => Event::Log(item),
             () = if_any(timer) => Event::Timer,
@@ -147,23 +147,23 @@ impl<'a> Driver<'a> {
             | Action::SendStopper
             | Action::DismissWorkers
             | Action::RestartWorker(_)
-                if self.is_onlooker => {}
-            Action::Survey { with_mark } => {
+                if self.is_read_only => {}
+            Action::Poll { with_mark } => {
                 let asked = self.began.elapsed();
-                let survey = async move {
-                    let members = cluster.backend.survey(&record.run).await?;
+                let poll = async move {
+                    let members = cluster.backend.poll(&record.run).await?;
                     let is_marked_stopped =
                         with_mark && cluster.backend.is_marked(record, Mark::Stopped).await?;
-                    Ok(Survey { asked, members, is_marked_stopped })
+                    Ok(Poll { asked, members, is_marked_stopped })
                 };
-                self.survey = Some(survey.boxed_local());
+                self.poll = Some(poll.boxed_local());
             }
             Action::Follow(master) => self.follow(master),
             Action::CatchUp => self.follower.iter_mut().for_each(Follower::catch_up),
-            Action::Output(channel, bytes) => _ = self.audience.output(channel, &bytes, spools).await,
-            Action::Tick => self.audience.tick(spools),
-            Action::TaskOutput(worker, records) => self.audience.task_output(&worker, &records, spools),
-            Action::Progress(counts) => self.audience.progress.counts = Some(counts),
+            Action::Output(channel, bytes) => _ = self.sinks.output(channel, &bytes, spools).await,
+            Action::Tick => self.sinks.tick(spools),
+            Action::TaskOutput(worker, records) => self.sinks.task_output(&worker, &records, spools),
+            Action::Progress(counts) => self.sinks.progress.counts = Some(counts),
             Action::ExpectArchive(channel, sha256) => _ = spools.map(|it| it.expect(channel, sha256)),
             Action::Say(_) if self.is_silent => {}
             Action::Say(Message::Status(text)) => report.status(&text),
@@ -196,10 +196,10 @@ impl<'a> Driver<'a> {
 
     async fn collect(&mut self, source: Source) -> Result<Event> {
         self.follower.iter_mut().for_each(Follower::pause);
-        self.survey = None;
+        self.poll = None;
         let collection = self.collection.as_mut().context("the output was not kept")?;
-        self.audience.show_progress(None);
-        self.audience.finish(Some(&mut collection.spools)).await;
+        self.sinks.show_progress(None);
+        self.sinks.finish(Some(&mut collection.spools)).await;
         Ok(
             match collection
                 .save(self.session, self.record, &self.machine, (&source, self.follower.as_mut()))
@@ -217,10 +217,10 @@ impl<'a> Driver<'a> {
     }
 
     async fn end(&mut self, Ending { verdict, results, disposal }: Ending) -> (Outcome, Results) {
-        (self.follower, self.survey) = (None, None);
-        self.audience.show_progress(None);
+        (self.follower, self.poll) = (None, None);
+        self.sinks.show_progress(None);
         match disposal {
-            _ if self.is_onlooker => {}
+            _ if self.is_read_only => {}
             Disposal::Remove => self.session.remove(&self.record.run).await,
             Disposal::MarkCollected => self.session.keep(self.record).await,
             Disposal::KeepOnlyMaster => {

@@ -4,6 +4,7 @@ mod collection;
 pub mod commands;
 mod driver;
 mod interrupt;
+mod live_master;
 pub mod log;
 mod machine;
 mod outcome;
@@ -12,7 +13,6 @@ mod preflight;
 mod queue;
 mod session;
 mod suggestion;
-mod visit;
 
 pub use crate::protocol::{FAILED, TIMED_OUT};
 pub use interrupt::{Interrupt, Signal};

@@ -10,7 +10,7 @@ use super::Interrupt;
 use super::machine::{Remains, Source};
 use super::suggestion::Commands;
 use crate::cluster::{Cluster, Mark};
-use crate::engine::{Address, Endpoint, Engine, container_status, errands};
+use crate::engine::{Address, Endpoint, Engine, background, container_status};
 use crate::error::hint_of;
 use crate::names::RunId;
 use crate::plan::facts::Node;
@@ -90,7 +90,7 @@ impl Session {
         let command = self.commands.spell(Suggest::ForcePrune(run));
         self.report.set_unfinished(Some(command.clone()));
         self.report.status("removing the run");
-        errands::finish().await;
+        background::finish().await;
         let removed = self.cluster.remove(run).await;
         self.report.clear();
         self.report.set_unfinished(None);

@@ -46,7 +46,7 @@ struct Walk<'a, F> {
     skips_untouched: bool,
     /// Whether the baseline has these directories. It has the context's alone.
     is_noted: bool,
-    visit: F,
+    exec: F,
 }
 
 /// What an entry takes from the directory above it.
@@ -68,19 +68,19 @@ impl Scope<'_> {
     }
 
     /// Each directory comes before what it holds. A directory that is not there has no entries.
-    pub fn scan(&self, visit: impl FnMut(Found) -> io::Result<()>) -> Result<()> {
+    pub fn scan(&self, exec: impl FnMut(Found) -> io::Result<()>) -> Result<()> {
         let Some(root) = open_directory(&self.directory)? else { return Ok(()) };
         let (baseline, mounts) = (Baseline::load(self.layout)?, self.mounts()?);
         let is_all_overlay = mounts.values().all(|mount| mount.is_own && mount.is_overlay);
         let skips_untouched = self.only_changes && self.is_from_image && is_all_overlay;
         let is_noted = baseline.has(&self.directory.join(""));
         let mut walk =
-            Walk { scope: self, root: root.as_fd(), baseline, mounts, skips_untouched, is_noted, visit };
+            Walk { scope: self, root: root.as_fd(), baseline, mounts, skips_untouched, is_noted, exec };
         walk.by_path(Path::new("")).with_context(|| format!("cannot list {}", self.directory.display()))
     }
 
     /// Without opening any file, or entering any mount.
-    pub fn scan_own_directories(&self, mut visit: impl FnMut(&Path, &Stat) -> io::Result<()>) -> Result<()> {
+    pub fn scan_own_directories(&self, mut exec: impl FnMut(&Path, &Stat) -> io::Result<()>) -> Result<()> {
         let Some(root) = open_directory(&self.directory)? else { return Ok(()) };
         let (mounts, mut paths) = (self.mounts()?, vec![PathBuf::new()]);
         while let Some(path) = paths.pop() {
@@ -92,7 +92,7 @@ impl Scope<'_> {
             // It was listed with no type, and is no directory.
             let Ok(directory) = beneath(root.as_fd(), &path, open) else { continue };
             let stat = rustix::fs::fstat(&directory)?;
-            visit(&path, &stat)?;
+            exec(&path, &stat)?;
             // Where links are counted at all, each directory below adds one.
             if stat.st_nlink != 2 {
                 let below = entries(directory.as_fd())?.into_iter();
@@ -191,7 +191,7 @@ impl<F: FnMut(Found) -> io::Result<()>> Walk<'_, F> {
         let inside: Vec<_> = self.mounts.keys().filter(is_right_inside).cloned().collect();
         if !self.scope.only_changes {
             let entry = Entry { path, kind: Kind::LeftOut, is_changed: false, mode: 0, modified: 0, size: 0 };
-            (self.visit)(Found { entry, stored: 0, is_in_memory: false, changed_at: 0 })?;
+            (self.exec)(Found { entry, stored: 0, is_in_memory: false, changed_at: 0 })?;
         }
         inside.iter().try_for_each(|inner| self.by_path(inner))
     }
@@ -209,7 +209,7 @@ impl<F: FnMut(Found) -> io::Result<()>> Walk<'_, F> {
         }
         let size = if matches!(kind, Kind::File { .. }) { stat.st_size as u64 } else { 0 };
         let (mode, modified) = (stat.st_mode & 0o7777, u64::try_from(stat.st_mtime).unwrap_or(0));
-        (self.visit)(Found {
+        (self.exec)(Found {
             entry: Entry { path, kind, is_changed, mode, modified, size },
             stored: size.min(stat.st_blocks as u64 * 512),
             is_in_memory: above.mount.is_in_memory,

@@ -12,9 +12,9 @@ use super::machine::{Input, Link};
 use crate::agent::connection::{Connection, Sender};
 use crate::agent::dns::Lookup;
 use crate::agent::{pauses, session};
+use crate::protocol::exec::Directory;
 use crate::protocol::link::{Location, Order, Report, Request};
 use crate::protocol::log::Frame;
-use crate::protocol::visit::Directory;
 use crate::protocol::{LINK_SILENCE, MASTER, worker_number};
 
 /// How long a dismissed worker is given to leave the network, and the time between two looks.
@@ -51,15 +51,13 @@ impl Master {
             Request::Login { command, terminal } => {
                 session::serve_login(container, connection, command, terminal)
             }
-            Request::Visit(purpose) => {
-                session::serve_visit(container, connection, purpose, |directory, _| {
-                    container.scope(if directory == Directory::Logs {
-                        self.log_dir.clone()
-                    } else {
-                        container.context()
-                    })
+            Request::Exec(purpose) => session::serve_exec(container, connection, purpose, |directory, _| {
+                container.scope(if directory == Directory::Logs {
+                    self.log_dir.clone()
+                } else {
+                    container.context()
                 })
-            }
+            }),
             Request::Changes | Request::Environment => {}
         }
     }

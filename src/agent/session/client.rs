@@ -16,8 +16,8 @@ use super::terminal::{RawMode, own_terminal};
 use crate::agent::connection::{CONNECT_TIME, Connection, Key};
 use crate::agent::layout::{Layout, Peer};
 use crate::agent::spawn;
+use crate::protocol::exec::{Exec, Purpose, REFUSED};
 use crate::protocol::link::{Location, Packet, Request};
-use crate::protocol::visit::{Purpose, REFUSED, Visit};
 
 pub struct Streams {
     pub reads_stdin: bool,
@@ -32,8 +32,8 @@ pub enum Outcome {
 }
 
 /// What a client starts in the master.
-pub fn visit(layout: &Layout, words: &[OsString]) -> Result<u8> {
-    let Visit { container, purpose } = Visit::parse(words.iter().map(|word| word.to_string_lossy().into()))
+pub fn exec(layout: &Layout, words: &[OsString]) -> Result<u8> {
+    let Exec { container, purpose } = Exec::parse(words.iter().map(|word| word.to_string_lossy().into()))
         .context("the request is not known")?;
     let has_terminal = matches!(purpose, Purpose::Run { terminal: Some(_), .. });
     let is_for_files = !matches!(purpose, Purpose::Run { .. });
@@ -41,7 +41,7 @@ pub fn visit(layout: &Layout, words: &[OsString]) -> Result<u8> {
         Err(_) => "the master is still starting".into(),
         Ok(_) => {
             let streams = Streams { reads_stdin: true, has_terminal };
-            match connect_to(layout, &container, &Request::Visit(purpose), streams) {
+            match connect_to(layout, &container, &Request::Exec(purpose), streams) {
                 Ok(Outcome::Exited(code)) => return Ok(code),
                 Ok(Outcome::Refused(why)) => why,
                 Ok(Outcome::Foreign) => format!("the run has no {container}"),

@@ -4,8 +4,8 @@ mod client;
 mod server;
 mod terminal;
 
-pub use client::{Outcome, Streams, connect_to, visit};
-pub use server::{answer, serve_login, serve_visit};
+pub use client::{Outcome, Streams, connect_to, exec};
+pub use server::{answer, serve_exec, serve_login};
 pub use terminal::{ON_TERMINAL, own_terminal, run_on_terminal};
 
 /// The most bytes in one packet.

@@ -22,8 +22,8 @@ use crate::agent::environment::Environment;
 use crate::agent::files::{self, Hashes, Packer, Scope};
 use crate::agent::spawn;
 use crate::protocol::Role;
+use crate::protocol::exec::{Directory, Purpose, TORN, Terminal};
 use crate::protocol::link::Packet;
-use crate::protocol::visit::{Directory, Purpose, TORN, Terminal};
 
 const ENDED: &str = "the run has ended, and its files are being collected";
 const QUIET: Timespec = Timespec { tv_sec: 0, tv_nsec: 200_000_000 };
@@ -68,7 +68,7 @@ pub fn answer(
 }
 
 /// `scope` gives what this container lists of a directory, with or without the volumes that workers share.
-pub fn serve_visit<'a>(
+pub fn serve_exec<'a>(
     container: &'a Container,
     connection: Connection,
     purpose: Purpose,
@@ -92,7 +92,7 @@ pub fn serve_visit<'a>(
             job.run(container, environment, connection);
         }
         Purpose::Terminate { token } => answer(connection, |_, _| {
-            let group = container.visitors.lock().expect("a panic ends the agent").get(&token).copied();
+            let group = container.exec_groups.lock().expect("a panic ends the agent").get(&token).copied();
             Ok(group.map_or(Ok(()), |group| kill_process_group(group, Signal::TERM))?)
         }),
         Purpose::Manifest { directory, lists_shared_volumes } => answer(connection, |_, out| {
@@ -201,8 +201,8 @@ impl Job {
         drop(command); // it holds the program's end of the terminal
         let (child, code) = started?;
         let group = Pid::from_child(&child);
-        let visitors = || container.visitors.lock().expect("a panic ends the agent");
-        visitors().extend(self.token.clone().map(|token| (token, group)));
+        let exec_groups = || container.exec_groups.lock().expect("a panic ends the agent");
+        exec_groups().extend(self.token.clone().map(|token| (token, group)));
 
         let of_terminal = || terminal.as_ref().and_then(|it| it.try_clone().ok());
         let stdin = child.stdin.map(OwnedFd::from).map(File::from).or_else(of_terminal);
@@ -228,7 +228,7 @@ impl Job {
         let code = code.recv().unwrap_or(u8::MAX);
         has_exited.store(true, Relaxed);
         _ = all_closed.recv();
-        self.token.as_ref().map(|token| visitors().remove(token));
+        self.token.as_ref().map(|token| exec_groups().remove(token));
         Ok(Packet::Exit(code))
     }
 }

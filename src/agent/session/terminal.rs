@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use rustix::pty::{self, OpenptFlags};
 use rustix::termios::{self, OptionalActions, Termios, Winsize};
 
-use crate::protocol::visit::Terminal;
+use crate::protocol::exec::Terminal;
 
 /// The agent's subcommand that makes its stdin the controlling terminal, and then becomes another program.
 pub const ON_TERMINAL: &str = "on-terminal";

@@ -8,8 +8,8 @@ use std::{fs, io};
 use flate2::read::GzDecoder;
 
 use super::rig::{Rig, write};
+use crate::protocol::exec::{Directory, Purpose};
 use crate::protocol::log::{Channel, Frame, Why};
-use crate::protocol::visit::{Directory, Purpose};
 use crate::protocol::{Handover, LOG_COPY, MASTER};
 use crate::transfer::{Hasher, Part, archive, manifest, sum_of};
 
@@ -93,7 +93,7 @@ fn a_live_worker_lists_its_changes_with_their_hashes_and_names_a_file_that_shrin
     rig.add("input", "");
     rig.start("on 1 'echo 1 >small; head -c 40M /dev/zero >large'; echo; gate").await_output();
     let purpose = Purpose::Manifest { directory: Directory::Context, lists_shared_volumes: true };
-    let listed = manifest::read(io::Cursor::new(rig.visit("worker1", purpose).output().unwrap().stdout));
+    let listed = manifest::read(io::Cursor::new(rig.exec("worker1", purpose).output().unwrap().stdout));
     let mut listed: Vec<_> = listed.map(|entry| entry.map(|it| (it.path, it.kind)).unwrap()).collect();
     listed.sort_by_key(|(path, _)| path.clone());
     assert_eq!(
@@ -101,9 +101,9 @@ fn a_live_worker_lists_its_changes_with_their_hashes_and_names_a_file_that_shrin
         [("small".into(), manifest::Kind::File { sum: Some(sum_of(b"1\n")), inode: None })]
     );
 
-    let mut visit = rig.visit("worker1", Purpose::Pack { directory: Directory::Context });
+    let mut exec = rig.exec("worker1", Purpose::Pack { directory: Directory::Context });
     let mut packing =
-        visit.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        exec.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     packing.stdin.take().unwrap().write_all(b"./large\0./gone\0./small\0").unwrap();
     // No buffer on the way holds all of the file, so it is still being read.
     let (mut stdout, mut start, mut sizes) = (packing.stdout.take().unwrap(), [0; 1024], Vec::new());

@@ -13,9 +13,9 @@ use rustix::process::Signal;
 
 use super::connection::{self, CONNECT_TIME, Connection, Key};
 use super::layout::Layout;
+use crate::protocol::exec::{Purpose, REFUSED, Terminal};
 use crate::protocol::link::Request;
 use crate::protocol::log::{Channel, Counts, Frame, Why};
-use crate::protocol::visit::{Purpose, REFUSED, Terminal};
 use crate::protocol::{FILES_DIR, Failure, KEY_FILE, MASTER, Role};
 use crate::run::log::TaskOutput;
 use rig::{Rig, write};
@@ -201,7 +201,7 @@ fn exec_runs_in_the_context_can_be_ended_and_is_refused_once_the_run_has_ended()
         terminal,
     };
     let said = |rig: &Rig, container, purpose| {
-        let done = rig.visit(container, purpose).output().unwrap();
+        let done = rig.exec(container, purpose).output().unwrap();
         (done.status.code().unwrap(), String::from_utf8([done.stdout, done.stderr].concat()).unwrap())
     };
     let long = "x".repeat(100_000);
@@ -221,7 +221,7 @@ fn exec_runs_in_the_context_can_be_ended_and_is_refused_once_the_run_has_ended()
     );
 
     let mut asleep = rig
-        .visit("worker1", run(&["sh", "-c", "echo; sleep 1000"], None))
+        .exec("worker1", run(&["sh", "-c", "echo; sleep 1000"], None))
         .stdout(Stdio::piped())
         .spawn()
         .unwrap();

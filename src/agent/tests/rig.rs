@@ -16,8 +16,8 @@ use crate::agent::container::RUNCOMPSS;
 use crate::agent::files::Packer;
 use crate::plan::agents;
 use crate::plan::compose::Stack;
+use crate::protocol::exec::{Exec, Purpose};
 use crate::protocol::log::{Channel, Frame};
-use crate::protocol::visit::{Purpose, Visit};
 use crate::protocol::{FILES_DIR, GATHERED_DIR, Handover, KEY_FILE, MASTER, MasterSettings, Role, Settings};
 use crate::results::{Assembly, Remarks};
 use crate::run::log::Decoder;
@@ -212,8 +212,8 @@ impl Rig {
     }
 
     /// As a client would start it in the master.
-    pub fn visit(&self, container: &str, purpose: Purpose) -> Command {
-        let words = Visit { container: container.into(), purpose }.command();
+    pub fn exec(&self, container: &str, purpose: Purpose) -> Command {
+        let words = Exec { container: container.into(), purpose }.command();
         let mut command = self.command(MASTER, self.at(MASTER, &words[0]));
         command.args(&words[1..]);
         command

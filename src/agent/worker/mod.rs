@@ -222,8 +222,8 @@ impl Worker {
                 _ = all.try_for_each(|pair| wire::write(out, &Some(pair))).and_then(|()| wire::end_list(out));
                 _ = out.flush();
             }
-            Request::Visit(purpose) => {
-                session::serve_visit(container, connection, purpose, |_, all| self.scope(all))
+            Request::Exec(purpose) => {
+                session::serve_exec(container, connection, purpose, |_, all| self.scope(all))
             }
             Request::Changes => session::answer(connection, |_, out| {
                 let (changes, mut packer) =

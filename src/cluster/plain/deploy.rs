@@ -52,7 +52,7 @@ impl Plain {
 
     async fn create_network(&self, deployment: &Deployment<'_>) -> Result<()> {
         let (docker, request) =
-            (&self.engine.unhurried, &spec::network(&deployment.plan.stack, deployment.record, "bridge"));
+            (&self.engine.no_timeout, &spec::network(&deployment.plan.stack, deployment.record, "bridge"));
         // Before Docker 25 a second try would make a second network of the same name.
         let mut tries = 0;
         let once = || {
@@ -89,7 +89,7 @@ impl Plain {
         let options = CreateContainerOptionsBuilder::new().name(&spec::name(record, hostname));
         let options = options.platform(platform).build();
         let created = create(&self.engine, || {
-            self.engine.unhurried.create_container(Some(options.clone()), body.clone())
+            self.engine.no_timeout.create_container(Some(options.clone()), body.clone())
         })
         .await;
         let explained = created.map_err(|error| missing_bind(&error.to_string()).map_or(error, Into::into));
@@ -110,7 +110,7 @@ impl Plain {
             (bytes::Bytes::from(archive.into_inner()?), spec::name(deployment.record, "master"));
         let options = UploadToContainerOptionsBuilder::new().path(FILES_DIR).build();
         let upload = || {
-            self.engine.unhurried.upload_to_container(
+            self.engine.no_timeout.upload_to_container(
                 &master,
                 Some(options.clone()),
                 bollard::body_full(archive.clone()),
@@ -121,7 +121,7 @@ impl Plain {
 
     pub(super) async fn start(&self, record: &Record, hostname: &str) -> Result<()> {
         let name = spec::name(record, hostname);
-        let started = self.engine.call(|| self.engine.unhurried.start_container(&name, None)).await;
+        let started = self.engine.call(|| self.engine.no_timeout.start_container(&name, None)).await;
         started.with_context(|| format!("cannot start {hostname}"))
     }
 }

@@ -17,8 +17,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::objects::{self, labelled, note, run_of};
 use super::ticket::{Issued, Ticket};
-use super::{Backend, Deployment, Handle, Holdings, Mark, Member, State, spec};
-use crate::engine::{self, Engine, delete, errands, time_of};
+use super::{Backend, Deployment, Handle, Mark, Member, ObjectsByRun, State, spec};
+use crate::engine::{self, Engine, background, delete, time_of};
 use crate::labels;
 use crate::names::{Memory, RunId};
 use crate::plan::compose::{Cpus, Map};
@@ -139,7 +139,7 @@ impl Backend for Plain {
         let controllers = self.engine.podmans_controllers().await;
         Ok(Facts {
             is_swarm: false,
-            docker_version: self.engine.nature.major_version,
+            docker_version: self.engine.kind.major_version,
             nodes: vec![node],
             subnets: objects::subnets(&self.engine).await?,
             missing_limits: limits::missing(&self.engine.info, controllers.as_deref()),
@@ -152,7 +152,7 @@ impl Backend for Plain {
         self.create_all(deployment).await
     }
 
-    async fn survey(&self, run: &RunId) -> Result<Vec<Member>> {
+    async fn poll(&self, run: &RunId) -> Result<Vec<Member>> {
         Ok(self.containers(Some(run)).await?.iter().filter(takes_part).map(|it| self.member(it)).collect())
     }
 
@@ -212,7 +212,7 @@ impl Backend for Plain {
     async fn add_ticket(&self, record: &Record, ticket: Ticket) -> Result<()> {
         let (own, name, labels) =
             (Self::new(self.engine.clone()), Ticket::name(record, ticket.serial), ticket.labels(record));
-        errands::start(async move { own.create_volume(name, labels).await }).await?
+        background::start(async move { own.create_volume(name, labels).await }).await?
     }
 
     async fn remove_ticket(&self, record: &Record, serial: u32) -> Result<()> {
@@ -220,22 +220,22 @@ impl Backend for Plain {
         delete(&self.engine, || self.engine.docker.remove_volume(&name, None::<RemoveVolumeOptions>)).await
     }
 
-    async fn holdings(&self) -> Result<Holdings> {
+    async fn all_runs(&self) -> Result<ObjectsByRun> {
         let (containers, volumes, networks) = self.objects(None).await?;
-        let mut holdings = Holdings::new();
+        let mut all_runs = ObjectsByRun::new();
         for container in &containers {
-            note(&mut holdings, container.labels.as_ref(), engine::created(container));
+            note(&mut all_runs, container.labels.as_ref(), engine::created(container));
             if let Some(run) = container.labels.as_ref().and_then(run_of).filter(|_| takes_part(&container)) {
-                holdings.entry(run).or_default().members.push(self.member(container));
+                all_runs.entry(run).or_default().members.push(self.member(container));
             }
         }
         volumes
             .iter()
-            .for_each(|it| note(&mut holdings, Some(&it.labels), it.created_at.as_deref().and_then(time_of)));
+            .for_each(|it| note(&mut all_runs, Some(&it.labels), it.created_at.as_deref().and_then(time_of)));
         networks
             .iter()
-            .for_each(|it| note(&mut holdings, it.labels.as_ref(), it.created.as_deref().and_then(time_of)));
-        Ok(holdings)
+            .for_each(|it| note(&mut all_runs, it.labels.as_ref(), it.created.as_deref().and_then(time_of)));
+        Ok(all_runs)
     }
 
     async fn saved_files(&self, record: &Record) -> Result<Files> {

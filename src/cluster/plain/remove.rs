@@ -22,7 +22,7 @@ const NETWORK_TIME: Duration = Duration::from_secs(5);
 
 impl Plain {
     pub(super) async fn remove_all(&self, run: &RunId) -> Result<()> {
-        let (engine, docker) = (&self.engine, &self.engine.unhurried);
+        let (engine, docker) = (&self.engine, &self.engine.no_timeout);
         let (containers, volumes, networks) = self.objects(Some(run)).await?;
         self.remove_containers(containers).await?;
         let volumes = volumes
@@ -34,7 +34,7 @@ impl Plain {
     }
 
     pub(super) async fn remove_containers(&self, mut containers: Vec<ContainerSummary>) -> Result<()> {
-        let (engine, docker) = (&self.engine, &self.engine.unhurried);
+        let (engine, docker) = (&self.engine, &self.engine.no_timeout);
         // Once the master has left the network, no worker hears of its end and exits out of turn.
         containers.sort_by_key(|container| !self.member(container).is_master());
         for container in containers.iter().filter(|it| self.member(it).state == State::Running) {
@@ -52,7 +52,7 @@ impl Plain {
 
     async fn remove_network(&self, id: &str) -> Result<()> {
         let removed =
-            delete_within(NETWORK_TIME, &self.engine, || self.engine.unhurried.remove_network(id)).await;
+            delete_within(NETWORK_TIME, &self.engine, || self.engine.no_timeout.remove_network(id)).await;
         removed.map_err(|error| match error.to_string().contains("active endpoints") {
             true => error.context(Hinted::new(
                 "Docker holds the run's network to be in use",

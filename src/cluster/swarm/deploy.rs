@@ -92,7 +92,7 @@ impl Swarm {
             tokio::time::sleep(Duration::from_millis(pause)).await;
             let is_settled =
                 |master: &Member| master.node.is_some() || matches!(master.state, State::Unplaceable(_));
-            if self.survey(run).await?.iter().any(is_settled) {
+            if self.poll(run).await?.iter().any(is_settled) {
                 break;
             }
         }

@@ -40,7 +40,7 @@ pub async fn create_for(engine: &Engine, record: &Record, master: &str) -> Resul
     };
     let (name, service) = (spec::name(record, labels::KEEPER), spec::name(record, "master"));
     let options = CreateContainerOptionsBuilder::new().name(&name).build();
-    create(engine, || engine.unhurried.create_container(Some(options.clone()), body.clone())).await?;
+    create(engine, || engine.no_timeout.create_container(Some(options.clone()), body.clone())).await?;
     // Another client may have removed the run meanwhile.
     match engine.find(|| engine.docker.inspect_service(&service, None)).await? {
         Some(_) => Ok(()),

@@ -25,8 +25,8 @@ use tokio::time::{Instant, sleep};
 
 use super::objects::{self, labelled, note, run_of};
 use super::ticket::{Issued, Ticket};
-use super::{Backend, Deployment, Holdings, Mark, Member, State, spec};
-use crate::engine::{self, Engine, REMOVAL_TIME, delete, delete_container, errands, time_of};
+use super::{Backend, Deployment, Mark, Member, ObjectsByRun, State, spec};
+use crate::engine::{self, Engine, REMOVAL_TIME, background, delete, delete_container, time_of};
 use crate::labels;
 use crate::names::RunId;
 use crate::plan::compose::{Map, Placement};
@@ -120,7 +120,7 @@ impl Backend for Swarm {
         let pools = swarm.and_then(|swarm| swarm.cluster.as_ref()?.default_addr_pool.as_ref());
         Ok(Facts {
             is_swarm: true,
-            docker_version: self.engine.nature.major_version,
+            docker_version: self.engine.kind.major_version,
             nodes,
             connected: self.connected.clone(),
             subnets,
@@ -153,7 +153,7 @@ impl Backend for Swarm {
         self.run_cleaners(cleaner).await
     }
 
-    async fn survey(&self, run: &RunId) -> Result<Vec<Member>> {
+    async fn poll(&self, run: &RunId) -> Result<Vec<Member>> {
         let tasks = self.tasks(Some(run)).await?;
         let mut members = read::members(tasks, &self.nodes.borrow(), &self.connected);
         // A client that begins just after a restart must not take the running task's word for it.
@@ -168,7 +168,7 @@ impl Backend for Swarm {
 
     fn keep_results(&self, record: &Record, master: &str) {
         let (engine, record, master) = (self.engine.clone(), record.clone(), master.to_owned());
-        errands::start(async move {
+        background::start(async move {
             if let Err(error) = keeper::create_for(&engine, &record, &master).await {
                 tracing::debug!("the run has no keeper: {error:#}");
             }
@@ -227,7 +227,9 @@ impl Backend for Swarm {
     async fn add_ticket(&self, record: &Record, ticket: Ticket) -> Result<()> {
         let (engine, name, labels) =
             (self.engine.clone(), Ticket::name(record, ticket.serial), ticket.labels(record));
-        errands::start(async move { create_config(&engine, name, labels, NO_CONTENT).await }).await?.map(drop)
+        background::start(async move { create_config(&engine, name, labels, NO_CONTENT).await })
+            .await?
+            .map(drop)
     }
 
     async fn remove_ticket(&self, record: &Record, serial: u32) -> Result<()> {
@@ -235,7 +237,7 @@ impl Backend for Swarm {
         delete(&self.engine, || self.engine.docker.delete_config(&name)).await
     }
 
-    async fn holdings(&self) -> Result<Holdings> {
+    async fn all_runs(&self) -> Result<ObjectsByRun> {
         // A volume that nothing has mounted is left over, as when somebody has removed a keeper by hand.
         let unused = labelled(None).into_iter().chain(engine::filter("dangling", "true".into())).collect();
         let ((services, configs, secrets, networks), volumes, (tasks, containers)) =
@@ -243,13 +245,13 @@ impl Backend for Swarm {
                 // In this order, a task's container is missing only if it has been removed.
                 Ok((self.tasks(None).await?, self.containers(None).await?))
             })?;
-        let mut holdings = Holdings::new();
+        let mut all_runs = ObjectsByRun::new();
         containers
             .iter()
             .filter(is_ours)
-            .for_each(|it| note(&mut holdings, it.labels.as_ref(), engine::created(it)));
+            .for_each(|it| note(&mut all_runs, it.labels.as_ref(), engine::created(it)));
         let mut add = |labels: Option<HashMap<_, _>>, created: Option<String>| {
-            note(&mut holdings, labels.as_ref(), created.as_deref().and_then(time_of));
+            note(&mut all_runs, labels.as_ref(), created.as_deref().and_then(time_of));
         };
         services.into_iter().for_each(|it| add(it.spec.and_then(|spec| spec.labels), it.created_at));
         configs.into_iter().for_each(|it| add(it.spec.and_then(|spec| spec.labels), it.created_at));
@@ -266,16 +268,16 @@ impl Backend for Swarm {
         for task in tasks {
             by_run.entry(read::labels_of(&task).and_then(run_of)).or_default().push(task);
         }
-        for (run, holding) in &mut holdings {
+        for (run, objects) in &mut all_runs {
             let tasks = by_run.remove(&Some(run.clone())).unwrap_or_default();
-            holding.members = read::members(tasks, &self.nodes.borrow(), &self.connected);
-            if let Some(master) = keeper::local_master(&mut holding.members) {
+            objects.members = read::members(tasks, &self.nodes.borrow(), &self.connected);
+            if let Some(master) = keeper::local_master(&mut objects.members) {
                 let is_its =
                     |it: &&ContainerSummary| it.labels.as_ref().and_then(run_of).as_ref() == Some(run);
                 keeper::redirect(master, containers.iter().filter(is_its));
             }
         }
-        Ok(holdings)
+        Ok(all_runs)
     }
 
     async fn saved_files(&self, record: &Record) -> Result<Files> {

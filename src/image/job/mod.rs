@@ -23,7 +23,7 @@ use tokio::io::AsyncWriteExt;
 pub use said::Said;
 
 use super::layer::gzip::{Effort, Packer};
-use crate::engine::errands::TemporaryContainer;
+use crate::engine::background::TemporaryContainer;
 use crate::engine::{Engine, explain};
 use crate::labels;
 use crate::plan::agents;
@@ -89,7 +89,7 @@ impl<'a> Job<'a> {
         let options = UploadToContainerOptionsBuilder::new().path("/").build();
         let body = bollard::body_try_stream(archive);
         self.engine
-            .unhurried
+            .no_timeout
             .upload_to_container(&self.container.id, Some(options), body)
             .await
             .map_err(explain)
@@ -129,7 +129,7 @@ impl<'a> Job<'a> {
         said: &mut Said<'_>,
         show: impl Fn(&str),
     ) -> Result<()> {
-        let (docker, id) = (&self.engine.unhurried, &self.container.id);
+        let (docker, id) = (&self.engine.no_timeout, &self.container.id);
         let options =
             AttachContainerOptionsBuilder::new().stream(true).stdin(true).stdout(true).stderr(true).build();
         // The input stays open until the end.

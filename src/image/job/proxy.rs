@@ -33,7 +33,7 @@ pub fn add_to(
     let proxies = Proxies::choose(&cli_config(), &engine.endpoint.to_string(), variable);
     proxies.env.values().for_each(|value| secrets.add_logins(value));
     env.extend(proxies.env);
-    if engine.nature.is_docker_desktop {
+    if engine.kind.is_docker_desktop {
         let proxies = env.iter_mut().filter(|(name, _)| name.to_uppercase().ends_with("_PROXY"));
         proxies.for_each(|(_, value)| *value = for_docker_desktop(value));
     }

@@ -157,9 +157,9 @@ impl Kept {
 
     async fn remove(&self, engine: &Engine, patience: Duration) -> Result<()> {
         let remove = async || match self {
-            Self::Volume(name) => engine.unhurried.remove_volume(name, None::<RemoveVolumeOptions>).await,
+            Self::Volume(name) => engine.no_timeout.remove_volume(name, None::<RemoveVolumeOptions>).await,
             Self::Image(name) => {
-                engine.unhurried.remove_image(name, None::<RemoveImageOptions>, None).await.map(drop)
+                engine.no_timeout.remove_image(name, None::<RemoveImageOptions>, None).await.map(drop)
             }
         };
         delete_within(patience, engine, remove).await

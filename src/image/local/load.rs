@@ -16,7 +16,7 @@ use serde_json::json;
 
 use super::cache::{self, Kind};
 use super::{config_of, inspect, platform_of, pull};
-use crate::engine::errands::TemporaryContainer;
+use crate::engine::background::TemporaryContainer;
 use crate::engine::{Engine, Store, explain};
 use crate::error::hinted;
 use crate::image::Build;
@@ -114,7 +114,7 @@ async fn keep_image(
 async fn assemble(engine: &Engine, parts: Parts<'_>, report: &Report) -> Result<()> {
     let name = parts.name;
     report.status(&format!("loading {name} into the engine"));
-    let built = match engine.nature.store {
+    let built = match engine.kind.store {
         Store::Classic => import(engine, parts).await,
         Store::ByDigest => commit(engine, parts).await,
     };
@@ -169,7 +169,7 @@ async fn pull_for(
 ) -> Result<ImageInspect> {
     let pulled = pull(engine, &build.base, platform, report).await?;
     let is_missed = |wanted: &&Platform| !wanted.matches(&platform_of(&pulled));
-    let Some(wanted) = platform.filter(is_missed).filter(|_| engine.nature.store == Store::ByDigest) else {
+    let Some(wanted) = platform.filter(is_missed).filter(|_| engine.kind.store == Store::ByDigest) else {
         return Ok(pulled);
     };
     match Index::open(&build.base, &build.insecure_registries).await?.1.digest_for(wanted) {
@@ -198,7 +198,7 @@ async fn import(engine: &Engine, Parts { base, blobs, name, stamp }: Parts<'_>) 
     let archive = stream::iter(members).flatten().chain(stream::iter([Ok(vec![0; 1024].into())]));
     let options = ImportImageOptions { quiet: true, ..Default::default() };
     engine
-        .unhurried
+        .no_timeout
         .import_image_stream(options, archive, None)
         .try_for_each(async |_| Ok(()))
         .await
@@ -219,7 +219,7 @@ fn member(path: &str, size: u64, content: Chunks) -> Result<Chunks> {
 /// Where the store loads no archive that lacks layers, the files go into a
 /// container that never runs, which is then committed.
 async fn commit(engine: &Engine, Parts { base, blobs, name, stamp }: Parts<'_>) -> Result<()> {
-    let docker = &engine.unhurried;
+    let docker = &engine.no_timeout;
     let labels: HashMap<_, _> =
         stamp.labels.into_iter().map(|(key, value)| (key.to_owned(), value)).collect();
     let has_command = base

@@ -45,7 +45,7 @@ pub fn label_of(image: &ImageInspect, label: &str) -> Option<String> {
 /// Whether an image was built in this engine and is in no registry, as far as the engine can tell.
 pub fn is_unpushed(engine: &Engine, image: &ImageInspect) -> bool {
     image.repo_digests.as_ref().is_none_or(Vec::is_empty)
-        || engine.nature.store == Store::ByDigest && label_of(image, labels::UNPUSHED).is_some()
+        || engine.kind.store == Store::ByDigest && label_of(image, labels::UNPUSHED).is_some()
 }
 
 /// The image's digests in the repository of that name.
@@ -107,7 +107,7 @@ pub async fn pull(
         .build();
     let pull = || {
         engine
-            .unhurried
+            .no_timeout
             .create_image(Some(options.clone()), None, login.clone())
             .try_for_each(async |_| Ok(()))
     };
@@ -122,7 +122,7 @@ pub async fn push(engine: &Engine, image: &ImageRef, report: &Report) -> Result<
     report.status(&format!("pushing {image} from the engine"));
     let login = credentials::for_engine(image).await?;
     let options = PushImageOptionsBuilder::new().tag(image.tag()).build();
-    let digest = (engine.unhurried.push_image(image.name(), Some(options), login))
+    let digest = (engine.no_timeout.push_image(image.name(), Some(options), login))
         .try_fold(None, async |digest, progress| {
             let status = progress.status.unwrap_or_default();
             Ok(status

@@ -12,7 +12,7 @@ use serde_json::Value;
 use tokio::sync::Mutex;
 
 use super::credentials::{self, Login};
-use super::retry::{self, Passing, accepted};
+use super::retry::{self, Transient, accepted};
 use crate::engine::is_loopback;
 use crate::error::Hinted;
 use crate::names::ImageRef;
@@ -78,7 +78,7 @@ impl Session {
         let mut response = self.send_once(request, &grant).await?;
         if response.status() == StatusCode::UNAUTHORIZED && self.is_registry(response.url()) {
             grant = self.renew(response.headers(), &grant).await?;
-            let again = again.ok_or_else(|| Passing::new("the login expired during an upload"))?;
+            let again = again.ok_or_else(|| Transient::new("the login expired during an upload"))?;
             response = self.send_once(again, &grant).await?;
         }
         self.allowed(response, grant.login.as_ref()).await

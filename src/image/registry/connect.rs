@@ -80,7 +80,7 @@ fn unreachable(error: reqwest::Error, registry: &str) -> anyhow::Error {
             let message = format!("the registry {registry} cannot be reached: {cause}");
             match kind {
                 Some(io::ErrorKind::ConnectionReset | io::ErrorKind::UnexpectedEof) => {
-                    retry::Passing::new(message).into()
+                    retry::Transient::new(message).into()
                 }
                 _ => {
                     Hinted::new(message, "check the image's name, and this machine's network or proxy").into()

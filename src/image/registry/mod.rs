@@ -24,8 +24,8 @@ use crate::names::ImageRef;
 use auth::Session;
 pub use auth::{Access, is_denial};
 use manifest::{Descriptor, Manifest, digest_of};
-pub use retry::is_passing;
-use retry::{Passing, accepted, retrying};
+pub use retry::is_transient;
+use retry::{Transient, accepted, retrying};
 
 /// For a request with little to carry, and for an upload that makes no progress.
 const SILENCE: Duration = Duration::from_secs(60);
@@ -177,7 +177,7 @@ impl Repository {
                 None => None,
             };
             let upload = match mounted {
-                Some(Err(error)) if is_passing(&error) => return Err(error),
+                Some(Err(error)) if is_transient(&error) => return Err(error),
                 Some(Ok(upload)) => upload,
                 _ => self.start_upload(&[]).await?,
             };
@@ -204,7 +204,7 @@ impl Repository {
         let stalled = async { while tokio::time::timeout(patience, progress.notified()).await.is_ok() {} };
         tokio::select! {
             response = self.session.send(request) => accepted(response?).await.map(drop),
-            () = stalled => Err(Passing::new("the upload stalled").into()),
+            () = stalled => Err(Transient::new("the upload stalled").into()),
         }
     }
 }

@@ -15,28 +15,28 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 /// A fault for which trying again makes sense.
 #[derive(Debug)]
-pub struct Passing {
+pub struct Transient {
     message: String,
     wait: Option<Duration>,
 }
 
-impl Passing {
+impl Transient {
     pub fn new(message: impl Into<String>) -> Self {
         Self { message: message.into(), wait: None }
     }
 }
 
-impl fmt::Display for Passing {
+impl fmt::Display for Transient {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.message)
     }
 }
 
-impl std::error::Error for Passing {}
+impl std::error::Error for Transient {}
 
 /// Leaves the URL out: its query can hold a signed grant.
 pub fn network(error: reqwest::Error) -> anyhow::Error {
-    Passing::new(anyhow::Error::from(error.without_url()).root_cause().to_string()).into()
+    Transient::new(anyhow::Error::from(error.without_url()).root_cause().to_string()).into()
 }
 
 /// The response if it is a success, and otherwise the registry's words as an error.
@@ -52,7 +52,7 @@ pub async fn accepted(response: Response) -> Result<Response> {
         .map(Duration::from_secs);
     let message = answer_in_words(response).await;
     let passes = status.is_server_error() || matches!(status.as_u16(), 408 | 429) && !is_quota(&message);
-    Err(if passes { Passing { message, wait }.into() } else { anyhow!(message) })
+    Err(if passes { Transient { message, wait }.into() } else { anyhow!(message) })
 }
 
 pub async fn answer_in_words(response: Response) -> String {
@@ -62,15 +62,15 @@ pub async fn answer_in_words(response: Response) -> String {
     format!("the registry answered {status}{words}")
 }
 
-pub fn is_passing(error: &anyhow::Error) -> bool {
-    error.is::<Passing>()
+pub fn is_transient(error: &anyhow::Error) -> bool {
+    error.is::<Transient>()
 }
 
 pub async fn retrying<T>(attempt: impl AsyncFn() -> Result<T>) -> Result<T> {
     let mut back_off = Duration::from_millis(200);
     for _ in 1..ATTEMPTS {
         let result = attempt().await;
-        let Some(fault) = result.as_ref().err().and_then(|error| error.downcast_ref::<Passing>()) else {
+        let Some(fault) = result.as_ref().err().and_then(|error| error.downcast_ref::<Transient>()) else {
             return result;
         };
         tracing::debug!(%fault, "trying the registry again");

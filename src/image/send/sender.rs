@@ -17,7 +17,7 @@ use futures::{Stream, TryStreamExt};
 use tokio::time::Instant;
 
 use super::index::Index;
-use crate::engine::{Engine, create, delete_container, errands};
+use crate::engine::{Engine, background, create, delete_container};
 use crate::image::local::cache::Volume;
 use crate::labels;
 use crate::plan::Record;
@@ -72,9 +72,9 @@ impl<'a> Sender<'a> {
         let options = CreateContainerOptionsBuilder::new().name(&self.name()).build();
         let (maker, body) = (engine.clone(), self.body.clone());
         let make = async move {
-            create(&maker, || maker.unhurried.create_container(Some(options.clone()), body.clone())).await
+            create(&maker, || maker.no_timeout.create_container(Some(options.clone()), body.clone())).await
         };
-        errands::start(make).await??;
+        background::start(make).await??;
         self.made = Some(Instant::now());
         match earlier {
             Some(earlier) => delete_container(engine, &earlier).await,
@@ -89,7 +89,7 @@ impl<'a> Sender<'a> {
 
     pub async fn read_index(&self, volume: &Volume) -> Result<Index> {
         let options = DownloadFromContainerOptions { path: format!("{}/{INDEX_DIR}", volume.target) };
-        let (docker, name) = (&self.engine.unhurried, self.name());
+        let (docker, name) = (&self.engine.no_timeout, self.name());
         let download =
             || docker.download_from_container(&name, Some(options.clone())).try_collect::<Vec<_>>();
         Index::read(&self.engine.find(download).await?.unwrap_or_default().concat())
@@ -103,7 +103,7 @@ impl<'a> Sender<'a> {
     ) -> Result<(), Error> {
         let options = UploadToContainerOptionsBuilder::new().path(&volume.target).build();
         self.engine
-            .unhurried
+            .no_timeout
             .upload_to_container(&self.name(), Some(options), bollard::body_try_stream(archive))
             .await
     }

@@ -16,7 +16,7 @@ use tokio::time::Instant;
 use super::index::Index;
 use super::pieces::Cutter;
 use super::sender::{Sender, TURN};
-use crate::engine::{Engine, explain, is_passing};
+use crate::engine::{Engine, explain, is_transient};
 use crate::error::Hinted;
 use crate::image::Dataset;
 use crate::image::context::Context;
@@ -96,7 +96,7 @@ impl Store {
             report.clear();
             match result? {
                 Ok(()) => break,
-                Err(error) if is_passing(&error) && attempt < ATTEMPTS => {
+                Err(error) if is_transient(&error) && attempt < ATTEMPTS => {
                     sender.renew().await?;
                     self.index = sender.read_index(&self.volume).await?;
                 }

@@ -11,7 +11,7 @@ use futures::StreamExt;
 use tokio::time::{Instant, sleep};
 
 use super::shared::{Received, Shared};
-use crate::engine::{Engine, container_status, is_passing};
+use crate::engine::{Engine, container_status, is_transient};
 
 const STALL: Duration = Duration::from_secs(30);
 /// A transfer that breaks after it began is started again this many times.
@@ -26,7 +26,7 @@ impl<'a> EndedMaster<'a> {
     /// Waits until it can be read. A master that has reported its end stays for a few seconds at most.
     pub async fn open(engine: &'a Engine, container: &'a str) -> Result<Self> {
         let began = Instant::now();
-        while !engine.nature.reads_while_exiting
+        while !engine.kind.reads_while_exiting
             && began.elapsed() < STALL
             && matches!(container_status(engine, container).await?, Some(Status::RUNNING | Status::STOPPING))
         {
@@ -47,7 +47,7 @@ impl<'a> EndedMaster<'a> {
         let options = DownloadFromContainerOptions { path: path.to_owned() };
         let restarts = std::cell::Cell::new(0);
         let attempt = || async {
-            let mut stream = engine.unhurried.download_from_container(container, Some(options.clone()));
+            let mut stream = engine.no_timeout.download_from_container(container, Some(options.clone()));
             let (sender, unpacking) = target.feed(read.clone());
             let (mut began, mut broken) = (false, None);
             while broken.is_none() {
@@ -69,7 +69,7 @@ impl<'a> EndedMaster<'a> {
             let unpacked = unpacking.await.map_err(io::Error::from)?;
             match broken {
                 Some(error)
-                    if began && is_passing(&error) && restarts.replace(restarts.get() + 1) == RESTARTS =>
+                    if began && is_transient(&error) && restarts.replace(restarts.get() + 1) == RESTARTS =>
                 {
                     Ok(Err(anyhow!(error).context("the transfer keeps breaking")))
                 }

@@ -17,10 +17,10 @@ pub use download::EndedMaster;
 pub use run_file::Phases;
 pub use shared::Shared;
 
+use super::live_master::Master;
 use super::log::{Follower, Spools};
 use super::machine::{Machine, Source, Verdict};
 use super::preflight::checkpoints;
-use super::visit::Master;
 use super::{FAILED, Outcome, Session};
 use crate::error::Mistakes;
 use crate::names::ContextDir;

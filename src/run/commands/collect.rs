@@ -9,7 +9,7 @@ use futures::{StreamExt, stream};
 
 use super::find::{is_mine, shown_record};
 use super::ps::RunState;
-use crate::cluster::{Cluster, Holding};
+use crate::cluster::{Cluster, RunObjects};
 use crate::names::RunId;
 use crate::plan::Record;
 use crate::report::{Report, Reporter};
@@ -27,41 +27,41 @@ impl Session {
     /// With no run named, all of the caller's that have results to come. `tell` gets each outcome as it is known.
     /// Returns the exit codes.
     pub async fn collect(&self, wanted: &[String], keep: bool, tell: impl Fn(&Outcome)) -> Result<Vec<u8>> {
-        let (mut holdings, mut codes) =
-            (self.interrupt.unless(self.cluster.backend.holdings()).await?, Vec::new());
+        let (mut all_runs, mut codes) =
+            (self.interrupt.unless(self.cluster.backend.all_runs()).await?, Vec::new());
         let mut finish = |outcome: Outcome| {
             tell(&outcome);
             codes.push(outcome.code);
         };
         let mut named = Vec::new();
         for word in wanted {
-            match self.choose(word, &holdings) {
+            match self.choose(word, &all_runs) {
                 Ok(run) => named.push(run),
                 Err(error) => finish(Outcome { name: Some(word.clone()), ..error.into() }),
             }
         }
         // A run that lost its place in the queue is a result that is missing, so it counts as a failure.
-        let is_due = |holding: &Holding| match self.state_of(holding) {
+        let is_due = |objects: &RunObjects| match self.state_of(objects) {
             RunState::Collected => false,
-            RunState::Leftover => holding.record.is_none(),
+            RunState::Leftover => objects.record.is_none(),
             _ => true,
         };
-        holdings.retain(
+        all_runs.retain(
             |run, it| if wanted.is_empty() { is_mine(it) && is_due(it) } else { named.contains(run) },
         );
-        let mut runs: Vec<_> = holdings.into_iter().collect();
+        let mut runs: Vec<_> = all_runs.into_iter().collect();
         runs.sort_by_key(|(_, it)| (it.record.is_none(), self.state_of(it) != RunState::Ended, it.began));
-        runs.iter().for_each(|(run, holding)| self.mention_owner(run, holding));
-        let records = runs.iter().filter_map(|(_, holding)| Some((shown_record(holding)?, is_mine(holding))));
+        runs.iter().for_each(|(run, objects)| self.mention_owner(run, objects));
+        let records = runs.iter().filter_map(|(_, objects)| Some((shown_record(objects)?, is_mine(objects))));
         let mut folders =
             apart(records.map(|(record, is_mine)| (self.folder_of(&record, is_mine), record)).collect());
 
         let mut left = runs.len();
-        let each = runs.into_iter().map(|(run, holding)| {
-            let (folder, name) = (folders.remove(&run), shown_record(&holding).and_then(|it| it.origin.name));
+        let each = runs.into_iter().map(|(run, objects)| {
+            let (folder, name) = (folders.remove(&run), shown_record(&objects).and_then(|it| it.origin.name));
             async move {
                 let outcome =
-                    self.collect_one(&run, holding, folder, keep).await.unwrap_or_else(Outcome::from);
+                    self.collect_one(&run, objects, folder, keep).await.unwrap_or_else(Outcome::from);
                 Outcome { run: Some(run), name, ..outcome }
             }
         });
@@ -105,7 +105,7 @@ impl Session {
     async fn collect_one(
         &self,
         run: &RunId,
-        holding: Holding,
+        objects: RunObjects,
         folder: Option<PathBuf>,
         keep: bool,
     ) -> Result<Outcome> {
@@ -117,7 +117,7 @@ impl Session {
             commands: self.commands.clone(),
         };
         let record =
-            session.record_of(run, &self.interrupt.unless(session.await_deployment(run, holding)).await?)?;
+            session.record_of(run, &self.interrupt.unless(session.await_deployment(run, objects)).await?)?;
         let collection = Collection::new(&session, &record.context)?;
         let mut driver = Driver::new(&session, &record, Goal::Results { keep }, Some(collection));
         loop {

@@ -71,7 +71,7 @@ fn lacks(engine: &Engine, facts: &Facts) -> Vec<Check> {
             "a rootless engine needs cgroup v2, with `Delegate=cpu memory pids` for user@.service in systemd",
         ))
     });
-    let look_up = (!engine.nature.looks_up_images).then(|| {
+    let look_up = (!engine.kind.looks_up_images).then(|| {
         Check::Good(
             "it has no Swarm mode and cannot look up an image, so this machine asks the registry".into(),
         )
@@ -92,7 +92,7 @@ impl Session {
             false => "it manages no Swarm, so runs are plain containers on it".to_owned(),
         };
         let mut checks = vec![
-            Check::Good(format!("connected to {} at {}", engine.nature.name, engine.endpoint)),
+            Check::Good(format!("connected to {} at {}", engine.kind.name, engine.endpoint)),
             Check::Good(role),
         ];
         checks.extend(facts.nodes.iter().map(node).chain(lacks(engine, &facts)));

@@ -14,11 +14,11 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::engine::explain;
 use crate::error::{Mistakes, hinted};
 use crate::names::RunId;
+use crate::protocol::exec::{Purpose, Terminal};
 use crate::protocol::log::Channel;
-use crate::protocol::visit::{Purpose, Terminal};
 use crate::run::Suggest;
+use crate::run::live_master::Streams;
 use crate::run::log::Echo;
-use crate::run::visit::Streams;
 use crate::run::{Outcome, Session};
 use crate::text::count;
 
@@ -47,9 +47,9 @@ impl Drop for RawTerminal {
 impl Session {
     /// With no words, a shell.
     pub async fn exec(&self, prefix: &str, worker: Option<u32>, words: &[String]) -> Result<Outcome> {
-        let (run, holding) = self.interrupt.unless(self.find(prefix)).await?;
-        let record = self.record_of(&run, &holding)?;
-        let workers = holding.workers(record.workers).pop_last().unwrap_or(0);
+        let (run, objects) = self.interrupt.unless(self.find(prefix)).await?;
+        let record = self.record_of(&run, &objects)?;
+        let workers = objects.workers(record.workers).pop_last().unwrap_or(0);
         if let Some(number) = worker.filter(|number| *number > workers) {
             let (has, hint) =
                 (count(workers as usize, "worker"), format!("give --worker from 1 to {workers}"));
@@ -57,7 +57,7 @@ impl Session {
         }
         let attach = format!("`{}` collects its files", self.commands.spell(Suggest::Attach(&run)));
         let master = self
-            .enter("exec", &record, &holding)?
+            .enter("exec", &record, &objects)?
             .ok_or_else(|| hinted(format!("run {run} has ended"), attach))?;
         let container = worker.map_or("master".into(), |number| format!("worker{number}"));
 
@@ -66,11 +66,11 @@ impl Session {
         let kind = std::env::var("TERM").unwrap_or("xterm".into());
         let terminal = has_terminal.then_some(Terminal { kind, rows, columns });
         let words = if words.is_empty() { vec!["bash".into()] } else { words.to_vec() };
-        let visit = master.start(&container, Purpose::Run { token: token.clone(), words, terminal }).await?;
+        let exec = master.start(&container, Purpose::Run { token: token.clone(), words, terminal }).await?;
 
-        let id = visit.id.clone();
+        let id = exec.id.clone();
         let raw = has_terminal.then(RawTerminal::new).transpose()?;
-        let has_ended = self.interrupt.unless(self.pass_streams(visit, has_terminal)).await;
+        let has_ended = self.interrupt.unless(self.pass_streams(exec, has_terminal)).await;
         drop(raw);
         if matches!(has_ended, Ok(true)) {
             return Ok(Outcome::ended(master.exit_code(&id).await?, None));

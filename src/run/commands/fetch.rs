@@ -7,20 +7,20 @@ use crate::plan::Record;
 use crate::run::Suggest;
 use crate::run::collection::Collection;
 use crate::run::driver::Driver;
+use crate::run::live_master::Master;
 use crate::run::machine::{Event, Goal, Results};
-use crate::run::visit::Master;
 use crate::run::{Outcome, Session};
 
 impl Session {
     pub async fn fetch(&self, prefix: &str) -> Result<Outcome> {
-        let (run, holding) = self.find(prefix).await?;
-        let record = self.record_of(&run, &holding)?;
-        let master = self.enter("fetch", &record, &holding)?;
+        let (run, objects) = self.find(prefix).await?;
+        let record = self.record_of(&run, &objects)?;
+        let master = self.enter("fetch", &record, &objects)?;
         let mut collection = Collection::new(self, &record.context)?;
         collection.gives_way = true;
         let is_needed = collection.superseded(&record).is_none();
         let mut driver =
-            Driver::new(self, &record, Goal::Results { keep: true }, Some(collection)).looking_on();
+            Driver::new(self, &record, Goal::Results { keep: true }, Some(collection)).read_only();
         let fetched = match &master {
             _ if !is_needed => Ok(Outcome::default()),
             Some(master) => self.fetch_so_far(&mut driver, &record, master).await,
@@ -52,8 +52,8 @@ impl Session {
             ));
         }
         let collection = driver.collection.as_mut().context("the output was not kept")?;
-        driver.audience.finish(Some(&mut collection.spools)).await;
-        let progress = driver.audience.describe_progress(driver.machine.workers().count());
+        driver.sinks.finish(Some(&mut collection.spools)).await;
+        let progress = driver.sinks.describe_progress(driver.machine.workers().count());
         match collection.save_so_far(self, record, &driver.machine, (master, progress)).await {
             // It may have ended meanwhile, and then it has its results ready.
             Err(error) => driver.catch_up().await.map(|end| self.of_ended(end)).ok_or(error),

@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 
 use super::ps::RunState;
 use crate::cluster::ticket::LEASE;
-use crate::cluster::{Holding, Holdings};
+use crate::cluster::{ObjectsByRun, RunObjects};
 use crate::error::{Mistakes, hinted};
 use crate::names::RunId;
 use crate::plan::{Origin, Record};
@@ -16,14 +16,14 @@ use crate::run::{Session, owner};
 use crate::text::{printable, some_of};
 
 /// For display: that of a queued run is abridged.
-pub(super) fn shown_record(holding: &Holding) -> Option<Record> {
-    Record::parse(holding.record.as_ref().or(holding.waiting.as_ref())?).ok()
+pub(super) fn shown_record(objects: &RunObjects) -> Option<Record> {
+    Record::parse(objects.record.as_ref().or(objects.waiting.as_ref())?).ok()
 }
 
 /// Such as "3f2a9c0b17de (nightly, of ana@laptop)".
-pub(super) fn describe(run: &RunId, holding: &Holding) -> String {
+pub(super) fn describe(run: &RunId, objects: &RunObjects) -> String {
     let Origin { name, owner: its, .. } =
-        shown_record(holding).map(|record| record.origin).unwrap_or_default();
+        shown_record(objects).map(|record| record.origin).unwrap_or_default();
     let owner = its.filter(|its| *its != owner()).map(|owner| format!("of {owner}"));
     match name.into_iter().chain(owner).collect::<Vec<_>>().join(", ") {
         details if details.is_empty() => run.to_string(),
@@ -31,30 +31,30 @@ pub(super) fn describe(run: &RunId, holding: &Holding) -> String {
     }
 }
 
-pub(super) fn is_mine(holding: &Holding) -> bool {
-    shown_record(holding).is_some_and(|record| record.origin.owner == Some(owner()))
+pub(super) fn is_mine(objects: &RunObjects) -> bool {
+    shown_record(objects).is_some_and(|record| record.origin.owner == Some(owner()))
 }
 
 impl Session {
-    pub(super) async fn find(&self, wanted: &str) -> Result<(RunId, Holding)> {
-        let mut holdings = self.cluster.backend.holdings().await?;
-        let run = self.choose(wanted, &holdings)?;
-        Ok(holdings.remove_entry(&run).expect("it was chosen from these"))
+    pub(super) async fn find(&self, wanted: &str) -> Result<(RunId, RunObjects)> {
+        let mut all_runs = self.cluster.backend.all_runs().await?;
+        let run = self.choose(wanted, &all_runs)?;
+        Ok(all_runs.remove_entry(&run).expect("it was chosen from these"))
     }
 
     /// By a whole id, or else by a name, or else by the first characters of an id.
-    pub(super) fn choose(&self, wanted: &str, holdings: &Holdings) -> Result<RunId> {
+    pub(super) fn choose(&self, wanted: &str, all_runs: &ObjectsByRun) -> Result<RunId> {
         let has_name =
-            |holding| shown_record(holding).is_some_and(|it| it.origin.name.as_deref() == Some(wanted));
-        let is_whole_id = holdings.keys().any(|run| run.as_str() == wanted);
+            |objects| shown_record(objects).is_some_and(|it| it.origin.name.as_deref() == Some(wanted));
+        let is_whole_id = all_runs.keys().any(|run| run.as_str() == wanted);
         let mut found: Vec<_> =
-            holdings.iter().filter(|(_, holding)| !is_whole_id && has_name(holding)).collect();
+            all_runs.iter().filter(|(_, objects)| !is_whole_id && has_name(objects)).collect();
         if found.is_empty() {
-            found.extend(holdings.iter().filter(|(run, _)| run.as_str().starts_with(&wanted.to_lowercase())));
+            found.extend(all_runs.iter().filter(|(run, _)| run.as_str().starts_with(&wanted.to_lowercase())));
         }
         let hint = format!("`{}` lists the runs", self.commands.spell(Suggest::Ps));
         if found.len() > 1 || wanted.is_empty() {
-            let runs = some_of(found.iter().map(|(run, holding)| describe(run, holding)));
+            let runs = some_of(found.iter().map(|(run, objects)| describe(run, objects)));
             return Err(Mistakes::one(hinted(
                 format!("'{wanted}' does not name one run; it could be {runs}"),
                 hint,
@@ -67,45 +67,45 @@ impl Session {
     }
 
     /// Says whose run it is, if it is somebody else's.
-    pub(super) fn mention_owner(&self, run: &RunId, holding: &Holding) {
+    pub(super) fn mention_owner(&self, run: &RunId, objects: &RunObjects) {
         if let Some(owner) =
-            shown_record(holding).and_then(|it| it.origin.owner).filter(|_| !is_mine(holding))
+            shown_record(objects).and_then(|it| it.origin.owner).filter(|_| !is_mine(objects))
         {
             self.report.note(&format!("run {run} belongs to {}", printable(&owner)));
         }
     }
 
     /// Follows a queued run until it has a master or has left the queue.
-    pub(super) async fn await_deployment(&self, run: &RunId, mut holding: Holding) -> Result<Holding> {
-        let (mut renewed, mut seen) = (holding.touched, Instant::now());
-        while self.state_of(&holding) == RunState::Queued {
+    pub(super) async fn await_deployment(&self, run: &RunId, mut objects: RunObjects) -> Result<RunObjects> {
+        let (mut renewed, mut seen) = (objects.touched, Instant::now());
+        while self.state_of(&objects) == RunState::Queued {
             self.report.status(&format!("waiting for run {run} to leave the queue"));
             sleep(Duration::from_secs(3)).await;
-            let now = self.cluster.backend.holdings().await?.remove(run);
-            holding = now.with_context(|| format!("run {run} has left the queue"))?;
-            if holding.touched != renewed {
-                (renewed, seen) = (holding.touched, Instant::now());
+            let now = self.cluster.backend.all_runs().await?.remove(run);
+            objects = now.with_context(|| format!("run {run} has left the queue"))?;
+            if objects.touched != renewed {
+                (renewed, seen) = (objects.touched, Instant::now());
             }
             ensure!(
                 seen.elapsed() < LEASE,
                 "run {run} has lost its place in the queue, since its client has gone"
             );
         }
-        Ok(holding)
+        Ok(objects)
     }
 
-    pub(super) fn record_of(&self, run: &RunId, holding: &Holding) -> Result<Record> {
-        if self.state_of(holding) == RunState::Queued {
+    pub(super) fn record_of(&self, run: &RunId, objects: &RunObjects) -> Result<Record> {
+        if self.state_of(objects) == RunState::Queued {
             let hint = format!("`{}` waits for it", self.commands.spell(Suggest::Attach(run)));
             return Err(hinted(format!("run {run} is still in the queue"), hint));
         }
         let hint = format!("`{}` removes what is left of it", self.commands.spell(Suggest::Stop(run)));
-        let why = if holding.waiting.is_some() {
+        let why = if objects.waiting.is_some() {
             "lost its place in the queue, since its client has gone"
         } else {
             "no master"
         };
-        let label = holding.record.as_deref().ok_or_else(|| hinted(format!("run {run} has {why}"), hint))?;
+        let label = objects.record.as_deref().ok_or_else(|| hinted(format!("run {run} has {why}"), hint))?;
         Record::parse(label).with_context(|| format!("cannot take over run {run}"))
     }
 }

@@ -7,24 +7,24 @@ use anyhow::{Result, anyhow, ensure};
 use crate::cluster::{Handle, State};
 use crate::engine::PATIENCE;
 use crate::protocol::log::{Channel, Frame};
-use crate::run::log::{Audience, DAMAGED, Follower, Item, Shown};
+use crate::run::log::{DAMAGED, Follower, Item, Shown, Sinks};
 use crate::run::machine::reasons;
 use crate::run::{Session, if_any};
 
 impl Session {
     pub async fn logs(&self, prefix: &str, follow: bool, task_output: bool) -> Result<()> {
-        let mut audience = Audience::new(self, Shown::output(task_output));
-        let read = self.read_log(prefix, follow, &mut audience).await;
-        audience.finish(None).await;
+        let mut sinks = Sinks::new(self, Shown::output(task_output));
+        let read = self.read_log(prefix, follow, &mut sinks).await;
+        sinks.finish(None).await;
         read
     }
 
-    async fn read_log(&self, prefix: &str, follow: bool, audience: &mut Audience<'_>) -> Result<()> {
-        let (run, mut holding) = self.find(prefix).await?;
-        self.record_of(&run, &holding)?;
+    async fn read_log(&self, prefix: &str, follow: bool, sinks: &mut Sinks<'_>) -> Result<()> {
+        let (run, mut objects) = self.find(prefix).await?;
+        self.record_of(&run, &objects)?;
         let (mut follower, mut is_last_read, mut quiet_since) = (None, false, Instant::now());
         loop {
-            let master = holding.master();
+            let master = objects.master();
             let is_alive = match master.map(|master| &master.state) {
                 Some(State::NodeDown) => {
                     return Err(anyhow!("the master's node is down, and its log with it"));
@@ -52,26 +52,26 @@ impl Session {
             }
             // A quiet spell is the time to ask whether the master is still there.
             loop {
-                audience.show_tasks(false).await;
+                sinks.show_tasks(false).await;
                 let next = if_any(follower.as_mut().map(Follower::next));
                 let Ok(item) = tokio::time::timeout(Duration::from_secs(2), next).await else { break };
                 quiet_since = Instant::now();
                 match item {
                     Item::Damaged => self.report.warn(DAMAGED),
                     Item::Frame(_, Frame::Data(channel, bytes))
-                        if !audience.output(channel, &bytes, None).await && channel == Channel::Stdout =>
+                        if !sinks.output(channel, &bytes, None).await && channel == Channel::Stdout =>
                     {
                         return Ok(());
                     }
                     Item::Frame(_, Frame::Tasks(worker, records)) => {
-                        audience.task_output(&worker, &records, None)
+                        sinks.task_output(&worker, &records, None)
                     }
-                    Item::Frame(_, Frame::Tick) => audience.tick(None),
+                    Item::Frame(_, Frame::Tick) => sinks.tick(None),
                     Item::Frame(_, Frame::Exit { .. }) | Item::CaughtUp { .. } => return Ok(()),
                     _ => {}
                 }
             }
-            holding.members = self.cluster.backend.survey(&run).await?;
+            objects.members = self.cluster.backend.poll(&run).await?;
         }
     }
 }

@@ -51,15 +51,15 @@ impl Session {
 
     /// Also returns the runs that stay.
     async fn prune_runs(&self, prefix: Option<&str>, force: bool) -> Result<(Pruned, Vec<RunId>)> {
-        let holdings = match prefix {
+        let all_runs = match prefix {
             Some(prefix) => [self.find(prefix).await?].into(),
-            None => self.cluster.backend.holdings().await?,
+            None => self.cluster.backend.all_runs().await?,
         };
-        let (mut pruned, mut remaining) = (Pruned::default(), holdings.keys().cloned().collect::<Vec<_>>());
-        for (run, holding) in holdings {
-            let mut state = self.state_of(&holding);
-            if prefix.is_some() && holding.record.is_none() && state != RunState::Queued {
-                if state == RunState::Starting && holding.has_role(labels::SENDER) && !force {
+        let (mut pruned, mut remaining) = (Pruned::default(), all_runs.keys().cloned().collect::<Vec<_>>());
+        for (run, objects) in all_runs {
+            let mut state = self.state_of(&objects);
+            if prefix.is_some() && objects.record.is_none() && state != RunState::Queued {
+                if state == RunState::Starting && objects.has_role(labels::SENDER) && !force {
                     let command = self.commands.spell(Suggest::ForcePrune(&run));
                     return Err(hinted(
                         format!("run {run} is sending its context"),
@@ -70,17 +70,17 @@ impl Session {
             }
             match state {
                 RunState::Queued | RunState::Starting | RunState::Running if prefix.is_some() => {
-                    return Err(hinted(format!("run {} is live", describe(&run, &holding)), format!("`{}` ends it", self.commands.spell(Suggest::Stop(&run)))));
+                    return Err(hinted(format!("run {} is live", describe(&run, &objects)), format!("`{}` ends it", self.commands.spell(Suggest::Stop(&run)))));
                 }
                 RunState::Queued | RunState::Starting | RunState::Running => {}
                 RunState::Ended | RunState::Unreachable if !force => self.report.note(&format!(
                     "run {} holds results that nobody has collected; `{}` collects them, and --force drops them",
-                    describe(&run, &holding),
+                    describe(&run, &objects),
                     self.commands.spell(Suggest::Attach(&run))
                 )),
                 _ => match self.cluster.remove(&run).await.with_context(|| format!("cannot remove run {run}")) {
                     Ok(()) => {
-                        self.mention_owner(&run, &holding);
+                        self.mention_owner(&run, &objects);
                         pruned.removed.push(run);
                     }
                     Err(error) => pruned.failures.push(error),

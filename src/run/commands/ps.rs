@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::find::{is_mine, shown_record};
 use crate::cluster::ticket::LEASE;
-use crate::cluster::{DEPLOY_TIME, Handle, Holding, Mark, Member, State};
+use crate::cluster::{DEPLOY_TIME, Handle, Mark, Member, RunObjects, State};
 use crate::engine::time_of;
 use crate::names::{ContextDir, RunId};
 use crate::plan::Record;
@@ -58,35 +58,35 @@ pub struct Listed {
     pub elapsed: Option<Duration>,
 }
 
-fn master_state(holding: &Holding) -> Option<&State> {
-    holding.master().map(|master| &master.state)
+fn master_state(objects: &RunObjects) -> Option<&State> {
+    objects.master().map(|master| &master.state)
 }
 
 impl Session {
-    pub(super) fn state_of(&self, holding: &Holding) -> RunState {
-        let is_old = holding.touched.is_none_or(|time| time + DEPLOY_TIME < self.cluster.engine.clock());
+    pub(super) fn state_of(&self, objects: &RunObjects) -> RunState {
+        let is_old = objects.touched.is_none_or(|time| time + DEPLOY_TIME < self.cluster.engine.clock());
         let is_starting = |state: &State| matches!(state, State::Pending(_) | State::Unplaceable(_));
         // A worker that is being replaced, or that the run does not wait for, holds nothing up.
-        let record = holding.record.as_deref().and_then(|label| Record::parse(label).ok());
+        let record = objects.record.as_deref().and_then(|label| Record::parse(label).ok());
         let at_start = record.as_ref().map(|record| record.workers);
         let is_awaited = |it: &&Member| it.earlier.is_empty() && worker_number(&it.name) <= at_start;
-        let unstarted = holding.members.iter().filter(is_awaited).filter(|it| is_starting(&it.state));
+        let unstarted = objects.members.iter().filter(is_awaited).filter(|it| is_starting(&it.state));
         let spare = record.map_or(0, |record| record.workers - record.workers_to_start()) as usize;
-        match master_state(holding) {
-            _ if holding.record.is_none() && holding.waiting.is_some() => {
+        match master_state(objects) {
+            _ if objects.record.is_none() && objects.waiting.is_some() => {
                 let has_lapsed =
-                    holding.touched.is_some_and(|time| time + LEASE < self.cluster.engine.clock());
+                    objects.touched.is_some_and(|time| time + LEASE < self.cluster.engine.clock());
                 if has_lapsed { RunState::Leftover } else { RunState::Queued }
             }
             // The master is made before the workers, so workers without one are not being deployed.
-            _ if holding.record.is_none() => {
-                if is_old || holding.has_role("worker") {
+            _ if objects.record.is_none() => {
+                if is_old || objects.has_role("worker") {
                     RunState::Leftover
                 } else {
                     RunState::Starting
                 }
             }
-            _ if holding.has_role(Mark::Collected.role()) => RunState::Collected,
+            _ if objects.has_role(Mark::Collected.role()) => RunState::Collected,
             Some(State::Ended { .. }) => RunState::Ended,
             Some(State::NodeDown) => RunState::Unreachable,
             Some(State::Removed) | None if is_old => RunState::Leftover,
@@ -97,9 +97,9 @@ impl Session {
     }
 
     /// By the cluster's clock.
-    async fn elapsed(&self, holding: &Holding) -> Option<Duration> {
+    async fn elapsed(&self, objects: &RunObjects) -> Option<Duration> {
         let engine = &self.cluster.engine;
-        let end = match holding.master() {
+        let end = match objects.master() {
             Some(Member {
                 state: State::Ended { .. }, ended: None, handle: Handle::Container(id), ..
             }) => {
@@ -109,17 +109,17 @@ impl Session {
             Some(Member { state: State::Ended { .. }, ended, .. }) => (*ended)?,
             _ => engine.clock(),
         };
-        Some(end.duration_since(holding.began?).unwrap_or_default())
+        Some(end.duration_since(objects.began?).unwrap_or_default())
     }
 
     /// Oldest first.
     pub async fn list(&self, only_mine: bool) -> Result<Vec<Listed>> {
-        let row = async |(run, holding): (RunId, Holding)| {
-            let record = shown_record(&holding);
+        let row = async |(run, objects): (RunId, RunObjects)| {
+            let record = shown_record(&objects);
             let is_readable = |master: &&Member| {
                 master.state != State::NodeDown && record.as_ref().is_some_and(Record::is_monitored)
             };
-            let counts = match holding.master().filter(is_readable) {
+            let counts = match objects.master().filter(is_readable) {
                 Some(master) => latest_counts(&self.cluster.engine, &master.handle).await,
                 None => None,
             };
@@ -127,26 +127,26 @@ impl Session {
                 tasks_done: counts.map(|counts| counts.done),
                 tasks_total: counts.map(|counts| counts.known),
                 run,
-                state: self.state_of(&holding),
-                exit_code: if let Some(State::Ended { code, .. }) = master_state(&holding) {
+                state: self.state_of(&objects),
+                exit_code: if let Some(State::Ended { code, .. }) = master_state(&objects) {
                     *code
                 } else {
                     None
                 },
                 image: record.as_ref().map(|record| record.image.clone()),
                 image_name: record.as_ref().map(|record| record.image_name().to_owned()),
-                workers: record.as_ref().map(|record| holding.workers(record.workers).len() as u32),
+                workers: record.as_ref().map(|record| objects.workers(record.workers).len() as u32),
                 name: record.as_ref().and_then(|record| record.origin.name.clone()),
                 owner: record.as_ref().and_then(|record| record.origin.owner.clone()),
                 context: record.as_ref().map(|record| record.context.clone()),
                 arguments: record.as_ref().map(|record| record.arguments.clone()),
-                elapsed: self.elapsed(&holding).await,
+                elapsed: self.elapsed(&objects).await,
                 started: record.map(|record| record.started),
             }
         };
-        let mut holdings = self.cluster.backend.holdings().await?;
-        holdings.retain(|_, holding| !only_mine || is_mine(holding));
-        let mut rows: Vec<_> = stream::iter(holdings).map(&row).buffered(8).collect().await;
+        let mut all_runs = self.cluster.backend.all_runs().await?;
+        all_runs.retain(|_, objects| !only_mine || is_mine(objects));
+        let mut rows: Vec<_> = stream::iter(all_runs).map(&row).buffered(8).collect().await;
         rows.sort_by(|a, b| a.started.cmp(&b.started));
         Ok(rows)
     }

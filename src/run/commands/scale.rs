@@ -19,12 +19,12 @@ use crate::text::{count, some_of};
 impl Session {
     /// Returns once the runtime has started its process on each new worker.
     pub async fn scale(&self, wanted: &str, workers: u32) -> Result<Outcome> {
-        let (run, holding) = self.interrupt.unless(self.find(wanted)).await?;
-        let record = self.record_of(&run, &holding)?;
-        let present = holding.workers(record.workers).pop_last().unwrap_or(0);
+        let (run, objects) = self.interrupt.unless(self.find(wanted)).await?;
+        let record = self.record_of(&run, &objects)?;
+        let present = objects.workers(record.workers).pop_last().unwrap_or(0);
         check_size(&record, present, workers).map_err(Mistakes::one)?;
-        match self.state_of(&holding) {
-            RunState::Running => self.mention_owner(&run, &holding),
+        match self.state_of(&objects) {
+            RunState::Running => self.mention_owner(&run, &objects),
             RunState::Starting => {
                 bail!(hinted(format!("run {run} is still starting"), "try again in a moment"))
             }
@@ -105,7 +105,7 @@ impl Session {
     }
 
     async fn await_take_up(&self, record: &Record, workers: u32) -> Result<()> {
-        let mut driver = Driver::new(self, record, Goal::Verdict, None).looking_on().silently();
+        let mut driver = Driver::new(self, record, Goal::Verdict, None).read_only().silently();
         let mut end = driver.catch_up().await;
         loop {
             let machine = &driver.machine;

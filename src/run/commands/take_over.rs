@@ -19,18 +19,18 @@ impl Session {
         keep: bool,
         task_output: bool,
     ) -> Result<Outcome> {
-        let (run, holding) = self.find(prefix).await?;
-        self.mention_owner(&run, &holding);
-        if stop && holding.record.is_none() {
+        let (run, objects) = self.find(prefix).await?;
+        self.mention_owner(&run, &objects);
+        if stop && objects.record.is_none() {
             self.cluster.remove(&run).await?;
-            self.report.step(&match self.state_of(&holding) {
+            self.report.step(&match self.state_of(&objects) {
                 RunState::Queued => format!("Took run {run} out of the queue"),
                 _ => format!("Removed what was left of run {run}"),
             });
             return Ok(Outcome::default());
         }
-        let holding = self.interrupt.unless(self.await_deployment(&run, holding)).await?;
-        let record = self.record_of(&run, &holding)?;
+        let objects = self.interrupt.unless(self.await_deployment(&run, objects)).await?;
+        let record = self.record_of(&run, &objects)?;
         let collection = Collection::new(self, &record.context)?;
         self.report.set_unfinished(Some(self.commands.spell(Suggest::Stop(&run))));
         let shown = if stop { Shown::Nothing } else { Shown::output(task_output) };

@@ -211,8 +211,8 @@ pub(super) fn log_of<'a>(
     options: LogsOptions,
 ) -> LocalBoxStream<'a, Result<LogOutput, Error>> {
     match master {
-        Handle::Container(id) => engine.unhurried.logs(id, Some(options)).boxed_local(),
-        Handle::Task(id) => engine.unhurried.task_logs(id, Some(options)).boxed_local(),
+        Handle::Container(id) => engine.no_timeout.logs(id, Some(options)).boxed_local(),
+        Handle::Task(id) => engine.no_timeout.task_logs(id, Some(options)).boxed_local(),
         Handle::Kept(id) => copy_of_log(engine, id),
         Handle::Gone | Handle::NotCreated => futures::stream::empty().boxed_local(),
     }
@@ -221,7 +221,7 @@ pub(super) fn log_of<'a>(
 /// The lines of the tar that has the copy. Its header and its padding make lines that are no frames.
 fn copy_of_log<'a>(engine: &'a Engine, keeper: &str) -> LocalBoxStream<'a, Result<LogOutput, Error>> {
     let options = DownloadFromContainerOptions { path: LOG_COPY.into() };
-    let archive = engine.unhurried.download_from_container(keeper, Some(options));
+    let archive = engine.no_timeout.download_from_container(keeper, Some(options));
     let archive = archive.take_while(|chunk| {
         ready(!matches!(chunk, Err(Error::DockerResponseServerError { status_code: 404, .. })))
     });

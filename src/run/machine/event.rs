@@ -14,7 +14,7 @@ pub type Time = Duration;
 #[derive(Debug)]
 pub enum Event {
     Log(Item),
-    Survey(Survey),
+    Poll(Poll),
     Signal(Signal),
     /// `runcompss-docker stop`.
     Stop,
@@ -31,7 +31,7 @@ pub enum Event {
 
 /// It may be out of date when it arrives, and may arrive after a later one.
 #[derive(Debug)]
-pub struct Survey {
+pub struct Poll {
     pub asked: Time,
     pub members: Vec<Member>,
     /// Whether a client has removed the workers in order to stop the run.
@@ -49,8 +49,8 @@ pub enum Remains {
 
 #[derive(Debug)]
 pub enum Action {
-    /// Answered by `Event::Survey`. Looking for the mark costs a request.
-    Survey {
+    /// Answered by `Event::Poll`. Looking for the mark costs a request.
+    Poll {
         with_mark: bool,
     },
     /// Answered by `Event::Log`, again and again. A second one names another copy of the same log.

@@ -1,15 +1,15 @@
 //! The watch over a deployed run, as a deterministic machine: events and the time go in, and actions
 //! come out. It makes no request, reads no clock and prints nothing; `driver.rs` does that.
 //!
-//! The master's log says what the application does. Surveys of the cluster say what the log cannot:
-//! that a container never started, or that the master itself is gone. A survey can be ahead of the
+//! The master's log says what the application does. Polls of the cluster say what the log cannot:
+//! that a container never started, or that the master itself is gone. A poll can be ahead of the
 //! log, so before one ends the run, the log is read to its end.
 
 mod conclusion;
 mod event;
 mod failures;
 mod on_log;
-mod on_survey;
+mod on_poll;
 mod problem;
 pub mod reasons;
 #[cfg(all(test, target_os = "linux"))]
@@ -43,36 +43,36 @@ const ENDING_TIME: Duration = Duration::from_secs(100);
 enum State {
     /// The log has not shown the application's start.
     Starting,
-    /// The start timeout has passed. The client may have slept, so only a later survey can say why.
-    Overdue {
+    /// The start timeout has passed. The client may have slept, so only a later poll can say why.
+    ConfirmingLateStart {
         since: Time,
     },
-    /// A survey says that the run cannot start, and the log is read to its end in case it has.
-    Doubting(Problem),
+    /// A poll says that the run cannot start, and the log is read to its end in case it has.
+    ConfirmingFailedStart(Problem),
     Running,
-    /// The run is to be stopped, once a later survey has shown whether its master has a container.
-    Locating {
+    /// The run is to be stopped, once a later poll has shown whether its master has a container.
+    LocatingMaster {
         since: Time,
     },
     /// A request to stop is on its way, and may not arrive.
-    Asking,
+    RequestingStop,
     /// It has not arrived, and the log is read to its end to see if there is anything to save.
-    Insisting,
+    ConfirmingUnansweredStop,
     /// The master will end, and its `exit` line is awaited.
-    Stopping,
+    AwaitingExit,
     /// The master's disk has had no room for the workers' files. The log is read to its end, since
     /// that may be long ago.
-    Rechecking,
+    ConfirmingFullDisk,
     /// The master's next try decides whether the run is left for the user to make room.
-    Held {
+    AwaitingDiskSpace {
         since: Time,
     },
     /// After the `exit` line, the files are coming through the log.
-    Receiving,
+    ReceivingFiles,
     /// The master's container has ended, and its log is read to the end.
-    Draining,
-    /// The master has said everything. Surveys have yet to say where and why workers were lost.
-    Explaining {
+    ReadingRestOfLog,
+    /// The master has said everything. Polls have yet to say where and why workers were lost.
+    AwaitingLossReasons {
         since: Time,
     },
     Collecting(Fate),
@@ -126,7 +126,7 @@ pub struct Machine<'a> {
     /// When the state gives up waiting.
     deadline: Option<Time>,
     /// `None` while one is under way.
-    next_survey: Option<Time>,
+    next_poll: Option<Time>,
     /// The master's container, once it has one.
     followed: Option<Handle>,
     workers: Workers<'a>,
@@ -164,7 +164,7 @@ impl<'a> Machine<'a> {
             goal,
             state: State::Starting,
             deadline: Some(Duration::from_secs(record.start_timeout)),
-            next_survey: Some(Time::ZERO),
+            next_poll: Some(Time::ZERO),
             followed: None,
             workers: Workers::new(record),
             remarks: Vec::new(),
@@ -195,7 +195,7 @@ impl<'a> Machine<'a> {
             (State::Collecting(_) | State::Over, _)
             | (_, Event::Collected { .. } | Event::NotCollected(..)) => {}
             (_, Event::Log(item)) => self.on_log(item),
-            (_, Event::Survey(survey)) => self.on_survey(survey),
+            (_, Event::Poll(poll)) => self.on_poll(poll),
             (_, Event::Signal(signal)) => self.want_stop(Cause::Signal(signal)),
             (_, Event::Stop) => self.want_stop(Cause::Stopped),
             (_, Event::Failed(problem)) => self.give_up(problem),
@@ -203,15 +203,15 @@ impl<'a> Machine<'a> {
             (_, Event::Timer) => {}
         }
         // Not left to the timer, which a flood of output would starve.
-        if self.next_survey.is_some_and(|due| due <= now) {
-            self.survey_now();
+        if self.next_poll.is_some_and(|due| due <= now) {
+            self.poll_now();
         }
         std::mem::take(&mut self.actions)
     }
 
     /// When to send `Event::Timer`, if nothing else happens first.
     pub fn wake_at(&self) -> Option<Time> {
-        self.deadline.into_iter().chain(self.next_survey).min()
+        self.deadline.into_iter().chain(self.next_poll).min()
     }
 
     pub fn workers(&self) -> &Workers<'a> {
@@ -252,17 +252,21 @@ impl<'a> Machine<'a> {
     /// Each state's first action and its patience.
     fn enter(&mut self, state: State) {
         match state {
-            State::Overdue { .. } | State::Locating { .. } => self.survey_now(),
-            State::Doubting(_) | State::Insisting | State::Rechecking | State::Draining => {
-                self.actions.push(Action::CatchUp)
-            }
-            State::Collecting(_) | State::Over => self.next_survey = None,
+            State::ConfirmingLateStart { .. } | State::LocatingMaster { .. } => self.poll_now(),
+            State::ConfirmingFailedStart(_)
+            | State::ConfirmingUnansweredStop
+            | State::ConfirmingFullDisk
+            | State::ReadingRestOfLog => self.actions.push(Action::CatchUp),
+            State::Collecting(_) | State::Over => self.next_poll = None,
             _ => {}
         }
         let patience = match state {
-            State::Asking => Some(self.asking_time()),
-            State::Starting | State::Overdue { .. } | State::Running | State::Locating { .. } => None,
-            State::Explaining { .. } | State::Collecting(_) | State::Over => None,
+            State::RequestingStop => Some(self.asking_time()),
+            State::Starting
+            | State::ConfirmingLateStart { .. }
+            | State::Running
+            | State::LocatingMaster { .. } => None,
+            State::AwaitingLossReasons { .. } | State::Collecting(_) | State::Over => None,
             _ => Some(ENDING_TIME),
         };
         (self.state, self.deadline) = (state, patience.map(|patience| self.now + patience));
@@ -270,8 +274,8 @@ impl<'a> Machine<'a> {
 
     fn on_deadline(&mut self) {
         match self.state {
-            State::Starting => self.enter(State::Overdue { since: self.now }),
-            State::Asking => self.enter(State::Insisting),
+            State::Starting => self.enter(State::ConfirmingLateStart { since: self.now }),
+            State::RequestingStop => self.enter(State::ConfirmingUnansweredStop),
             _ => {
                 let who = self.workers.who("master");
                 self.give_up(Problem::new(format!(

@@ -28,13 +28,15 @@ impl Machine<'_> {
             }
             Item::Damaged => self.say(Message::Warning(DAMAGED.into())),
             Item::CaughtUp { is_missing } => match &self.state {
-                // That does not show that nothing has run. The next survey says what became of the container.
-                State::Doubting(_) | State::Insisting if is_missing => {}
-                State::Doubting(problem) => self.stop(Cause::Failed(self.with_remarks(problem.clone()))),
-                State::Insisting if self.start.is_some() => self.dismiss_workers(),
-                State::Insisting => self.conclude(Fate::Unstarted),
-                State::Rechecking => self.enter(State::Held { since: self.now }),
-                State::Draining => self.conclude(Fate::Dead),
+                // That does not show that nothing has run. The next poll says what became of the container.
+                State::ConfirmingFailedStart(_) | State::ConfirmingUnansweredStop if is_missing => {}
+                State::ConfirmingFailedStart(problem) => {
+                    self.stop(Cause::Failed(self.with_remarks(problem.clone())))
+                }
+                State::ConfirmingUnansweredStop if self.start.is_some() => self.dismiss_workers(),
+                State::ConfirmingUnansweredStop => self.conclude(Fate::Unstarted),
+                State::ConfirmingFullDisk => self.enter(State::AwaitingDiskSpace { since: self.now }),
+                State::ReadingRestOfLog => self.conclude(Fate::Dead),
                 _ => {}
             },
         }
@@ -44,7 +46,7 @@ impl Machine<'_> {
         self.last_logged = Some(logged);
         // A long log takes its time. Ticks do not count, since a master that hangs goes on sending them.
         if !matches!(frame, Frame::Tick | Frame::Progress(_) | Frame::Usage(_))
-            && !matches!(self.state, State::Starting | State::Asking)
+            && !matches!(self.state, State::Starting | State::RequestingStop)
         {
             self.deadline = self.deadline.map(|deadline| deadline.max(self.now + ENDING_TIME));
         }
@@ -96,8 +98,8 @@ impl Machine<'_> {
             Frame::Started { log_dir } => self.on_start(Start { logged, seen: self.now, log_dir }),
             Frame::Ending => {
                 self.ending.get_or_insert(logged);
-                if self.state != State::Draining {
-                    self.enter(State::Stopping);
+                if self.state != State::ReadingRestOfLog {
+                    self.enter(State::AwaitingExit);
                 }
             }
             Frame::Gathering => self.say(Message::Status("collecting the workers' files".into())),
@@ -105,10 +107,10 @@ impl Machine<'_> {
             Frame::Evicted => self.is_evicted = true,
             Frame::DiskFull { needed, free } => match self.state {
                 // `stop` tells the master to do without those files, which takes a moment.
-                State::Held { since }
+                State::AwaitingDiskSpace { since }
                     if self.cause == Some(Cause::Stopped) && self.now < since + STOPPING_TIME => {}
-                State::Held { .. } => self.give_up(self.disk_full(Memory(needed), Memory(free))),
-                State::Stopping => self.enter(State::Rechecking),
+                State::AwaitingDiskSpace { .. } => self.give_up(self.disk_full(Memory(needed), Memory(free))),
+                State::AwaitingExit => self.enter(State::ConfirmingFullDisk),
                 _ => {}
             },
             Frame::Uncollected(name) => {
@@ -116,7 +118,9 @@ impl Machine<'_> {
                 self.uncollected.push(name);
             }
             Frame::Warning(text) => self.say(Message::Warning(text.replace(char::is_control, "?"))),
-            Frame::ResultsSent if self.state == State::Receiving || self.state == State::Draining => {
+            Frame::ResultsSent
+                if self.state == State::ReceivingFiles || self.state == State::ReadingRestOfLog =>
+            {
                 self.explain()
             }
             Frame::Exit { code, why } => {
@@ -125,13 +129,13 @@ impl Machine<'_> {
                 let has_archives = self.record.delivery == Delivery::Log && self.start.is_some();
                 if !has_archives || self.goal == Goal::Verdict {
                     self.explain();
-                } else if self.state != State::Draining {
-                    self.enter(State::Receiving);
+                } else if self.state != State::ReadingRestOfLog {
+                    self.enter(State::ReceivingFiles);
                 }
             }
             Frame::End => {
                 self.exit.iter_mut().for_each(|exit| exit.is_log_whole = true);
-                if !matches!(self.state, State::Explaining { .. }) {
+                if !matches!(self.state, State::AwaitingLossReasons { .. }) {
                     self.explain();
                 }
             }
@@ -143,7 +147,7 @@ impl Machine<'_> {
     fn on_workers_changed(&mut self) {
         self.show_progress();
         if self.workers.has_news() {
-            self.survey_soon();
+            self.poll_soon();
         }
     }
 
@@ -155,10 +159,16 @@ impl Machine<'_> {
         self.say(Message::Step(format!("Run {}: {}{size}", self.record.run, self.workers.readiness())));
         match self.state {
             _ if matches!(self.goal, Goal::Start { .. }) && self.cause.is_none() => self.detach(),
-            State::Starting | State::Overdue { .. } | State::Doubting(_) => self.enter(State::Running),
-            State::Asking if matches!(self.followed, Some(Handle::Task(_))) => self.enter(State::Asking),
+            State::Starting | State::ConfirmingLateStart { .. } | State::ConfirmingFailedStart(_) => {
+                self.enter(State::Running)
+            }
+            State::RequestingStop if matches!(self.followed, Some(Handle::Task(_))) => {
+                self.enter(State::RequestingStop)
+            }
             // The first request may have come before the master could hear it.
-            State::Locating { .. } | State::Asking | State::Insisting => self.ask_master(),
+            State::LocatingMaster { .. } | State::RequestingStop | State::ConfirmingUnansweredStop => {
+                self.ask_master()
+            }
             _ => {}
         }
     }

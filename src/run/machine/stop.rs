@@ -11,11 +11,14 @@ impl Machine<'_> {
     /// A run that is ending already is left to it.
     pub(super) fn want_stop(&mut self, cause: Cause) {
         match self.state {
-            State::Starting | State::Overdue { .. } if self.followed.is_none() => {
+            State::Starting | State::ConfirmingLateStart { .. } if self.followed.is_none() => {
                 self.cause = Some(cause);
-                self.enter(State::Locating { since: self.now });
+                self.enter(State::LocatingMaster { since: self.now });
             }
-            State::Starting | State::Overdue { .. } | State::Doubting(_) | State::Running => self.stop(cause),
+            State::Starting
+            | State::ConfirmingLateStart { .. }
+            | State::ConfirmingFailedStart(_)
+            | State::Running => self.stop(cause),
             _ => {}
         }
     }
@@ -29,14 +32,14 @@ impl Machine<'_> {
         match &self.followed {
             Some(Handle::Container(id)) => {
                 self.actions.push(Action::SignalMaster(id.clone()));
-                self.enter(if self.start.is_some() { State::Stopping } else { State::Asking });
+                self.enter(if self.start.is_some() { State::AwaitingExit } else { State::RequestingStop });
             }
             Some(_) if self.record.knows_stoppers() => {
                 self.actions.push(Action::SendStopper);
-                self.enter(State::Asking);
+                self.enter(State::RequestingStop);
             }
             Some(_) if self.start.is_some() => self.dismiss_workers(),
-            Some(_) => self.enter(State::Insisting),
+            Some(_) => self.enter(State::ConfirmingUnansweredStop),
             None => self.conclude(Fate::Unstarted),
         }
     }
@@ -54,7 +57,7 @@ impl Machine<'_> {
             self.say(Message::Warning(warning.into()));
         }
         self.actions.push(Action::DismissWorkers);
-        self.enter(State::Stopping);
+        self.enter(State::AwaitingExit);
         self.deadline = Some(self.now + RETURN_TIME + ENDING_TIME);
     }
 }

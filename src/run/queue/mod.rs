@@ -102,7 +102,7 @@ impl Tickets for OnCluster<'_> {
 pub async fn is_placed(session: &Session, record: &Record) -> Result<bool> {
     let (began, mut refused) = (Instant::now(), None);
     while began.elapsed() < PLACEMENT_TIME {
-        let members = session.cluster.backend.survey(&record.run).await?;
+        let members = session.cluster.backend.poll(&record.run).await?;
         let placed = members.iter().filter(|it| it.node.is_some()).count() as u32;
         let is_refused = |it: &Member| matches!(it.state, State::Unplaceable(_));
         if placed > record.workers {

@@ -10,11 +10,11 @@ use anyhow::{Context, Result};
 use super::Route;
 use crate::legacy;
 use crate::protocol::MASTER;
-use crate::protocol::visit::{Directory, Purpose};
+use crate::protocol::exec::{Directory, Purpose};
 use crate::report::Report;
 use crate::results::{Assembly, Destination, Wanted};
 use crate::run::collection::Shared;
-use crate::run::visit::Master;
+use crate::run::live_master::Master;
 use crate::text::some_of;
 use crate::transfer::{Part, manifest};
 
@@ -74,7 +74,7 @@ impl Route for FromLiveRun<'_> {
         let add = move |it: &mut Assembly| {
             it.add_manifest(
                 part,
-                if has_agent { manifest::read(files) } else { legacy::visit::read_survey(it, files)? },
+                if has_agent { manifest::read(files) } else { legacy::exec::read_poll(it, files)? },
             )
         };
         assembly.run(add).await.map(|()| true)

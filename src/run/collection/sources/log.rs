@@ -59,7 +59,7 @@ impl FromLog<'_, '_> {
                 Ok(Item::CaughtUp { .. }) if is_last_read => return Ok(false),
                 Ok(_) => {}
                 Err(_) => {
-                    let members = self.session.cluster.backend.survey(&self.record.run).await?;
+                    let members = self.session.cluster.backend.poll(&self.record.run).await?;
                     match members.into_iter().find(|member| member.is_master()).map(|master| master.state) {
                         None | Some(State::Removed | State::NodeDown) => {
                             bail!("the master has gone, and its log with it")

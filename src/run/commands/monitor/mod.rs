@@ -13,14 +13,14 @@ use tokio::time::Instant;
 
 use crate::error::hinted;
 use crate::plan::Record;
-use crate::protocol::visit::Purpose;
+use crate::protocol::exec::Purpose;
 use crate::results::page::{self, Status};
 use crate::results::{LOGS_DIR, copy_files};
 use crate::run::Suggest;
 use crate::run::collection::{Collection, EndedMaster, Phases, Shared, summary};
 use crate::run::driver::Driver;
+use crate::run::live_master::Master;
 use crate::run::machine::{Goal, Problem, Results, Verdict};
-use crate::run::visit::Master;
 use crate::run::{Outcome, Session};
 
 /// A look costs the manager three requests, and the watch costs one every two seconds.
@@ -90,9 +90,7 @@ impl Mirror<'_> {
         let (status, findings) = match verdict {
             Some(verdict) => (summary::ended(verdict), summary::diagnose(folder, record, machine, verdict)),
             None if machine.start().is_none() => (Status::Starting, Vec::new()),
-            None => {
-                (Status::Running(driver.audience.describe_progress(machine.workers().count())), Vec::new())
-            }
+            None => (Status::Running(driver.sinks.describe_progress(machine.workers().count())), Vec::new()),
         };
         let mut run = summary::for_page(record, machine, status, &phases, &findings);
         run.notices.extend(self.is_behind.then(|| BEHIND.into()));
@@ -108,16 +106,16 @@ impl Session {
         port: u16,
         announce: impl Fn(&str) -> Result<()>,
     ) -> Result<Outcome> {
-        let (run, holding) = self.find(prefix).await?;
-        let record = self.record_of(&run, &holding)?;
+        let (run, objects) = self.find(prefix).await?;
+        let record = self.record_of(&run, &objects)?;
         let cure =
             format!("`{}` writes its page, as debug/report.html", self.commands.spell(Suggest::Attach(&run)));
         let master = self
-            .enter("monitor", &record, &holding)?
+            .enter("monitor", &record, &objects)?
             .ok_or_else(|| hinted(format!("run {run} has ended"), cure))?;
         let mut mirror = Mirror { master, folder: tempfile::tempdir()?, since: 1, is_behind: false };
         let collection = Collection::at(Some(&mirror.folder.path().join("unused")), &record.context)?;
-        let mut driver = Driver::new(self, &record, Goal::Verdict, Some(collection)).looking_on();
+        let mut driver = Driver::new(self, &record, Goal::Verdict, Some(collection)).read_only();
         let (address, mut requests) = server::listen(port).await?;
         let mut end = driver.catch_up().await;
         announce(&address)?;
@@ -152,7 +150,7 @@ impl Session {
         if let Some(start) = driver.machine.start() {
             mirror.is_behind = mirror.update_at_end(self, &format!("{}/.", start.log_dir)).await.is_err();
         }
-        driver.audience.finish(driver.collection.as_mut().map(|it| &mut it.spools)).await;
+        driver.sinks.finish(driver.collection.as_mut().map(|it| &mut it.spools)).await;
         let verdict = Verdict { code: outcome.code, problem: outcome.error.map(Problem::from) };
         let page = mirror.render(&mut driver, &record, Some(&verdict))?;
         self.report.step(&format!(

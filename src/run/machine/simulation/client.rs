@@ -11,7 +11,7 @@ use crate::cluster::{Handle, Member};
 use crate::protocol::log::{Channel, Frame};
 use crate::run::Signal;
 use crate::run::log::{Decoder, Item};
-use crate::run::machine::{Action, Ending, Event, Machine, Problem, Remains, Source, Survey};
+use crate::run::machine::{Action, Ending, Event, Machine, Poll, Problem, Remains, Source};
 
 const LAG: u64 = 5_000;
 
@@ -72,8 +72,8 @@ impl<'a> Client<'a> {
     pub fn suffer(&mut self, fault: Fault, cluster: &Cluster<'_>) {
         let now = cluster.now;
         match fault {
-            Fault::StaleSurveys => self.stale = Some((cluster.survey(), now + LAG)),
-            Fault::SlowSurvey(time) => self.next_latency = Some(time.min(14_000)),
+            Fault::StalePolls => self.stale = Some((cluster.poll(), now + LAG)),
+            Fault::SlowPoll(time) => self.next_latency = Some(time.min(14_000)),
             Fault::StallLog(time) => self.stalled_until = now + time,
             Fault::ReplayLog => self.cursor = self.cursor.map(|cursor| cursor / 3),
             Fault::Sleep(time) => self.asleep_until = self.asleep_until.max(now + time),
@@ -199,20 +199,18 @@ impl<'a> Client<'a> {
             _ if self.is_cut_off => {
                 self.inbox.push((now + 60_000, Due::Event(Event::Failed(Problem::new("no answer")))))
             }
-            Action::Survey { with_mark } => {
-                let survey = Survey {
+            Action::Poll { with_mark } => {
+                let poll = Poll {
                     asked: Duration::from_millis(now - self.began),
                     members: self
                         .stale
                         .clone()
                         .filter(|it| now < it.1)
-                        .map_or_else(|| cluster.survey(), |it| it.0),
+                        .map_or_else(|| cluster.poll(), |it| it.0),
                     is_marked_stopped: with_mark && cluster.is_marked_stopped,
                 };
-                self.inbox.push((
-                    now + self.next_latency.take().unwrap_or(latency),
-                    Due::Event(Event::Survey(survey)),
-                ));
+                self.inbox
+                    .push((now + self.next_latency.take().unwrap_or(latency), Due::Event(Event::Poll(poll))));
             }
             Action::SignalMaster(_) => cluster.tell(Input::Stop),
             Action::SendStopper => cluster.send_stopper(),

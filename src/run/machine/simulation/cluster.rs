@@ -103,7 +103,7 @@ impl<'a> Cluster<'a> {
         }
     }
 
-    pub fn survey(&self) -> Vec<Member> {
+    pub fn poll(&self) -> Vec<Member> {
         let workers = self.workers.iter().filter(|_| !self.are_workers_removed);
         workers.chain(self.has_master().then_some(&self.master)).cloned().collect()
     }

@@ -32,10 +32,10 @@ pub enum Fault {
     RestartManager,
     MastersNodeDown,
     RemoveMaster,
-    /// For 5 s, surveys show the cluster as it is now.
-    StaleSurveys,
-    /// A survey's answer takes this long, so that later ones overtake it.
-    SlowSurvey(u64),
+    /// For 5 s, polls show the cluster as it is now.
+    StalePolls,
+    /// A poll's answer takes this long, so that later ones overtake it.
+    SlowPoll(u64),
     StallLog(u64),
     ReplayLog,
     Sleep(u64),
@@ -49,7 +49,7 @@ pub enum Fault {
 impl Fault {
     /// Whether the run must end as if it had not happened, however long that takes.
     pub fn is_harmless(self) -> bool {
-        matches!(self, Self::StaleSurveys | Self::SlowSurvey(_) | Self::ReplayLog)
+        matches!(self, Self::StalePolls | Self::SlowPoll(_) | Self::ReplayLog)
             || matches!(self, Self::StallLog(time) | Self::Sleep(time) if time < 90_000)
     }
 }
@@ -91,8 +91,8 @@ fn fault() -> impl Strategy<Value = Fault> {
             RuntimeGivesUp(worker),
             MastersNodeDown,
             RemoveMaster,
-            StaleSurveys,
-            SlowSurvey(time),
+            StalePolls,
+            SlowPoll(time),
             StallLog(time),
             ReplayLog,
             Sleep(time),

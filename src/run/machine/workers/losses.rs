@@ -1,4 +1,4 @@
-//! Each time that a worker was lost. The log says when, and a later survey says where and why.
+//! Each time that a worker was lost. The log says when, and a later poll says where and why.
 
 use std::time::Duration;
 
@@ -59,7 +59,7 @@ impl Absence {
         self.told.as_ref().is_none_or(|loss| loss.returned != self.replacement.is_some())
     }
 
-    /// What a survey of that time lets us tell.
+    /// What a poll of that time lets us tell.
     pub fn take_news(&mut self, member: Option<&Member>, asked: Time, record: &Record) -> Vec<Message> {
         let mut news = Vec::new();
         let place =

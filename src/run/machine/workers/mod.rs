@@ -1,4 +1,4 @@
-//! What the log and the surveys together say of a run's containers.
+//! What the log and the polls together say of a run's containers.
 
 mod losses;
 mod start;
@@ -35,8 +35,8 @@ pub struct Workers<'a> {
     record: &'a Record,
     /// As last seen, with the master. One that is no longer listed stays here as `Removed`.
     members: BTreeMap<String, Member>,
-    /// When that survey was asked for.
-    surveyed: Time,
+    /// When that poll was asked for.
+    polled: Time,
     unplaceable_since: Option<Time>,
     links: BTreeMap<String, Link>,
     /// Those that the master has begun to send the context to.
@@ -54,7 +54,7 @@ impl<'a> Workers<'a> {
         Self {
             record,
             members: BTreeMap::new(),
-            surveyed: Time::ZERO,
+            polled: Time::ZERO,
             unplaceable_since: None,
             links: BTreeMap::new(),
             receiving: BTreeSet::new(),
@@ -65,14 +65,14 @@ impl<'a> Workers<'a> {
         }
     }
 
-    /// False for a survey that a later one has overtaken.
-    pub(super) fn update(&mut self, asked: Time, survey: Vec<Member>) -> bool {
-        if asked < self.surveyed {
+    /// False for a poll that a later one has overtaken.
+    pub(super) fn update(&mut self, asked: Time, poll: Vec<Member>) -> bool {
+        if asked < self.polled {
             return false;
         }
-        self.surveyed = asked;
+        self.polled = asked;
         self.members.values_mut().for_each(|member| member.state = State::Removed);
-        self.members.extend(survey.into_iter().map(|member| (member.name.clone(), member)));
+        self.members.extend(poll.into_iter().map(|member| (member.name.clone(), member)));
         let is_unplaceable =
             self.members.values().any(|member| matches!(member.state, State::Unplaceable(_)));
         self.unplaceable_since = is_unplaceable.then(|| self.unplaceable_since.unwrap_or(asked));
@@ -118,8 +118,8 @@ impl<'a> Workers<'a> {
         self.taken_up.insert(worker);
     }
 
-    pub(super) fn surveyed(&self) -> Time {
-        self.surveyed
+    pub(super) fn polled(&self) -> Time {
+        self.polled
     }
 
     pub(super) fn master(&self) -> Option<&Member> {
@@ -234,7 +234,7 @@ impl<'a> Workers<'a> {
             member.container(task.as_deref()).is_some_and(|container| container.state == State::NodeDown)
         };
         let dead: Vec<_> = self.links.iter().filter(is_down).map(|(name, _)| name.clone()).collect();
-        dead.iter().for_each(|name| self.lose(name, self.surveyed, Files::Gone, None));
+        dead.iter().for_each(|name| self.lose(name, self.polled, Files::Gone, None));
     }
 
     /// Workers that were removed in order to stop the run are not lost.
@@ -242,13 +242,13 @@ impl<'a> Workers<'a> {
         self.absences.retain(|absence| absence.told.is_some());
     }
 
-    /// Whether a loss or a return waits for a survey.
+    /// Whether a loss or a return waits for a poll.
     pub(super) fn has_news(&self) -> bool {
         self.absences.iter().any(Absence::has_news)
     }
 
     pub(super) fn take_news(&mut self) -> Vec<Message> {
-        let tell = |it: &mut Absence| it.take_news(self.members.get(&it.worker), self.surveyed, self.record);
+        let tell = |it: &mut Absence| it.take_news(self.members.get(&it.worker), self.polled, self.record);
         self.absences.iter_mut().flat_map(tell).collect()
     }
 
@@ -262,7 +262,7 @@ impl<'a> Workers<'a> {
             (losses <= self.record.replacements as usize).then(|| (name.clone(), id.clone()))
         };
         let (names, ids): (Vec<_>, _) = self.links.keys().filter(due).filter_map(restart).unzip();
-        self.links.extend(names.into_iter().map(|name| (name, Link::Restarted { at: self.surveyed })));
+        self.links.extend(names.into_iter().map(|name| (name, Link::Restarted { at: self.polled })));
         ids
     }
 
@@ -280,7 +280,7 @@ impl<'a> Workers<'a> {
             _ if self.has_news_of(name) => false,
             Some(Link::Up { .. }) => false,
             Some(Link::Refused) => true,
-            Some(Link::Restarted { at }) => self.surveyed > *at && has_ended(),
+            Some(Link::Restarted { at }) => self.polled > *at && has_ended(),
             Some(Link::Down) | None => has_ended(),
         }
     }
@@ -304,7 +304,7 @@ impl<'a> Workers<'a> {
     /// Counts as lost the workers that the runtime left without a process.
     pub(super) fn give_up_on_idle(&mut self, now: Time) {
         for worker in self.idle.clone() {
-            self.lose(&worker, now.min(self.surveyed), Files::InContainer, Some("it ran out of memory"));
+            self.lose(&worker, now.min(self.polled), Files::InContainer, Some("it ran out of memory"));
         }
         self.take_news();
     }

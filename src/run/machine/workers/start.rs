@@ -43,7 +43,7 @@ impl Workers<'_> {
     }
 
     pub(super) fn is_stuck(&self) -> bool {
-        self.unplaceable_since.is_some_and(|since| self.surveyed > since + PLACEMENT_TIME)
+        self.unplaceable_since.is_some_and(|since| self.polled > since + PLACEMENT_TIME)
     }
 
     fn is_ready(&self, name: &str) -> bool {

@@ -1,42 +1,42 @@
-//! When the machine surveys the cluster, and what it makes of each survey.
+//! When the machine polls the cluster, and what it makes of each poll.
 
 use std::time::Duration;
 
 use super::conclusion::Fate;
 use super::workers::REASON_TIME;
-use super::{Action, Cause, Machine, State, Survey, Time};
+use super::{Action, Cause, Machine, Poll, State, Time};
 use crate::cluster::{self, Handle};
 use crate::protocol::log::Why;
 
 /// A master that has not been listed for this long is not about to be.
 const LISTING_TIME: Duration = Duration::from_secs(10);
-/// An older survey has waited for a client that slept, and the run may have started since.
+/// An older poll has waited for a client that slept, and the run may have started since.
 const FRESH_TIME: Duration = Duration::from_secs(15);
 const QUICK: Duration = Duration::from_millis(250);
 const SLOW: Duration = Duration::from_secs(2);
 
 impl Machine<'_> {
-    pub(super) fn survey_now(&mut self) {
-        self.next_survey = None;
-        self.actions.push(Action::Survey { with_mark: self.workers.has_news() });
+    pub(super) fn poll_now(&mut self) {
+        self.next_poll = None;
+        self.actions.push(Action::Poll { with_mark: self.workers.has_news() });
     }
 
     /// Lets one that is under way finish.
-    pub(super) fn survey_soon(&mut self) {
-        self.next_survey = self.next_survey.map(|_| self.now);
+    pub(super) fn poll_soon(&mut self) {
+        self.next_poll = self.next_poll.map(|_| self.now);
     }
 
-    /// Surveys come quickly while they can speed something up.
-    fn survey_pause(&self) -> Duration {
+    /// Polls come quickly while they can speed something up.
+    fn poll_pause(&self) -> Duration {
         match (&self.followed, &self.start) {
-            _ if self.workers.has_news() || matches!(self.state, State::Explaining { .. }) => QUICK,
+            _ if self.workers.has_news() || matches!(self.state, State::AwaitingLossReasons { .. }) => QUICK,
             (None, _) => (self.now / 8).clamp(Duration::from_millis(100), SLOW),
             (_, None) => (self.now / 4).clamp(SLOW / 2, SLOW),
             _ => SLOW,
         }
     }
 
-    pub(super) fn on_survey(&mut self, Survey { asked, members, is_marked_stopped }: Survey) {
+    pub(super) fn on_poll(&mut self, Poll { asked, members, is_marked_stopped }: Poll) {
         if self.workers.update(asked, members) {
             if is_marked_stopped {
                 self.workers.excuse_removals();
@@ -44,12 +44,12 @@ impl Machine<'_> {
             }
             self.note_losses();
             match self.state {
-                State::Explaining { since } => self.conclude_if_explained(since),
+                State::AwaitingLossReasons { since } => self.conclude_if_explained(since),
                 _ => self.judge(asked),
             }
         }
         if !matches!(self.state, State::Collecting(_) | State::Over) {
-            self.next_survey = Some(self.now + self.survey_pause());
+            self.next_poll = Some(self.now + self.poll_pause());
         }
     }
 
@@ -84,8 +84,8 @@ impl Machine<'_> {
             // It may have started since its node last reported.
             cluster::State::NodeDown => self.conclude(Fate::NodeDown),
             cluster::State::Ended { .. } if self.followed.is_none() => self.conclude(Fate::Dead),
-            cluster::State::Ended { .. } if self.state != State::Draining || is_new => {
-                self.enter(State::Draining)
+            cluster::State::Ended { .. } if self.state != State::ReadingRestOfLog || is_new => {
+                self.enter(State::ReadingRestOfLog)
             }
             _ if self.state == State::Running => self.judge_workers(),
             _ => self.judge_start(asked),
@@ -104,8 +104,8 @@ impl Machine<'_> {
     fn judge_start(&mut self, asked: Time) {
         let is_fresh = |since| asked >= since && self.now < asked + FRESH_TIME;
         let failure = match self.state {
-            State::Locating { since } if is_fresh(since) => return self.ask_master(),
-            State::Overdue { since } if is_fresh(since) => {
+            State::LocatingMaster { since } if is_fresh(since) => return self.ask_master(),
+            State::ConfirmingLateStart { since } if is_fresh(since) => {
                 Some(self.workers.start_failure().unwrap_or_else(|| self.too_late()))
             }
             State::Starting => {
@@ -116,7 +116,7 @@ impl Machine<'_> {
             _ => None,
         };
         match failure {
-            Some(problem) if self.followed.is_some() => self.enter(State::Doubting(problem)),
+            Some(problem) if self.followed.is_some() => self.enter(State::ConfirmingFailedStart(problem)),
             Some(problem) if self.state == State::Starting => self.want_stop(Cause::Failed(problem)),
             Some(problem) => self.stop(Cause::Failed(problem)),
             None => {}
@@ -125,19 +125,19 @@ impl Machine<'_> {
 
     /// The master has said all that it will.
     pub(super) fn explain(&mut self) {
-        self.enter(State::Explaining { since: self.now });
+        self.enter(State::AwaitingLossReasons { since: self.now });
         self.conclude_if_explained(self.now);
-        if matches!(self.state, State::Explaining { .. }) {
-            self.survey_now();
+        if matches!(self.state, State::AwaitingLossReasons { .. }) {
+            self.poll_now();
         }
     }
 
     fn conclude_if_explained(&mut self, since: Time) {
-        let waited = self.workers.surveyed().checked_sub(since);
+        let waited = self.workers.polled().checked_sub(since);
         let is_evicted = self.exit.as_ref().is_some_and(|exit| exit.why == Why::Evicted);
         let seems_to_run =
             self.workers.master().is_some_and(|master| master.state == cluster::State::Running);
-        // A short run can end before any survey has seen where each member is.
+        // A short run can end before any poll has seen where each member is.
         let lacks_nodes = waited.is_none() && !self.workers.knows_every_node();
         if !(self.workers.has_news()
             || lacks_nodes

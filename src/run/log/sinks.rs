@@ -26,7 +26,7 @@ impl Shown {
     }
 }
 
-pub struct Audience<'a> {
+pub struct Sinks<'a> {
     session: &'a Session,
     shown: Shown,
     echo: Echo,
@@ -38,7 +38,7 @@ pub struct Audience<'a> {
     held: Option<(Vec<u8>, Instant)>,
 }
 
-impl<'a> Audience<'a> {
+impl<'a> Sinks<'a> {
     pub fn new(session: &'a Session, shown: Shown) -> Self {
         let echo = Echo::new(&session.interrupt, &session.report);
         Self {

@@ -4,15 +4,15 @@ use std::io::BufRead;
 
 use anyhow::{Result, ensure};
 
-pub use super::files::read_survey;
-use crate::protocol::visit::{Directory, Purpose, Visit};
+pub use super::files::read_poll;
+use crate::protocol::exec::{Directory, Exec, Purpose};
 use crate::protocol::{FILES_DIR, MASTER};
 
 /// Starts the answer to a request for files, since the image's .bashrc may print something first.
 const MARKER: &[u8] = b"runcompss-docker-files\n";
 
 /// What to run in the master.
-pub fn command(Visit { container, purpose }: &Visit) -> Vec<String> {
+pub fn command(Exec { container, purpose }: &Exec) -> Vec<String> {
     let place =
         |directory: &Directory| if *directory == Directory::Logs { "logs" } else { "context" }.to_owned();
     let words = match purpose {
@@ -23,7 +23,7 @@ pub fn command(Visit { container, purpose }: &Visit) -> Vec<String> {
         Purpose::Terminate { token } => vec!["signal".into(), token.clone()],
         Purpose::Manifest { directory, lists_shared_volumes } => {
             let worker = if *lists_shared_volumes { "reader" } else { "other" };
-            vec!["survey".into(), place(directory), if container == MASTER { MASTER } else { worker }.into()]
+            vec!["poll".into(), place(directory), if container == MASTER { MASTER } else { worker }.into()]
         }
         Purpose::Pack { directory } => vec!["pack".into(), place(directory)],
         Purpose::RecentLogs { since } => vec!["recent".into(), "logs".into(), since.to_string()],

@@ -15,12 +15,12 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use super::Session;
 use super::machine::reasons;
-use crate::cluster::{Handle, Holding, State};
+use crate::cluster::{Handle, RunObjects, State};
 use crate::engine::{Engine, explain};
 use crate::error::hinted;
 use crate::legacy;
 use crate::plan::Record;
-use crate::protocol::visit::{Purpose, REFUSED, TORN, Visit};
+use crate::protocol::exec::{Exec, Purpose, REFUSED, TORN};
 use crate::run::Suggest;
 
 /// Of what a container writes to stderr.
@@ -51,12 +51,12 @@ impl Session {
         &self,
         command: &str,
         record: &Record,
-        holding: &Holding,
+        objects: &RunObjects,
     ) -> Result<Option<Master<'_>>> {
         let (run, spell) = (&record.run, |command| self.commands.spell(command));
         let starting =
             || hinted(format!("the master of run {run} is still starting"), "try again in a moment");
-        let master = holding.master().ok_or_else(starting)?;
+        let master = objects.master().ok_or_else(starting)?;
         match (&master.state, &master.handle) {
             (State::Ended { .. } | State::Removed, _) | (_, Handle::Kept(_) | Handle::Gone) => Ok(None),
             (State::Pending(_) | State::Unplaceable(_), _) | (_, Handle::NotCreated) => Err(starting()),
@@ -71,7 +71,7 @@ impl Session {
                     spell(Suggest::TaskLogs(run))
                 ),
             )),
-            _ if !record.takes_visits() => Err(hinted(
+            _ if !record.takes_exec() => Err(hinted(
                 format!("an earlier release started run {run}, and its master cannot serve {command}"),
                 format!("`{}` and `{}` work", spell(Suggest::Logs(run)), spell(Suggest::Attach(run))),
             )),
@@ -87,10 +87,10 @@ impl Session {
 impl Master<'_> {
     pub async fn start(&self, container: &str, purpose: Purpose) -> Result<Streams> {
         let terminal = if let Purpose::Run { terminal, .. } = &purpose { terminal.clone() } else { None };
-        let (docker, visit) = (&self.engine.docker, Visit { container: container.into(), purpose });
+        let (docker, exec) = (&self.engine.docker, Exec { container: container.into(), purpose });
         let command = match self.has_agent {
-            true => visit.command(),
-            false => legacy::visit::command(&visit),
+            true => exec.command(),
+            false => legacy::exec::command(&exec),
         };
         let config = ExecConfig {
             cmd: Some(command),
@@ -107,16 +107,16 @@ impl Master<'_> {
         let id = id.context("cannot enter the master")?.id;
         // Without `tty` here the engine frames a terminal's output too, and bollard need not guess.
         let options = StartExecOptions { detach: false, tty: false, output_capacity: Some(1 << 16) };
-        match self.engine.unhurried.start_exec(&id, Some(options)).await.map_err(explain)? {
+        match self.engine.no_timeout.start_exec(&id, Some(options)).await.map_err(explain)? {
             StartExecResults::Attached { output, input } => Ok(Streams { id, output, input }),
             StartExecResults::Detached => bail!("the engine did not attach us"),
         }
     }
 
     /// The engine may close the output a moment before it knows the code.
-    pub async fn exit_code(&self, visit: &str) -> Result<u8> {
+    pub async fn exit_code(&self, exec: &str) -> Result<u8> {
         for pause in 0..50 {
-            let found = self.engine.find(|| self.engine.docker.inspect_exec(visit)).await?;
+            let found = self.engine.find(|| self.engine.docker.inspect_exec(exec)).await?;
             let found = found.context("the run ended while the command ran")?;
             if let Some(code) = found.exit_code.filter(|_| found.running != Some(true)) {
                 return Ok(code as u8);
@@ -162,11 +162,11 @@ impl Master<'_> {
         spool.rewind()?;
         let (mut files, remarks) = (BufReader::new(spool), String::from_utf8_lossy(&complaint));
         if !self.has_agent {
-            legacy::visit::skip_greeting(&mut files)?;
+            legacy::exec::skip_greeting(&mut files)?;
         }
         let torn = remarks
             .lines()
-            .filter_map(|line| line.strip_prefix(TORN).or_else(|| legacy::visit::torn_file(line)));
+            .filter_map(|line| line.strip_prefix(TORN).or_else(|| legacy::exec::torn_file(line)));
         Ok(Some(Answer { files, torn: torn.map(str::to_owned).collect() }))
     }
 }

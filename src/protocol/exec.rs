@@ -9,12 +9,12 @@ pub const REFUSED: u8 = super::FAILED;
 pub const TORN: &str = "torn: ";
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Visit {
+pub struct Exec {
     pub container: String,
     pub purpose: Purpose,
 }
 
-impl Visit {
+impl Exec {
     /// What the client runs in the master. A program's words follow the JSON, since Linux limits each argument.
     pub fn command(mut self) -> Vec<String> {
         let words = if let Purpose::Run { words, .. } = &mut self.purpose {
@@ -22,17 +22,17 @@ impl Visit {
         } else {
             Vec::new()
         };
-        let json = serde_json::to_string(&self).expect("a visit is plain data");
+        let json = serde_json::to_string(&self).expect("a request is plain data");
         [vec![format!("{}/agent", super::AGENT_DIR), "visit".into(), json], words].concat()
     }
 
     /// From the words after `visit`.
     pub fn parse(mut arguments: impl Iterator<Item = String>) -> serde_json::Result<Self> {
-        let mut visit: Self = serde_json::from_str(&arguments.next().unwrap_or_default())?;
-        if let Purpose::Run { words, .. } = &mut visit.purpose {
+        let mut exec: Self = serde_json::from_str(&arguments.next().unwrap_or_default())?;
+        if let Purpose::Run { words, .. } = &mut exec.purpose {
             words.extend(arguments);
         }
-        Ok(visit)
+        Ok(exec)
     }
 }
 

@@ -16,19 +16,19 @@ use super::{Engine, delete_container, explain};
 /// An engine that hangs must not hold up our exit for longer.
 const PATIENCE: Duration = Duration::from_secs(15);
 
-static ERRANDS: LazyLock<TaskTracker> = LazyLock::new(TaskTracker::new);
+static TASKS: LazyLock<TaskTracker> = LazyLock::new(TaskTracker::new);
 
 /// The work goes on if its handle is dropped.
 pub fn start<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> JoinHandle<T> {
-    ERRANDS.spawn(work)
+    TASKS.spawn(work)
 }
 
 /// Waits for all that was started. One errand may start another as it ends.
 pub async fn finish() {
-    ERRANDS.close(); // only then does `wait` return; new errands are still taken
+    TASKS.close(); // only then does `wait` return; new errands are still taken
     let wait = async {
-        while !ERRANDS.is_empty() {
-            ERRANDS.wait().await;
+        while !TASKS.is_empty() {
+            TASKS.wait().await;
         }
     };
     _ = tokio::time::timeout(PATIENCE, wait).await;
@@ -56,7 +56,7 @@ impl TemporaryContainer {
         }
         let engine = engine.clone();
         start(async move {
-            let id = engine.unhurried.create_container(options, body).await.map_err(explain)?.id;
+            let id = engine.no_timeout.create_container(options, body).await.map_err(explain)?.id;
             Ok(Self { engine, id, volumes, is_removed: false })
         })
         .await?

@@ -12,7 +12,7 @@ pub enum Store {
 }
 
 #[derive(Clone)]
-pub struct Nature {
+pub struct EngineKind {
     /// Such as "rootless Podman 4.3.1".
     pub name: String,
     pub major_version: Option<u32>,
@@ -25,7 +25,7 @@ pub struct Nature {
     pub reads_while_exiting: bool,
 }
 
-impl Nature {
+impl EngineKind {
     pub fn of(info: &SystemInfo) -> Self {
         let mut log_drivers = info.plugins.iter().flat_map(|plugins| plugins.log.iter().flatten());
         // Its answer has no other mark that Docker's API has a field for.
