@@ -17,7 +17,8 @@ use anyhow::{Result, anyhow};
 use bollard::Docker;
 use bollard::errors::Error;
 use bollard::models::SystemInfo;
-use tokio::time::{Instant, sleep, timeout};
+use serde_json::Value;
+use tokio::time::{Instant, sleep};
 
 pub use address::{Address, is_loopback};
 pub use containers::{container_status, containers, created, delete_container};
@@ -78,9 +79,14 @@ impl Engine {
     /// The cgroup controllers that Podman may use. What it says of them in Docker's API is wrong on cgroup v2.
     pub async fn podmans_controllers(&self) -> Option<Vec<String>> {
         self.kind.is_podman.then_some(())?;
-        let info = timeout(REQUEST_TIMEOUT, transport::get(&self.endpoint, "/v3.0.0/libpod/info")).await;
-        let controllers = info.ok()?.ok()?.pointer_mut("/host/cgroupControllers")?.take();
+        let mut info = self.request("/v3.0.0/libpod/info", None).await.ok()?;
+        let controllers = info.pointer_mut("/host/cgroupControllers")?.take();
         serde_json::from_value::<Option<_>>(controllers).ok().map(Option::unwrap_or_default)
+    }
+
+    /// One attempt at a GET, or with a body at a POST, of plain JSON.
+    pub async fn request(&self, path: &str, body: Option<&Value>) -> Result<Value, Error> {
+        transport::request(&self.endpoint, path, body).await
     }
 
     /// Its clock when we connected.

@@ -8,11 +8,13 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use anyhow::Result;
+use bollard::errors::Error;
 use bollard::{API_DEFAULT_VERSION, BollardRequest, Docker};
 use bytes::Bytes;
 use futures::future::BoxFuture;
-use http::{HeaderValue, Uri};
-use http_body_util::{BodyExt, Empty};
+use http::header::CONTENT_TYPE;
+use http::{HeaderValue, Method, Request, Uri};
+use http_body_util::{BodyExt, Full};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::{Connected, Connection};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -21,9 +23,10 @@ use serde_json::Value;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
+use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-use super::{Address, Endpoint, pem, ssh, tls};
+use super::{Address, Endpoint, REQUEST_TIMEOUT, pem, ssh, tls};
 use crate::error::Hinted;
 
 pub const CHECK_THE_ADDRESS: &str =
@@ -60,11 +63,27 @@ pub fn open(endpoint: &Endpoint) -> Result<Docker> {
     Ok(Docker::connect_with_custom_transport(send, Some(host), 120, API_DEFAULT_VERSION)?)
 }
 
-/// For a path that is not in Docker's API.
-pub async fn get(endpoint: &Endpoint, path: &str) -> Result<Value> {
-    let client = Client::builder(TokioExecutor::new()).build::<_, Empty<Bytes>>(Dialer::to(endpoint)?);
-    let response = client.get(format!("http://docker{path}").parse()?).await?;
-    Ok(serde_json::from_slice(&response.into_body().collect().await?.to_bytes())?)
+/// A GET, or with a body a POST, of plain JSON. It serves where bollard lacks the path, or its types would lose a field.
+pub async fn request(endpoint: &Endpoint, path: &str, body: Option<&Value>) -> Result<Value, Error> {
+    let method = if body.is_some() { Method::POST } else { Method::GET };
+    tracing::debug!(%method, path, "engine request");
+    let client = Client::builder(TokioExecutor::new()).build(Dialer::to(endpoint).map_err(io::Error::other)?);
+    let request = Request::builder().method(method).uri(format!("http://docker{path}"));
+    let body = Full::new(Bytes::from(body.map(Value::to_string).unwrap_or_default()));
+    let request = request.header(CONTENT_TYPE, "application/json").body(body)?;
+    let exchange = async {
+        let response =
+            client.request(request).await.map_err(|error| io::Error::other(explain(error, endpoint)))?;
+        Ok::<_, Error>((response.status(), response.into_body().collect().await?.to_bytes()))
+    };
+    let (status, answer) =
+        timeout(REQUEST_TIMEOUT, exchange).await.map_err(|_| Error::RequestTimeoutError)??;
+    let answer = serde_json::from_slice::<Value>(&answer);
+    if status.is_success() {
+        return Ok(answer?);
+    }
+    let message = answer.unwrap_or_default()["message"].as_str().unwrap_or(status.as_str()).to_owned();
+    Err(Error::DockerResponseServerError { status_code: status.as_u16(), message })
 }
 
 fn correct(request: &mut BollardRequest, version: Option<u32>) -> io::Result<()> {

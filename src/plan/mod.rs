@@ -186,7 +186,7 @@ impl Plan {
             sizes: Some(demand.sizes.clone()),
             is_queued: request.is_queued,
             max_workers: request.max_workers,
-            worker_heap: heap,
+            worker_heap: heap.filter(|_| request.is_java()),
             quick_stop: request.quick_stop,
         };
         for (service, role) in stack.both_mut().into_iter().zip(["master", "worker"]) {

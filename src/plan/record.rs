@@ -115,7 +115,7 @@ pub struct Record {
     pub is_queued: bool,
     /// How many workers the run may grow to, if that is more than `workers`.
     pub max_workers: Option<u32>,
-    /// What each worker's JVM may take, if we have set that.
+    /// For a Java application, what each worker's JVM may take, if that is known.
     pub worker_heap: Option<Memory>,
     #[serde(default)]
     pub quick_stop: bool,

@@ -43,7 +43,7 @@ while time.process_time() < 1.5: pass"; sleep 3'; echo used; {GATE}"#
         let id = case.run(on, "--w=2 --c-memory=200m --c-cpu-units=1 --detach --quick-stop ./app").ok();
         let id = id.says("--quick-stop does nothing on this runtime: it has no class MirrorMonitor").stdout();
         let attached =
-            case.manage(on, &format!("attach {id}")).spawn().says("used\n").says("near its memory limit");
+            case.manage(on, &format!("attach {id}")).spawn().says("used").says("near its memory limit");
         case.kill("worker2");
         let attached = attached.says("worker2 is back");
         case.open_gate();
@@ -91,21 +91,21 @@ fn a_run_grows_on_each_back_end_and_keeps_the_workers_that_it_has() {
     let base = base_with_jdk(&case);
     for (on, engine) in [(On::Swarm, 4), (On::Plain, 4), (On::Plain, PODMAN)] {
         case.use_engine(engine);
-        let words = format!("--w=1 --max-workers=4 --name={0} --c={0} --image-base={base} ./app", case.name);
-        let running = case.manage(on, &words).spawn().says("working");
+        let words = format!("--w=1 --max-workers=4 --name={0} --c={0} --image-base={base}", case.name);
+        let running = case.manage(on, &words).arg("./app").spawn().says("working");
         let manage = |words: &str| case.manage(on, &words.replace("RUN", &case.name));
         let first = case.container("worker1");
         manage("scale RUN 5").exits(2).says("at most 4 workers");
         manage("scale RUN 3").ok().says("has 3 workers").never_said("warning");
         manage("scale RUN 2").exits(2).says("cannot shrink: COMPSs would lose the data");
-        manage("exec RUN -- touch /tmp/refuse").ok();
+        manage("exec RUN").words("-- touch /tmp/refuse").ok();
         manage("scale RUN 4").exits(125).says("worker4: not this version");
         let row =
             || manage("ps").ok().stdout().lines().find(|row| row.contains(&case.name)).unwrap().to_owned();
         eventually("ps to count three", || {
             row().split_whitespace().collect::<Vec<_>>()[1..3] == ["running", "3"]
         });
-        manage("exec --worker=3 RUN -- hostname").ok().says("worker3");
+        manage("exec --worker=3 RUN").words("-- hostname").ok().says("worker3");
         assert_eq!(case.container("worker1"), first);
         case.open_gate();
         let said = running.exits(0).stderr();

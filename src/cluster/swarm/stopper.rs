@@ -8,7 +8,7 @@ use super::{STOPPER, Swarm, read};
 use crate::cluster::spec;
 use crate::engine::{create, delete, status_of};
 use crate::plan::Record;
-use crate::plan::compose::Map;
+use crate::plan::compose::{Map, Stack};
 use crate::protocol::{Role, Settings};
 use crate::{labels, legacy};
 
@@ -52,6 +52,8 @@ fn like_master(mut service: ServiceSpec, node: &str, record: &Record) -> Option<
     let container = task.container_spec.as_mut()?;
     (container.hostname, container.labels) = (Some("stop".into()), labels);
     container.args = Some(vec![Settings { role: Role::Stopper, ..Settings::default() }.to_word()]);
+    // bollard does not read back that the master has none.
+    container.health_check = spec::healthcheck(&Stack::template().services.master);
     (container.mounts, container.stop_grace_period) = (None, Some(0));
     if !record.has_agent() {
         legacy::adapt_stopper(task)?;

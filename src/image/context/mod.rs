@@ -148,7 +148,7 @@ impl Context {
             left_out: LeftOut::default(),
             inodes: HashMap::new(),
         };
-        scan.exec(Path::new(""), None)?;
+        scan.visit(Path::new(""), None)?;
         let Scan { entries, left_out, .. } = scan;
         Ok((Self { entries, dir }, left_out))
     }
@@ -220,7 +220,7 @@ impl Scan<'_> {
     }
 
     /// `output` is the name of the folder of our own output that the directory is in, if any.
-    fn exec(&mut self, directory: &Path, output: Option<&str>) -> Result<()> {
+    fn visit(&mut self, directory: &Path, output: Option<&str>) -> Result<()> {
         let absolute = self.dir.path().join(directory);
         let unreadable = |path: &Path| format!("cannot read {}", path.display());
         let listing = fs::read_dir(&absolute).and_then(Iterator::collect::<Result<Vec<_>, _>>);
@@ -283,7 +283,7 @@ impl Scan<'_> {
             self.entries.push(Entry { path: path.as_path().into(), kind, mode, modified, size, first_name });
             if is_directory {
                 let before = self.entries.len();
-                self.exec(&path, output)?;
+                self.visit(&path, output)?;
                 if excluded && self.entries.len() == before {
                     self.entries.pop();
                 }

@@ -59,7 +59,7 @@ impl<'a> Field<'a> {
     }
 
     /// Visits a mapping's entries and gathers all of their mistakes.
-    pub fn entries(&self, mut exec: impl FnMut(&'a str, Field<'a>) -> Result<()>) -> Result<()> {
+    pub fn entries(&self, mut visit: impl FnMut(&'a str, Field<'a>) -> Result<()>) -> Result<()> {
         let fields = match &self.node.value {
             Value::Map(fields) => &fields[..],
             Value::Null => &[],
@@ -68,7 +68,7 @@ impl<'a> Field<'a> {
         let mut mistakes = Mistakes::default();
         for (key, node) in fields {
             let path = format!("{}.{key}", self.path).trim_start_matches('.').to_owned();
-            mistakes.check(exec(key, Field { path, node, ..*self }));
+            mistakes.check(visit(key, Field { path, node, ..*self }));
             if self.should_stop(&mistakes) {
                 break;
             }
@@ -78,9 +78,13 @@ impl<'a> Field<'a> {
 
     /// Like `entries`, for a mapping whose keys are fixed. Any other key is refused, except
     /// Compose's `x-` extensions, which are there to hold anchors.
-    pub fn keys(&self, known: &[&str], mut exec: impl FnMut(&'a str, Field<'a>) -> Result<()>) -> Result<()> {
+    pub fn keys(
+        &self,
+        known: &[&str],
+        mut visit: impl FnMut(&'a str, Field<'a>) -> Result<()>,
+    ) -> Result<()> {
         self.entries(|key, field| match key {
-            _ if known.contains(&key) => exec(key, field),
+            _ if known.contains(&key) => visit(key, field),
             _ if key.starts_with("x-") && !key.starts_with("x-compss") => Ok(()),
             _ => {
                 let message = format!("{}: runcompss-docker does not deploy the key '{key}'", field.place());
@@ -89,7 +93,7 @@ impl<'a> Field<'a> {
         })
     }
 
-    pub fn items(&self, mut exec: impl FnMut(Field<'a>) -> Result<()>) -> Result<()> {
+    pub fn items(&self, mut visit: impl FnMut(Field<'a>) -> Result<()>) -> Result<()> {
         let items = match &self.node.value {
             Value::List(items) => &items[..],
             Value::Null => &[],
@@ -97,7 +101,7 @@ impl<'a> Field<'a> {
         };
         let mut mistakes = Mistakes::default();
         for node in items {
-            mistakes.check(exec(Field { node, ..self.clone() }));
+            mistakes.check(visit(Field { node, ..self.clone() }));
             if self.should_stop(&mistakes) {
                 break;
             }
@@ -106,8 +110,8 @@ impl<'a> Field<'a> {
     }
 
     /// Like `items`, where Compose also takes one value in place of a list.
-    pub fn one_or_more(&self, mut exec: impl FnMut(Field<'a>) -> Result<()>) -> Result<()> {
-        if matches!(self.node.value, Value::Text(_)) { exec(self.clone()) } else { self.items(exec) }
+    pub fn one_or_more(&self, mut visit: impl FnMut(Field<'a>) -> Result<()>) -> Result<()> {
+        if matches!(self.node.value, Value::Text(_)) { visit(self.clone()) } else { self.items(visit) }
     }
 
     /// A path on this machine, which starts from the override's folder or from `~`.
@@ -159,24 +163,29 @@ impl<'a> Field<'a> {
     }
 
     /// Compose writes pairs either as a mapping or as a list of `NAME=VALUE`. A value may be absent.
-    pub fn pairs(&self, mut exec: impl FnMut(&str, Option<Setting>, &Field<'a>) -> Result<()>) -> Result<()> {
-        let mut exec = |name: &str, value, field: &Field<'a>| {
+    pub fn pairs(
+        &self,
+        mut visit: impl FnMut(&str, Option<Setting>, &Field<'a>) -> Result<()>,
+    ) -> Result<()> {
+        let mut visit = |name: &str, value, field: &Field<'a>| {
             if name.is_empty() || name.contains(['=', '\0']) || name.contains(char::is_whitespace) {
                 return Err(field.fault(format!("{name:?} is not a name")));
             }
-            exec(name, value, field)
+            visit(name, value, field)
         };
         if !matches!(self.node.value, Value::List(_)) {
             return self.entries(|name, field| match field.node.value {
-                Value::Null => exec(name, None, &field),
-                _ => exec(name, Some(field.setting()?), &field),
+                Value::Null => visit(name, None, &field),
+                _ => visit(name, Some(field.setting()?), &field),
             });
         }
         self.items(|field| {
             let Setting { value: pair, private } = field.setting()?;
             match pair.split_once('=') {
-                Some((name, value)) => exec(name, Some(Setting { value: value.to_owned(), private }), &field),
-                None => exec(&pair, None, &field),
+                Some((name, value)) => {
+                    visit(name, Some(Setting { value: value.to_owned(), private }), &field)
+                }
+                None => visit(&pair, None, &field),
             }
         })
     }

@@ -38,9 +38,9 @@ fn a_run_that_never_grows_says_nothing_of_absent_workers_and_quick_stop_changes_
     let words =
         format!("--w=2 --max-workers=50 --c-cpu-units=1 --quick-stop --name={name} probe.py grows 2 gate");
     let running = case.run(On::Swarm, &words).spawn().says("used worker1").says("used worker2");
-    let exec = |flags: &str| case.manage(On::Swarm, &format!("exec {flags} {name} -- sh -c"));
+    let exec = |flags: &str| case.manage(On::Swarm, &format!("exec {flags} {name}")).words("-- sh -c");
     exec("").arg("test ! -e /runcompss-docker-agent/classes").ok();
-    let show = r#"path=$(cat /proc/[0-9]*/cmdline | tr '\0' '\n' | grep -m1 -A1 -x -e -classpath | tail -1)
+    let show = r#"path=$(cat $(grep -lx java /proc/[0-9]*/comm | sed s/comm/cmdline/) | tr '\0' '\n' | grep -m1 -A1 -x -e -classpath -e -cp | tail -1)
                   javap -p -constants -cp "$path" es.bsc.compss.executor.external.piped.MirrorMonitor"#;
     exec("--worker=2").arg(show).ok().says("MONITORING_PERIOD = 250l");
     case.open_gate();
