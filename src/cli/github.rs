@@ -14,7 +14,7 @@ use crate::report::Reporter;
 use crate::results::diagnosis::{Finding, Source};
 use crate::run::Outcome;
 
-/// Does nothing anywhere else, nor for a command that has neither collected a run nor failed.
+/// Does nothing outside GitHub Actions, or if the command has neither collected a run nor failed.
 pub fn report(console: &Console, outcome: &Outcome) {
     let has_news = outcome.error.is_some() || outcome.results.is_some() && outcome.run.is_some();
     if !has_news || env::var("GITHUB_ACTIONS").as_deref() != Ok("true") {
@@ -64,7 +64,7 @@ fn step_summary(outcome: &Outcome) -> String {
     format!("\n{}\n\n", block.into_string().replace('\n', "&#10;").replace('\r', "&#13;"))
 }
 
-/// A workflow command. GitHub wants the file's path from the root of the checkout.
+/// The finding as an `::error` workflow command. GitHub wants the file's path from the root of the checkout.
 fn annotation(finding: &Finding, workspace: &Path) -> Option<String> {
     let (place, workspace) = (finding.place.as_ref()?, workspace.canonicalize().ok()?);
     let in_workspace =

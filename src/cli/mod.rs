@@ -1,4 +1,5 @@
-//! The two commands: from argv to a checked request, and from an outcome to words and an exit code.
+//! The command-line layer of both programs: turns argv into a checked request, and an outcome into messages and an exit
+//! code.
 
 mod commands;
 mod console;
@@ -22,7 +23,7 @@ use commands::{gen_image, launch, subcommands};
 use console::Console;
 use input::flags;
 
-/// The user's end of a command.
+/// A command's connection to the user: where it prints, and how it learns of signals.
 struct User {
     console: Arc<Console>,
     report: Report,
@@ -51,7 +52,7 @@ pub fn runcompss_docker() {
 
 fn main(command: impl AsyncFnOnce(Vec<String>, &User) -> Result<Outcome>) -> ! {
     if std::env::var_os("RUST_LOG").is_some() {
-        // bollard's own traces hold request bodies, and with them the run's key.
+        // Only our own traces are shown: bollard's contain request bodies, and with them the run's key.
         let filter = EnvFilter::from_default_env();
         let ours =
             tracing_subscriber::filter::filter_fn(|event| event.target().starts_with("runcompss_docker"));
@@ -94,7 +95,7 @@ fn main(command: impl AsyncFnOnce(Vec<String>, &User) -> Result<Outcome>) -> ! {
     std::process::exit(outcome.code.into())
 }
 
-/// Data for stdout. A reader that has gone away is not an error.
+/// Prints to stdout. A broken pipe is not an error.
 fn print_data(text: &str) -> Result<()> {
     use std::io::{ErrorKind, Write};
     match writeln!(std::io::stdout(), "{}", text.trim_end()) {

@@ -10,10 +10,10 @@ use super::console::Console;
 use crate::report::Reporter;
 use crate::run::{Interrupt, Signal};
 
-/// `timeout` and some CI runners signal both the process and its group, which is one request.
+/// `timeout` and some CI runners signal both the process and its group. Signals this close together count as one.
 const ECHO: Duration = Duration::from_millis(20);
 
-/// Also keeps the console's clock.
+/// Starts the task that handles signals. The same task calls `Console::tick` every second.
 pub fn listen(console: Arc<Console>) -> Result<Interrupt> {
     let (sender, interrupt) = Interrupt::channel();
     let (mut interrupts, mut terminations) =

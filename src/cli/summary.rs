@@ -1,4 +1,4 @@
-//! The last words of a command: how it ended, why, and where things are.
+//! The summary that a command prints last: how it ended, why, and where the results are.
 
 use std::path::Path;
 

@@ -10,14 +10,15 @@ use crate::text::{printable, shell_word};
 /// Scripts may count columns, so new ones go at the end.
 const HEADINGS: [&str; 10] =
     ["RUN", "STATE", "WORKERS", "STARTED", "IMAGE", "TASKS", "NAME", "OWNER", "ELAPSED", "APPLICATION"];
-/// On a narrow terminal these go, in this order, until the application has `LEAST_FOR_APPLICATION` columns.
+/// On a narrow terminal these columns are dropped, in this order, until the application's column can be
+/// `LEAST_FOR_APPLICATION` characters wide.
 const DISPENSABLE: [&str; 2] = ["IMAGE", "STARTED"];
 const LEAST_FOR_APPLICATION: usize = 20;
-/// Then these are cut, down to their headings.
+/// If the table is still too wide, these columns are truncated, at most to the width of their headings.
 const SHRINKABLE: [&str; 3] = ["APPLICATION", "OWNER", "NAME"];
 const GAP: &str = "  ";
 
-/// That of the terminal. A pipe gets everything.
+/// The terminal's width. `None` if stdout is not a terminal, in which case nothing is dropped or truncated.
 pub fn width() -> Option<usize> {
     Term::stdout().size_checked().map(|(_, columns)| columns.into())
 }
@@ -34,7 +35,7 @@ fn elapsed(time: Duration) -> String {
 fn cells(run: &Listed) -> [String; 10] {
     let state = serde_json::to_value(run.state).unwrap_or_default();
     let code = run.exit_code.map(|code| format!(" ({code})")).unwrap_or_default();
-    // The options of runcompss come first.
+    // Skip the options of runcompss, which come before the application's name.
     let application = run.arguments.iter().flatten().skip_while(|word| word.starts_with('-'));
     let cells = [
         Some(run.run.to_string()),
@@ -54,7 +55,7 @@ fn cells(run: &Listed) -> [String; 10] {
 pub fn of_runs(runs: &[Listed], width: Option<usize>) -> String {
     let rows: Vec<_> = [HEADINGS.map(String::from)].into_iter().chain(runs.iter().map(cells)).collect();
     let widest = |column: usize| rows.iter().map(|row| measure_text_width(&row[column])).max().unwrap_or(0);
-    // Each is a position in `HEADINGS` and a width.
+    // Each column is an index into `HEADINGS` and a width.
     let mut columns: Vec<_> = (0..HEADINGS.len()).map(|column| (column, widest(column))).collect();
     columns.retain(|(column, _)| {
         HEADINGS[*column] != "TASKS" || runs.iter().any(|run| run.tasks_total.is_some())

@@ -31,23 +31,24 @@ use crate::plan::{Files, Plan, Record};
 use objects::labelled;
 use ticket::{Issued, Ticket};
 
-/// Objects with no master may belong to a run that is being deployed, until they are this old.
+/// A run's objects that have no master may still be in the middle of a deployment, until they are this old.
 pub const DEPLOY_TIME: Duration = Duration::from_secs(120);
 
 pub struct Deployment<'a> {
     pub plan: &'a Plan,
     pub record: &'a Record,
     pub secrets: Files,
-    /// For the nodes to pull the image with.
+    /// The registry credentials with which the nodes pull the image.
     pub login: Option<DockerCredentials>,
-    /// Once this is true, nothing more should be started.
+    /// Returns true once the deployment is cancelled. Nothing more should be started after that.
     pub abandoned: &'a dyn Fn() -> bool,
 }
 
 #[async_trait(?Send)]
 pub trait Backend {
     async fn facts(&self) -> Result<Facts>;
-    /// Waits a while for ended runs to let go of a subnet, where `remove` does not.
+    /// Waits a limited time for the networks of ended runs to release a subnet. Only a back end whose `remove` returns
+    /// before the release needs this.
     async fn await_release(&self, _subnet: Ipv4Net) -> Result<()> {
         Ok(())
     }
@@ -56,9 +57,10 @@ pub trait Backend {
     async fn empty_caches(&self, _cleaner: &Deployment<'_>) -> Result<Vec<(String, String)>> {
         Ok(Vec::new())
     }
-    /// Begins to make sure that what the master in that container saves outlasts the container.
+    /// Starts a background request that makes the files saved by the master outlast its container, whose id is
+    /// `master`.
     fn keep_results(&self, _record: &Record, _master: &str) {}
-    /// One request, however many workers there are.
+    /// The current state of the run's master and workers. Takes one request, however many workers there are.
     async fn poll(&self, run: &RunId) -> Result<Vec<Member>>;
     /// Asks a master that is on another node to stop.
     async fn send_stopper(&self, _record: &Record) -> Result<()> {
@@ -68,21 +70,22 @@ pub trait Backend {
     async fn placement(&self, _record: &Record) -> Result<Placement> {
         Ok(Placement::default())
     }
-    /// Starts workers until the run has that many. Those that it has are left as they are.
+    /// Starts workers until the run has `workers` of them. Existing workers are left as they are.
     async fn grow(&self, record: &Record, workers: u32) -> Result<()>;
     async fn dismiss_workers(&self, record: &Record) -> Result<()>;
     async fn mark(&self, record: &Record, mark: Mark) -> Result<()>;
     async fn is_marked(&self, record: &Record, mark: Mark) -> Result<bool>;
     /// Whether the master's service or container still exists, running or not.
     async fn has_master(&self, record: &Record) -> Result<bool>;
-    /// What takes room on the nodes now. One request.
+    /// The containers that currently take up resources on the nodes. Takes one request.
     async fn loads(&self) -> Result<Vec<Load>>;
-    /// Of every run. One request.
+    /// The queue tickets of every run. Takes one request.
     async fn tickets(&self) -> Result<Vec<Issued>>;
-    /// The request is an errand, so that after a signal the ticket is there before the run is removed.
+    /// Runs as a background request, which a signal does not cancel. So the ticket exists before the run is removed,
+    /// and is removed with it.
     async fn add_ticket(&self, record: &Record, ticket: Ticket) -> Result<()>;
     async fn remove_ticket(&self, record: &Record, serial: u32) -> Result<()>;
-    /// Of every run.
+    /// The objects of every run on the cluster.
     async fn all_runs(&self) -> Result<ObjectsByRun>;
     /// The run's compose and XML files, as they were deployed.
     async fn saved_files(&self, record: &Record) -> Result<Files>;
@@ -98,7 +101,7 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// A manager gets services, and any other engine gets plain containers.
+    /// Chooses the back end: services on a Swarm manager, and plain containers on any other engine.
     pub fn on(engine: Engine) -> Result<Self> {
         let swarm = engine.info.swarm.clone().unwrap_or_default();
         if swarm.control_available == Some(true) {
@@ -127,7 +130,7 @@ impl Cluster {
         }
     }
 
-    /// Asks a master on the engine that we talk to to stop.
+    /// Sends SIGUSR1, the request to stop, to a master that runs on the engine that we talk to.
     pub async fn signal_master(&self, container: &str) -> Result<()> {
         let options = KillContainerOptionsBuilder::new().signal("USR1").build();
         unless_refused(
@@ -139,7 +142,7 @@ impl Cluster {
         unless_refused(self.engine.call(|| self.engine.no_timeout.start_container(container, None)).await)
     }
 
-    /// Also removes the image, if it was built for this run alone.
+    /// Removes the run's objects, and also its image if that was built for this run alone.
     pub async fn remove(&self, run: &RunId) -> Result<()> {
         let docker = &self.engine.no_timeout;
         let options = ListImagesOptionsBuilder::new().filters(&labelled(Some(run))).build();
@@ -158,8 +161,8 @@ impl Cluster {
         Ok(())
     }
 
-    /// Swarm removes containers in its own time. An image that one still uses would only lose its
-    /// tag, and stay for good.
+    /// Waits for the run's containers to go, since Swarm removes them asynchronously. Removing an image that a
+    /// container still uses would only untag the image, and leave it on the engine for good.
     async fn let_containers_go(&self, run: &RunId) -> Result<()> {
         let began = Instant::now();
         while began.elapsed() < REMOVAL_TIME
@@ -171,7 +174,8 @@ impl Cluster {
     }
 }
 
-/// A refusal means that the container has ended or gone, which the next poll will show.
+/// Ignores an error response from the engine. It means that the container has ended or gone, which the next poll will
+/// show.
 fn unless_refused(answer: Result<()>) -> Result<()> {
     answer.or_else(|error| if status_of(&error).is_some() { Ok(()) } else { Err(error) })
 }

@@ -22,7 +22,7 @@ pub fn run_of(object_labels: &HashMap<String, String>) -> Option<RunId> {
     RunId::parse(object_labels.get(labels::RUN)?)
 }
 
-/// Notes one labelled object in the holding of its run.
+/// Adds what one object's labels and creation time say to the `RunObjects` of its run.
 pub fn note(
     all_runs: &mut ObjectsByRun,
     object_labels: Option<&HashMap<String, String>>,

@@ -16,12 +16,13 @@ pub fn hash_map(map: &Map) -> HashMap<String, String> {
     map.clone().into_iter().collect()
 }
 
-/// Named as `docker stack deploy` would name it.
+/// The name of one of the run's objects, as `docker stack deploy` would form it.
 pub fn name(record: &Record, key: &str) -> String {
     format!("{}_{key}", record.stack_name())
 }
 
-/// The run's labels, over the user's. The stack label lets `docker stack ps` and `rm` see the run.
+/// The user's labels (`theirs`) plus the run's, which take precedence. The stack label lets `docker stack ps` and
+/// `docker stack rm` see the run.
 pub fn labels(record: &Record, role: Option<&str>, theirs: &Map) -> HashMap<String, String> {
     let mut all = hash_map(theirs);
     all.insert(labels::RUN.into(), record.run.to_string());

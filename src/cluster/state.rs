@@ -9,15 +9,15 @@ use crate::protocol::worker_number;
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum State {
-    /// What it is waiting for.
+    /// Not running yet. The text says what the container is waiting for.
     Pending(&'static str),
-    /// The scheduler's reason.
+    /// Swarm's scheduler finds no node for the container. The text is the scheduler's reason.
     Unplaceable(String),
     Running,
-    /// Why Swarm is shutting it down.
+    /// Swarm is shutting the container down. The text says why.
     Leaving(&'static str),
     NodeDown,
-    /// Without a code if its process never ran.
+    /// `code` is `None` if the engine reports no exit code, as when the process never ran.
     Ended {
         code: Option<i64>,
         error: String,
@@ -35,12 +35,12 @@ pub struct Member {
     pub handle: Handle,
     /// Its id as a Swarm task.
     pub task: Option<String>,
-    /// The containers that had this name before, the oldest first. A worker that is about to be
-    /// replaced is here already, so one that shows as ended is not coming back by itself.
+    /// The containers that had this name before, oldest first. A container that is about to be replaced is already in
+    /// this list, so a member whose own state is `Ended` will not come back by itself.
     pub earlier: Vec<Member>,
     /// Whether it is a plain container that has failed, and that a client may start again.
     pub is_restartable: bool,
-    /// When a Swarm task that has ended did so.
+    /// When the Swarm task ended, if it has.
     pub ended: Option<SystemTime>,
 }
 
@@ -58,7 +58,7 @@ impl Member {
         }
     }
 
-    /// Stands for the container that will take this one's place.
+    /// Returns a pending member for this container's replacement, with this container as the last of its `earlier`.
     pub fn being_replaced(mut self) -> Self {
         let mut next =
             Self::new(self.name.clone(), None, State::Pending("being replaced"), Handle::NotCreated);
@@ -67,7 +67,7 @@ impl Member {
         next
     }
 
-    /// The one with this task's id, or without an id the present one.
+    /// This member's current or earlier container with that task id. Without an id, the current container.
     pub fn container(&self, task: Option<&str>) -> Option<&Self> {
         [self].into_iter().chain(&self.earlier).find(|it| task.is_none() || it.task.as_deref() == task)
     }
@@ -80,21 +80,23 @@ impl Member {
 /// How a member's container can be reached.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Handle {
-    /// It is on the engine that we talk to.
+    /// The id of a container on the engine that we talk to.
     Container(String),
-    /// It is on another node, where only its log can be had.
+    /// The id of a Swarm task on another node. Only its log can be read from here.
     Task(String),
-    /// Swarm has removed this master's container. What it had saved can be read through the keeper, with this id.
+    /// Swarm has removed the master's container. What the master saved can be read through the keeper container, which
+    /// has this id.
     Kept(String),
-    /// The same, for a run that has no keeper.
+    /// Swarm has removed the master's container, and the run has no keeper.
     Gone,
     NotCreated,
 }
 
-/// A fact about a run that is recorded after it was deployed, when its labels cannot change.
+/// A fact that is recorded after a run was deployed. The run's labels cannot change by then, so a mark is an object of
+/// its own.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Mark {
-    /// The results are on somebody's disk.
+    /// A client has collected the results.
     Collected,
     /// The workers were removed on purpose.
     Stopped,
@@ -119,7 +121,7 @@ pub struct RunObjects {
     pub members: Vec<Member>,
     /// The `role` labels of all its objects.
     pub roles: Vec<String>,
-    /// When its latest object was made, by the cluster's clock.
+    /// When the run's newest object was created, by the cluster's clock.
     pub touched: Option<SystemTime>,
     /// When its master was made, or else when it joined the queue.
     pub began: Option<SystemTime>,
@@ -130,8 +132,8 @@ impl RunObjects {
         self.roles.iter().any(|it| it == role)
     }
 
-    /// The numbers of the run's workers, if it started with that many. One that `scale` has started counts once its
-    /// container runs, and no longer if the master has turned it away, which makes it exit 0.
+    /// The numbers of the run's workers, given that it started with `at_start` of them. A worker added by `scale`
+    /// counts once its container runs. It stops counting if the master rejects it, which makes it exit 0.
     pub fn workers(&self, at_start: u32) -> BTreeSet<u32> {
         let is_live = self.master().is_some_and(|master| master.state == State::Running);
         let takes_part = |it: &&Member| match it.state {
@@ -151,7 +153,7 @@ impl RunObjects {
 
 pub type ObjectsByRun = BTreeMap<RunId, RunObjects>;
 
-/// The cause and the cure, if an engine's error says that a bind's source is not there.
+/// An explanation with a hint, if an engine's error says that the source of a bind mount does not exist.
 pub fn missing_bind(error: &str) -> Option<Hinted> {
     let (_, path) = error.split_once("bind source path does not exist: ")?;
     Some(Hinted::new(

@@ -1,4 +1,5 @@
-//! The queue as a cluster stores it: small labelled objects, which are configs on a Swarm and volumes on a plain engine.
+//! The queue as a cluster stores it: small labelled objects called tickets, which are configs on a Swarm and volumes on
+//! a plain engine.
 //!
 //! A ticket never changes, since a volume's labels cannot. The engine stamps each with the time at which it was made,
 //! so no decision depends on a client's clock.
@@ -22,22 +23,23 @@ pub const LEASE: Duration = Duration::from_secs(50);
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Purpose {
-    /// Gives the run its place. It stays for as long as the run waits.
+    /// Gives the run its position in the queue. This ticket stays for as long as the run waits.
     Place {
-        /// The time that counts in place of the ticket's stamp, for a run that had to be deployed again.
+        /// For a run that had to be deployed again: when it first joined the queue. Overrides the ticket's stamp.
         since: Option<SystemTime>,
-        /// The client's estimate of the cluster's time. It only orders equal stamps: a volume's are whole seconds.
+        /// The client's estimate of the cluster's time. It only breaks ties between equal stamps, which occur because a
+        /// volume's creation time is in whole seconds.
         estimate: SystemTime,
     },
     /// Shows that the client is still there.
     Renewal,
-    /// As a run's newest ticket: that run is taking room, so no other may.
+    /// While this is a run's newest ticket, that run is taking the free room on the cluster, and no other run may.
     Claim,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Ticket {
-    /// Counts the tickets of one run.
+    /// The ticket's sequence number within its run.
     pub serial: u32,
     pub purpose: Purpose,
 }

@@ -1,4 +1,5 @@
-//! Runs the machine against a real cluster: gives it events, and carries out its actions. It decides nothing.
+//! Runs the state machine against a real cluster: gives it events, and carries out its actions. The driver makes no
+//! decisions of its own.
 
 use std::collections::VecDeque;
 
@@ -20,12 +21,13 @@ pub struct Driver<'a> {
     record: &'a Record,
     pub machine: Machine<'a>,
     began: Instant,
-    /// Without one, the output is not kept and nothing can be collected.
+    /// If `None`, the output is not kept and nothing can be collected.
     pub collection: Option<Collection>,
     pub sinks: Sinks<'a>,
-    /// The nodes, if the run is to be warned of overcommitting one. That is checked once, at its start.
+    /// The cluster's nodes, if the user should be warned when the run overcommits one. That is checked once, when the
+    /// application starts.
     pub check_room_on: Option<Vec<Node>>,
-    /// An onlooker changes nothing on the cluster, whatever the machine asks, and leaves signals to its caller.
+    /// A read-only client changes nothing on the cluster, whatever the machine asks, and leaves signals to its caller.
     is_read_only: bool,
     is_silent: bool,
     is_signalled: bool,
@@ -62,7 +64,7 @@ impl<'a> Driver<'a> {
         Self { is_read_only: true, ..self }
     }
 
-    /// For a caller that says for itself how the run stands.
+    /// Drops the machine's messages, for a caller that reports the run's state itself.
     pub fn silently(self) -> Self {
         Self { is_silent: true, ..self }
     }
@@ -78,7 +80,7 @@ impl<'a> Driver<'a> {
         }
     }
 
-    /// Reads the log as far as it goes now. Returns the run's end if that came first.
+    /// Reads the log up to its current end. Returns the outcome if the run ends before that.
     pub async fn catch_up(&mut self) -> Option<(Outcome, Results)> {
         let (mut event, mut is_asked, mut is_read) = (Event::Timer, false, false);
         loop {
@@ -97,7 +99,7 @@ impl<'a> Driver<'a> {
         }
     }
 
-    /// With the answers to its actions. Returns the run's end, if that has come.
+    /// Handles one event, and any events that its actions produce at once. Returns the outcome if the run has ended.
     pub async fn handle(&mut self, event: Event) -> Option<(Outcome, Results)> {
         let mut events = VecDeque::from([event]);
         while let Some(event) = events.pop_front() {
@@ -138,7 +140,7 @@ impl<'a> Driver<'a> {
         }
     }
 
-    /// Returns the answer, for an action that has one at once.
+    /// Carries out an action. Returns the resulting event, if the action produces one at once.
     async fn perform(&mut self, action: Action) -> Result<Option<Event>> {
         let (record, cluster, report) = (self.record, &self.session.cluster, &self.session.report);
         let spools = self.collection.as_mut().map(|it| &mut it.spools);

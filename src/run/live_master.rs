@@ -1,4 +1,4 @@
-//! The way into a run that goes on: a command in its master, which reaches each worker.
+//! Access to a live run, through a Docker exec in its master. From there the master's agent can reach each worker.
 
 use std::fs::File;
 use std::io::{BufReader, Seek, Write};
@@ -23,7 +23,7 @@ use crate::plan::Record;
 use crate::protocol::exec::{Exec, Purpose, REFUSED, TORN};
 use crate::run::Suggest;
 
-/// Of what a container writes to stderr.
+/// How many bytes of a request's stderr are kept.
 const MOST_REMARKS: usize = 4096;
 
 pub struct Master<'a> {
@@ -32,7 +32,7 @@ pub struct Master<'a> {
     pub has_agent: bool,
 }
 
-/// Of a visit that has begun.
+/// The id and the streams of an exec request that has started.
 pub struct Streams {
     pub id: String,
     pub output: Pin<Box<dyn Stream<Item = Result<LogOutput, Error>> + Send>>,
@@ -46,7 +46,8 @@ pub struct Answer {
 }
 
 impl Session {
-    /// `command` is the subcommand that asks. `None` if the run has ended.
+    /// Returns the run's master, or `None` if the run has ended. `command` names the calling subcommand in error
+    /// messages.
     pub(super) fn enter(
         &self,
         command: &str,
@@ -96,7 +97,7 @@ impl Master<'_> {
             cmd: Some(command),
             env: terminal.as_ref().map(|it| vec![format!("TERM={}", it.kind)]),
             tty: Some(terminal.is_some()),
-            // Docker's own, Ctrl-P Ctrl-Q, would hold back every Ctrl-P.
+            // With Docker's default detach keys, Ctrl-P Ctrl-Q, the engine would hold back every Ctrl-P.
             detach_keys: Some("ctrl-^,ctrl-^,ctrl-^,ctrl-^".into()).filter(|_| terminal.is_some()),
             attach_stdin: Some(true),
             attach_stdout: Some(true),
@@ -105,7 +106,8 @@ impl Master<'_> {
         };
         let id = self.engine.call(|| docker.create_exec(&self.container, config.clone())).await;
         let id = id.context("cannot enter the master")?.id;
-        // Without `tty` here the engine frames a terminal's output too, and bollard need not guess.
+        // With `tty: false` here, the engine multiplexes even a terminal's output, so bollard need not guess the
+        // stream's format.
         let options = StartExecOptions { detach: false, tty: false, output_capacity: Some(1 << 16) };
         match self.engine.no_timeout.start_exec(&id, Some(options)).await.map_err(explain)? {
             StartExecResults::Attached { output, input } => Ok(Streams { id, output, input }),

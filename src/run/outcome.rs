@@ -23,7 +23,7 @@ pub struct Outcome {
     /// From `--name`.
     pub name: Option<String>,
     pub results: Option<PathBuf>,
-    /// Where an earlier results folder went.
+    /// Where an earlier results folder at the same path was moved to.
     pub earlier: Option<PathBuf>,
     pub phases: Vec<(&'static str, f64)>,
     /// One line on what the containers used.

@@ -1,4 +1,5 @@
-//! Whose run it is. This prevents accidents, and is no access control: anybody can claim any name.
+//! The owner's name that runs are labelled with. It prevents accidents, and is not access control: anybody can claim
+//! any name.
 
 use nix::unistd::{User, gethostname, getuid};
 

@@ -18,7 +18,7 @@ use crate::plan::{Record, room};
 use crate::report::Report;
 use crate::run::Suggest;
 
-/// A cluster, and the user at our end.
+/// A connection to a cluster, with the means to report to the user and to learn of signals.
 pub struct Session {
     pub cluster: Cluster,
     pub report: Report,
@@ -53,7 +53,7 @@ impl Session {
         matches!(container_status(&self.cluster.engine, id).await, Ok(None | Some(Status::REMOVING)))
     }
 
-    /// Why a collection may have failed.
+    /// Checks what is left of the run after a failed collection, which may explain the failure.
     pub(super) async fn remains(&self, record: &Record, source: &Source) -> Remains {
         let look = async {
             match (self.cluster.backend.has_master(record).await, source) {
@@ -67,7 +67,7 @@ impl Session {
         tokio::time::timeout(Duration::from_secs(5), look).await.unwrap_or(Remains::Everything)
     }
 
-    /// A slow or failed request must not hold up the run, so it means no warning.
+    /// Gives no warning if the request is slow or fails, because this check must not hold up the run.
     pub(super) async fn warn_of_overcommitment(&self, run: &RunId, nodes: &[Node]) {
         if let Ok(Ok(loads)) =
             tokio::time::timeout(Duration::from_secs(5), self.cluster.backend.loads()).await
@@ -76,7 +76,7 @@ impl Session {
         }
     }
 
-    /// For `--keep`: notes that the run may be removed.
+    /// For `--keep`: marks the run as collected, so that `prune` may remove it.
     pub(super) async fn keep(&self, record: &Record) {
         let (run, prune) = (&record.run, self.commands.spell(Suggest::Prune(&record.run)));
         match self.cluster.backend.mark(record, Mark::Collected).await {

@@ -1,4 +1,4 @@
-//! `runcompss-docker doctor`: each check on a line, with its cure.
+//! `runcompss-docker doctor`: prints one line for each check, with a hint on how to fix a problem.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! Each command, from its words to its outcome.
+//! Each command's entry point, which turns its arguments into an `Outcome`.
 
 mod doctor;
 pub mod gen_image;

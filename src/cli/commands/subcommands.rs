@@ -82,7 +82,7 @@ pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outc
     user.interrupt.unless(look).await.map(|()| Outcome::default())
 }
 
-/// Exits as the first run that failed.
+/// The exit code is that of the first run that failed, or 0 if none did.
 async fn collect(session: &Session, wanted: &[String], keep: bool, user: &User) -> Result<Outcome> {
     let tell = |outcome: &Outcome| {
         _ = print_data(&summary::line(outcome));

@@ -1,4 +1,4 @@
-//! Our talk on stderr: a live display on a terminal, and plain lines anywhere else.
+//! The client's own messages on stderr: a live display on a terminal, and plain lines anywhere else.
 
 mod progress;
 
@@ -13,7 +13,8 @@ use crate::error::{Mistakes, hint_of};
 use crate::report::Reporter;
 use progress::ProgressLine;
 
-/// In a pipe, a wait is mentioned once it is this long, and then this often at most.
+/// Without a live display, a status is printed after `SLOW` with no other message. An unchanged status is repeated only
+/// after `REPEAT`.
 const SLOW: Duration = Duration::from_secs(3);
 const REPEAT: Duration = Duration::from_secs(30);
 
@@ -25,16 +26,16 @@ pub struct Console {
 struct State {
     quiet: bool,
     bar: Option<ProgressBar>,
-    /// What a pipe is told if the wait drags on, and what it was last told.
+    /// `status` is printed if a wait drags on and there is no live display. `told` is the last such line printed.
     status: Option<String>,
     told: String,
     bytes: Option<(String, u64, u64)>,
     last_line: Instant,
     /// Whether the application left the cursor in the middle of a line.
     mid_line: bool,
-    /// The same for a stdout that is no terminal, and may yet be joined with stderr.
+    /// Like `mid_line`, for a stdout that is not the terminal but may still be merged with stderr, as by `2>&1`.
     stdout_mid_line: bool,
-    /// Whether its output is on its way out.
+    /// Whether a write of the application's output is in progress.
     is_writing: bool,
     progress: ProgressLine,
     unfinished: Option<String>,
@@ -98,7 +99,7 @@ impl Console {
         self.labelled("hint", Style::new().cyan(), text);
     }
 
-    /// Called every second: tells a pipe what is taking long.
+    /// Called every second. Without a live display, prints the tasks' progress and the status of a long wait.
     pub fn tick(&self) {
         let mut state = self.state();
         if !(state.mid_line || state.stdout_mid_line || state.is_writing)

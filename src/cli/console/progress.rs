@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use console::{Term, truncate_str};
 use nix::sys::stat::{SFlag, fstat};
 
-/// A pipe is told this long after there is first something to tell, and then this often.
+/// Without a live display, progress is printed `FIRST` after it is first known, and then at most once per `REPEAT`.
 const FIRST: Duration = Duration::from_secs(5);
 const REPEAT: Duration = Duration::from_secs(30);
 
@@ -28,7 +28,8 @@ pub struct ProgressLine {
 }
 
 impl ProgressLine {
-    /// What reads our stdout, as `tee` does, writes to the terminal when it likes, and so rules out a live line.
+    /// A program that reads our stdout, such as `tee`, may write to the terminal at any time. So the line is not live
+    /// if stdout is a pipe or a socket.
     pub fn new(is_live: bool) -> Self {
         let kind =
             fstat(stdout().as_fd()).map(|stat| SFlag::from_bits_truncate(stat.st_mode) & SFlag::S_IFMT);
@@ -49,7 +50,7 @@ impl ProgressLine {
         }
     }
 
-    /// The cursor must be at the margin, or on this line.
+    /// The cursor must be at the start of an empty line, or on the progress line itself.
     pub fn draw(&mut self) {
         if let (Style::Live { is_drawn }, Some(text)) = (&mut self.style, &self.text) {
             let width = usize::from(Term::stderr().size().1).saturating_sub(1);
@@ -58,7 +59,7 @@ impl ProgressLine {
         }
     }
 
-    /// What a pipe should be told now.
+    /// The progress text to print as a plain line, if it has changed and is due. Always `None` for a live line.
     pub fn take_due(&mut self) -> Option<String> {
         let (Style::Plain { told, due }, Some(text)) = (&mut self.style, &self.text) else { return None };
         if Instant::now() < *due.get_or_insert(Instant::now() + FIRST) || text == told {

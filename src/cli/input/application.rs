@@ -1,4 +1,4 @@
-//! Checks the application's name and arguments, before anything is reached.
+//! Checks the application's name and arguments, before any connection is made.
 
 use super::flags;
 use super::split::{Split, misplaced};
@@ -6,7 +6,7 @@ use crate::error::{Mistakes, hinted};
 use crate::report::Report;
 use crate::text::{shell_word, some_of};
 
-/// They are stored in the master's command, its label and the compose file.
+/// The arguments are limited because they are stored in the master's command, its label and the compose file.
 const ARGUMENTS_LIMIT: usize = 100 * 1024;
 
 pub fn check(split: &Split, mistakes: &mut Mistakes, report: &Report) {
@@ -59,7 +59,8 @@ pub fn check(split: &Split, mistakes: &mut Mistakes, report: &Report) {
     }
 }
 
-/// Short options combine, so `-verbose` holds `-v`, which prints the version.
+/// Whether the option makes runcompss print a text and exit. Short options combine, so `-verbose` includes `-v`, which
+/// prints the version.
 fn only_prints(option: &str) -> bool {
     match option.strip_prefix("--") {
         Some(name) => matches!(name, "opts" | "flower" | "recipe"),
@@ -67,7 +68,7 @@ fn only_prints(option: &str) -> bool {
     }
 }
 
-/// What kind of file it is and the cure, for a name that runcompss would take for a Java class.
+/// For a file that runcompss cannot run and would take for a Java class: the kind of file, and what to do instead.
 fn unrunnable(name: &str) -> Option<(&'static str, String)> {
     let (stem, extension) = name.rsplit_once('.')?;
     let file = shell_word(name);

@@ -20,9 +20,9 @@ const TOTAL_LIMIT: usize = 256 * 1024;
 pub struct Environment<'a> {
     shell: &'a Variables,
     values: BTreeMap<String, String>,
-    /// Where a name was to come from the shell, which does not have it.
+    /// For the warning: the variables that were given without a value and are not set in the shell either.
     unset: Vec<String>,
-    /// Where a value holds what a shell would have expanded.
+    /// For the warning: the variables whose value has syntax that a shell would expand, such as `$NAME` or `~/`.
     unexpanded: Vec<String>,
 }
 
@@ -31,7 +31,7 @@ impl<'a> Environment<'a> {
         Self { shell, values: BTreeMap::new(), unset: Vec::new(), unexpanded: Vec::new() }
     }
 
-    /// No message holds a value, nor a line that might be one: it may be a credential.
+    /// Messages never quote a value, or a line that might be a value, because it may be a credential.
     fn set(&mut self, name: &str, value: Option<String>, place: String) -> Result<()> {
         let is_name = name.chars().all(|c| c.is_ascii_alphanumeric() || "_.-".contains(c));
         ensure!(
@@ -51,7 +51,8 @@ impl<'a> Environment<'a> {
     pub fn add_flag(&mut self, text: &str) -> Result<()> {
         let (name, value) =
             text.split_once('=').map_or((text, None), |(name, value)| (name, Some(value.to_owned())));
-        // The shell has had its turn, so a $ is meant, unless the variable names itself. It leaves this ~ alone.
+        // The shell has already expanded this argument, so a remaining `$` is taken as deliberate, unless the variable
+        // refers to itself (`PATH=$PATH:/x`). The shell does not expand the `~` in `--env=NAME=~/x`.
         let mut named = text.split('$').skip(1).map(|rest| rest.trim_start_matches('{'));
         let is_own =
             |rest: &str| rest.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').next() == Some(name);

@@ -1,4 +1,4 @@
-//! Every flag, once: for parsing, for `--help` and for completions.
+//! The one definition of every flag, used for parsing, for `--help` and for completions.
 //!
 //! Values stay text here, so that `request` can report all of their mistakes together.
 

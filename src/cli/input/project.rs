@@ -19,10 +19,11 @@ const LIMIT: u64 = 256 << 10;
 /// The key with the options for runcompss.
 const RUNCOMPSS: &str = "runcompss";
 const PROFILE: &str = "profile";
-/// The command line adds to these. It replaces any other key.
+/// For these keys, the command line's values are added to the file's. For any other key they replace the file's.
 const ADD_UP: [&str; 6] = ["data", "env", "env-file", "compose-override", "insecure-registry", RUNCOMPSS];
 
-/// A key by its flag's long name. A switch that is on has one empty value, and a key that is `false` has none.
+/// One key of the file, under its flag's long name. A switch that is on has one empty value, and a key that is `false`
+/// has no values.
 #[derive(Clone)]
 pub struct Setting {
     pub flag: String,
@@ -63,7 +64,8 @@ impl Project {
         reader.mistakes.finish().map(|()| Self { top, profiles })
     }
 
-    /// A profile's key replaces the top level's, but for `env`, where each variable does.
+    /// A profile's key replaces the same key at the top level. `env` is the exception: it is merged variable by
+    /// variable.
     pub fn settings(&self, profile: Option<&str>) -> Result<Vec<Setting>> {
         let Some(name) = profile else { return Ok(self.top.clone()) };
         let Some((_, own)) = self.profiles.iter().find(|(its, _)| its == name) else {
@@ -86,14 +88,15 @@ impl Project {
             .collect())
     }
 
-    /// Whether any variable has its value written here. It may be a credential.
+    /// Whether the file contains the value of any `env` variable. Such a value may be a credential.
     pub fn has_values_of_variables(&self) -> bool {
         let mut all = self.top.iter().chain(self.profiles.iter().flat_map(|(_, settings)| settings));
         all.any(|it| it.flag == "env" && it.values.iter().any(|value| value.contains('=')))
     }
 }
 
-/// Puts the settings that `command` knows before the command line's, unless that replaces them. Returns those.
+/// Inserts the settings that `command` accepts before the command line's flags, except those that the command line
+/// replaces. Returns the inserted settings, without the options for runcompss.
 pub fn apply(mut settings: Vec<Setting>, command: &Command, split: &mut Split) -> Vec<Setting> {
     let knows = |flag: &str| command.get_arguments().any(|it| it.get_id() == flag);
     let is_replaced =
@@ -115,7 +118,7 @@ impl Reader<'_> {
         self.text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1
     }
 
-    /// The parser's own text would quote the line, which may hold a credential.
+    /// The TOML parser's full error would quote the line, which may hold a credential.
     fn syntax_error(&self, error: &toml::de::Error) -> anyhow::Error {
         let line = self.line(error.span().unwrap_or_default().start);
         let written = self.text.lines().nth(line - 1).unwrap_or_default();

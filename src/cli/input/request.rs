@@ -1,4 +1,4 @@
-//! `runcompss-docker`'s flags become one checked value, once.
+//! Validates the flags of `runcompss-docker` in one place, and turns them into an `Invocation`.
 
 use std::path::{self, Path, PathBuf};
 use std::str::FromStr;
@@ -159,7 +159,7 @@ fn image_source(
         ["image-name", "build", "no-push", "dry-run"].map(|flag| values.split.has(flag));
     if has_image && !build {
         let for_building = ["image-base", "platform", "no-push", "setup", "requirements"];
-        // A project file serves compss_docker_gen_image too.
+        // The project file is shared with `compss_docker_gen_image`, so build flags in it are not a mistake.
         let ignored = text::some_of(for_building.iter().filter(|flag| values.ignore_in_file(flag)));
         if !ignored.is_empty() {
             report.note(&format!(

@@ -18,13 +18,13 @@ const NEED_A_VALUE: &str = "PyObject_serialize appdir base_log_dir checkpoint ch
     streaming_master_name streaming_master_port task_count task_execution trace_label tracing_task_dependencies uuid \
     wall_clock_limit";
 
-/// What word processors and PDFs make of `--`.
+/// The typographic dashes that word processors and PDFs substitute for `--`.
 const DASHES: [char; 6] = ['\u{2010}', '\u{2011}', '\u{2012}', '\u{2013}', '\u{2014}', '\u{2212}'];
 const CURLY_QUOTES: [char; 4] = ['\u{2018}', '\u{2019}', '\u{201c}', '\u{201d}'];
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Split {
-    /// By long name, in order. A switch has an empty value.
+    /// Our own flags as (long name, value), in the order given. A switch has an empty value.
     pub ours: Vec<(String, String)>,
     /// The switches that were given as `--name=false`, which turns off what the project file turns on.
     pub turned_off: Vec<String>,
@@ -39,7 +39,7 @@ impl Split {
         self.ours.iter().filter(move |(name, _)| name == flag).map(|(_, value)| value.as_str())
     }
 
-    /// The last one wins, so that a script's default can be overridden.
+    /// The flag's last value, so that a script's default can be overridden.
     pub fn get<'a>(&'a self, flag: &'a str) -> Option<&'a str> {
         self.all(flag).last()
     }
@@ -63,7 +63,7 @@ pub fn split(command: &Command, words: &[String], mistakes: &mut Mistakes) -> Sp
         }
         let bare = word.trim_start_matches(|c| c == '-' || DASHES.contains(&c));
         let (name, value) = bare.split_once('=').map_or((bare, None), |(name, value)| (name, Some(value)));
-        // The manual has a `--c-cpu-units:=16`.
+        // The manual has an example with a stray colon, `--c-cpu-units:=16`.
         let name = name.trim_end_matches(':');
         let is_short = word.strip_prefix('-') == Some(bare);
         let odd_dash = word[..word.len() - bare.len()].chars().find(|c| *c != '-');
@@ -121,17 +121,18 @@ pub fn split(command: &Command, words: &[String], mistakes: &mut Mistakes) -> Sp
     split
 }
 
-/// One that needs a value.
+/// Whether `name` is one of the runcompss options that need a value.
 pub fn is_runcompss_option(name: &str) -> bool {
     NEED_A_VALUE.split(' ').any(|known| known == name)
 }
 
-/// The option of runcompss that was typed with hyphens, as ours are.
+/// The runcompss option that `name` means, if it was typed with hyphens, like our flags, in place of underscores.
 fn with_underscores(name: &str) -> Option<&'static str> {
     NEED_A_VALUE.split(' ').find(|known| *known == name.replace('-', "_"))
 }
 
-/// Our flags among the application's arguments, without their values. BSC's script takes its flags anywhere.
+/// The names of our flags that appear among the application's arguments. Users may put them there because BSC's script
+/// accepts its flags anywhere.
 pub fn misplaced(command: &Command, split: &Split) -> Vec<String> {
     // Many applications have options with these names.
     let is_ours = |name: &&str| {
@@ -171,7 +172,7 @@ pub fn closest<'a>(command: &'a Command, name: &str) -> &'a str {
     equivalent.or_else(by_name).unwrap_or_default()
 }
 
-/// One of our flags, if the name is a slip of the finger away from it or is its first half.
+/// The flag of ours that `name` probably means: `name` is a typo of it, its first word, or lacks only its `c-` prefix.
 pub fn nearest<'a>(command: &'a Command, name: &str) -> Option<&'a str> {
     let typed = name.to_lowercase().replace('_', "-");
     let score = |known: &'a str| match strsim::damerau_levenshtein(&typed, known) {

@@ -46,7 +46,8 @@ impl Values {
         Ok(Some(values))
     }
 
-    /// A wrong file is reported at once, since every flag that it should have given would be missed too.
+    /// An invalid project file is reported at once. Otherwise every flag that it should have supplied would also be
+    /// reported as missing.
     pub(in crate::cli) fn with_project_file(
         split: Split,
         mistakes: Mistakes,
@@ -78,14 +79,14 @@ impl Values {
         Ok(values)
     }
 
-    /// Drops that flag if only the project file gave it. True if it did.
+    /// Drops `flag` if its value came from the project file, and returns whether it was dropped.
     pub fn ignore_in_file(&mut self, flag: &str) -> bool {
         let is_ignored = self.from_file.iter().any(|it| it.flag == flag && !it.values.is_empty());
         self.split.ours.retain(|(name, _)| !is_ignored || name != flag);
         is_ignored
     }
 
-    /// As they could be typed again, without the values of `--env`.
+    /// Our flags in command-line form, without `--profile` and without the values of `--env`.
     pub fn to_flags(&self) -> Vec<String> {
         let word = |(flag, value): &(String, String)| match &flag[..] {
             "env" => format!("--env={}", value.split('=').next().unwrap_or_default()),
@@ -95,7 +96,7 @@ impl Values {
         self.split.ours.iter().filter(|(flag, _)| flag != "profile").map(word).collect()
     }
 
-    /// A value, where the user wrote it.
+    /// Quotes a value for an error message as the user wrote it: as a line of the project file, or as a flag.
     fn written(&self, flag: &str, text: &str) -> String {
         match self.from_file.iter().find(|it| it.flag == flag && it.values.iter().any(|value| value == text))
         {
@@ -104,14 +105,14 @@ impl Values {
         }
     }
 
-    /// Of a flag that adds up, the values that are right.
+    /// Parses every value of a repeatable flag. Returns the valid values, and records the others as mistakes.
     pub fn read_all<T>(&mut self, flag: &str, parse: impl Fn(&str) -> Result<T>) -> Vec<T> {
         let read = |text| parse(text).map_err(|why| anyhow!("{}: {why:#}", self.written(flag, text)));
         let all: Vec<_> = self.split.all(flag).map(read).collect();
         all.into_iter().filter_map(|result| self.mistakes.check(result)).collect()
     }
 
-    /// `None` if the flag is absent, and also if it is wrong.
+    /// `None` if the flag is absent or its value is invalid. An invalid value is recorded as a mistake.
     pub fn read<T>(&mut self, flag: &str, parse: impl FnOnce(&str) -> Result<T>) -> Option<T> {
         let text = self.split.get(flag)?;
         let parsed = parse(text).map_err(|why| anyhow!("{}: {why:#}", self.written(flag, text)));
@@ -124,7 +125,7 @@ impl Values {
         }
     }
 
-    /// A flag that may be repeated, and whose values may be joined with commas.
+    /// The values of a flag that may be repeated and may hold comma-separated lists, followed by the items in `more`.
     fn list(&self, flag: &str, more: &str) -> Vec<String> {
         let items = self.split.all(flag).chain([more]).flat_map(|list| list.split(','));
         items.map(str::trim).filter(|item| !item.is_empty()).map(str::to_owned).collect()
@@ -136,7 +137,7 @@ impl Values {
         named.iter().map(|host| host.trim_start_matches("http://").trim_end_matches('/').to_owned()).collect()
     }
 
-    /// The flags of a build. The context must be a directory here, unless nothing will read it.
+    /// Reads the flags of a build. With `must_exist`, the context must be a directory on this machine.
     pub fn build(&mut self, must_exist: bool, report: &Report) -> Option<Build> {
         let context = self.read("context-dir", |text| {
             let context = context_dir(text)?;
@@ -209,7 +210,7 @@ fn source_date(text: &str) -> Result<Timestamp> {
     })
 }
 
-/// The shell leaves the tilde in `--flag=~/x` alone.
+/// Expands a leading `~`, which the shell does not do in `--flag=~/x`.
 pub fn local_path(text: &str) -> Result<PathBuf> {
     match text.strip_prefix('~') {
         Some(rest) if rest.is_empty() || rest.starts_with('/') => Ok(std::env::home_dir()
@@ -223,7 +224,7 @@ pub fn local_path(text: &str) -> Result<PathBuf> {
 pub fn context_dir(text: &str) -> Result<ContextDir> {
     let mut path = path::absolute(local_path(text)?)?;
     if path.components().any(|part| part == Component::ParentDir) {
-        // Past a link, `..` is not the name before it.
+        // After a symlink, `..` is the parent of the link's target, so the file system must resolve it.
         path = path.canonicalize().unwrap_or(path);
     }
     let path = path
@@ -243,7 +244,8 @@ pub fn data_flag(text: &str) -> Result<DataFlag> {
     ensure!(!text.contains("://"), "--data takes a path on this machine; download it first");
     ensure!(!path.is_empty() && target != Some(""), "expected PATH or PATH:TARGET");
     let path = path::absolute(local_path(path)?)?;
-    // Past a link, `..` is not the name before it. A link after the last `..` keeps its own name.
+    // After a symlink, `..` is the parent of the link's target, so the file system resolves the path up to the last
+    // `..`. A symlink after that point is not resolved, and keeps its own name.
     let above = path.ancestors().find(|above| above.ends_with("..")).unwrap_or("/".as_ref());
     let source = clean_path(&above.canonicalize().unwrap_or(above.into()).join(path.strip_prefix(above)?));
     ensure!(

@@ -55,7 +55,7 @@ pub fn translate(
         memory: limits.bytes(),
         pids_limit: limits.pids.map(i64::from),
         memory_reservation: reserved.bytes(),
-        // One engine has no scheduler to reserve with; a share of 1024 is one CPU's weight.
+        // A plain engine has no scheduler that could reserve CPUs, so a reservation becomes CPU shares: 1024 per CPU.
         cpu_shares: reserved.nano_cpus().map(|nano| (nano / 976_562).min(262_144)),
         device_requests: (service.gpus() > 0).then(|| vec![gpus]),
         log_config: Some(HostConfigLogConfig {

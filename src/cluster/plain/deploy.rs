@@ -28,8 +28,9 @@ impl Plain {
             self.create_container(deployment, "master").await?;
             self.upload_files(deployment).await
         };
-        // Nothing can start before the files are in place, so the first workers are made meanwhile.
-        // The others are made as their turn comes: an engine creates one at a time, and starts many.
+        // No container can start before the files are uploaded, so the first workers are created during the upload.
+        // Each of the others is created just before its start: an engine creates containers one at a time, but starts
+        // many in parallel.
         let (early, late) = all.split_at(all.len().min(REQUESTS_AT_ONCE));
         let workers = for_each(&early[1..], deployment.abandoned, async |name| {
             self.create_container(deployment, name).await

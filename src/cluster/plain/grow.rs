@@ -1,7 +1,7 @@
 //! `scale` on a plain engine: more containers like the first worker.
 //!
-//! What an engine reports of a container is not what it takes to create one, least of all on Podman. So a run that may
-//! grow keeps the request for a worker in the label of an empty volume.
+//! Inspecting a container does not give the request that would create another like it, least of all on Podman. So a run
+//! that may grow stores the create request for a worker in a label of an empty volume.
 
 use anyhow::{Context, Result};
 use bollard::models::ContainerCreateBody;

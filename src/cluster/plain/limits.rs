@@ -4,7 +4,7 @@ use bollard::models::SystemInfo;
 
 use crate::plan::facts::Limit;
 
-/// The engine's cgroup controllers count for more than its `info`, if they are known.
+/// If the engine's cgroup `controllers` are known, they take precedence over what its `info` reports.
 pub fn missing(info: &SystemInfo, controllers: Option<&[String]>) -> Vec<Limit> {
     let limits = [
         (Limit::Cpus, "cpu", info.cpu_cfs_quota),

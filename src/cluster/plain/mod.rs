@@ -93,13 +93,13 @@ impl Plain {
     }
 }
 
-/// Whether it is the master or a worker.
+/// Whether the container is the master or a worker, and not the sender through which files are uploaded.
 fn takes_part(container: &&ContainerSummary) -> bool {
     !labels::has_role(container.labels.as_ref(), labels::SENDER)
 }
 
-/// Does a step for each name. After a failure no new step begins, and those under way finish, so
-/// that removal finds everything.
+/// Runs `step` for each name, concurrently. After a failure no new step begins, but those in progress finish, so that
+/// removing the run finds everything that they created.
 async fn for_each(
     names: &[String],
     abandoned: &dyn Fn() -> bool,
@@ -180,7 +180,7 @@ impl Backend for Plain {
         Ok(engine::container_status(&self.engine, &spec::name(record, "master")).await?.is_some())
     }
 
-    /// A list of containers has no limits, so they come from each run's record.
+    /// Docker's container list does not include resource limits, so the sizes come from each run's record.
     async fn loads(&self) -> Result<Vec<Load>> {
         let containers = self.containers(None).await?;
         let records =

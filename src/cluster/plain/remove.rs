@@ -1,8 +1,8 @@
 //! Takes a run off a plain engine.
 //!
-//! Docker keeps a count of each network's endpoints, and before 28.1 loses a step when several leave
-//! at once while anybody lists networks (moby/moby#42119). The network then stays until dockerd
-//! restarts. So the containers leave it one at a time, and only then go all together.
+//! Docker counts each network's endpoints. Before 28.1 it miscounts when several containers leave at once while any
+//! client lists networks (moby/moby#42119), and the network then cannot be removed until dockerd restarts. So the
+//! containers are disconnected one at a time, and only then removed in parallel.
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ use crate::engine::{delete, delete_container, delete_within};
 use crate::error::Hinted;
 use crate::names::RunId;
 
-/// Its containers have gone by then, so there is little to wait for.
+/// How long to retry removing the network. The run's containers are already gone, so there is little to wait for.
 const NETWORK_TIME: Duration = Duration::from_secs(5);
 
 impl Plain {
@@ -35,7 +35,8 @@ impl Plain {
 
     pub(super) async fn remove_containers(&self, mut containers: Vec<ContainerSummary>) -> Result<()> {
         let (engine, docker) = (&self.engine, &self.engine.no_timeout);
-        // Once the master has left the network, no worker hears of its end and exits out of turn.
+        // Disconnect the master first. Then no worker can see the master end, exit, and so leave the network at the
+        // same time as another container.
         containers.sort_by_key(|container| !self.member(container).is_master());
         for container in containers.iter().filter(|it| self.member(it).state == State::Running) {
             let Some(network) = container.host_config.as_ref().and_then(|host| host.network_mode.as_ref())

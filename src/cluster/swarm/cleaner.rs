@@ -1,4 +1,5 @@
-//! Nothing can remove a volume on another node. So `prune` starts an agent on every node, which empties them.
+//! The Docker API cannot remove a volume on another node. So `prune` starts an agent on every node, which empties that
+//! node's cache volumes.
 
 use std::time::Duration;
 

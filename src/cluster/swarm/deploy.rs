@@ -82,8 +82,9 @@ impl Swarm {
         }
     }
 
-    /// The scheduler evens out what it has already placed, so the workers go in after the master.
-    /// This is only for the spread: the wait is short, and the watch reports a master with no place.
+    /// Waits for the master to get a node. The scheduler balances new tasks against those already placed, so the
+    /// workers spread better if they come after the master. Nothing else depends on this: the wait is short, and the
+    /// state machine reports a master that cannot be placed.
     async fn let_master_settle(&self, run: &RunId) -> Result<()> {
         if self.nodes.borrow().len() < 2 {
             return Ok(());
@@ -100,7 +101,7 @@ impl Swarm {
     }
 }
 
-/// Returns its id.
+/// Creates a config, and returns its id.
 pub async fn create_config(
     engine: &Engine,
     name: String,

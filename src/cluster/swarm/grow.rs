@@ -22,8 +22,8 @@ impl Swarm {
         })
     }
 
-    /// If anything else of the service changed, Swarm would replace the workers that run. So it is read and written as
-    /// plain JSON: bollard's types drop its health check, and any field that is newer than they are.
+    /// If anything but the replica count changed, Swarm would replace the running workers. So the service is read and
+    /// written as plain JSON: bollard's types drop its health check, and any field that is newer than those types.
     pub(super) async fn add_replicas(&self, record: &Record, workers: u32) -> Result<()> {
         let (engine, path) = (&self.engine, format!("/services/{}", spec::name(record, "worker")));
         loop {

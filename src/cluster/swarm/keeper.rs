@@ -1,7 +1,7 @@
 //! When dockerd stops, as in a package upgrade, Swarm removes the node's containers, ended or not, with their logs.
 //!
-//! So a pinned master also saves its files and its log to a volume. That volume would go with the master, but for
-//! the keeper: a container of ours that has it mounted, and never runs.
+//! So a master that is pinned to the manager also saves its files and its log to a volume. That volume would be removed
+//! with the master's container. The keeper prevents this: it is a container that mounts the volume and never runs.
 
 use anyhow::Result;
 use bollard::models::{
@@ -48,7 +48,8 @@ pub async fn create_for(engine: &Engine, record: &Record, master: &str) -> Resul
     }
 }
 
-/// While the master's container is there the engine refuses, and later removes the volume with that container.
+/// The engine refuses while the master's container exists. That is no error: the engine later removes the volume
+/// together with that container.
 pub async fn remove_volume(engine: &Engine, name: &str) -> Result<()> {
     unless_refused(engine.call(|| engine.docker.remove_volume(name, None::<RemoveVolumeOptions>)).await)
 }
@@ -61,7 +62,8 @@ pub fn local_master(members: &mut [Member]) -> Option<&mut Member> {
     })
 }
 
-/// Points a master whose container is gone to its keeper. `containers` are all of its run's on that engine.
+/// If the master's container is gone, points the master's handle to the keeper, or to `Handle::Gone` without one.
+/// `containers` are all of the run's containers on the engine that we talk to.
 pub fn redirect<'a>(master: &mut Member, containers: impl Iterator<Item = &'a ContainerSummary> + Clone) {
     let id = |container: &ContainerSummary| container.id.clone().unwrap_or_default();
     if containers.clone().any(|container| master.handle == Handle::Container(id(container))) {

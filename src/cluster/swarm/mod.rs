@@ -43,9 +43,9 @@ const NO_CONTENT: &[u8] = b"\n";
 pub struct Swarm {
     engine: Engine,
     connected: String,
-    /// As last listed. They are listed again only when a task shows that they have changed.
+    /// The nodes as last listed. They are listed again only when a task suggests that they have changed.
     nodes: RefCell<Vec<Node>>,
-    /// Whether the last look at the engine's containers found the master running.
+    /// Whether the master was running when the engine's containers were last listed.
     has_seen_master: Cell<bool>,
 }
 
@@ -69,7 +69,8 @@ impl Swarm {
         Ok(nodes)
     }
 
-    /// Lists tasks, and the nodes too if what we know of them does not explain the tasks.
+    /// Lists tasks. Also refreshes `nodes` if a task is on an unknown node, or is being evicted for a reason that the
+    /// cached nodes may not show.
     async fn tasks(&self, run: Option<&RunId>) -> Result<Vec<Task>> {
         let options = ListTasksOptions { filters: Some(labelled(run)) };
         let tasks = self.engine.call(|| self.engine.docker.list_tasks(Some(options.clone()))).await?;
@@ -91,7 +92,7 @@ impl Swarm {
         self.engine.call(|| self.engine.docker.list_configs(Some(options.clone()))).await
     }
 
-    /// On the engine that we talk to.
+    /// Lists only the containers on the engine that we talk to.
     async fn containers(&self, run: Option<&RunId>) -> Result<Vec<ContainerSummary>> {
         engine::containers(&self.engine, &labelled(run)).await
     }
@@ -156,7 +157,8 @@ impl Backend for Swarm {
     async fn poll(&self, run: &RunId) -> Result<Vec<Member>> {
         let tasks = self.tasks(Some(run)).await?;
         let mut members = read::members(tasks, &self.nodes.borrow(), &self.connected);
-        // A client that begins just after a restart must not take the running task's word for it.
+        // Just after dockerd restarts, Swarm still reports the master's task as running. So a new client checks that
+        // the container exists, even if the task is running.
         let is_in_doubt =
             |master: &&mut Member| master.state != State::Running || !self.has_seen_master.get();
         if let Some(master) = keeper::local_master(&mut members).filter(is_in_doubt) {
@@ -242,7 +244,7 @@ impl Backend for Swarm {
         let unused = labelled(None).into_iter().chain(engine::filter("dangling", "true".into())).collect();
         let ((services, configs, secrets, networks), volumes, (tasks, containers)) =
             tokio::try_join!(self.objects(None), objects::volumes(&self.engine, unused), async {
-                // In this order, a task's container is missing only if it has been removed.
+                // Tasks are listed before containers, so a task's container is missing only if it has been removed.
                 Ok((self.tasks(None).await?, self.containers(None).await?))
             })?;
         let mut all_runs = ObjectsByRun::new();
@@ -257,8 +259,8 @@ impl Backend for Swarm {
         configs.into_iter().for_each(|it| add(it.spec.and_then(|spec| spec.labels), it.created_at));
         secrets.into_iter().for_each(|it| add(it.spec.and_then(|spec| spec.labels), it.created_at));
         volumes.into_iter().for_each(|it| add(Some(it.labels), it.created_at));
-        // A removed network stays listed for some seconds on a node that used it, so it makes a
-        // holding only when it is too old for that.
+        // A removed network stays listed for some seconds on a node that used it. So a network counts among a run's
+        // objects only once it is older than `DEPLOY_TIME`.
         let young = self.engine.clock() - super::DEPLOY_TIME;
         for network in networks.into_iter().filter(|it| it.created.as_deref().and_then(time_of) < Some(young))
         {
@@ -315,12 +317,14 @@ impl Backend for Swarm {
     }
 }
 
-/// The only containers of a run that Swarm does not own.
+/// Whether the client created this container directly. The sender and the keeper are the only containers of a run that
+/// Swarm does not manage.
 fn is_ours(container: &&ContainerSummary) -> bool {
     [labels::SENDER, labels::KEEPER].iter().any(|role| labels::has_role(container.labels.as_ref(), role))
 }
 
-/// Once Swarm has dropped a network, the manager's own copy goes with its last container.
+/// "Active endpoints" is no error here: once Swarm has dropped a network, the manager's own copy is removed when its
+/// last container goes.
 async fn remove_network(engine: &Engine, id: &str) -> Result<()> {
     delete(engine, async || match engine.docker.remove_network(id).await {
         Err(error) if error.to_string().contains("active endpoints") => Ok(()),

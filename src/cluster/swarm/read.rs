@@ -94,8 +94,8 @@ pub fn is_evicted(task: &Task) -> bool {
         && !matches!(task.status.as_ref().and_then(|s| s.state), Some(COMPLETE | FAILED | REJECTED))
 }
 
-/// One member for each slot. A worker's newest task stands for it. The master has a second task only
-/// if somebody updated its service, and then the first is the one that took part in the run.
+/// One member for each slot. A worker is represented by its newest task. The master has a second task only if somebody
+/// updated its service, and then its first task is the one that took part in the run.
 pub fn members(mut tasks: Vec<Task>, nodes: &[Node], connected: &str) -> Vec<Member> {
     tasks.sort_by_cached_key(|task| task.created_at.as_deref().and_then(time_of));
     let mut slots = BTreeMap::<_, Vec<_>>::new();
@@ -110,7 +110,8 @@ pub fn members(mut tasks: Vec<Task>, nodes: &[Node], connected: &str) -> Vec<Mem
         let name = slot.map_or("master".into(), |slot| format!("worker{slot}"));
         let mut earlier: Vec<_> = tasks.iter().map(|task| member(&name, task, nodes, connected)).collect();
         let newest = earlier.pop()?;
-        // Swarm marks a failed task for shutdown in the same step in which it adds its replacement, if any.
+        // Swarm marks a failed task for shutdown in the same step in which it adds any replacement. So a failed task
+        // that is not marked yet may still be replaced.
         let is_undecided = slot.is_some()
             && matches!(tasks.last()?.desired_state, Some(TaskState::READY | TaskState::RUNNING))
             && matches!(newest.state, State::Ended { code, .. } if code != Some(0));
@@ -130,7 +131,8 @@ fn member(name: &str, task: &Task, nodes: &[Node], connected: &str) -> Member {
     };
     let hostname = node.map(|node| node.hostname.clone());
     let state = match state(task, node) {
-        // Its dockerd has just started again, and Swarm has yet to hear from it.
+        // The node answers our requests, so it is not down: its dockerd has just restarted, and Swarm has yet to hear
+        // from it.
         State::NodeDown if task.node_id.as_deref() == Some(connected) => {
             State::Leaving("its dockerd was restarted")
         }

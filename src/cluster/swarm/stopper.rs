@@ -1,4 +1,4 @@
-//! Nothing can signal a container on another node. So a client starts one more container there, the stopper,
+//! The Docker API cannot signal a container on another node. So a client starts one more container there, the stopper,
 //! whose agent asks the master to stop.
 
 use anyhow::Result;
@@ -13,7 +13,7 @@ use crate::protocol::{Role, Settings};
 use crate::{labels, legacy};
 
 impl Swarm {
-    /// A master that is gone needs none.
+    /// Does nothing if the master is gone.
     pub(super) async fn create_stopper(&self, record: &Record) -> Result<()> {
         let (engine, name) = (&self.engine, spec::name(record, "master"));
         let (master, tasks) = tokio::try_join!(
@@ -32,14 +32,16 @@ impl Swarm {
             delete(engine, || engine.docker.delete_service(&name)).await?;
         }
         match create(engine, || engine.docker.create_service(stopper.clone(), None)).await {
-            // Another client is removing the run. Whatever the refusal, the watch has other means.
+            // The engine refuses if another client is removing the run. Whatever the reason, the state machine has
+            // other ways to stop the master.
             Err(error) if status_of(&error).is_some() => Ok(()),
             other => other.map(drop),
         }
     }
 }
 
-/// The master's node has the image, and its service has the agent, the key and the network.
+/// Derives the stopper's service from the master's, which already has the agent, the key and the network. The stopper
+/// runs on the master's node, which already has the image.
 fn like_master(mut service: ServiceSpec, node: &str, record: &Record) -> Option<ServiceSpec> {
     let labels = Some(spec::labels(record, Some(STOPPER), &Map::new()));
     (service.name, service.labels) = (Some(spec::name(record, STOPPER)), labels.clone());
@@ -52,7 +54,7 @@ fn like_master(mut service: ServiceSpec, node: &str, record: &Record) -> Option<
     let container = task.container_spec.as_mut()?;
     (container.hostname, container.labels) = (Some("stop".into()), labels);
     container.args = Some(vec![Settings { role: Role::Stopper, ..Settings::default() }.to_word()]);
-    // bollard does not read back that the master has none.
+    // Disable the health check again: bollard drops that setting when it reads the master's service.
     container.health_check = spec::healthcheck(&Stack::template().services.master);
     (container.mounts, container.stop_grace_period) = (None, Some(0));
     if !record.has_agent() {

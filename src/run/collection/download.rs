@@ -23,7 +23,8 @@ pub struct EndedMaster<'a> {
 }
 
 impl<'a> EndedMaster<'a> {
-    /// Waits until it can be read. A master that has reported its end stays for a few seconds at most.
+    /// Waits until the container's files can be read, which some engines do not allow while it exits. A master that has
+    /// reported its end keeps running for a few seconds at most.
     pub async fn open(engine: &'a Engine, container: &'a str) -> Result<Self> {
         let began = Instant::now();
         while !engine.kind.reads_while_exiting
@@ -35,8 +36,9 @@ impl<'a> EndedMaster<'a> {
         Ok(Self { engine, container })
     }
 
-    /// Gives the path's archive to `read`, which must bear being given it again. A path that the container
-    /// does not have counts as empty. One that ends in "/." gives a directory's content, also through a link.
+    /// Passes the archive of `path` to `read`, which is called again from the start if the transfer is retried. A path
+    /// that the container lacks counts as empty. A path that ends in "/." gives a directory's content, also through a
+    /// symlink.
     pub async fn download<T: Send + 'static>(
         &self,
         path: &str,
@@ -86,7 +88,7 @@ impl<'a> EndedMaster<'a> {
     }
 }
 
-/// A container that has gone, or whose files are going, gives a 404 just as a missing directory does.
+/// Fails if the container is gone or is being removed. The engine then answers 404, just as for a missing directory.
 async fn ensure_whole(engine: &Engine, container: &str) -> Result<()> {
     let status = container_status(engine, container).await?;
     ensure!(!matches!(status, None | Some(Status::REMOVING | Status::DEAD)), "the master is being removed");

@@ -1,4 +1,4 @@
-//! The files of ours that go into the results: the compose file, the XML files, a Dockerfile and the lock.
+//! The generated files that go into the results: the compose file, the XML files, a Dockerfile and the lock file.
 
 use std::path::{Path, PathBuf};
 
@@ -44,7 +44,7 @@ pub fn write(files: &Files, results: &Path, context: &Path) -> Result<()> {
     })
 }
 
-/// The user's file keeps its name, and ours gives way.
+/// A path in `dir` for a generated file. If the user has a file of that name, the generated file gets a prefix.
 fn free_name(dir: &Path, name: &str) -> PathBuf {
     let mut name = name.to_owned();
     while dir.join(&name).symlink_metadata().is_ok() {
@@ -53,7 +53,7 @@ fn free_name(dir: &Path, name: &str) -> PathBuf {
     dir.join(name)
 }
 
-/// From the record if the context was sent, and otherwise from the image's labels.
+/// Reconstructs a Dockerfile: from the run's record if the context was uploaded, and otherwise from the image's labels.
 async fn dockerfile(engine: &Engine, record: &Record, lock: &str) -> String {
     let inspect = async |name| engine.docker.inspect_image(name).await;
     let image = match inspect(&record.image).await {

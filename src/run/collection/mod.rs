@@ -41,11 +41,11 @@ pub struct Collection {
     pub spools: Spools,
     /// The plan's files and the phases so far, if this client deployed the run.
     pub deployed: Option<(Files, Phases)>,
-    /// For `fetch`, whose folder must not push the run's last results aside.
+    /// Set by `fetch`, whose snapshot must not displace the run's final results.
     pub gives_way: bool,
 }
 
-/// A results folder that is in its place.
+/// A finished results folder, moved to its final path.
 pub struct Saved {
     path: PathBuf,
     earlier: Option<PathBuf>,
@@ -55,7 +55,7 @@ pub struct Saved {
     advice: Option<String>,
 }
 
-/// A folder that is being given the run's own files, and what will go into ours.
+/// A staging folder that is receiving the run's files, and the data for the files that the client adds to it.
 struct Draft {
     staging: Staging,
     files: Files,
@@ -66,7 +66,7 @@ struct Draft {
 /// How the run stands as its results are written.
 enum Stage {
     Ended(Verdict),
-    /// With the line on its progress.
+    /// The run goes on. Holds its progress line, if there is one.
     Running(Option<String>),
 }
 
@@ -81,8 +81,8 @@ impl Collection {
         Ok(Self { spools: Spools::new(&destination)?, destination, deployed: None, gives_way: false })
     }
 
-    /// What has come through the log, over any earlier version. Returns a warning if the tasks' lines could
-    /// not be written, since the results are whole without them.
+    /// Writes the stdout, stderr and task output received so far, replacing earlier versions. Failing to write the task
+    /// output only returns a warning, since the results are complete without it.
     pub fn write_output(&mut self, results: &Path) -> Result<Option<String>> {
         fs::create_dir_all(results.join("debug"))?;
         let mut write = |channel, name| {
@@ -94,13 +94,14 @@ impl Collection {
         Ok(write(Channel::Tasks, TASKS_LOG).err().map(|error| format!("{TASKS_LOG} is left out: {error:#}")))
     }
 
-    /// The folder, if another client has put the run's last results where ours would go.
+    /// For `fetch`: the destination folder, if another client has already put the run's final results there.
     pub fn superseded(&self, record: &Record) -> Option<&Path> {
         let folder = self.destination.path();
         (self.gives_way && run_file::is_last_of(folder, &record.run)).then_some(folder)
     }
 
-    /// Also returns the containers of which some files could not be had, each with the reason.
+    /// Saves the results of a run that has ended. Also returns each container from which some files could not be
+    /// collected, with the reason.
     pub async fn save(
         &mut self,
         session: &Session,
@@ -112,7 +113,8 @@ impl Collection {
         let (began, mut draft) = (Instant::now(), self.draft(self.destination.stage()?)?);
         let assembly =
             Assembly::new(draft.staging.path(), &record.context, None).without(record.data_in_context());
-        // On a plain engine our own files are read from the master too, so both requests must wait for it.
+        // On a plain engine the generated files are read from the master's container too, so both requests below must
+        // wait until it is readable.
         if let Source::Container { id, .. } = source {
             EndedMaster::open(&session.cluster.engine, id).await?;
         }
@@ -140,7 +142,7 @@ impl Collection {
         Ok((self.publish(draft, session, record, machine, stage)?, refused))
     }
 
-    /// For `fetch`, with the line on the run's progress.
+    /// For `fetch`: saves the results of a run that is still going. `progress` is its progress line.
     pub async fn save_so_far(
         &mut self,
         session: &Session,
@@ -154,7 +156,7 @@ impl Collection {
         let mut route = FromLiveRun::new(master, &self.destination, &session.report);
         let parts =
             MASTERS_PARTS.into_iter().chain(machine.workers().numbers().into_iter().map(Part::Worker));
-        // A file that has gone since it was listed is just not there.
+        // Missing files are not reported: the running application may have deleted a file since it was listed.
         let Remarks { warnings, refused, .. } =
             assemble(&mut route, parts, assembly).await.context("cannot fetch the master's files")?;
         draft.warnings.extend(warnings.into_iter().chain(route.warnings()));
@@ -203,7 +205,7 @@ impl Collection {
         let began = Instant::now();
         let html =
             page::render(&folder, &summary::for_page(record, machine, status, &phases, &findings), None);
-        // The results are whole without it.
+        // The results are complete without the page, so a failure is only a warning.
         warnings.extend(
             write_file(&folder.join(PAGE_FILE), html.as_bytes()).err().map(|error| format!("{error:#}")),
         );
@@ -255,7 +257,7 @@ async fn assemble_ended(
     };
     match (source, some_of(&remarks.missing)) {
         _ if remarks.missing.is_empty() => {}
-        // Somebody else has removed them from a shared volume.
+        // The container has ended, so only somebody else can have removed these files, from a shared volume.
         (Source::Container { .. }, files) => {
             remarks.warnings.push(format!("these were gone when they were to be read: {files}"))
         }
@@ -265,7 +267,7 @@ async fn assemble_ended(
 }
 
 impl Saved {
-    /// Adds where the results are, and what they show.
+    /// Adds to `outcome` where the results are, and what was found in them.
     pub async fn describe(self, outcome: &mut Outcome) {
         (outcome.outputs, outcome.findings) = (results::tools::outputs(&self.path).await, self.findings);
         (outcome.usage, outcome.advice) = (self.usage, self.advice);

@@ -40,7 +40,7 @@ struct RunFile<'a> {
     lost_workers: Vec<&'a Loss>,
     started: &'a str,
     phases: serde_json::Map<String, serde_json::Value>,
-    /// These two are null for a run of a release that did not store them.
+    /// `version` and `command` are null if the release that started the run did not store them.
     version: Option<&'a str>,
     command: Option<Vec<&'a String>>,
     worker_size: Option<Size>,
@@ -107,7 +107,7 @@ pub fn write(
     write_file(&dir.join(RUN_FILE), (serde_json::to_string_pretty(&file)? + "\n").as_bytes())
 }
 
-/// Whether a folder has that run's results as they were at its end.
+/// Whether `dir` holds the final results of `run`, and not a snapshot from `fetch`.
 pub fn is_last_of(dir: &Path, run: &RunId) -> bool {
     let text = std::fs::read(dir.join(RUN_FILE)).unwrap_or_default();
     serde_json::from_slice::<serde_json::Value>(&text)

@@ -1,4 +1,5 @@
-//! A folder that is being filled. The work goes to threads that may block, so that a signal is heard meanwhile.
+//! Shares a folder that is being filled with blocking threads. They do the file I/O, so that the async runtime can
+//! still handle signals.
 
 use std::io;
 use std::sync::Arc;
@@ -15,13 +16,14 @@ impl<T: Send + 'static> Shared<T> {
         Self(Arc::new(Mutex::new(target)))
     }
 
-    /// It begins at once.
+    /// The work starts at once, without waiting for the handle to be awaited.
     fn spawn<R: Send + 'static>(&self, work: impl FnOnce(&mut T) -> R + Send + 'static) -> JoinHandle<R> {
         let target = self.0.clone();
         spawn_blocking(move || work(&mut target.blocking_lock()))
     }
 
-    /// `read` is given what is sent, up to the sender's end.
+    /// Runs `read` on a blocking thread. It reads the bytes sent through the returned sender, until that sender is
+    /// dropped.
     pub fn feed<R: Send + 'static>(
         &self,
         read: impl FnOnce(&mut T, Received) -> R + Send + 'static,

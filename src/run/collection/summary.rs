@@ -1,4 +1,4 @@
-//! What the machine knows of a run, for `run.json`, the diagnosis and the page.
+//! What the state machine knows of a run, for `run.json`, the diagnosis and the HTML report.
 
 use std::path::Path;
 use std::time::Duration;
@@ -15,7 +15,7 @@ pub fn reason(verdict: &Verdict) -> Option<String> {
     verdict.problem.clone().map(|problem| format!("{:#}", anyhow::Error::from(problem)))
 }
 
-/// Nothing unless the application itself may have failed.
+/// Looks for the causes of a failure. Returns none if the run, or the application itself, exited 0.
 pub fn diagnose(results: &Path, record: &Record, machine: &Machine<'_>, verdict: &Verdict) -> Vec<Finding> {
     if verdict.code == 0 || machine.own_code() == Some(0) {
         return Vec::new();

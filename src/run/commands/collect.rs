@@ -24,8 +24,8 @@ use crate::text::{count, printable};
 const AT_ONCE: usize = 8;
 
 impl Session {
-    /// With no run named, all of the caller's that have results to come. `tell` gets each outcome as it is known.
-    /// Returns the exit codes.
+    /// If `wanted` is empty, collects all of the user's runs whose results are still to be collected. `tell` gets each
+    /// outcome as soon as it is known. Returns the exit codes.
     pub async fn collect(&self, wanted: &[String], keep: bool, tell: impl Fn(&Outcome)) -> Result<Vec<u8>> {
         let (mut all_runs, mut codes) =
             (self.interrupt.unless(self.cluster.backend.all_runs()).await?, Vec::new());
@@ -78,8 +78,9 @@ impl Session {
         Ok(codes)
     }
 
-    /// A label must not choose where another user's client writes. And since anybody can claim to be the owner, a
-    /// remembered folder never takes the place of anything but results.
+    /// The folder for a run's results. The folder stored in the run's record is used only for the user's own runs,
+    /// because a label must not choose where another user's client writes. Anybody can claim to be the owner, so even
+    /// then the stored path is not used if it holds anything but results.
     fn folder_of(&self, record: &Record, is_mine: bool) -> PathBuf {
         let usual = PathBuf::from(record.context.results_name());
         let usual = path::absolute(&usual).unwrap_or(usual);
@@ -100,8 +101,8 @@ impl Session {
         usual
     }
 
-    /// In a session of its own, which no signal reaches. Ctrl-C ends the wait and leaves the run alone, but a
-    /// collection or a removal that has begun is finished.
+    /// Collects one run in a session of its own, which receives no signals. Ctrl-C ends the wait and leaves the run
+    /// alone, but a collection or a removal that has begun is finished.
     async fn collect_one(
         &self,
         run: &RunId,
@@ -129,7 +130,7 @@ impl Session {
     }
 }
 
-/// Runs that would share a folder each get one beside it, which ends in the run's name or id.
+/// Gives every run a distinct folder. Where runs would share one, each gets its name or id appended to the path.
 fn apart(runs: Vec<(PathBuf, Record)>) -> BTreeMap<RunId, PathBuf> {
     let with_suffix = |folder: &PathBuf, suffix: &str| {
         let is_plain = |c: char| c.is_alphanumeric() || "-_.=+,".contains(c);

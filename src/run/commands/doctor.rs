@@ -116,7 +116,7 @@ impl Session {
         deploy.placement.max_replicas_per_node = Some(1);
         request.start_timeout = start_timeout.unwrap_or(request.start_timeout);
         (request.options, request.timeout) = (vec!["--version".into()], Some(request.start_timeout));
-        // Any directory will do that every image has, and that is small.
+        // The context can be any small directory that every image has.
         let context = Some(ContextDir::try_from("/run".to_owned())?);
         let image = ImageSource::Existing { name: name.clone(), context };
         let launch = Launch {

@@ -1,4 +1,4 @@
-//! `exec`: a command in one of a run's containers, on our own streams.
+//! `exec`: runs a command in one of a run's containers, connected to the client's stdin, stdout and stderr.
 
 use std::io::{IsTerminal, stdin, stdout};
 
@@ -22,10 +22,10 @@ use crate::run::log::Echo;
 use crate::run::{Outcome, Session};
 use crate::text::count;
 
-/// As a command that SIGPIPE has ended.
+/// The exit code of a command that SIGPIPE has killed.
 const BROKEN_PIPE: u8 = 141;
 
-/// While this lives, every key goes to the command, Ctrl-C too.
+/// Keeps the terminal in raw mode until dropped, so that every key goes to the command, including Ctrl-C.
 struct RawTerminal(Termios);
 
 impl RawTerminal {
@@ -45,7 +45,7 @@ impl Drop for RawTerminal {
 }
 
 impl Session {
-    /// With no words, a shell.
+    /// Starts a shell if `words` is empty.
     pub async fn exec(&self, prefix: &str, worker: Option<u32>, words: &[String]) -> Result<Outcome> {
         let (run, objects) = self.interrupt.unless(self.find(prefix)).await?;
         let record = self.record_of(&run, &objects)?;
@@ -75,7 +75,7 @@ impl Session {
         if matches!(has_ended, Ok(true)) {
             return Ok(Outcome::ended(master.exit_code(&id).await?, None));
         }
-        // Docker would leave it running.
+        // Terminate the command explicitly: Docker leaves an exec running when its client disconnects.
         if let Ok(mut ending) = master.start(&container, Purpose::Terminate { token }).await {
             while let Ok(Some(_)) = ending.output.try_next().await {}
         }

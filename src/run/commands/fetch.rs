@@ -55,13 +55,14 @@ impl Session {
         driver.sinks.finish(Some(&mut collection.spools)).await;
         let progress = driver.sinks.describe_progress(driver.machine.workers().count());
         match collection.save_so_far(self, record, &driver.machine, (master, progress)).await {
-            // It may have ended meanwhile, and then it has its results ready.
+            // The run may have ended during the fetch. In that case its final results are collected instead.
             Err(error) => driver.catch_up().await.map(|end| self.of_ended(end)).ok_or(error),
             saved => saved,
         }
     }
 
-    /// How an ended run went is in run.json, and no concern of our exit code.
+    /// The outcome of fetching a run that has ended. If the results are complete, `fetch` exits 0 whatever the run's
+    /// own exit code, which is in `run.json`.
     fn of_ended(&self, (mut outcome, results): (Outcome, Results)) -> Outcome {
         if let Some(run) = outcome.run.take_if(|_| results == Results::Whole) {
             let attach = self.commands.spell(Suggest::Attach(&run));

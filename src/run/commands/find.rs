@@ -15,7 +15,7 @@ use crate::run::Suggest;
 use crate::run::{Session, owner};
 use crate::text::{printable, some_of};
 
-/// For display: that of a queued run is abridged.
+/// The run's record, for display only: a queued run has just an abridged record.
 pub(super) fn shown_record(objects: &RunObjects) -> Option<Record> {
     Record::parse(objects.record.as_ref().or(objects.waiting.as_ref())?).ok()
 }
@@ -42,7 +42,7 @@ impl Session {
         Ok(all_runs.remove_entry(&run).expect("it was chosen from these"))
     }
 
-    /// By a whole id, or else by a name, or else by the first characters of an id.
+    /// Finds the run that `wanted` means: a full id first, then a name, then a prefix of an id.
     pub(super) fn choose(&self, wanted: &str, all_runs: &ObjectsByRun) -> Result<RunId> {
         let has_name =
             |objects| shown_record(objects).is_some_and(|it| it.origin.name.as_deref() == Some(wanted));

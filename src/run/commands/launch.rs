@@ -23,15 +23,16 @@ use crate::run::preflight::data::{self, DataFlag};
 use crate::run::queue::{self, LeftQueue, OnCluster, Waiter};
 use crate::run::{Outcome, Session, if_any, preflight};
 
-/// How often a run is deployed before its failure to start stands.
+/// The most times that a run is deployed before its failure to start is final.
 const MOST_DEPLOYS: u32 = 3;
 
-/// How one attempt at a run ended. After the last two nothing has run, and the attempt has been removed.
+/// How one attempt at a run ended. After `RoomTaken` and `DockersRace` nothing has run, and the attempt's objects have
+/// been removed.
 enum Attempt {
     Ended(Box<Outcome>),
-    /// A queued run found its room taken as it was deployed.
+    /// Something else took a queued run's room on the cluster while the run was being deployed.
     RoomTaken,
-    /// Docker failed to start the master, for no fault of the run's.
+    /// A race in Docker kept the master from starting; see `reasons::is_dockers_race`.
     DockersRace,
 }
 
@@ -41,7 +42,7 @@ pub struct Launch {
     pub data: Vec<DataFlag>,
     pub name: Option<String>,
     pub queue_timeout: Option<Duration>,
-    /// Ours, as `run.json` records them.
+    /// The flags of `runcompss-docker` itself, as `run.json` records them.
     pub flags: Vec<String>,
     pub insecure_registries: Vec<String>,
     pub detach: bool,
@@ -59,14 +60,16 @@ pub(super) fn announce(plan: &Plan, report: &Report) {
 }
 
 impl Launch {
-    /// What can be checked with no connection. If only the image's label names the context, `prepare` does it.
+    /// Runs the checks that need no connection. If the context is known only from the image's label, `prepare` runs
+    /// them instead.
     pub fn check(&self, report: &Report) -> Result<()> {
         let Some(context) = self.image.context() else { return Ok(()) };
         data::place(&self.data, &self.request, context)?;
         preflight::check(&self.request, context, report)
     }
 
-    /// An error means that nothing is left on the cluster. Once the run is deployed, the outcome tells.
+    /// An `Err` means that nothing is left on the cluster. Once the run is deployed, failures are reported in the
+    /// `Outcome`.
     pub async fn run(&self, session: &Session, began: Instant) -> Result<Outcome> {
         let (mut attempts, mut queued_since) = (0, None);
         loop {
@@ -126,14 +129,14 @@ impl Launch {
             let place = async {
                 self.deploy(session, &mut prepared).await?;
                 let is_placed = session.interrupt.unless(queue::is_placed(session, &prepared.record));
-                // The watch deals with a signal, and with a cluster that does not answer.
+                // Ignore a signal or an unreachable cluster here: the state machine handles both once it starts.
                 anyhow::Ok(is_placed.await.unwrap_or(true))
             };
             if !waiter.hold(place).await? && !is_last {
                 session.remove(&run).await;
                 return Ok(Attempt::RoomTaken);
             }
-            // Tickets that stay lapse within a minute, and go with the run.
+            // A failure is harmless: leftover tickets expire within a minute, and are removed with the run.
             _ = waiter.leave().await;
         } else {
             self.deploy(session, &mut prepared).await?;

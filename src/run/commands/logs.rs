@@ -50,7 +50,7 @@ impl Session {
             } else if !(follow && is_alive) {
                 return Ok(());
             }
-            // A quiet spell is the time to ask whether the master is still there.
+            // Read until the log has been silent for 2 s, and then poll to see whether the master is still there.
             loop {
                 sinks.show_tasks(false).await;
                 let next = if_any(follower.as_mut().map(Follower::next));

@@ -18,14 +18,14 @@ use crate::run::preflight::{self, checkpoints, data, git};
 use crate::run::{Session, owner};
 use crate::spellings::Link;
 
-/// After a long build or a wait in the queue, the cluster's facts are read again.
+/// The cluster's facts are read again once they are this old, as after a long build or a wait in the queue.
 const FACTS_LAST: Duration = Duration::from_secs(10);
 
 pub(super) struct Prepared<'a> {
     pub plan: Plan,
     pub record: Record,
     pub login: Option<DockerCredentials>,
-    /// A small context, which is sent as the run is deployed.
+    /// The upload of a small context, which is finished while the run is being deployed.
     pub shipment: Option<Shipment<'a>>,
     planner: Planner<'a>,
     data: Vec<Dataset>,
@@ -57,7 +57,7 @@ impl Launch {
         Ok(Facts { other_services, ..facts })
     }
 
-    /// Does all that needs no object of the run on the cluster.
+    /// Does all the preparation that needs none of the run's objects on the cluster.
     pub(super) async fn prepare<'a>(&'a self, session: &'a Session, run: &RunId) -> Result<Prepared<'a>> {
         let (engine, report) = (&session.cluster.engine, &session.report);
         let single_node = session.cluster.is_one_node;
@@ -69,7 +69,8 @@ impl Launch {
         }
         let (facts, asked) = (self.read_facts(session).await?, Instant::now());
         let platforms: Vec<_> = facts.available().map(|node| node.platform.clone()).collect();
-        // The plan checks the nodes that the run will use. If none can be used, the image need not be built.
+        // The plan later checks that there is an agent for the nodes that the run will use. If no node has one, fail
+        // now, before the image is built.
         if platforms.iter().all(|platform| agents::choose(agents::CARRIED, [platform]).is_err()) {
             agents::choose(agents::CARRIED, &platforms)?;
         }
@@ -132,7 +133,7 @@ impl Launch {
 }
 
 impl Planner<'_> {
-    /// True if the facts were old.
+    /// Reads the cluster's facts again if they are old, and returns whether it did.
     async fn renew_facts(&mut self) -> Result<bool> {
         let is_old = self.asked.elapsed() > FACTS_LAST;
         if is_old {
@@ -196,7 +197,7 @@ impl Prepared<'_> {
         let supplies = self.planner.supplies.insert(shipment.send_before_deploy().await?);
         self.plan.add_supplies(supplies.clone())?;
         match launch.request.is_queued {
-            // The user may edit the files while the run waits.
+            // Send everything now, because the user may edit the files while the run waits in the queue.
             true => shipment.send_rest().await?,
             false => self.shipment = Some(shipment),
         }

@@ -20,21 +20,22 @@ use crate::run::Suggest;
 #[derive(Default)]
 pub struct Pruned {
     pub removed: Vec<RunId>,
-    /// The names of the caches that went.
+    /// The names of the caches that were removed.
     pub dropped: Vec<String>,
-    /// One for each thing that would not go. None of them holds up the others.
+    /// One error for each run or cache that could not be removed. A failure does not stop the other removals.
     pub failures: Vec<anyhow::Error>,
 }
 
 impl Session {
-    /// Removes the runs that have ended and what the engine keeps for later ones, or else one run.
+    /// Without `prefix`, removes the runs that have ended and the caches. With `prefix`, removes only that run.
     pub async fn prune(&self, prefix: Option<&str>, force: bool) -> Result<Pruned> {
         let (mut pruned, remaining) = self.interrupt.unless(self.prune_runs(prefix, force)).await?;
         if prefix.is_some() {
             return Ok(pruned);
         }
         let mut kinds = Vec::from(Kind::ON_MANAGER);
-        // The manager's own volumes are the record of what the other nodes have, so they stay until those are empty.
+        // The manager's cache volumes are the only record of which volumes the other nodes have. So they are removed
+        // only once the other nodes' volumes have been emptied.
         match self.empty_nodes().await {
             Ok(true) => kinds.extend(Kind::ON_NODES),
             Ok(false) => {}
@@ -91,7 +92,7 @@ impl Session {
         Ok((pruned, remaining))
     }
 
-    /// Empties the cache of each node of a Swarm. False if one is left.
+    /// Empties the cache on each node of a Swarm. Returns false if some node's cache could not be emptied.
     async fn empty_nodes(&self) -> Result<bool> {
         let (engine, backend) = (&self.cluster.engine, &self.cluster.backend);
         let volumes = try_join_all(Kind::ON_NODES.map(|kind| cache::volumes(engine, kind))).await?.concat();

@@ -19,13 +19,13 @@ use crate::run::log::latest_counts;
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum RunState {
-    /// Its client waits for room.
+    /// The run's client is waiting for room on the cluster.
     Queued,
     Starting,
     Running,
-    /// Its results wait on the cluster.
+    /// The run has ended, and its results have not been collected.
     Ended,
-    /// It was kept with `--keep`.
+    /// The results have been collected, and `--keep` left the run on the cluster.
     Collected,
     /// The master's node is down.
     Unreachable,
@@ -40,16 +40,16 @@ pub struct Listed {
     pub state: RunState,
     pub exit_code: Option<i64>,
     pub image: Option<String>,
-    /// Without the digest, for the table.
+    /// The image without its digest, for the table.
     #[serde(skip)]
     pub image_name: Option<String>,
     pub workers: Option<u32>,
     pub started: Option<String>,
-    /// These two need `-m`.
+    /// `tasks_done` and `tasks_total` are known only if runcompss was given `-m`.
     pub tasks_done: Option<u64>,
     pub tasks_total: Option<u64>,
     pub name: Option<String>,
-    /// Earlier releases did not store it.
+    /// `None` for a run of an earlier release, which did not store the owner.
     pub owner: Option<String>,
     pub context: Option<ContextDir>,
     pub arguments: Option<Vec<String>>,
@@ -66,7 +66,7 @@ impl Session {
     pub(super) fn state_of(&self, objects: &RunObjects) -> RunState {
         let is_old = objects.touched.is_none_or(|time| time + DEPLOY_TIME < self.cluster.engine.clock());
         let is_starting = |state: &State| matches!(state, State::Pending(_) | State::Unplaceable(_));
-        // A worker that is being replaced, or that the run does not wait for, holds nothing up.
+        // A worker that is being replaced, or that the run does not wait for, does not make the run count as starting.
         let record = objects.record.as_deref().and_then(|label| Record::parse(label).ok());
         let at_start = record.as_ref().map(|record| record.workers);
         let is_awaited = |it: &&Member| it.earlier.is_empty() && worker_number(&it.name) <= at_start;
@@ -96,7 +96,7 @@ impl Session {
         }
     }
 
-    /// By the cluster's clock.
+    /// How long the run has waited or run, or how long it took, by the cluster's clock.
     async fn elapsed(&self, objects: &RunObjects) -> Option<Duration> {
         let engine = &self.cluster.engine;
         let end = match objects.master() {

@@ -49,7 +49,7 @@ impl Session {
         Ok(Outcome::default())
     }
 
-    /// Takes a turn in the queue under an id of its own, and does not wait for it.
+    /// Joins the queue under a new id, to claim room for the added workers. Fails if it would have to wait.
     async fn grow_into_free_room(&self, record: &Record, present: u32, workers: u32) -> Result<()> {
         let backend = &self.cluster.backend;
         let (facts, placement) = tokio::try_join!(backend.facts(), backend.placement(record))?;

@@ -36,7 +36,7 @@ impl Session {
         let shown = if stop { Shown::Nothing } else { Shown::output(task_output) };
         let mut driver = Driver::new(self, &record, Goal::Results { keep }, Some(collection)).showing(shown);
         let (mut outcome, results) = driver.run(if stop { Event::Stop } else { Event::Timer }).await;
-        // `stop` did what it was asked; how the run ended is in run.json.
+        // `stop` succeeded, so it exits 0. The run's own exit code is in `run.json`.
         if stop
             && (outcome.code != FAILED || matches!(results, Results::Whole | Results::None | Results::Taken))
         {

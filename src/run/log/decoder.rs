@@ -1,11 +1,12 @@
-//! The master's log, decoded so that it can be read again from any earlier point and still give each frame once.
+//! Decodes the lines of the master's log into frames. The log can be read again from any earlier point, and each frame
+//! is still returned only once.
 
 use std::collections::HashMap;
 
 use crate::legacy::OldLines;
 use crate::protocol::log::{Frame, Line};
 
-/// A line is missing before this one.
+/// The line numbers show that a line is missing before the one being decoded.
 #[derive(Debug, PartialEq)]
 pub struct Gap;
 

@@ -11,7 +11,7 @@ use crate::protocol::log::Channel;
 use crate::report::Report;
 use crate::run::Interrupt;
 
-/// A reader that goes away does not end the run.
+/// Writes the application's output to the client's stdout and stderr. A closed pipe does not end the run.
 pub struct Echo {
     streams: [Option<File>; 2],
     interrupt: Interrupt,
@@ -20,7 +20,8 @@ pub struct Echo {
 
 impl Echo {
     pub fn new(interrupt: &Interrupt, report: &Report) -> Self {
-        // As files they have no line buffer, whose flush would cost each frame a second trip to a thread.
+        // Opened as files, the streams have no line buffer. Flushing one would cost each frame a second round trip to a
+        // blocking thread.
         let open =
             |stream: BorrowedFd<'_>| Some(std::fs::File::from(stream.try_clone_to_owned().ok()?).into());
         let streams = [open(io::stdout().as_fd()), open(io::stderr().as_fd())];

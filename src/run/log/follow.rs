@@ -20,10 +20,10 @@ use crate::engine::Engine;
 use crate::protocol::LOG_COPY;
 use crate::protocol::log::Frame;
 
-/// The master sends a tick every 5 s.
+/// A stream that is silent for this long counts as stalled, since the master logs a tick every 5 s.
 const STALL: Duration = Duration::from_secs(12);
 
-/// The silence that stands for the end of a log that can only be followed.
+/// In `Mode::CatchingUpByFollowing`, a silence of this length counts as the end of the log.
 const QUIET: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -31,9 +31,9 @@ enum Mode {
     Following,
     /// Reading without following, so that the stream ends where the log does.
     CatchingUp,
-    /// After a node has reconnected, Swarm can refuse such a read for good ("node is not
-    /// available") and still let the log be followed. Then the end is a silence after some
-    /// lines, or a line from after this time.
+    /// After a node has reconnected, Swarm can permanently refuse to read the log without following ("node is not
+    /// available"), yet still let it be followed. The log then counts as read once it falls silent after some lines, or
+    /// gives a line that is later than this timestamp.
     CatchingUpByFollowing(Timestamp),
 }
 
@@ -47,9 +47,9 @@ pub enum Item {
     Remark(String),
     /// The log itself lacks some lines.
     Damaged,
-    /// Everything that the log held when `catch_up` was called has been given.
+    /// Everything that the log held when `catch_up` was called has been returned.
     CaughtUp {
-        /// If there is no such container, the log may have held more.
+        /// The master's container no longer exists, so the log may have held more than was read.
         is_missing: bool,
     },
 }
@@ -59,17 +59,17 @@ pub struct Follower<'a> {
     master: Handle,
     decoder: Decoder,
     stream: Option<LocalBoxStream<'a, Result<LogOutput, Error>>>,
-    /// Podman gives a line in as many pieces as it has read it in.
+    /// The line received so far. Podman delivers a line in as many pieces as it read from the container.
     line: Vec<u8>,
     mode: Mode,
-    /// Whether the open stream has given anything.
+    /// Whether the open stream has delivered anything.
     has_spoken: bool,
     /// The time of the last frame, or `None` to read from the start.
     resume: Option<Timestamp>,
-    /// Connections since the last new frame.
+    /// How many connections have been closed since the last new frame. Sets the back-off before the next.
     fruitless: u32,
     gaps: u32,
-    /// When to give up on the stream, or without one, when to open the next.
+    /// With an open stream, when to give up on it. Without one, when to open the next.
     deadline: Instant,
     stall: Duration,
 }
@@ -92,13 +92,14 @@ impl<'a> Follower<'a> {
         }
     }
 
-    /// Goes on with another copy of the same log.
+    /// Continues from another copy of the same log, such as the keeper's.
     pub fn switch_to(&mut self, master: Handle) {
         self.master = master;
         self.pause();
     }
 
-    /// Asks for a `CaughtUp`. A followed log has no end, so this reads it once without following.
+    /// Makes `next` return `Item::CaughtUp` at the log's current end. A followed log has no end, so the log is read
+    /// once without following.
     pub fn catch_up(&mut self) {
         (self.mode, self.stream, self.deadline) = (Mode::CatchingUp, None, Instant::now());
     }
@@ -108,7 +109,7 @@ impl<'a> Follower<'a> {
         (self.stream, self.deadline) = (None, Instant::now());
     }
 
-    /// Safe to cancel. It tries for ever: whether the run is alive is for the caller to find out.
+    /// Safe to cancel. Reconnects for ever: the caller must find out whether the run is still alive.
     pub async fn next(&mut self) -> Item {
         loop {
             if matches!(self.mode, Mode::CatchingUpByFollowing(until) if self.resume > Some(until)) {
@@ -124,7 +125,7 @@ impl<'a> Follower<'a> {
                 if awaits_silence && self.has_spoken {
                     return self.caught_up(false);
                 }
-                // An engine reads a long log from its start to find where we left off.
+                // Wait longer next time: the engine scans a long log from its start to find where we left off.
                 self.stall *= 2;
                 self.close();
                 continue;
@@ -148,7 +149,7 @@ impl<'a> Follower<'a> {
                 {
                     return self.caught_up(matches!(self.master, Handle::Container(_)));
                 }
-                // Swarm's own errors come in a stream that bollard does not know.
+                // Swarm sends its own errors with a stream type that bollard does not know, and reports as `Console`.
                 Some(Ok(LogOutput::Console { .. })) if self.mode == Mode::CatchingUp => {
                     self.mode = Mode::CatchingUpByFollowing(Timestamp::now() + STALL);
                     self.close();
@@ -218,7 +219,8 @@ pub(super) fn log_of<'a>(
     }
 }
 
-/// The lines of the tar that has the copy. Its header and its padding make lines that are no frames.
+/// Reads the keeper's copy of the log. The tar is not unpacked but split into lines: its header and padding only give
+/// lines that are not frames.
 fn copy_of_log<'a>(engine: &'a Engine, keeper: &str) -> LocalBoxStream<'a, Result<LogOutput, Error>> {
     let options = DownloadFromContainerOptions { path: LOG_COPY.into() };
     let archive = engine.no_timeout.download_from_container(keeper, Some(options));

@@ -13,14 +13,14 @@ use crate::engine::Engine;
 use crate::protocol::log::{Counts, Frame};
 use crate::results::diagnosis::FailedJob;
 
-/// Of the application's stderr, a line's first bytes are enough to tell the runtime's.
+/// How much of each line of the application's stderr is kept. That is enough to recognise the runtime's messages.
 const LINE_START: usize = 256;
 const LAST_LINES: &str = "200";
 const PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub struct Progress {
-    /// Only with `-m`.
+    /// Known only if runcompss was given `-m`.
     pub counts: Option<Counts>,
     /// The tasks of which a job has failed, whether or not they were tried again.
     failed: HashSet<u64>,
@@ -52,7 +52,8 @@ impl Progress {
     }
 }
 
-/// For `ps`. The master repeats them, so only a flood of output hides them.
+/// For `ps`: the latest task counts in the last lines of the master's log. The master logs the counts repeatedly, so
+/// only a flood of output pushes them out of those lines.
 pub async fn latest_counts(engine: &Engine, master: &Handle) -> Option<Counts> {
     let options = LogsOptionsBuilder::new().stdout(true).timestamps(true).tail(LAST_LINES).build();
     let lines = log_of(engine, master, options).take_until(tokio::time::sleep(PATIENCE));

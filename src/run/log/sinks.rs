@@ -7,7 +7,7 @@ use crate::names::Memory;
 use crate::protocol::log::{Channel, TaskRecord};
 use crate::run::Session;
 
-/// Tasks' lines wait this long, and up to this size, for the application to end a line of its own.
+/// While the application is in the middle of a line, the tasks' output is held back, up to this time and this size.
 const HOLD_TIME: Duration = Duration::from_secs(1);
 const HOLD_SIZE: usize = 1 << 20;
 
@@ -34,7 +34,7 @@ pub struct Sinks<'a> {
     pub progress: Progress,
     /// Whether stdout, and stderr, were left in the middle of a line.
     is_mid_line: [bool; 2],
-    /// Tasks' lines that are yet to be shown, and since when.
+    /// Task output that has not been shown yet, and when it was first held back.
     held: Option<(Vec<u8>, Instant)>,
 }
 
@@ -79,7 +79,7 @@ impl<'a> Sinks<'a> {
         self.pass_on(&lines, spools);
     }
 
-    /// Gives the tasks' last lines their ends.
+    /// Flushes the tasks' remaining output, including last lines that have no newline.
     pub async fn finish(&mut self, spools: Option<&mut Spools>) {
         let lines = self.tasks.finish();
         self.pass_on(&lines, spools);
@@ -93,7 +93,8 @@ impl<'a> Sinks<'a> {
         }
     }
 
-    /// Shows the tasks' lines that are due. The two streams may go to one place.
+    /// Shows the held task output if it is due. An unfinished line on stdout also holds it back, because stdout and
+    /// stderr may go to the same place.
     pub async fn show_tasks(&mut self, is_last: bool) {
         let is_mid_line = self.is_mid_line.contains(&true);
         let is_due = |(lines, since): &mut (Vec<u8>, Instant)| {
@@ -109,7 +110,7 @@ impl<'a> Sinks<'a> {
         self.progress.describe(self.tasks.jobs_started, workers)
     }
 
-    /// `workers` is their number, for as long as the application runs.
+    /// `workers` is the number of workers while the application runs. `None` clears the progress line.
     pub fn show_progress(&self, workers: Option<u32>) {
         if self.shown != Shown::Nothing {
             self.session.report.progress(workers.and_then(|workers| self.describe_progress(workers)));

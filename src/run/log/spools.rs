@@ -70,7 +70,7 @@ impl Spools {
         Ok(spool.file.try_clone()?)
     }
 
-    /// An archive that has passed its checksum, or `None` if the master had no such directory.
+    /// The channel's archive, verified against its checksum. `None` if the master sent none, having no such directory.
     pub fn archive(&mut self, channel: Channel) -> Result<Option<File>> {
         let spool = self.get(channel);
         let Some(expected) = &spool.expected else {

@@ -1,13 +1,14 @@
-//! The workers' records of what tasks print, as lines, each behind its worker, job and stream.
+//! Turns the workers' records of what tasks print into lines, each prefixed with its worker, job and stream.
 
 use std::collections::{BTreeMap, HashMap};
 use std::io::Write;
 
 use crate::protocol::log::TaskRecord;
 
-/// A row of dots can go on for hours with no newline.
+/// A line is broken at this length, because a row of dots can go on for hours with no newline.
 const LONGEST_LINE: usize = 64 << 10;
-/// The workers' shares count no labels, which may be most of a short line.
+/// The limit on all task output, with the line prefixes. The workers' own limits do not count the prefixes, which may
+/// be most of a short line.
 const MOST_BYTES: usize = 256 << 20;
 /// A progress bar is shown at every second tick at most.
 const TICKS_TO_SKIP: u8 = 1;
@@ -17,7 +18,8 @@ const TICKS_TO_SKIP: u8 = 1;
 struct Line {
     text: Vec<u8>,
     has_returned: bool,
-    /// Whether text after a carriage return replaces it. One such return may be a stray, from a CRLF file.
+    /// Whether the line is a progress bar, where text after a carriage return replaces the line. A single carriage
+    /// return in mid-line does not make it one, since that may be a stray from a CRLF file.
     is_bar: bool,
     is_shown: bool,
     ticks_to_skip: u8,
@@ -29,7 +31,7 @@ pub struct TaskOutput {
     ends: HashMap<String, u64>,
     unfinished: BTreeMap<String, Line>,
     written: usize,
-    /// The runtime numbers its jobs as it starts them.
+    /// The highest job number seen. That is also a count, because the runtime numbers its jobs as it starts them.
     pub jobs_started: u64,
 }
 

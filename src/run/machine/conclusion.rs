@@ -14,11 +14,11 @@ use crate::text::some_of;
 /// What became of the master.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Fate {
-    /// It may be alive, and has not started the application.
+    /// The master may be alive, but has not started the application.
     Unstarted,
-    /// It reported its end, and sent all that it had to.
+    /// The master reported its end, and sent everything that it had to.
     Finished,
-    /// Its container ended without that.
+    /// The master's container ended before the master had reported its end and sent everything.
     Dead,
     Removed,
     NodeDown,
@@ -28,7 +28,8 @@ pub enum Fate {
 
 impl Machine<'_> {
     pub(super) fn conclude(&mut self, fate: Fate) {
-        // A container that is removed by hand is killed first, and its master saves nothing.
+        // Treat a killed master whose container is gone as removed by hand: `docker rm -f` kills the container first,
+        // so the master has saved nothing for the keeper.
         let fate = if fate == Fate::Dead && self.is_kept() && self.was_master_killed() && !self.is_evicted {
             Fate::Removed
         } else {
@@ -37,14 +38,14 @@ impl Machine<'_> {
         self.say(Message::ClearStatus);
         self.cause = self.final_cause(fate);
         let (verdict, source) = (self.verdict(), self.source(fate));
-        // Only a log that was read to its end shows that nothing ran, and a dead node's cannot be.
+        // Only a log that was read to its end proves that nothing ran, and the log on a dead node cannot be read.
         let may_have_run = self.start.is_some()
             || fate == Fate::Vanished
             || (fate == Fate::Dead && self.is_kept())
             || (fate == Fate::NodeDown && self.workers.master_was_placed());
         match fate {
             _ if self.goal == Goal::Verdict => self.end(verdict, Results::None, Disposal::Remove),
-            // If it were kept, a master that is still starting would go on to run the application.
+            // Remove the run even with `--keep`: a master that is still starting would go on to run the application.
             Fate::Unstarted => self.end(verdict, Results::None, Disposal::Remove),
             Fate::Removed | Fate::NodeDown if !may_have_run => {
                 self.end(verdict, Results::None, Disposal::Remove)
@@ -79,7 +80,8 @@ impl Machine<'_> {
         };
         match (self.cause.take(), why) {
             (Some(cause @ Cause::Signal(_)), _) | (Some(cause), Why::Stopped | Why::Lost) => Some(cause),
-            // Our own request came too late to matter, as it does for a run that ended long ago.
+            // The application ended by itself before our request to stop had any effect, as when the run ended long
+            // ago.
             (_, Why::Ended) => None,
             (_, Why::Timeout) => Some(Cause::Timeout),
             (_, Why::Stopped) => Some(Cause::Stopped),
@@ -127,8 +129,8 @@ impl Machine<'_> {
         }
     }
 
-    /// The verdict on results from that source. Without all of the files it is a failure, whatever
-    /// else was the case.
+    /// The verdict for results collected from `source`. If any files are missing the verdict is a failure, however the
+    /// application ended.
     pub fn verdict_with(&self, source: &Source, refused: &[(String, String)]) -> Verdict {
         let problem = match (source, self.left_behind(refused)) {
             (Source::Nowhere, _) => self.verdict().problem,
@@ -203,7 +205,8 @@ impl Machine<'_> {
 
     pub(super) fn on_not_collected(&mut self, fate: Fate, problem: Problem, remains: Remains) {
         let has_lost_files = fate == Fate::Dead && self.source(fate) != Source::Nowhere;
-        // Swarm may have removed the container just now. The next client then finds the keeper.
+        // Swarm may have removed the master's container just now. The run is then left in place, so that the next
+        // client can collect from the keeper.
         let has_keeper = self.record.has_agent() && self.workers.master().is_some_and(|it| it.task.is_some());
         let may_be_kept = has_keeper && !self.is_kept() && !self.was_master_killed();
         match remains {
@@ -223,7 +226,7 @@ impl Machine<'_> {
         }
     }
 
-    /// Two clients followed the run, and the other was quicker.
+    /// Ends without results, because another client that followed the same run has collected or removed it first.
     fn yield_to_another_client(&mut self) {
         let problem = Problem::new("the run has ended, and another client has collected or removed it");
         let code = if self.cause.is_some() { self.verdict().code } else { FAILED };

@@ -8,7 +8,7 @@ use crate::protocol::log::{Channel, Counts, TaskRecord};
 use crate::run::Signal;
 use crate::run::log::Item;
 
-/// Since the machine was made.
+/// The time since the machine was created.
 pub type Time = Duration;
 
 #[derive(Debug)]
@@ -20,16 +20,18 @@ pub enum Event {
     Stop,
     /// The time of `Machine::wake_at` has come.
     Timer,
-    /// The cluster did not answer a request, for as long as it was tried.
+    /// A request to the cluster has failed, and its retries too.
     Failed(Problem),
-    /// With the containers of which some files could not be had, and why.
+    /// The results are saved. `refused` lists each container from which some files could not be collected, with the
+    /// reason.
     Collected {
         refused: Vec<(String, String)>,
     },
     NotCollected(Problem, Remains),
 }
 
-/// It may be out of date when it arrives, and may arrive after a later one.
+/// The result of one poll of the run's containers. It may be out of date when it arrives, and may arrive after the
+/// result of a later poll.
 #[derive(Debug)]
 pub struct Poll {
     pub asked: Time,
@@ -41,7 +43,7 @@ pub struct Poll {
 /// What the cluster still has after a collection that failed.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Remains {
-    /// As far as can be told.
+    /// Nothing is known to be gone.
     Everything,
     NoContainer,
     NoRun,
@@ -49,16 +51,17 @@ pub enum Remains {
 
 #[derive(Debug)]
 pub enum Action {
-    /// Answered by `Event::Poll`. Looking for the mark costs a request.
+    /// Answered by `Event::Poll`. `with_mark` also checks for `Mark::Stopped`, which costs one more request.
     Poll {
         with_mark: bool,
     },
-    /// Answered by `Event::Log`, again and again. A second one names another copy of the same log.
+    /// Answered by an `Event::Log` for each item of the master's log. A second `Follow` switches to another copy of the
+    /// same log.
     Follow(Handle),
     /// Answered by `Item::CaughtUp`.
     CatchUp,
     Output(Channel, Vec<u8>),
-    /// A worker, and more of what its tasks print.
+    /// A worker's name, and new output of its tasks.
     TaskOutput(String, Vec<TaskRecord>),
     /// The log has gone on by about five seconds.
     Tick,
@@ -67,9 +70,9 @@ pub enum Action {
     Say(Message),
     /// Stops a master on the engine that we talk to.
     SignalMaster(String),
-    /// Stops a master on any node, by starting a container that it takes for that request.
+    /// Stops a master on any node, by starting a stopper container there that asks the master to stop.
     SendStopper,
-    /// Stops any master in the end, since it cannot go on without them.
+    /// Removes the workers. That eventually stops any master, since it cannot go on without them.
     DismissWorkers,
     /// Starts a plain container that the engine will not start again by itself.
     RestartWorker(String),
@@ -87,14 +90,16 @@ pub enum Message {
     Warning(String),
 }
 
-/// Where the context directory and the runtime's logs can be had.
+/// Where the context directory and the runtime's logs can be read from.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Source {
-    /// `may_be_gone` if it died, since removing a container looks the same at first.
+    /// The master's container. `may_be_gone` is set if the master died, since a container that is being removed looks
+    /// the same at first.
     Container { id: String, log_dir: String, may_be_gone: bool },
     /// The master's container is gone, and the keeper with this id has what it saved.
     Keeper(String),
-    /// They come through the log, which has been read to its end or at least past all that changed.
+    /// The files come through the master's log. `is_whole` if the log has been read to its end; otherwise it has been
+    /// read at least past all changed files.
     Log { is_whole: bool },
     /// Only the output is left.
     Nowhere,
@@ -117,12 +122,12 @@ pub struct Ending {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Results {
     Whole,
-    /// Some container still has files that are not in them.
+    /// Some container still has files that are missing from the results.
     Partial,
     OutputOnly,
     /// The application never started, or nobody wants what it made.
     None,
-    /// Another client has them.
+    /// Another client has collected the results.
     Taken,
     OnCluster,
     /// The run goes on, as the user asked.
@@ -133,9 +138,10 @@ pub enum Results {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Disposal {
     Remove,
-    /// For `--keep`: marks them as free to be removed.
+    /// For `--keep`: leaves the objects, and marks the run as collected, so that `prune` may remove it.
     MarkCollected,
-    /// Its container has files that we cannot read. In format 1, the workers' count for nothing.
+    /// Removes only the workers: the master's container has files that we cannot read. Used for runs in format 1, where
+    /// the workers' files are never part of the results.
     KeepOnlyMaster,
     Leave,
 }

@@ -46,13 +46,15 @@ impl Machine<'_> {
         .with_hint("make room on that node; the workers wait with their files")
     }
 
-    /// `refused` adds the containers whose files the client could not get, or would not take.
+    /// The error for files that remain in containers and are not in the results, if there are any. `refused` adds the
+    /// containers whose files the client could not get, or rejected.
     pub(super) fn left_behind(&self, refused: &[(String, String)]) -> Option<Problem> {
-        // A master that is killed as Docker takes it away has had no time to name them.
+        // A master that Docker killed while evicting it had no time to log whose files it lacks, so every connected
+        // worker counts.
         let unnamed =
             self.workers.linked().filter(|_| (self.is_evicted || self.is_kept()) && self.exit.is_none());
         let named = self.uncollected.iter().filter(|_| self.exit.is_some());
-        // Docker takes the workers beside the master away in the same stroke.
+        // When Docker evicts the master, it also removes the workers on the same node, so those are not reported.
         let was_cut_short = self.is_evicted && self.exit.as_ref().is_none_or(|exit| exit.why == Why::Evicted);
         let is_expected = |name: &&String| !was_cut_short || !self.workers.is_beside_master(name);
         let why = match self.is_evicted || self.exit.is_none() {
@@ -91,7 +93,7 @@ impl Machine<'_> {
             .unwrap_or_else(|| Problem::new(format!("{} was stopped by Docker", self.workers.who("master"))))
     }
 
-    /// What the master complained of may be the cause of a run that did not start.
+    /// If the application never started, adds the master's stderr lines to `problem`, since they may show the cause.
     pub(super) fn with_remarks(&self, mut problem: Problem) -> Problem {
         if !self.remarks.is_empty() && self.start.is_none() {
             let remarks = self.remarks.join("; ");

@@ -1,9 +1,9 @@
-//! The watch over a deployed run, as a deterministic machine: events and the time go in, and actions
-//! come out. It makes no request, reads no clock and prints nothing; `driver.rs` does that.
+//! The deterministic state machine that watches a deployed run: events and the time go in, and actions come out. The
+//! machine makes no request, reads no clock and prints nothing; `driver.rs` does that.
 //!
-//! The master's log says what the application does. Polls of the cluster say what the log cannot:
-//! that a container never started, or that the master itself is gone. A poll can be ahead of the
-//! log, so before one ends the run, the log is read to its end.
+//! The master's log says what the application does. Polls of the cluster say what the log cannot: that a container
+//! never started, or that the master itself is gone. A poll can be ahead of the log, so the log is read to its end
+//! before a poll is allowed to end the run.
 
 mod conclusion;
 mod event;
@@ -35,19 +35,22 @@ use crate::protocol::log::Why;
 use crate::results::usage::Usage;
 use conclusion::Fate;
 
-/// How long a master that should be ending may stay silent. It outlasts the links' keep-alive.
+/// How long a master that should be ending may stay silent. This is longer than the keep-alive timeout of the
+/// connections between the master and its workers.
 const ENDING_TIME: Duration = Duration::from_secs(100);
 
-/// docs/architecture.md draws these.
+/// `docs/architecture.md` has a diagram of these states.
 #[derive(Debug, Clone, PartialEq)]
 enum State {
     /// The log has not shown the application's start.
     Starting,
-    /// The start timeout has passed. The client may have slept, so only a later poll can say why.
+    /// The start timeout has passed. The client's machine may have been suspended, so the decision waits for a poll
+    /// made after `since`.
     ConfirmingLateStart {
         since: Time,
     },
-    /// A poll says that the run cannot start, and the log is read to its end in case it has.
+    /// A poll says that the run cannot start. The log is read to its end, in case the application has started after
+    /// all.
     ConfirmingFailedStart(Problem),
     Running,
     /// The run is to be stopped, once a later poll has shown whether its master has a container.
@@ -56,14 +59,15 @@ enum State {
     },
     /// A request to stop is on its way, and may not arrive.
     RequestingStop,
-    /// It has not arrived, and the log is read to its end to see if there is anything to save.
+    /// The master has not answered the request to stop. The log is read to its end to see if there is anything to save.
     ConfirmingUnansweredStop,
     /// The master will end, and its `exit` line is awaited.
     AwaitingExit,
-    /// The master's disk has had no room for the workers' files. The log is read to its end, since
-    /// that may be long ago.
+    /// The log says that the master's disk had no room for the workers' files. That line may be old, so the log is read
+    /// to its end.
     ConfirmingFullDisk,
-    /// The master's next try decides whether the run is left for the user to make room.
+    /// Waiting for the master's next attempt to gather the files. If its disk is still full, the run is left on the
+    /// cluster for the user to free space.
     AwaitingDiskSpace {
         since: Time,
     },
@@ -71,7 +75,7 @@ enum State {
     ReceivingFiles,
     /// The master's container has ended, and its log is read to the end.
     ReadingRestOfLog,
-    /// The master has said everything. Polls have yet to say where and why workers were lost.
+    /// The master has logged everything. Polls have yet to say where and why workers were lost.
     AwaitingLossReasons {
         since: Time,
     },
@@ -82,22 +86,22 @@ enum State {
 /// How far to follow the run.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Goal {
-    /// To the application's start. A run that fails before it is treated as for `Results`.
+    /// Until the application starts. A run that fails before then is handled as for `Results`.
     Start {
         keep: bool,
     },
     Results {
         keep: bool,
     },
-    /// To its end, for the exit code alone.
+    /// Until the run ends, only for its exit code. Nothing is collected.
     Verdict,
 }
 
-/// Why a run is ending, other than that its application did.
+/// Why a run is ending, when the application did not end by itself.
 #[derive(Debug, Clone, PartialEq)]
 enum Cause {
     Signal(Signal),
-    /// By `runcompss-docker stop`, here or elsewhere.
+    /// By `runcompss-docker stop`, from this client or another.
     Stopped,
     Timeout,
     Failed(Problem),
@@ -123,21 +127,21 @@ pub struct Machine<'a> {
     commands: &'a Commands,
     goal: Goal,
     state: State,
-    /// When the state gives up waiting.
+    /// When the current state times out.
     deadline: Option<Time>,
-    /// `None` while one is under way.
+    /// When to poll next. `None` while a poll is in progress.
     next_poll: Option<Time>,
-    /// The master's container, once it has one.
+    /// Where the master's log is being read from, once the master has a container.
     followed: Option<Handle>,
     workers: Workers<'a>,
-    /// What the master complained of before the start.
+    /// The lines that the master wrote to stderr before the application started.
     remarks: Vec<String>,
-    /// The image's `LOCK_FILE`, or nothing.
+    /// The content of the image's `LOCK_FILE`, which lists the installed packages. Empty if there is none.
     pub packages: String,
     /// The time of the latest line of the log.
     pub last_logged: Option<Timestamp>,
     pub usage: Usage,
-    /// The workers that the user has been warned of.
+    /// The workers that the user has already been warned are near their memory limit.
     near_limit: BTreeSet<String>,
     stops: sizing::Stops,
     /// The workers that `scale` has started and the master has turned away, each with the reason.
@@ -151,7 +155,7 @@ pub struct Machine<'a> {
     uncollected: Vec<String>,
     exit: Option<Exit>,
     cause: Option<Cause>,
-    /// These two belong to the event that is being handled.
+    /// `now` and `actions` belong to the event that is being handled.
     now: Time,
     actions: Vec<Action>,
 }
@@ -202,7 +206,7 @@ impl<'a> Machine<'a> {
             (_, Event::Timer) if self.deadline.is_some_and(|deadline| deadline <= now) => self.on_deadline(),
             (_, Event::Timer) => {}
         }
-        // Not left to the timer, which a flood of output would starve.
+        // Checked after every event, because a flood of output would starve `Event::Timer`.
         if self.next_poll.is_some_and(|due| due <= now) {
             self.poll_now();
         }
@@ -226,30 +230,30 @@ impl<'a> Machine<'a> {
         self.start.is_some() && self.ending.is_none() && self.exit.is_none() && self.state != State::Over
     }
 
-    /// Whether Docker failed to start the master for no fault of the run's. Swarm replaces such a worker by itself, but
-    /// it must never restart a master.
+    /// Whether a race in Docker kept the master from starting; see `reasons::is_dockers_race`. Swarm replaces such a
+    /// worker by itself, but it is never allowed to restart a master.
     pub fn has_met_dockers_race(&self) -> bool {
         self.start.is_none() && self.workers.master().is_some_and(reasons::is_dockers_race)
     }
 
-    /// Whether a loss is still waiting for its reason.
+    /// Whether a worker's loss or return still needs a poll before it can be reported.
     pub fn has_news(&self) -> bool {
         self.workers.has_news()
     }
 
-    /// runcompss's exit code, unless the run was ended for it.
+    /// The exit code of runcompss, if it ended by itself and was not stopped.
     pub fn own_code(&self) -> Option<u8> {
         self.exit.as_ref().filter(|exit| exit.why == Why::Ended && self.cause.is_none()).map(|exit| exit.code)
     }
 
-    /// How long the application took, and then the master to gather the files.
+    /// How long the application ran, and how long the master then took to gather the files.
     pub fn logged_times(&self) -> Option<(Duration, Duration)> {
         let (start, exit) = (self.start.as_ref()?.logged, self.exit.as_ref()?.logged);
         let ending = self.ending.unwrap_or(exit);
         Some((ending.duration_since(start).unsigned_abs(), exit.duration_since(ending).unsigned_abs()))
     }
 
-    /// Each state's first action and its patience.
+    /// Switches to `state`, with its entry action and its timeout.
     fn enter(&mut self, state: State) {
         match state {
             State::ConfirmingLateStart { .. } | State::LocatingMaster { .. } => self.poll_now(),

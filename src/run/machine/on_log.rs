@@ -28,7 +28,8 @@ impl Machine<'_> {
             }
             Item::Damaged => self.say(Message::Warning(DAMAGED.into())),
             Item::CaughtUp { is_missing } => match &self.state {
-                // That does not show that nothing has run. The next poll says what became of the container.
+                // The container is gone, so the log does not prove that nothing has run. The next poll says what became
+                // of the container.
                 State::ConfirmingFailedStart(_) | State::ConfirmingUnansweredStop if is_missing => {}
                 State::ConfirmingFailedStart(problem) => {
                     self.stop(Cause::Failed(self.with_remarks(problem.clone())))
@@ -44,7 +45,8 @@ impl Machine<'_> {
 
     fn on_frame(&mut self, logged: Timestamp, frame: Frame) {
         self.last_logged = Some(logged);
-        // A long log takes its time. Ticks do not count, since a master that hangs goes on sending them.
+        // Each frame extends the deadline, since a long log takes time to read. Periodic frames do not count, because a
+        // master that hangs goes on sending them.
         if !matches!(frame, Frame::Tick | Frame::Progress(_) | Frame::Usage(_))
             && !matches!(self.state, State::Starting | State::RequestingStop)
         {
@@ -106,7 +108,7 @@ impl Machine<'_> {
             Frame::Packages(part) => self.packages += &part,
             Frame::Evicted => self.is_evicted = true,
             Frame::DiskFull { needed, free } => match self.state {
-                // `stop` tells the master to do without those files, which takes a moment.
+                // `stop` tells the master to give up on the workers' files, which takes a moment.
                 State::AwaitingDiskSpace { since }
                     if self.cause == Some(Cause::Stopped) && self.now < since + STOPPING_TIME => {}
                 State::AwaitingDiskSpace { .. } => self.give_up(self.disk_full(Memory(needed), Memory(free))),
@@ -165,7 +167,7 @@ impl Machine<'_> {
             State::RequestingStop if matches!(self.followed, Some(Handle::Task(_))) => {
                 self.enter(State::RequestingStop)
             }
-            // The first request may have come before the master could hear it.
+            // Ask again: the first request to stop may have arrived before the master could handle it.
             State::LocatingMaster { .. } | State::RequestingStop | State::ConfirmingUnansweredStop => {
                 self.ask_master()
             }

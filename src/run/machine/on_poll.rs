@@ -8,9 +8,10 @@ use super::{Action, Cause, Machine, Poll, State, Time};
 use crate::cluster::{self, Handle};
 use crate::protocol::log::Why;
 
-/// A master that has not been listed for this long is not about to be.
+/// If polls list no master this long after the machine was created, the master counts as removed.
 const LISTING_TIME: Duration = Duration::from_secs(10);
-/// An older poll has waited for a client that slept, and the run may have started since.
+/// A poll older than this was probably delayed while the client's machine was suspended, and the run may have started
+/// since.
 const FRESH_TIME: Duration = Duration::from_secs(15);
 const QUICK: Duration = Duration::from_millis(250);
 const SLOW: Duration = Duration::from_secs(2);
@@ -21,12 +22,13 @@ impl Machine<'_> {
         self.actions.push(Action::Poll { with_mark: self.workers.has_news() });
     }
 
-    /// Lets one that is under way finish.
+    /// Makes the next poll due now, unless a poll is already in progress.
     pub(super) fn poll_soon(&mut self) {
         self.next_poll = self.next_poll.map(|_| self.now);
     }
 
-    /// Polls come quickly while they can speed something up.
+    /// The pause before the next poll. It is short while the machine is waiting for something that only a poll can
+    /// show.
     fn poll_pause(&self) -> Duration {
         match (&self.followed, &self.start) {
             _ if self.workers.has_news() || matches!(self.state, State::AwaitingLossReasons { .. }) => QUICK,
@@ -76,12 +78,12 @@ impl Machine<'_> {
             self.actions.push(Action::Follow(master.handle.clone()));
         }
         match master.state {
-            // A container that is removed by hand is killed first.
+            // The exit code rules out a removal by hand, which kills the container first.
             cluster::State::Ended { code: None | Some(0), .. } if master.handle == Handle::Gone => {
                 self.conclude(Fate::Vanished)
             }
             cluster::State::Removed => self.conclude(Fate::Removed),
-            // It may have started since its node last reported.
+            // Even a master that seemed to be starting may have started since its node last reported.
             cluster::State::NodeDown => self.conclude(Fate::NodeDown),
             cluster::State::Ended { .. } if self.followed.is_none() => self.conclude(Fate::Dead),
             cluster::State::Ended { .. } if self.state != State::ReadingRestOfLog || is_new => {
@@ -94,7 +96,7 @@ impl Machine<'_> {
 
     fn judge_workers(&mut self) {
         self.actions.extend(self.workers.take_restarts().into_iter().map(Action::RestartWorker));
-        // The master waits some time for workers to come back, and we know sooner that none will.
+        // Stop now: the master would wait some time for workers to come back, but the poll shows that none will.
         if self.workers.are_all_gone() {
             let cause = self.cause.take().unwrap_or_else(|| Cause::Failed(self.all_lost()));
             self.stop(cause);
@@ -123,7 +125,8 @@ impl Machine<'_> {
         }
     }
 
-    /// The master has said all that it will.
+    /// Called once the master has logged all that it will. Concludes the run as soon as polls have explained every lost
+    /// worker.
     pub(super) fn explain(&mut self) {
         self.enter(State::AwaitingLossReasons { since: self.now });
         self.conclude_if_explained(self.now);

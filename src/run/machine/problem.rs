@@ -7,7 +7,7 @@ use crate::error::{Hinted, hint_of};
 #[derive(Debug, Clone, PartialEq)]
 pub struct Problem {
     pub message: String,
-    /// The outermost first.
+    /// The chain of causes, outermost first.
     pub causes: Vec<String>,
     pub hint: Option<String>,
 }
@@ -21,7 +21,7 @@ impl Problem {
         Self { hint: Some(hint.into()), ..self }
     }
 
-    /// Makes this the cause of another.
+    /// Wraps this problem in a new `message`, as `anyhow::Context` does.
     pub fn context(mut self, message: impl Into<String>) -> Self {
         self.causes.insert(0, std::mem::replace(&mut self.message, message.into()));
         self

@@ -1,4 +1,4 @@
-//! Words for the ways in which a container fails.
+//! Error messages and hints for the ways in which a container fails.
 
 use super::Problem;
 use crate::cluster::{Member, State, missing_bind};
@@ -7,7 +7,7 @@ use crate::legacy;
 use crate::plan::Record;
 use crate::protocol::{Failure, Lacking};
 
-/// What a container's exit code tells.
+/// Explains a container's exit code.
 pub fn of_exit_code(code: i64, record: &Record) -> Problem {
     if let Some((words, is_image)) = legacy::explain_exit_code(code).filter(|_| !record.has_agent()) {
         return Problem::new(words).with_hint(if is_image { base_hint() } else { DOCTOR.into() });
@@ -92,7 +92,7 @@ pub fn base_hint() -> String {
 pub const DOCTOR: &str = "`runcompss-docker doctor --i=IMAGE` tests each node";
 pub const OVERLAY: &str = "the nodes must reach each other on 4789/udp and 7946/tcp+udp, with the right MTU";
 
-/// The cure, if a container's words say that its node cannot run the image's programs.
+/// A hint, if a container's error text says that its node cannot execute the image's programs.
 pub fn emulation_hint(words: &str) -> Option<&'static str> {
     words.to_lowercase().contains("exec format error").then_some(
         "the image is for another processor, and the engine has no emulator for it. Turn one on (Rosetta in Docker \
@@ -100,7 +100,7 @@ pub fn emulation_hint(words: &str) -> Option<&'static str> {
     )
 }
 
-/// Why a member takes no part any more, or `None` if it does or still may.
+/// Why a container is no longer part of the run. `None` if it is running or may still start.
 pub fn of_state(state: &State, record: &Record) -> Option<Problem> {
     let (words, hint) = match state {
         State::Pending(_) | State::Unplaceable(_) | State::Running => return None,
@@ -148,7 +148,8 @@ pub fn who(member: &Member) -> String {
 /// The error for a member that failed, if it has.
 pub fn failure(member: &Member, doing: &str, record: &Record) -> Option<Problem> {
     of_state(&member.state, record)?;
-    // Docker's race can strike the last of a worker's attempts, and must not hide why the others failed.
+    // A worker's last attempt may have failed from the race in `is_dockers_race`. That must not hide why the earlier
+    // attempts failed.
     let has_own_fault = |it: &&Member| matches!(it.state, State::Ended { .. }) && !is_dockers_race(it);
     let member =
         member.earlier.iter().rfind(has_own_fault).filter(|_| is_dockers_race(member)).unwrap_or(member);

@@ -9,18 +9,18 @@ use crate::protocol::MASTER;
 use crate::protocol::usage::Sample;
 use crate::results::usage::{is_near_limit, rounded};
 
-/// Workers tend to fill up together, and a hundred warnings say no more than these.
+/// The most workers that get a memory warning. Workers tend to fill up together, so more warnings would add nothing.
 const MOST_WARNINGS: usize = 5;
 /// The runtime waits this long at most for one worker's Python to stop.
 const STOP_PERIOD: SignedDuration = SignedDuration::from_secs(5);
-/// Two stops that are further apart than this are not part of one ending.
+/// Two workers' stops that are further apart than this do not belong to the same shutdown.
 const STOP_GAP: SignedDuration = SignedDuration::from_secs(15);
 
-/// The latest series of workers whose Python the runtime has stopped.
+/// Times the latest series of stops, in which the runtime stops the workers' Python processes one after another.
 #[derive(Default)]
 pub struct Stops {
     pub last_output: Option<Timestamp>,
-    /// When the wait for the first began, and when the last had stopped.
+    /// When the runtime began to wait for the first worker, and when the last worker had stopped.
     span: Option<(Timestamp, Timestamp)>,
 }
 
@@ -31,7 +31,8 @@ impl Stops {
         self.span = Some((earlier.map_or(began, |(began, _)| began), now));
     }
 
-    /// How long they took, if they led up to that end of the application.
+    /// The time from the start of the series to `end`, the application's end. `None` if the series did not lead up to
+    /// `end`.
     pub fn until(&self, end: Timestamp) -> Option<Duration> {
         let (began, _) = self.span.filter(|(_, last)| end.duration_since(*last) <= STOP_GAP)?;
         end.duration_since(began).try_into().ok()

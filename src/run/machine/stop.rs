@@ -8,7 +8,7 @@ use crate::cluster::Handle;
 use crate::protocol::RETURN_TIME;
 
 impl Machine<'_> {
-    /// A run that is ending already is left to it.
+    /// Begins to stop the run, unless it is already ending.
     pub(super) fn want_stop(&mut self, cause: Cause) {
         match self.state {
             State::Starting | State::ConfirmingLateStart { .. } if self.followed.is_none() => {
@@ -44,12 +44,14 @@ impl Machine<'_> {
         }
     }
 
-    /// Before the start there is nothing to save, and so no need to wait long.
+    /// How long to wait for the master to answer a request to stop. Before the application starts there is nothing to
+    /// save, so the wait is short.
     pub(super) fn asking_time(&self) -> Duration {
         Duration::from_secs(if self.start.is_some() { 30 } else { 5 })
     }
 
-    /// The last resort, as on a node that takes no new containers.
+    /// Stops the master by removing its workers. This is the last resort, as when the master's node accepts no new
+    /// container and so no stopper.
     pub(super) fn dismiss_workers(&mut self) {
         if self.record.gathers() {
             let warning = "the master has not heard the request to stop, so its workers are being removed, and with \

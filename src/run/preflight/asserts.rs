@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-/// A comment, a string, or the keyword, which Python allows nowhere but at the start of a statement.
+/// Matches a comment, a string or the keyword `assert`. Python allows that keyword only at the start of a statement.
 static TOKEN: LazyLock<Regex> = LazyLock::new(|| {
     let strings = r#""""(?:\\.|[^\\])*?"""|'''(?:\\.|[^\\])*?'''|"(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*'"#;
     Regex::new(&format!(r"(?s)#[^\n]*|{strings}|\bassert\b")).expect("it is valid")

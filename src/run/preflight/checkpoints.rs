@@ -1,7 +1,7 @@
 //! COMPSs matches checkpoints to tasks by their number alone, so it reuses them whatever has changed.
 //!
-//! A run's results therefore get a file in the checkpoint folder that says which runs saved them. The file travels
-//! with the folder, and the next run is compared with it.
+//! So the client adds a file to the checkpoint folder in the results, which describes the runs that saved the
+//! checkpoints. The file is copied along with the folder, and the next run is compared with it.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -21,13 +21,14 @@ use crate::spellings;
 use crate::text::{self, shell_word, some_of};
 
 const FILE: &str = "runcompss-docker.json";
-/// These bound the run's record, which is a label.
+/// These three limits keep the run's record small, since it is stored in a label.
 const MOST_RUNS: usize = 4;
 const MOST_NAMES: usize = 100;
 const LONGEST_COMMAND: usize = 200;
-/// Stands for all names, where there are too many.
+/// The key of a single hash that replaces all the others when there are more than `MOST_NAMES`.
 const ALL: &str = "*";
-/// How the name of a variable or an option ends if its value is a credential, which changes no result.
+/// Matches the end of the name of a variable or an option that holds a credential. A credential does not affect the
+/// results, so it is not compared.
 const CREDENTIAL: &str =
     "(?i)(token|passw(or)?d|secret|credentials?|(api|access|private|secret)[_-]?key([_-]id)?)";
 /// The options of runcompss that choose the code.
@@ -39,7 +40,8 @@ struct SavedBy {
     saved_by: Vec<Fingerprint>,
 }
 
-/// Warns if the run will resume from the checkpoints of a different one. Returns what its results are to say.
+/// Warns if the run will resume from checkpoints that a different run saved. Returns what `mark` is to write into the
+/// results.
 pub async fn compare(
     request: &Request,
     (context, image, data): (&ContextDir, &ImageSource, &[DataRecord]),
@@ -94,9 +96,9 @@ pub async fn compare(
     Ok(Some(Checkpoints { folder: folder.to_string_lossy().into_owned(), saved_by }))
 }
 
-/// `context` is the context's folder in the results.
+/// Writes `FILE` into the checkpoint folder of the results. `context` is the context's folder in the results.
 pub fn mark(checkpoints: &Checkpoints, context: &Path) -> Result<()> {
-    // The application may have left a link there.
+    // The application may have replaced the folder with a symlink that leads out of the results.
     let (context, folder) = (context.canonicalize(), context.join(&checkpoints.folder).canonicalize());
     let Some((_, folder)) =
         context.ok().zip(folder.ok()).filter(|(top, it)| it.starts_with(top) && it.is_dir())
@@ -123,14 +125,14 @@ async fn fingerprint(
 ) -> Result<Fingerprint> {
     let options = CODE_OPTIONS.iter().filter_map(|name| Some(format!("--{name}={}", request.option(name)?)));
     let words: Vec<_> = options.chain(request.application.iter().map(|word| shell_word(word))).collect();
-    // The file may be copied into a context, and from there into an image.
+    // Mask credentials, because `FILE` may be copied into a context, and from there into an image.
     let credentials = Regex::new(&format!(r"(?<name>{CREDENTIAL}[= ])\S+|(?<scheme>://)[^/\s]+(?<at>@)"))?;
     let command = credentials.replace_all(&words.join(" "), "${name}${scheme}****${at}").into_owned();
     let (credential, build) = (Regex::new(&format!("{CREDENTIAL}$"))?, image.build());
     let services = &request.stack.services;
     let of_overrides = services.master.env_values().into_iter().chain(services.worker.env_values());
     let variables = of_overrides.chain(&request.env).filter(|(name, _)| !credential.is_match(name));
-    // A value may still be secret, and 16 bits are too few to confirm a guess of it.
+    // Any other value may be secret too, so only 16 bits of its hash are kept: too few to confirm a guess.
     let variables = variables.map(|(name, value)| (name.clone(), hash(value)[..4].to_owned())).collect();
     let rules = build.map(|build| build.rules()).unwrap_or_default();
     let files = match context.path().is_dir() {

@@ -10,7 +10,7 @@ use crate::names::{ContextDir, clean_path, relative_path};
 use crate::plan::Request;
 use crate::spellings::{self, Link};
 
-/// Each takes two mounts in every container.
+/// Each `--data` takes two mounts in every container.
 const MOST_DATA: usize = 32;
 /// A read-only mount over one of these would break the container.
 const SYSTEM_DIRS: &str =
@@ -22,11 +22,12 @@ const SYSTEM_TREES: [&str; 3] = ["/dev", "/proc", "/sys"];
 pub struct DataFlag {
     /// Absolute.
     pub source: PathBuf,
-    /// A relative one starts at the context.
+    /// The path in the containers. A relative path starts at the context.
     pub target: Option<PathBuf>,
 }
 
-/// Of two flags with one target the last counts, so that the command line overrides the project file.
+/// Decides each flag's path in the containers. If two flags have the same target the last one wins, so that the command
+/// line overrides the project file.
 pub fn place(flags: &[DataFlag], request: &Request, context: &ContextDir) -> Result<Vec<Data>> {
     let (mut placed, mut mistakes) = (Vec::<Data>::new(), Mistakes::default());
     for DataFlag { source, target } in flags {
@@ -59,7 +60,8 @@ pub fn place(flags: &[DataFlag], request: &Request, context: &ContextDir) -> Res
     mistakes.finish().map(|()| placed)
 }
 
-/// As the containers spell it. The path's own last name may be a link that leads out again.
+/// The path of `source` in the containers, if it is inside the context. Only its parent is resolved, because the last
+/// component may be a symlink that leads out of the context.
 fn in_context(source: &Path, context: &ContextDir) -> Option<PathBuf> {
     Some(context.path().join(spellings::inside(context, source.parent()?)?).join(source.file_name()?))
 }
@@ -80,7 +82,7 @@ fn obstacle(data: &Data, all: &[Data], request: &Request, context: &ContextDir) 
     {
         Some(format!("that lies inside the read-only {}", outer.target))
     } else {
-        // A single file is a link, which would be written into the mount.
+        // A single data file appears in the container as a symlink, which would be written into the override's mount.
         let clashes = |mount: &&String| {
             Path::new(mount).starts_with(target) || data.is_file && target.starts_with(mount)
         };
@@ -88,8 +90,9 @@ fn obstacle(data: &Data, all: &[Data], request: &Request, context: &ContextDir) 
     }
 }
 
-/// If the context's path has a link in it, `..` leads elsewhere in the containers than here. These links make up
-/// for that, and for `$PWD/../data` from a shell that came through a link.
+/// The symlinks to create in the containers so that paths with `..` find the data. If the context's path has a symlink
+/// in it, `..` leads to a different directory there than on this machine. The same goes for `$PWD/../data` from a shell
+/// that entered its directory through a symlink.
 pub fn other_paths(placed: &[Data], context: &ContextDir) -> Vec<Link> {
     let starts = [Some(context.path().to_owned()), spellings::shell_directory()];
     let from = |start: &PathBuf, data: &Data| {

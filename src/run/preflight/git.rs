@@ -11,11 +11,11 @@ use crate::names::ContextDir;
 use crate::plan::Git;
 use crate::results;
 
-/// A run does not wait longer for a record that it can do without.
+/// The timeout for each git command. The git state is optional, so a run does not wait long for it.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// `None` with no git, no repository or no commit. It is dirty if a tracked file of the repository has changed, or
-/// if the context has an untracked file that is neither data nor a run's results.
+/// `None` if there is no git, no repository or no commit. The state is dirty if a tracked file of the repository has
+/// changed, or if the context has an untracked file that is neither data nor a run's results.
 pub async fn state(context: &ContextDir, data: &[Data]) -> Option<Git> {
     let real = context.path().canonicalize().ok()?;
     real.ancestors().find(|above| above.join(".git").exists())?;

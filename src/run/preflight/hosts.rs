@@ -1,4 +1,5 @@
-//! The hosts in a user's own `--project` and `--resources`. The runtime waits for ever for one that is not there.
+//! Checks the hosts in a user's own `--project` and `--resources` files. The COMPSs runtime waits for ever for a host
+//! that does not exist.
 
 use anyhow::Result;
 use quick_xml::Reader;
@@ -47,7 +48,8 @@ pub fn check(request: &Request, read: impl Fn(&str) -> Option<String>, report: &
     Ok(())
 }
 
-/// Up to the first fault in the XML, which is for the runtime to report.
+/// The names of the `ComputeNode` elements. Reading stops at the first XML error, which is left for the runtime to
+/// report.
 fn compute_nodes(xml: &str) -> Vec<String> {
     let (mut reader, mut names) = (Reader::from_str(xml), Vec::new());
     loop {

@@ -1,6 +1,7 @@
 //! Checks of a run against this machine's copy of its context, before anything is made.
 //!
-//! For an image that was built earlier, that copy is taken to be what the image holds. Without one, nothing is checked.
+//! For an image that was built earlier, the local copy is assumed to match the image. Without a local copy, nothing is
+//! checked.
 
 mod asserts;
 pub mod checkpoints;

@@ -23,7 +23,7 @@ use waiter::{News, Tickets};
 
 /// Swarm's scheduler can lag behind the list of tasks, so its refusal counts only once it has stood for this long.
 const REFUSAL_TIME: Duration = Duration::from_secs(3);
-/// A run that is not placed by then has a fault that is not a lack of room.
+/// If a run's containers have no nodes after this long, the cause is something other than a lack of room.
 const PLACEMENT_TIME: Duration = Duration::from_secs(30);
 
 /// A run's tickets on a real cluster.
@@ -41,7 +41,7 @@ impl<'a> OnCluster<'a> {
         Self { session, record: record.clone(), began, is_silent: false, awaited: watch::Sender::default() }
     }
 
-    /// For a caller that does not wait, and so has nothing to show.
+    /// Leaves out the message that the run waits, for a caller that gives up instead of waiting.
     pub fn silently(self) -> Self {
         Self { is_silent: true, ..self }
     }
@@ -97,8 +97,8 @@ impl Tickets for OnCluster<'_> {
     }
 }
 
-/// Waits until each container of a run that was just deployed has a node, so that the next run counts it. False if
-/// something else has taken the room first. The watch reports every other fault.
+/// Waits until each container of a run that was just deployed has a node, so that the next run in the queue sees the
+/// room as taken. Returns false if something else took the room first. The state machine reports every other fault.
 pub async fn is_placed(session: &Session, record: &Record) -> Result<bool> {
     let (began, mut refused) = (Instant::now(), None);
     while began.elapsed() < PLACEMENT_TIME {

@@ -16,7 +16,7 @@ pub struct Standing {
     pub is_contested: bool,
 }
 
-/// The runs that have a place, each with what orders it and its newest ticket.
+/// The runs that have a place in the queue, each as its sort key and its newest ticket.
 fn waiting(tickets: &[Issued]) -> impl Iterator<Item = ((SystemTime, SystemTime, &RunId), &Issued)> {
     let mut by_run = BTreeMap::<_, Vec<_>>::new();
     tickets.iter().for_each(|it| by_run.entry(&it.run).or_default().push(it));

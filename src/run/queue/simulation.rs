@@ -25,7 +25,7 @@ const HORIZON: Time = 7_200_000;
 enum Fault {
     None,
     Killed,
-    /// For this long. Its own clock stands still meanwhile.
+    /// The client is suspended for this long. Its own clock stands still meanwhile.
     Sleeps(Time),
     Stopped,
 }
@@ -36,13 +36,13 @@ struct Client {
     workers: u32,
     deploys_for: Time,
     runs_for: Time,
-    /// Of each request, each way.
+    /// The delay of each request, in each direction.
     latency: Time,
     /// How much its estimate of the cluster's time is off.
     skew: Time,
     /// The speed of its own clock, in percent.
     rate: u64,
-    /// It comes this long after the arrival, if the run is still waiting.
+    /// A fault, and how long after joining the queue it strikes, if the run is still waiting.
     fault: (Fault, Time),
 }
 
@@ -51,14 +51,14 @@ struct Schedule {
     clients: Vec<Client>,
     /// Every other listing of the tickets is this old.
     lag: Time,
-    /// Of the stamps.
+    /// The resolution of the tickets' timestamps.
     resolution: Time,
 }
 
 #[derive(Default)]
 struct World {
     now: Cell<Time>,
-    /// Each with when it was made and when it was removed.
+    /// Each ticket, with when it was created and when it was removed.
     tickets: RefCell<Vec<(Issued, Time, Option<Time>)>>,
     /// When each worker that was placed ends.
     workers: RefCell<Vec<Time>>,
@@ -125,7 +125,7 @@ impl Link<'_> {
         self.world.workers.borrow().iter().filter(|end| **end > self.world.now.get()).count() as u32
     }
 
-    /// As `Launch::run_once` uses the queue.
+    /// Uses the queue in the same way as `Launch::run_once`.
     async fn launch(self) -> Result<()> {
         let (client, facts) = (self.client(), cluster(1));
         self.pass(client.arrives).await;
@@ -210,7 +210,8 @@ fn simulate(schedule: &Schedule) -> (World, Vec<Life>) {
         assert!(now < HORIZON, "a run never gets its turn");
         world.now.set(now);
         let is_due = life.joined.get().is_some_and(|joined| now >= joined + link.client().fault.1);
-        // A client that sleeps between its last look and its deployment is a known limit.
+        // No sleep or stop strikes while the client has a claim. A client that is suspended between its last check of
+        // the tickets and its deployment is a known limit of the queue.
         let is_claiming = world.tickets.borrow().iter().any(|(it, _, removed)| {
             it.run == link.run() && it.ticket.purpose == Purpose::Claim && removed.is_none()
         });

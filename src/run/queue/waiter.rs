@@ -1,8 +1,8 @@
 //! One client's part in the queue. The simulation runs this same code on a model of the cluster.
 //!
-//! The first run in the queue that finds room writes a claim, and then reads the tickets and the room again. It goes
-//! ahead only if nobody else has a claim. Of two that claim together at least one sees the other, so two runs never
-//! take the same room.
+//! When the first run in the queue finds room, it writes a claim, and then reads the tickets and the room again. It
+//! goes ahead only if no other run has a claim. If two runs claim at the same time, at least one sees the other's
+//! claim, so two runs never take the same room.
 
 use std::time::{Duration, SystemTime};
 
@@ -14,22 +14,22 @@ use crate::cluster::ticket::{Issued, LEASE, Purpose, Ticket};
 use crate::names::RunId;
 
 const RENEWAL: Duration = Duration::from_secs(20);
-/// The first two runs look this often, and the others more rarely the further back they are.
+/// The first two runs in the queue poll this often, and the others more rarely the further back they are.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(400);
 const LONGEST_PAUSE: Duration = Duration::from_secs(8);
-/// A ticket that has not shown in a listing for this long has been removed.
+/// If listings still lack a ticket this long after it was written, it has probably been removed.
 const LISTING_LAG: Duration = Duration::from_secs(3);
 
-/// What a waiter needs of the world.
+/// A waiter's access to the cluster, the clock and the user. The simulation has its own implementation.
 #[async_trait(?Send)]
 pub trait Tickets {
-    /// Those of every run. The listing may be out of date.
+    /// Lists the tickets of every run. The listing may be out of date.
     async fn list(&self) -> Result<Vec<Issued>>;
     async fn add(&self, ticket: Ticket) -> Result<()>;
     async fn remove(&self, serial: u32) -> Result<()>;
     /// A guess at the cluster's time.
     fn estimate(&self) -> SystemTime;
-    /// Since any fixed moment. It may stand still while this machine sleeps.
+    /// The time since any fixed moment. This clock may stand still while the client's machine is suspended.
     fn elapsed(&self) -> Duration;
     async fn sleep(&self, time: Duration);
     fn tell(&self, news: News);
@@ -39,9 +39,9 @@ pub trait Tickets {
 pub enum News {
     /// Behind that many runs.
     Behind(usize),
-    /// First, and waiting for this.
+    /// The run is first in the queue. The text says what room is lacking.
     First(String),
-    /// The client was away for too long, and the run has gone to the back.
+    /// The client did not renew its ticket in time, so the run has gone to the back of the queue.
     Lapsed,
 }
 
@@ -50,7 +50,7 @@ pub enum News {
 pub enum LeftQueue {
     /// `stop` or `prune` has removed its place.
     TakenOut,
-    /// With what it was waiting for.
+    /// `--queue-timeout` has passed. The text says what the run was waiting for.
     Overdue(String),
 }
 
@@ -71,7 +71,7 @@ pub struct Waiter<T> {
     /// The serial of the ticket that gives the run its place.
     place: u32,
     newest: Ticket,
-    /// When the cluster had the newest ticket, by `Tickets::elapsed`.
+    /// When the write of the newest ticket returned, by `Tickets::elapsed`.
     written: Duration,
     /// The newest of our tickets that a listing has shown.
     seen: Option<Issued>,
@@ -126,7 +126,8 @@ impl<T: Tickets> Waiter<T> {
                 result = &mut work => return result,
                 () = self.tickets.sleep(due) => {}
             }
-            // A claim that lapses costs at most an overcommitted engine, and the work reports a lost cluster.
+            // Carry on if the renewal fails. An expired claim at worst overcommits an engine, and `work` itself reports
+            // an unreachable cluster.
             if self.write(Purpose::Claim).await.is_err() {
                 return work.await;
             }
@@ -143,7 +144,7 @@ impl<T: Tickets> Waiter<T> {
         self.newest.purpose == Purpose::Claim
     }
 
-    /// Our tickets below that serial, but for the place.
+    /// The serials of this run's remaining tickets below `end`, except the `Place` ticket.
     fn others(&self, end: u32) -> impl Iterator<Item = u32> {
         (self.oldest..end).filter(|serial| *serial != self.place)
     }
@@ -180,7 +181,8 @@ impl<T: Tickets> Waiter<T> {
         }
     }
 
-    /// A listing that shows our newest ticket also shows all that were made before it. Returns that ticket too.
+    /// Lists the tickets until a listing shows this run's newest ticket. Such a listing also shows every ticket created
+    /// before that one. Returns the listing and that ticket.
     async fn fresh_listing(&mut self) -> Result<(Vec<Issued>, Issued)> {
         loop {
             let tickets = self.tickets.list().await?;
@@ -189,7 +191,7 @@ impl<T: Tickets> Waiter<T> {
             {
                 return Ok((tickets, newest));
             }
-            // The listing is old, or the ticket has been removed. A new ticket tells which.
+            // Either the listing is stale or the ticket has been removed. Writing a new ticket shows which.
             match self.tickets.elapsed() >= self.written + LISTING_LAG {
                 true => self.write(Purpose::Renewal).await?,
                 false => self.tickets.sleep(SHORTEST_PAUSE).await,

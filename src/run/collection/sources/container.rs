@@ -16,9 +16,9 @@ use crate::transfer::Part;
 pub struct FromContainer<'a> {
     pub container: EndedMaster<'a>,
     pub record: &'a Record,
-    /// The runtime's. `None` for a keeper, which has only what the master gathered.
+    /// The COMPSs runtime's log directory. `None` for a keeper, which has only what the master gathered.
     pub log_dir: Option<&'a str>,
-    /// Set if that is so, and the master had not even listed its context.
+    /// Set if the source is a keeper, and the master had not even saved the manifest of its context.
     pub lacks_context: bool,
 }
 

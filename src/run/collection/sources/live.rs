@@ -22,7 +22,7 @@ pub struct FromLiveRun<'a> {
     master: &'a Master<'a>,
     destination: &'a Destination,
     report: &'a Report,
-    /// The first worker that answers lists the volumes that all share.
+    /// Whether a worker has already listed the volumes that all workers share. Only the first to answer lists them.
     has_shared_volumes: bool,
     absent: Vec<String>,
     /// The files that were being written as they were read.

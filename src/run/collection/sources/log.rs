@@ -1,5 +1,5 @@
-//! From a master on another node, through its log. The log ends with the input that did not change, and is read that
-//! far only if this machine lacks some of it.
+//! Reads the files of a master on another node from its log. The unchanged input files come last in the log, and are
+//! read only if this machine lacks some of them.
 
 use std::fs::File;
 use std::io::BufReader;
@@ -23,7 +23,7 @@ use crate::run::collection::Shared;
 use crate::run::log::{Follower, Item, Spools};
 use crate::transfer::Part;
 
-/// After this long with no line, we ask what has become of the master.
+/// After this long without a log line, the client polls to see whether the master is still there.
 const QUIET: Duration = Duration::from_secs(3);
 
 pub struct FromLog<'a, 'b> {
@@ -39,7 +39,7 @@ impl FromLog<'_, '_> {
         Ok(self.spools.archive(channel)?.map(|file| BufReader::new(GzDecoder::new(file))))
     }
 
-    /// False if the master ended before it had sent all.
+    /// Reads the log to its end. Returns false if the master ended before it had sent everything.
     async fn read_rest(&mut self) -> Result<bool> {
         let Some(follower) = self.rest.take() else { return Ok(true) };
         let (mut heard, mut is_last_read) = (Instant::now(), false);
@@ -93,7 +93,8 @@ impl Route for FromLog<'_, '_> {
         assembly: &Shared<Assembly>,
     ) -> Result<()> {
         if part == Part::Context && !self.read_rest().await? {
-            // The assembly names the files that are missing, if it knows of them.
+            // With a manifest, the assembly reports the missing files by name. Without one it cannot, so this is an
+            // error.
             ensure!(wanted.is_some(), "the master ended before it had sent its files");
             return Ok(());
         }

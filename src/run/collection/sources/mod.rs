@@ -1,5 +1,5 @@
-//! The routes by which a run's files reach an assembly. Each says what the containers have, and then sends what
-//! this machine lacks.
+//! The routes by which a run's files reach the `Assembly` that builds the results folder. Each route lists what the
+//! containers have, and then transfers the files that this machine lacks.
 
 mod container;
 mod live;
@@ -19,13 +19,14 @@ use crate::legacy;
 use crate::results::{Assembly, Remarks, Wanted};
 use crate::transfer::Part;
 
-/// The parts of a run that has ended. The workers' come whole, with the master's manifest.
+/// The parts to ask for once a run has ended. The workers' changes need no request of their own: they arrive in full
+/// with the master's manifest.
 pub const MASTERS_PARTS: [Part; 2] = [Part::Context, Part::Logs];
 
 pub trait Route {
     /// Adds the part's manifest, if it has one, and whatever comes with it. False if there is no such part.
     async fn list(&mut self, part: Part, assembly: &Shared<Assembly>) -> Result<bool>;
-    /// Adds those files, or with `None` all of the part.
+    /// Adds the `wanted` files to the assembly, or with `None` all files of the part.
     async fn send(
         &mut self,
         part: Part,

@@ -1,4 +1,4 @@
-//! `monitor`: a run's page, live. The run's logs are asked for only while a browser looks.
+//! `monitor`: serves a live HTML report of a run. The runtime's logs are fetched only when a browser requests the page.
 
 mod server;
 
@@ -23,23 +23,25 @@ use crate::run::live_master::Master;
 use crate::run::machine::{Goal, Problem, Results, Verdict};
 use crate::run::{Outcome, Session};
 
-/// A look costs the manager three requests, and the watch costs one every two seconds.
+/// The shortest time between updates of the page. An update costs the manager three requests, on top of the state
+/// machine's poll every two seconds.
 const LEAST_PAUSE: Duration = Duration::from_secs(6);
 const BEHIND: &str = "The run's last logs were gone, so the tasks, graphs and log below are from before its end. \
                       debug/report.html in its results is whole.";
 const LOOK_TIME: Duration = Duration::from_secs(60);
 
-/// A folder like the results, with only what the page reads.
+/// A temporary folder that is laid out like the results, with only the files that the page is rendered from.
 struct Mirror<'a> {
     master: Master<'a>,
     folder: tempfile::TempDir,
-    /// Of the last look, by the master's clock.
+    /// The time of the last update, by the master's clock.
     since: i64,
     /// Whether the run ended, and was removed before its last logs could be read.
     is_behind: bool,
 }
 
-/// The runtime's own folder has the application's name, and the end of its log comes from elsewhere.
+/// Where a log file goes in the mirror. Of the folders above the file, only `monitor` or `jobs` is kept. The runtime's
+/// own folder, which is named after the application, is left out.
 fn place_in(logs: &Path, path: &Path) -> Option<PathBuf> {
     let folder = path.parent()?.file_name().filter(|name| *name == "monitor" || *name == "jobs");
     Some(logs.join(folder.unwrap_or_default()).join(path.file_name()?))
@@ -60,7 +62,8 @@ impl Mirror<'_> {
         Ok(())
     }
 
-    /// A master that has ended takes no visit, and another client may be removing it.
+    /// Reads the final logs through the archive API, since a master that has ended serves no exec request. They go to a
+    /// fresh folder first, because another client may be removing the master.
     async fn update_at_end(&self, session: &Session, log_dir: &str) -> Result<()> {
         let fresh = Shared::new(tempfile::tempdir_in(self.folder.path())?);
         let master = EndedMaster::open(&session.cluster.engine, &self.master.container).await?;
@@ -75,7 +78,7 @@ impl Mirror<'_> {
         Ok(std::fs::rename(fresh.into_inner()?.path(), logs)?)
     }
 
-    /// With a verdict, the last page.
+    /// Renders the page. With a verdict it is the final page, which does not reload itself.
     fn render(&self, driver: &mut Driver<'_>, record: &Record, verdict: Option<&Verdict>) -> Result<Bytes> {
         let folder = self.folder.path();
         driver.collection.as_mut().map(|collection| collection.write_output(folder)).transpose()?;
@@ -125,7 +128,7 @@ impl Session {
         let (mut page, mut due) = (Bytes::new(), Instant::now());
         let outcome = loop {
             match end {
-                // The watch has given up, which says nothing of the run.
+                // The state machine has given up following the run, which does not mean that the run has ended.
                 Some((outcome, Results::OnCluster)) => return Ok(outcome),
                 Some((outcome, _)) => break outcome,
                 None => {}
@@ -135,7 +138,8 @@ impl Session {
                 Some(browser) = requests.recv() => {
                     if Instant::now() >= due {
                         let began = Instant::now();
-                        // The page is a little behind then. If the run is over, the watch will say so.
+                        // After a failure the page is just a little out of date. If the run is over, the state machine
+                        // will report that.
                         if let Ok(Err(error)) = tokio::time::timeout(LOOK_TIME, mirror.update()).await {
                             tracing::debug!(%error, "the logs could not be read");
                         }

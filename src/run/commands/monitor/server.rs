@@ -16,7 +16,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::error::Hinted;
 
-/// Each is a browser that waits for the page.
+/// Each item is a browser's request: the channel on which to send it the page.
 pub type Requests = mpsc::Receiver<oneshot::Sender<Bytes>>;
 
 /// Returns the page's address. Port 0 is any free one.
@@ -31,7 +31,7 @@ pub async fn listen(port: u16) -> Result<(String, Requests)> {
     SystemRandom::new().fill(&mut token).ok().context("the system gives no random numbers")?;
     let path = format!("/{}/", hex::encode(token));
     let address = format!("http://{}{path}", listener.local_addr()?);
-    // Hashes compare in constant time.
+    // The secret path is compared as a hash, because `blake3::Hash` compares in constant time.
     let (secret, (sender, requests)) = (blake3::hash(path.as_bytes()), mpsc::channel(16));
     tokio::spawn(async move {
         loop {

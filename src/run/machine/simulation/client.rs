@@ -24,11 +24,11 @@ pub struct Client<'a> {
     machine: Machine<'a>,
     began: u64,
     inbox: Vec<(u64, Due)>,
-    /// The next line of the log, once it is followed.
+    /// The index of the next log line to read, once the log is followed.
     cursor: Option<usize>,
     followed: Handle,
     decoder: Decoder,
-    /// Where the log ended when it was asked for to its end.
+    /// The length of the log when the machine asked to catch up.
     catching_up_to: Option<usize>,
     asleep_until: u64,
     stalled_until: u64,
@@ -87,7 +87,8 @@ impl<'a> Client<'a> {
         }
     }
 
-    /// The time up to which the client could know the cluster when the run was called off.
+    /// If the run was called off: the latest time at which the client could know the cluster's state by then. Stale
+    /// polls make that earlier.
     pub fn knew_until(&self) -> Option<u64> {
         let called_off = self.called_off?;
         let lagging =
@@ -109,7 +110,7 @@ impl<'a> Client<'a> {
         self.machine.wake_at().map(|time| self.began + time.as_micros().div_ceil(1000) as u64)
     }
 
-    /// When it next has something to do.
+    /// When the client next has something to do.
     pub fn due(&self, cluster: &Cluster<'_>) -> Option<u64> {
         let times =
             self.inbox.iter().map(|(time, _)| *time).chain(self.log_time(cluster)).chain(self.timer());
@@ -151,7 +152,7 @@ impl<'a> Client<'a> {
         Some(Item::Frame(Timestamp::UNIX_EPOCH, frame))
     }
 
-    /// `None` while it waits.
+    /// `None` while the collection has to wait.
     fn collect(&mut self, source: &Source, cluster: &Cluster<'_>) -> Option<Event> {
         let failed = |remains| Some(Event::NotCollected(Problem::new("it failed"), remains));
         self.has_files = match source {

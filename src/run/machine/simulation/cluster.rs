@@ -1,5 +1,5 @@
-//! A model of one run on a cluster. The master in it is the agent's own machine; what is modelled is what that
-//! machine's driver would meet: the engine, the workers, the application and the disk.
+//! A model of one run on a cluster. Its master is the agent's real state machine. Only that machine's surroundings are
+//! modelled: the engine, the workers, the application and the disk.
 
 use std::time::Duration;
 
@@ -18,7 +18,7 @@ const SHUTDOWN_TIME: u64 = 10_000;
 pub enum Step {
     StartMaster,
     StartWorker(usize),
-    /// These name a worker's container, which is also its link.
+    /// In these three steps, the `Link` is also the index of the worker's container.
     Join(Link),
     TakeUp(Link),
     ListChanges(Link),
@@ -33,7 +33,7 @@ pub enum Step {
     Report(i64),
 }
 
-/// One life of a worker.
+/// One container of a worker. Each restart or replacement adds another.
 #[derive(Default)]
 struct Container {
     worker: usize,
@@ -50,7 +50,7 @@ pub struct Cluster<'a> {
     pub now: u64,
     pub agenda: Vec<(u64, Step)>,
     master: Member,
-    /// While it runs, with the time of its start.
+    /// The master's state machine while the master runs, with the time of its start.
     agent: Option<(Machine<'a>, u64)>,
     wake_at: u64,
     workers: Vec<Member>,
@@ -66,7 +66,7 @@ pub struct Cluster<'a> {
     pub log: Vec<String>,
     pub output: Vec<u8>,
     pub started: Option<u64>,
-    /// If the application came to its own end.
+    /// The application's exit code, if it ended by itself.
     pub own_code: Option<u8>,
     pub is_marked_stopped: bool,
     pub are_workers_removed: bool,
@@ -138,7 +138,8 @@ impl<'a> Cluster<'a> {
         self.master.state == State::NodeDown
     }
 
-    /// A master that is killed takes the workers' files with it, as the manual says.
+    /// Whether a worker still holds the only copy of some files. False if the master was killed without notice: the
+    /// workers' files are then lost, as the manual says.
     pub fn has_stranded_files(&self) -> bool {
         let has_had_notice = self.log.iter().any(|line| line.contains("exit") || line.contains("evicted"));
         has_had_notice && !self.are_workers_removed && self.containers.iter().any(|it| it.has_only_copy)
@@ -318,7 +319,7 @@ impl<'a> Cluster<'a> {
         }
     }
 
-    /// The workers follow it.
+    /// Ends the master. The workers then exit too.
     fn end_master(&mut self, code: i64) {
         (self.agent, self.is_application_running) = (None, false);
         self.after(if self.schedule.place == Place::Plain { 0 } else { 1_500 }, Step::Report(code));
@@ -327,7 +328,7 @@ impl<'a> Cluster<'a> {
         }
     }
 
-    /// The master learns of it after `silence`.
+    /// Ends a worker's container. The master notices after `silence` milliseconds.
     fn end_worker(&mut self, link: Link, state: State, silence: u64) {
         let container = &mut self.containers[link as usize];
         if !std::mem::take(&mut container.is_running) {

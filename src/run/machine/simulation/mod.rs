@@ -1,5 +1,5 @@
-//! Drives the client's machine against the master's, on a model of a cluster, through seeded faults, and checks `rules.rs`.
-//! `SIMULATION_SEED` and `SIMULATION_SCHEDULES` try others, and more.
+//! Runs the client's state machine against the master's, on a model of a cluster with seeded faults, and checks the
+//! rules in `rules.rs`. Set `SIMULATION_SEED` to try other schedules, and `SIMULATION_SCHEDULES` to try more.
 
 mod client;
 mod cluster;
@@ -16,7 +16,7 @@ use client::Client;
 use cluster::{Cluster, REPLACEMENTS};
 use schedule::{Fault, Place, START_TIMEOUT, Schedule, schedule};
 
-/// Longer than every wait and every fault, one after the other.
+/// The limit on simulated time, in milliseconds. It is longer than all waits and faults put end to end.
 const HORIZON: u64 = 1_500_000;
 const MOST_STEPS: usize = 20_000;
 

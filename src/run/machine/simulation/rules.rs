@@ -51,7 +51,8 @@ pub fn check(
     )
 }
 
-/// So that the rules cannot be kept by giving up.
+/// A run without harmful faults must end as its application did. Otherwise a client could satisfy `check` by always
+/// giving up.
 pub fn check_undisturbed(schedule: &Schedule, ending: &Ending) -> Result<(), &'static str> {
     let is_undisturbed =
         schedule.faults.iter().all(|(_, fault)| fault.is_harmless()) && schedule.pull_time < 10_000;

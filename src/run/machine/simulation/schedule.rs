@@ -17,9 +17,10 @@ pub enum Place {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Fault {
     KillWorker(usize),
-    /// It stays without a process until the runtime starts one.
+    /// The kernel kills the runtime's process on that worker for lack of memory. The worker has none until the runtime
+    /// starts another.
     StarveWorker(usize),
-    /// The runtime cannot start its process there any more.
+    /// The runtime can no longer start its process on that worker.
     RuntimeGivesUp(usize),
     WorkersNodeDown(usize),
     /// From now on no container can be placed.
@@ -28,7 +29,7 @@ pub enum Fault {
     MastersDiskFull(u64),
     KillMaster,
     DrainMaster,
-    /// Its dockerd, which removes the master's container.
+    /// The manager's dockerd restarts, which removes the master's container.
     RestartManager,
     MastersNodeDown,
     RemoveMaster,
@@ -47,7 +48,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    /// Whether the run must end as if it had not happened, however long that takes.
+    /// Whether the run must end as if the fault had not happened, even if it ends later.
     pub fn is_harmless(self) -> bool {
         matches!(self, Self::StalePolls | Self::SlowPoll(_) | Self::ReplayLog)
             || matches!(self, Self::StallLog(time) | Self::Sleep(time) if time < 90_000)

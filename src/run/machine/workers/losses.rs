@@ -1,4 +1,4 @@
-//! Each time that a worker was lost. The log says when, and a later poll says where and why.
+//! Tracks each loss of a worker. The log says when it happened, and a later poll says where and why.
 
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use crate::run::machine::{Message, Time, reasons};
 pub const REASON_TIME: Duration = Duration::from_secs(4);
 pub const FILES_ARE_GONE: &str = "any files that its tasks wrote in the context are gone";
 
-/// As `run.json` has it.
+/// One loss of a worker, as `run.json` records it.
 #[derive(Debug, Clone, Serialize)]
 pub struct Loss {
     pub worker: String,
@@ -22,11 +22,11 @@ pub struct Loss {
     pub returned_on: Option<String>,
 }
 
-/// One container's turn under a worker's name, as the log knows it.
+/// One of the containers that have served under a worker's name, as the log identifies it.
 #[derive(Debug, Clone)]
 pub struct Turn {
     pub task: Option<String>,
-    /// When we learned of its end, or of its beginning if it is a replacement.
+    /// When the client learned that this container was lost or, for a replacement, that it had joined.
     pub seen: Time,
 }
 
@@ -38,12 +38,12 @@ pub enum Files {
     InContainer,
 }
 
-/// A loss, on its way to being told.
+/// A worker's loss and any return, with what has been reported of them so far.
 pub struct Absence {
     pub worker: String,
     pub lost: Turn,
     files: Files,
-    /// Where the log itself gives the reason.
+    /// The reason for the loss, if the log itself gives it.
     pub logged_reason: Option<&'static str>,
     pub replacement: Option<Turn>,
     /// What the user has been told.
@@ -59,7 +59,7 @@ impl Absence {
         self.told.as_ref().is_none_or(|loss| loss.returned != self.replacement.is_some())
     }
 
-    /// What a poll of that time lets us tell.
+    /// The messages about this loss or return that are not yet reported, and that the poll made at `asked` can explain.
     pub fn take_news(&mut self, member: Option<&Member>, asked: Time, record: &Record) -> Vec<Message> {
         let mut news = Vec::new();
         let place =

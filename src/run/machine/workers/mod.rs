@@ -16,7 +16,7 @@ use crate::plan::Record;
 use crate::protocol::worker_number;
 use losses::{Absence, FILES_ARE_GONE, Files, Turn};
 
-/// A worker as the master sees it. One that has never been ready has none.
+/// The state of a worker's connection to the master. A worker that has never been ready has no `Link`.
 #[derive(Debug, PartialEq)]
 enum Link {
     Up {
@@ -27,23 +27,24 @@ enum Link {
     Restarted {
         at: Time,
     },
-    /// The runtime has given up on it.
+    /// The COMPSs runtime could not start its process on the worker, and has given up on it.
     Refused,
 }
 
 pub struct Workers<'a> {
     record: &'a Record,
-    /// As last seen, with the master. One that is no longer listed stays here as `Removed`.
+    /// The workers and the master, as the last poll showed them. A member that is no longer listed stays here as
+    /// `Removed`.
     members: BTreeMap<String, Member>,
-    /// When that poll was asked for.
+    /// When the last poll was requested.
     polled: Time,
     unplaceable_since: Option<Time>,
     links: BTreeMap<String, Link>,
-    /// Those that the master has begun to send the context to.
+    /// The workers to which the master has begun to send the context.
     receiving: BTreeSet<String>,
-    /// Those whose runtime process was killed for lack of memory, and is not back.
+    /// The workers whose runtime process was killed for lack of memory, and has not been started again.
     idle: BTreeSet<String>,
-    /// Those that came after the start, and on which the runtime has since started its process.
+    /// The workers that joined after the application started, and on which the runtime has since started its process.
     taken_up: BTreeSet<String>,
     out_of_memory: BTreeSet<String>,
     absences: Vec<Absence>,
@@ -65,7 +66,7 @@ impl<'a> Workers<'a> {
         }
     }
 
-    /// False for a poll that a later one has overtaken.
+    /// Records a poll. Returns false, and ignores the poll, if a later one has already been recorded.
     pub(super) fn update(&mut self, asked: Time, poll: Vec<Member>) -> bool {
         if asked < self.polled {
             return false;
@@ -79,7 +80,7 @@ impl<'a> Workers<'a> {
         true
     }
 
-    /// In order, with those that `scale` has added. A worker that the master turned away leaves a gap.
+    /// The workers' numbers in order, including those added by `scale`. A worker that the master rejected leaves a gap.
     pub fn numbers(&self) -> BTreeSet<u32> {
         (1..=self.record.workers).chain(self.links.keys().filter_map(|name| worker_number(name))).collect()
     }
@@ -93,7 +94,8 @@ impl<'a> Workers<'a> {
         self.record.workers + added.count() as u32
     }
 
-    /// For a worker that came after the start: whether the runtime has started its process there, or why it never will.
+    /// For a worker that came after the start: `Ok` once the runtime has started its process there, `Err` with the
+    /// reason if it will not, and `None` while that is unknown.
     pub fn take_up(&self, name: &str) -> Option<Result<(), String>> {
         let member = self.members.get(name);
         match member.map(|member| &member.state) {
@@ -104,7 +106,7 @@ impl<'a> Workers<'a> {
             Some(State::Unplaceable(why)) if self.is_stuck() => {
                 Some(Err(format!("Swarm has no place for it yet: {why}")))
             }
-            // The log has the reason for one that the master has turned away.
+            // A worker that the master has rejected exits 0, and the log gives the reason.
             Some(State::Ended { code: Some(0), .. }) => None,
             Some(state) if self.is_gone(name) => {
                 reasons::of_state(state, self.record).map(|it| Err(it.message))
@@ -142,7 +144,8 @@ impl<'a> Workers<'a> {
         self.members.get(name).map_or(name.to_owned(), reasons::who)
     }
 
-    /// As `who`, for the container that has the worker's files. Swarm may have put an empty one in its place.
+    /// Like `who`, but names the container that has the worker's files. Swarm may have replaced that container with an
+    /// empty one.
     pub(super) fn holder(&self, name: &str) -> String {
         self.last_linked(name).map_or_else(|| self.who(name), reasons::who)
     }
@@ -159,7 +162,7 @@ impl<'a> Workers<'a> {
         &self.out_of_memory
     }
 
-    /// Those that never came, or whose container was lost at some time.
+    /// The workers that never joined, or whose container was lost at some time.
     pub fn absent(&self) -> BTreeSet<String> {
         let lost = self.absences.iter().filter(|it| it.logged_reason.is_none()).map(|it| it.worker.clone());
         let has_come = |name: &String| match self.links.get(name) {
@@ -177,7 +180,7 @@ impl<'a> Workers<'a> {
         self.receiving.insert(worker);
     }
 
-    /// Whether this is the worker's first time.
+    /// Records that a worker has joined. Returns true if it had never joined before.
     pub(super) fn set_linked(&mut self, worker: &str, task: Option<String>, now: Time) -> bool {
         if let Some(absence) = self.absences.iter_mut().rfind(|absence| absence.worker == worker) {
             absence.replacement.get_or_insert(Turn { task: task.clone(), seen: now });
@@ -185,14 +188,16 @@ impl<'a> Workers<'a> {
         self.links.insert(worker.to_owned(), Link::Up { task }).is_none()
     }
 
-    /// Returns a warning for one that counts as lost already, and whose files were safe until now.
+    /// Records that a worker's connection has closed. Returns a warning if the runtime had already given up on that
+    /// worker: its loss is recorded already, but its files were safe until now.
     pub(super) fn set_lost(&mut self, worker: &str, now: Time) -> Option<Message> {
         self.lose(worker, now, Files::Gone, None);
         (self.links.get(worker) == Some(&Link::Refused))
             .then(|| Message::Warning(format!("{} has stopped; {FILES_ARE_GONE}", self.holder(worker))))
     }
 
-    /// The master could not gather its files. That is a loss, unless its container runs or has ended well.
+    /// Records that the master could not gather a worker's files. The worker counts as lost, unless its container is
+    /// running or has exited 0.
     pub(super) fn set_uncollected(&mut self, worker: &str, now: Time) {
         let has_failed =
             |it: &Member| !matches!(it.state, State::Running | State::Ended { code: Some(0), .. });
@@ -222,12 +227,13 @@ impl<'a> Workers<'a> {
         };
     }
 
-    /// Whether this is the first time for that container.
+    /// Records a kill for lack of memory. Returns true if it is the first under that container name.
     pub(super) fn set_out_of_memory(&mut self, name: &str) -> bool {
         self.out_of_memory.insert(name.to_owned())
     }
 
-    /// Swarm notices a dead node sooner than the master's links do.
+    /// Counts the workers on dead nodes as lost. Swarm notices a dead node before the master's connections to it time
+    /// out.
     pub(super) fn note_dead_nodes(&mut self) {
         let is_down = |(name, link): &(&String, &Link)| {
             let (Link::Up { task }, Some(member)) = (link, self.members.get(*name)) else { return false };
@@ -237,12 +243,12 @@ impl<'a> Workers<'a> {
         dead.iter().for_each(|name| self.lose(name, self.polled, Files::Gone, None));
     }
 
-    /// Workers that were removed in order to stop the run are not lost.
+    /// Forgets the losses not yet reported: workers that were removed in order to stop the run do not count as lost.
     pub(super) fn excuse_removals(&mut self) {
         self.absences.retain(|absence| absence.told.is_some());
     }
 
-    /// Whether a loss or a return waits for a poll.
+    /// Whether a worker's loss or return still needs a poll before it can be reported.
     pub(super) fn has_news(&self) -> bool {
         self.absences.iter().any(Absence::has_news)
     }
@@ -252,7 +258,8 @@ impl<'a> Workers<'a> {
         self.absences.iter_mut().flat_map(tell).collect()
     }
 
-    /// The plain containers that are ours to start again. An engine does not, after `docker kill`.
+    /// The ids of the plain containers that the client must start again. The engine does not restart a container after
+    /// `docker kill`.
     pub(super) fn take_restarts(&mut self) -> Vec<String> {
         let due = |name: &&String| self.links[*name] == Link::Down && !self.has_news_of(name);
         let restart = |name: &String| {
@@ -309,7 +316,7 @@ impl<'a> Workers<'a> {
         self.take_news();
     }
 
-    /// For each worker that was lost, why it was the last time.
+    /// For each worker that was lost, the reason for its latest loss.
     pub(super) fn last_reasons(&self) -> impl Iterator<Item = String> {
         let last: BTreeMap<_, _> = self.losses().map(|loss| (&loss.worker, loss)).collect();
         last.into_values().map(|Loss { worker, node, reason, .. }| match node {

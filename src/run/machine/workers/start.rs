@@ -1,4 +1,4 @@
-//! How far the workers are from the start, and whether they will get there.
+//! Which containers the application's start is waiting for, and whether the start can still succeed.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -9,17 +9,18 @@ use crate::plan::worker_names;
 use crate::run::machine::{Problem, reasons};
 use crate::text::some_of;
 
-/// The scheduler's "no suitable node" may be about tasks that are just being removed.
+/// How long "no suitable node" must last before it counts. The scheduler may still be counting tasks that are being
+/// removed.
 const PLACEMENT_TIME: Duration = Duration::from_secs(4);
 
 /// What a container that is not ready is doing. A later variant says more about why a start is slow.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum StartStep {
-    /// It is being placed, pulled or created.
+    /// The container is being placed, pulled or created.
     NoContainer,
-    /// It runs, and the master has not heard from it.
+    /// The container runs, but the master has not heard from it.
     Joining,
-    /// It is fetching the context and the data.
+    /// The container is fetching the context and the data.
     Receiving,
 }
 
@@ -32,7 +33,7 @@ impl Workers<'_> {
                     "reserve less in the override, or wait for other runs to end (`runcompss-docker ps`)",
                 ))
             }
-            // A worker that exits 0 is following its master, whose own reason is the one to give.
+            // A worker exits 0 only because its master has ended, so the master's reason is the one to report.
             State::Ended { code: Some(0), .. } => None,
             _ if member.is_master() || !self.is_gone(&member.name) => None,
             _ => reasons::failure(member, "did not start", self.record),
