@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 use super::container::Container;
 use crate::protocol::usage::Sample;
 
-/// Between two readings. A shorter peak can be missed.
+/// The time between two readings. A memory peak that is shorter than this can be missed.
 pub const PERIOD: Duration = Duration::from_millis(250);
 const STRETCH: Duration = Duration::from_secs(2);
-/// The lines of `memory.stat` that count toward a kill. The rest is cache, which the kernel drops first. Files in a
-/// tmpfs, such as /dev/shm, are among the anonymous pages.
+/// The lines of `memory.stat` that count toward an OOM kill. The rest is cache, which the kernel drops first. Files in
+/// a tmpfs, such as /dev/shm, are counted among the anonymous pages.
 const HELD_V1: [&str; 3] = ["total_active_anon", "total_inactive_anon", "total_unevictable"];
 const HELD_V2: [&str; 7] = [
     "active_anon",
@@ -74,11 +74,11 @@ impl Cgroup {
 
 pub struct Meter {
     cgroup: Cgroup,
-    /// These three are of the stretch that is being measured.
+    /// `began`, `cpu_time_before` and `memory` describe the interval that is being measured.
     began: Instant,
     cpu_time_before: u64,
     memory: u64,
-    /// The most memory in any earlier stretch.
+    /// The highest memory use in any earlier interval.
     peak: u64,
 }
 
@@ -90,7 +90,8 @@ impl Meter {
         Some(Self { cgroup, began: container.began, cpu_time_before: 0, memory: 0, peak: 0 })
     }
 
-    /// Call it every `PERIOD`. A stretch ends early if memory has grown, since a kill may be near.
+    /// Call this every `PERIOD`. Returns a sample when an interval ends. An interval ends early at a new memory peak,
+    /// since an OOM kill may be near.
     pub fn read(&mut self, is_last: bool) -> Option<Sample> {
         self.memory = self.memory.max(self.cgroup.memory()?);
         if !is_last && self.began.elapsed() < STRETCH && !is_new_peak(self.memory, self.peak) {
@@ -106,7 +107,7 @@ impl Meter {
     }
 }
 
-/// Whether it is far enough above the earlier peak to be told at once. That can happen about 200 times at most.
+/// Whether `memory` is far enough above the earlier peak to be reported at once. That happens about 200 times at most.
 pub fn is_new_peak(memory: u64, peak: u64) -> bool {
     memory > peak + (peak / 25).max(16 << 20)
 }

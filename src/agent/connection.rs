@@ -1,4 +1,4 @@
-//! An encrypted TCP connection between two agents, which only the run's key opens.
+//! An encrypted TCP connection between two agents. Both ends must have the run's key.
 //!
 //! The handshake is Noise's `NNpsk0`. It takes less than a millisecond, so each request has a connection of its own
 //! and nothing is multiplexed.
@@ -23,7 +23,7 @@ use crate::protocol::{KEY_FILE, LINK_SILENCE, wire};
 const PATTERN: &str = "Noise_NNpsk0_25519_ChaChaPoly_SHA256";
 const LONGEST_RECORD: usize = u16::MAX as usize;
 const TAG: usize = 16;
-/// For the handshake and the request, on a node that may be very busy.
+/// The timeout for the handshake and the request. It is long because a node may be very busy.
 const GREETING_TIME: Duration = Duration::from_secs(30);
 const PROBE_PAUSE: Duration = Duration::from_secs(10);
 pub const CONNECT_TIME: Duration = Duration::from_secs(20);
@@ -144,7 +144,7 @@ pub fn listen(listener: TcpListener, key: Key, serve: impl Fn(Connection, Reques
     });
 }
 
-/// Pauses after an error such as too many open files, which may pass.
+/// Yields each incoming connection. Pauses after an error, such as too many open files, which may be temporary.
 pub fn accept_all(listener: &TcpListener) -> impl Iterator<Item = TcpStream> {
     listener
         .incoming()
@@ -161,7 +161,7 @@ impl Sender {
         Ok(sockopt::set_tcp_user_timeout(&*self.stream, patience.as_millis() as u32)?)
     }
 
-    /// Also ends a read that is under way.
+    /// Shuts the connection down in both directions, which also interrupts a read that is under way.
     pub fn close(&self) {
         _ = self.stream.shutdown(Shutdown::Both);
     }
@@ -205,7 +205,8 @@ impl Receiver {
     }
 }
 
-/// The end of the connection is an error, since anybody on the way can cause it. What is sent says where it ends.
+/// The end of the connection is an error instead of an EOF, since anybody on the network path can cause it. The data
+/// that is sent must mark its own end.
 impl Read for Receiver {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.unread.position() == self.unread.get_ref().len() as u64 {

@@ -76,7 +76,7 @@ impl Container {
             );
         }
         for (path, target) in &settings.links {
-            _ = add_link(&layout.at(path), target.as_ref()); // what the image has there stays
+            _ = add_link(&layout.at(path), target.as_ref()); // an existing path in the image is kept
         }
         if fs::copy(layout.given(ASSERTS_FILE), layout.state(ASSERTS_FILE)).is_ok() {
             fs::set_permissions(layout.state(ASSERTS_FILE), fs::Permissions::from_mode(0o755))?;
@@ -115,7 +115,8 @@ impl Container {
             .get_or_init(|| self.environment.for_login(&self.layout, &self.bash, &self.processes))
     }
 
-    /// Once the set-up, the packages and the context are in place, since they may bring what the base lacks.
+    /// Call this once the set-up, the packages and the context are in place, since they may add what the base image
+    /// lacks.
     pub fn finish_set_up(&self) -> Result<(), Failure> {
         self.check_image()?;
         let installed = ssh::install(&self.layout).context("cannot set ssh up");
@@ -160,8 +161,9 @@ pub fn add_link(path: &Path, target: &Path) -> io::Result<()> {
     symlink(target, path)
 }
 
-/// Some engines allow 2^30 open files, and Java 8 aborts as it makes a table for them all. Others start at 1,024.
-/// A limit in the service would fail on a node that allows less, so it is set here.
+/// Chooses the limit on open files. Some engines allow 2^30, and Java 8 aborts when it allocates a table of that size.
+/// Other engines start at 1,024. A limit in the service's spec would fail on a node that allows less, so the agent sets
+/// the limit itself.
 fn open_files(allowed: Option<u64>) -> Rlimit {
     let maximum = allowed.unwrap_or(u64::MAX).min(MOST_OPEN_FILES);
     Rlimit { current: Some(maximum.min(USUAL_OPEN_FILES)), maximum: Some(maximum) }

@@ -1,7 +1,8 @@
 //! The addresses of the run's own containers.
 //!
-//! A static program cannot use the image's resolver, which loads libraries. Nor would that suit us: Docker passes a
-//! name that it does not know yet to outside DNS, and the resolver would wait seconds for the answer.
+//! A static program cannot use the image's resolver, which loads libraries. That resolver would also be too slow:
+//! Docker forwards a name that it does not know yet to external DNS, and the resolver would wait seconds for the
+//! answer.
 
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr, UdpSocket};
@@ -16,7 +17,8 @@ pub struct Lookup {
     name: String,
     /// From `/etc/hosts`.
     fixed: Option<IpAddr>,
-    /// To the engine's own server, which is the first. It stays open, so a late answer serves the next try.
+    /// Connected to the engine's DNS server, the first in `/etc/resolv.conf`. The socket stays open, so an answer that
+    /// arrives late is used by the next attempt.
     socket: Option<UdpSocket>,
 }
 
@@ -38,12 +40,12 @@ impl Lookup {
         Self { name: name.into(), fixed, socket: server.and_then(connect) }
     }
 
-    /// Without `/etc/hosts`, which has the container's own name.
+    /// Like `new`, but ignores `/etc/hosts`, which always has the container's own name.
     pub fn in_dns(layout: &Layout, name: &str) -> Self {
         Self { fixed: None, ..Self::new(layout, name) }
     }
 
-    /// Asks once. Without an address it takes the whole time, and so serves as the pause between tries.
+    /// Sends one query. If no address is found, the call takes all of `patience`, and so is the pause between attempts.
     pub fn addresses(&self, patience: Duration) -> Vec<IpAddr> {
         let deadline = Instant::now() + patience;
         let found = self.fixed.map(|address| vec![address]).or_else(|| self.ask(deadline));

@@ -17,7 +17,8 @@ use crate::protocol::{CPUS_VARIABLE, ENV_FILE};
 const COMPSS_PROFILE: &str = "/etc/profile.d/compss.sh";
 /// Where we look for the image's programs, whatever `PATH` it sets.
 const USUAL_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
-/// BLAS libraries, PyTorch and Arrow follow the first. The runtime lowers it for each task that starts.
+/// Variables that set the size of thread pools. BLAS libraries, PyTorch and Arrow follow `OMP_NUM_THREADS`, which the
+/// runtime lowers for each task that it starts.
 const THREAD_COUNTS: [&str; 5] =
     ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "TF_NUM_INTRAOP_THREADS", "PYTHON_CPU_COUNT", "GOMAXPROCS"];
 
@@ -28,7 +29,7 @@ pub fn is_program(path: &Path) -> bool {
     path.metadata().is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o111 != 0)
 }
 
-/// One of the image's own programs.
+/// Finds one of the image's own programs, skipping any link to the agent.
 pub fn find_tool(layout: &Layout, name: &str) -> Option<PathBuf> {
     let usual = env::split_paths(USUAL_PATH).map(|directory| layout.at(directory));
     let all = usual.chain(env::split_paths(&env::var_os("PATH").unwrap_or_default()).collect::<Vec<_>>());
@@ -53,7 +54,7 @@ impl Environment {
         }
     }
 
-    /// Those, and then the user's `--env` values.
+    /// The variables of `of_image`, overridden by the user's `--env` values.
     pub fn of_run(layout: &Layout, bash: &Path, processes: &Processes) -> Self {
         let mut all = Self::of_image(layout, bash, processes);
         all.0.extend(pairs(&fs::read(layout.given(ENV_FILE)).unwrap_or_default()));
@@ -67,7 +68,8 @@ impl Environment {
         // Open MPI refuses root, and the containers have no other user.
         all.set_default("OMPI_ALLOW_RUN_AS_ROOT", "1");
         all.set_default("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "1");
-        // On a Swarm eth1 leads outside, with the same addresses on every node, and ranks that try it hang.
+        // On a Swarm, eth1 is the external interface and has the same addresses on every node. MPI ranks that try it
+        // hang.
         if all.get("OMPI_MCA_btl_tcp_if_exclude").is_none() {
             all.set_default("OMPI_MCA_btl_tcp_if_include", "eth0");
         }
@@ -77,7 +79,7 @@ impl Environment {
         all
     }
 
-    /// Adds what a login through sshd would have besides. The run's own variables win.
+    /// Adds the variables that a login through sshd would also have. The run's own variables take precedence.
     pub fn for_login(&self, layout: &Layout, bash: &Path, processes: &Processes) -> Self {
         let mut all = Self::default();
         let usual = [("PATH", USUAL_PATH.as_ref()), ("USER", "root".as_ref()), ("LOGNAME", "root".as_ref())];
@@ -96,7 +98,7 @@ impl Environment {
         all
     }
 
-    /// With whatever that script exports, if it is there.
+    /// Adds the variables that the script exports, if the script exists.
     fn after_script(mut self, script: &Path, bash: &Path, processes: &Processes) -> Self {
         if !script.is_file() {
             return self;
@@ -132,7 +134,7 @@ impl Environment {
             .find(|path| is_program(path))
     }
 
-    /// With these variables alone, and an empty stdin.
+    /// A command that has only these variables, and an empty stdin.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command.env_clear().envs(&self.0).stdin(Stdio::null());

@@ -1,6 +1,6 @@
 //! Where things are in this container.
 //!
-//! Every path is taken from the directory that holds `AGENT_DIR`. In a container that is `/`. Tests run agents as
+//! Every path is resolved against the directory that holds `AGENT_DIR`. In a container that is `/`. Tests run agents as
 //! ordinary processes, each in a directory of its own.
 
 use std::fs;
@@ -39,7 +39,7 @@ impl Layout {
         self.at(FILES_DIR).join(name)
     }
 
-    /// One of the agent's own files. A plain engine starts a container again with them.
+    /// One of the agent's own files. They survive when a plain engine restarts the container.
     pub fn state(&self, name: &str) -> PathBuf {
         self.at(AGENT_DIR).join(name)
     }

@@ -1,7 +1,7 @@
 //! The program that runs in every container of a run. It is static, and needs nothing of the image but bash.
 //!
-//! It uses threads and blocking I/O. The threads that carry output start before the application does, so a
-//! container at its limit of processes loses none.
+//! The agent uses threads and blocking I/O. The threads that carry output start before the application does, so a
+//! container that reaches its process limit loses no output.
 
 mod cgroup;
 mod connection;
@@ -67,7 +67,7 @@ fn dispatch(layout: Layout, words: &[OsString]) -> Result<u8> {
     }
 }
 
-/// Waits for as long as the container's limit of processes allows no more threads.
+/// Starts a thread. While the container is at its process limit, this blocks and retries.
 fn spawn(work: impl FnOnce() + Send + 'static) {
     loop {
         let (give, take) = std::sync::mpsc::channel::<Box<dyn FnOnce() + Send>>();
@@ -79,7 +79,7 @@ fn spawn(work: impl FnOnce() + Send + 'static) {
     }
 }
 
-/// Pauses between tries: short ones while the answer is probably near, and a second at most.
+/// The pauses between attempts: short at first, when success is probably near, and growing to one second at most.
 fn pauses() -> impl Iterator<Item = Duration> {
     (0..).map(|round: u64| Duration::from_millis((10 + 4 * round).min(1000)))
 }

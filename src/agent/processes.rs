@@ -1,7 +1,7 @@
 //! The processes that the agent has started, and all that those have started in turn.
 //!
-//! The agent adopts their orphans, so a daemon stays its descendant and can be found. It must then wait for any
-//! child, and so nothing else in it may wait for one.
+//! The agent is a subreaper: it adopts orphaned processes, so a daemon stays its descendant and can be found. The agent
+//! must therefore reap every child in one place, and no other code in it may wait for a child.
 
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
@@ -27,14 +27,14 @@ struct State {
 pub struct Process {
     pub id: i32,
     parent: i32,
-    /// In clock ticks since the machine's start. With the id, it names one process for good.
+    /// The start time, in clock ticks since boot. Together with the id it identifies a process even if ids are reused.
     pub started: u64,
 }
 
 impl Process {
     pub fn find(id: i32) -> Option<Self> {
         let status = fs::read(format!("/proc/{id}/stat")).ok()?;
-        // The name, in brackets, may hold anything.
+        // The process name, in parentheses, may contain any character, so parse from the last `)`.
         let after_name = str::from_utf8(status.rsplit(|byte| *byte == b')').next()?).ok()?;
         let fields: Vec<_> = after_name.split_whitespace().collect();
         // A process whose first thread has ended shows as a zombie while its other threads run.
@@ -77,7 +77,8 @@ pub fn listeners() -> Vec<Process> {
     all
 }
 
-/// Again and again, since they may fork meanwhile. One that hangs on a dead disk is left after a few seconds.
+/// Kills repeatedly, since the processes may fork meanwhile. Gives up after a few seconds on a process that cannot die,
+/// such as one that hangs on a dead disk.
 pub fn kill_descendants() {
     for pause in super::pauses().take(40) {
         let all = descendants();
@@ -102,7 +103,8 @@ impl Processes {
         self.0.lock().expect("a panic ends the agent")
     }
 
-    /// `on_exit` gets the code as a shell gives it. Returns `None` once the run has ended.
+    /// Starts the command. `on_exit` gets the exit code as a shell reports it (128 + N for signal N). Returns `None`
+    /// once the run has ended.
     pub fn start(
         &self,
         command: &mut Command,
@@ -119,13 +121,13 @@ impl Processes {
         )
     }
 
-    /// As `start`, with the code in a channel.
+    /// Like `start`, but delivers the exit code through a channel.
     pub fn start_awaited(&self, command: &mut Command) -> Option<io::Result<(Child, mpsc::Receiver<u8>)>> {
         let (give, code) = mpsc::channel();
         Some(self.start(command, move |code| _ = give.send(code))?.map(|child| (child, code)))
     }
 
-    /// For each SIGCHLD.
+    /// Reaps the children that have exited. Call this on each SIGCHLD.
     pub fn reap(&self) {
         let mut state = self.state();
         while let Ok(Some((id, status))) = process::wait(WaitOptions::NOHANG) {
@@ -136,7 +138,7 @@ impl Processes {
         }
     }
 
-    /// Ends every process and starts no more, so that the files hold still.
+    /// Kills every process and refuses to start new ones, so that the files stop changing.
     pub fn close(&self) {
         self.state().is_closed = true;
         kill_descendants();

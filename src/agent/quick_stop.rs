@@ -1,8 +1,8 @@
 //! `--quick-stop`: a copy of one of the runtime's classes, with one constant changed.
 //!
-//! COMPSs 3.x stops its Python workers one after another, and each waits for its own next liveness check.
-//! `MirrorMonitor.MONITORING_PERIOD` is the time between two checks. The copy goes into a directory that leads the
-//! workers' class path, so no file of the image changes.
+//! COMPSs 3.x stops its Python workers one after another, and each stop waits for that worker's next liveness check.
+//! `MirrorMonitor.MONITORING_PERIOD` is the time between two checks. The patched copy goes into a directory that comes
+//! first on the workers' class path, so no file of the image changes.
 
 use std::fs::{self, File};
 use std::io::Read;
@@ -39,7 +39,8 @@ pub fn install(layout: &Layout) -> Result<()> {
     Ok(fs::write(file, class)?)
 }
 
-/// The compiler puts each distinct `long` in the class's constant pool once, and the code refers to it there.
+/// Patches the period in the class's constant pool. The compiler stores each distinct `long` there once, and the
+/// bytecode refers to that entry.
 fn shorten_period(mut class: Vec<u8>) -> Result<Vec<u8>> {
     const UTF8: u8 = 1;
     const LONG: u8 = 5;
@@ -75,7 +76,7 @@ fn shorten_period(mut class: Vec<u8>) -> Result<Vec<u8>> {
 fn only_the_one_expected_constant_is_changed() {
     let long = |value: i64| [&[5][..], &value.to_be_bytes()].concat();
     let text = |bytes: &[u8]| [&[1, 0, bytes.len() as u8][..], bytes].concat();
-    // The same bytes in a string, and after the pool, are no constant.
+    // The same bytes also appear inside a string and after the pool, where they must be left alone.
     let class = |field: &[u8], period: i64| {
         let pool = [text(field), text(&long(5000)), long(period), long(7), vec![7, 0, 1]].concat();
         [&b"\xca\xfe\xba\xbe\0\0\0\x34\0\x08"[..], &pool, &long(5000)].concat()

@@ -1,6 +1,7 @@
-//! Requests that must finish even if a signal ends the work that made them.
+//! Background requests, which must finish even if a signal cancels the work that made them.
 //!
-//! An engine goes on making a container after its client has hung up. Had we left by then, nobody would remove it.
+//! An engine goes on creating a container after its client has disconnected. If this process had exited by then, nobody
+//! would remove that container.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -13,19 +14,19 @@ use tokio_util::task::TaskTracker;
 
 use super::{Engine, delete_container, explain};
 
-/// An engine that hangs must not hold up our exit for longer.
+/// How long `finish` waits, so that an engine that hangs cannot delay our exit any longer.
 const PATIENCE: Duration = Duration::from_secs(15);
 
 static TASKS: LazyLock<TaskTracker> = LazyLock::new(TaskTracker::new);
 
-/// The work goes on if its handle is dropped.
+/// Starts a background request. It keeps running if its handle is dropped.
 pub fn start<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> JoinHandle<T> {
     TASKS.spawn(work)
 }
 
-/// Waits for all that was started. One errand may start another as it ends.
+/// Waits for all background requests. One of them may start another as it ends.
 pub async fn finish() {
-    TASKS.close(); // only then does `wait` return; new errands are still taken
+    TASKS.close(); // `wait` returns only after this; new background requests are still accepted
     let wait = async {
         while !TASKS.is_empty() {
             TASKS.wait().await;
@@ -34,7 +35,8 @@ pub async fn finish() {
     _ = tokio::time::timeout(PATIENCE, wait).await;
 }
 
-/// A container for one step of a build. If the step is abandoned, it is removed with the volumes that were made for it.
+/// A container for one step of a build. If the step is abandoned, dropping this value removes the container and the
+/// volumes that were created for it.
 pub struct TemporaryContainer {
     engine: Engine,
     pub id: String,
@@ -62,7 +64,7 @@ impl TemporaryContainer {
         .await?
     }
 
-    /// Its volumes stay.
+    /// Removes the container, and keeps its named volumes.
     pub async fn remove(mut self) -> Result<()> {
         self.volumes.clear();
         let removed = delete_container(&self.engine, &self.id).await;
@@ -80,7 +82,7 @@ impl Drop for TemporaryContainer {
         start(async move {
             _ = delete_container(&engine, &id).await;
             for volume in volumes {
-                // The engine refuses if another container has it.
+                // The engine refuses if another container uses the volume.
                 _ = engine.docker.remove_volume(&volume, None::<RemoveVolumeOptions>).await;
             }
         });

@@ -1,6 +1,6 @@
 //! Listing and inspecting containers.
 //!
-//! Podman has states that Docker's API does not, and bollard refuses a whole answer for one of them.
+//! Podman has container states that Docker's API lacks, and bollard rejects a whole response that contains one.
 
 use std::time::SystemTime;
 
@@ -29,7 +29,8 @@ fn read_again(contents: &str) -> Result<Vec<ContainerSummary>, Error> {
     Ok(serde_json::from_value(all.into())?)
 }
 
-/// Podman has yet to unmount a container that is `stopped`, and does so under whoever reads its files.
+/// Reads Podman's `stopped` as still stopping. Podman has yet to unmount such a container, and does so even while
+/// somebody is reading its files.
 fn status_in(contents: &str) -> Result<Status, Error> {
     let container: Value = serde_json::from_str(contents)?;
     let status = &container["State"]["Status"];
@@ -40,7 +41,7 @@ fn status_in(contents: &str) -> Result<Status, Error> {
     }
 }
 
-/// Running or not.
+/// Lists the containers that match the filters, whether or not they are running.
 pub async fn containers(engine: &Engine, filters: &Filters) -> Result<Vec<ContainerSummary>> {
     let options = ListContainersOptionsBuilder::new().all(true).filters(filters).build();
     let list = async || match engine.docker.list_containers(Some(options.clone())).await {
@@ -63,7 +64,7 @@ pub fn created(container: &ContainerSummary) -> Option<SystemTime> {
     jiff::Timestamp::from_second(container.created?).ok()?.try_into().ok()
 }
 
-/// Running or not, and with the volumes that only it has.
+/// Removes the container, even if it is running, together with its anonymous volumes.
 pub async fn delete_container(engine: &Engine, id: &str) -> Result<()> {
     let options = RemoveContainerOptionsBuilder::new().force(true).v(true).build();
     delete(engine, || engine.no_timeout.remove_container(id, Some(options.clone()))).await

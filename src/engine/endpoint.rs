@@ -66,7 +66,7 @@ impl fmt::Display for Endpoint {
     }
 }
 
-/// Docker's, or if that is not there, the first of rootless Docker's and Podman's that is.
+/// Docker's usual socket. If that does not exist, the first socket of rootless Docker or Podman that does.
 fn local_socket() -> PathBuf {
     let (usual, own) = (PathBuf::from("/var/run/docker.sock"), home::runtime_dir());
     let rootless =
@@ -84,7 +84,7 @@ pub fn config_dir() -> PathBuf {
     variable("DOCKER_CONFIG").map_or_else(|| env::home_dir().unwrap_or_default().join(".docker"), Into::into)
 }
 
-/// Any value turns verification on, even "0", as it does for the Docker CLI.
+/// Any non-empty value of `DOCKER_TLS_VERIFY` turns verification on, even "0", as it does for the Docker CLI.
 fn tls_from_environment() -> Option<TlsFiles> {
     let verify = variable("DOCKER_TLS_VERIFY").is_some();
     let (dir, chosen_by) = match variable("DOCKER_CERT_PATH") {
@@ -98,7 +98,7 @@ fn tls_from_environment() -> Option<TlsFiles> {
     })
 }
 
-/// Far more than any of Docker's JSON files holds.
+/// The size limit for reading Docker's JSON files, far above what any of them holds.
 pub const CONFIG_LIMIT: u64 = 16 << 20;
 
 fn read_json(path: PathBuf) -> Result<Value> {

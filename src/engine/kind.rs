@@ -1,13 +1,14 @@
-//! What an engine is and what it can do, read once from what it says of itself.
+//! Which engine this is and what it can do, read once from its `/info` answer.
 
 use bollard::models::SystemInfo;
 
-/// How it keeps images.
+/// How the engine stores images.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Store {
-    /// It loads an archive that lacks the layers that it has. An image has a digest only from a registry.
+    /// Docker's classic store. It can load an archive that omits layers it already has. An image gets a digest only
+    /// from a registry.
     Classic,
-    /// containerd's, or Podman's. It loads only whole archives, and gives every image a digest.
+    /// containerd's store, or Podman's. It loads only complete archives, and gives every image a digest.
     ByDigest,
 }
 
@@ -19,16 +20,17 @@ pub struct EngineKind {
     pub is_podman: bool,
     pub is_docker_desktop: bool,
     pub store: Store,
-    /// Whether it can ask a registry about an image without pulling it.
+    /// Whether the engine can ask a registry about an image without pulling it.
     pub looks_up_images: bool,
-    /// Whether a container may exit while its files are read. Podman reads them from inside one that runs.
+    /// Whether it is safe for a container to exit while its files are being read. Podman reads the files of a running
+    /// container from inside that container.
     pub reads_while_exiting: bool,
 }
 
 impl EngineKind {
     pub fn of(info: &SystemInfo) -> Self {
         let mut log_drivers = info.plugins.iter().flat_map(|plugins| plugins.log.iter().flatten());
-        // Its answer has no other mark that Docker's API has a field for.
+        // Among the fields of Docker's API, only this log driver identifies Podman.
         let is_podman = log_drivers.any(|driver| driver == "k8s-file");
         let is_rootless = info.security_options.iter().flatten().any(|option| option == "name=rootless");
         let uses_containerd = info

@@ -30,7 +30,7 @@ pub use tls::{Verifier, pem};
 use crate::error::{Hinted, hinted};
 use crate::names::Platform;
 
-/// How long an engine may be away before we give up on it.
+/// How long an engine may be unreachable before we give up on it.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -62,7 +62,7 @@ impl Engine {
         })
     }
 
-    /// The one that the Docker CLI would use.
+    /// Connects to the engine that the Docker CLI would use.
     pub async fn connect_to_default() -> Result<Self> {
         Self::connect(Endpoint::choose(None)?).await
     }
@@ -76,7 +76,8 @@ impl Engine {
         Platform::new(os.unwrap_or_default(), architecture.unwrap_or_default(), None)
     }
 
-    /// The cgroup controllers that Podman may use. What it says of them in Docker's API is wrong on cgroup v2.
+    /// The cgroup controllers that Podman may use, from its own API. Its Docker-compatible API reports them wrongly on
+    /// cgroup v2.
     pub async fn podmans_controllers(&self) -> Option<Vec<String>> {
         self.kind.is_podman.then_some(())?;
         let mut info = self.request("/v3.0.0/libpod/info", None).await.ok()?;
@@ -84,12 +85,12 @@ impl Engine {
         serde_json::from_value::<Option<_>>(controllers).ok().map(Option::unwrap_or_default)
     }
 
-    /// One attempt at a GET, or with a body at a POST, of plain JSON.
+    /// Makes one attempt at a plain JSON request: a POST if there is a body, and a GET otherwise.
     pub async fn request(&self, path: &str, body: Option<&Value>) -> Result<Value, Error> {
         transport::request(&self.endpoint, path, body).await
     }
 
-    /// Its clock when we connected.
+    /// The engine's time at the moment when we connected.
     pub fn clock(&self) -> SystemTime {
         self.info.system_time.as_deref().and_then(time_of).unwrap_or_else(SystemTime::now)
     }
@@ -108,7 +109,7 @@ impl Engine {
                 other => return other.map_err(explain),
             };
             tracing::debug!(%error, "the engine is away");
-            // A long call that breaks has not been failing for all of its length.
+            // A long call that breaks was not failing all along, so count at most `REQUEST_TIMEOUT` of it as downtime.
             let since = began.max(Instant::now() - began.elapsed().min(REQUEST_TIMEOUT));
             if first_failure.get_or_insert(since).elapsed() > PATIENCE {
                 let away = format!("{} has not answered for {} s", self.endpoint, PATIENCE.as_secs());
@@ -119,7 +120,7 @@ impl Engine {
         }
     }
 
-    /// Like `call`, where "no such object" is an answer.
+    /// Like `call`, but returns `None` if the engine answers "no such object".
     pub async fn find<T, F>(&self, request: impl FnMut() -> F) -> Result<Option<T>>
     where
         F: Future<Output = Result<T, Error>>,
@@ -131,7 +132,7 @@ impl Engine {
     }
 }
 
-/// An engine's answer of "no".
+/// An error response from the engine.
 #[derive(Debug)]
 struct Refusal {
     status: u16,

@@ -1,4 +1,4 @@
-//! Finding, creating and removing an object of any kind, in ways that bear being repeated.
+//! Finding, creating and removing Docker objects of any kind, in ways that are safe to retry.
 
 use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{Engine, status_of};
 
-/// How long Docker may take to let go of an object.
+/// How long Docker may keep refusing to remove an object that was just in use.
 pub const REMOVAL_TIME: Duration = Duration::from_secs(30);
 
 pub type Filters = HashMap<String, Vec<String>>;
@@ -22,8 +22,8 @@ pub fn time_of(text: &str) -> Option<SystemTime> {
     text.parse::<jiff::Timestamp>().ok()?.try_into().ok()
 }
 
-/// Creates an object with a name of the run's own. If the answer to a first try was lost, the
-/// second finds the name taken, which is a success that returns nothing.
+/// Creates an object whose name is unique to the run. If the answer to the first attempt was lost, the retry finds the
+/// name taken. That counts as a success, and returns `None`.
 pub async fn create<T, F>(engine: &Engine, request: impl FnMut() -> F) -> Result<Option<T>>
 where
     F: Future<Output = Result<T, Error>>,
@@ -36,7 +36,7 @@ where
     }
 }
 
-/// Removes an object. Docker refuses for a moment while what used it is still being taken away.
+/// Removes an object, with retries. Docker refuses for a moment while whatever used the object is still being removed.
 pub async fn delete<T, F>(engine: &Engine, request: impl FnMut() -> F) -> Result<()>
 where
     F: Future<Output = Result<T, Error>>,

@@ -48,7 +48,7 @@ pub async fn dial(
         let _keep_running = child;
         let (mut from_remote, mut to_remote) = remote.into_inner();
         let (mut from_us, mut to_us) = tokio::io::split(&mut theirs);
-        // The end of our input is passed on, and the answer may go on after it.
+        // When our input ends, close ssh's stdin but keep reading, since the answer may continue after that.
         let send = async move {
             _ = tokio::io::copy(&mut from_us, &mut to_remote).await;
             drop(to_remote);

@@ -1,5 +1,5 @@
-//! HTTP under bollard. Its own transports trust the system's CAs, open a connection for each
-//! request and send no API version; this one does none of that.
+//! The HTTP transport under bollard. bollard's own transports trust the system's CAs, open a connection for each
+//! request and send no API version. This transport does none of that.
 
 use std::io;
 use std::pin::Pin;
@@ -32,7 +32,7 @@ use crate::error::Hinted;
 pub const CHECK_THE_ADDRESS: &str =
     "check the address and the port, that dockerd listens there, and that no firewall is in the way";
 
-/// The newest API (1.x) that this code was read against. A newer engine is asked for this one.
+/// The newest API version (1.x) that this code was checked against. A newer engine is asked to use this version.
 const NEWEST_API: u32 = 53;
 
 pub fn open(endpoint: &Endpoint) -> Result<Docker> {
@@ -63,7 +63,8 @@ pub fn open(endpoint: &Endpoint) -> Result<Docker> {
     Ok(Docker::connect_with_custom_transport(send, Some(host), 120, API_DEFAULT_VERSION)?)
 }
 
-/// A GET, or with a body a POST, of plain JSON. It serves where bollard lacks the path, or its types would lose a field.
+/// A plain JSON request: a POST if there is a body, and a GET otherwise. It is for endpoints that bollard lacks, or for
+/// which bollard's types would lose a field.
 pub async fn request(endpoint: &Endpoint, path: &str, body: Option<&Value>) -> Result<Value, Error> {
     let method = if body.is_some() { Method::POST } else { Method::GET };
     tracing::debug!(%method, path, "engine request");

@@ -8,7 +8,7 @@ pub use super::files::read_poll;
 use crate::protocol::exec::{Directory, Exec, Purpose};
 use crate::protocol::{FILES_DIR, MASTER};
 
-/// Starts the answer to a request for files, since the image's .bashrc may print something first.
+/// Marks the start of the answer to a request for files, since the image's .bashrc may print something before it.
 const MARKER: &[u8] = b"runcompss-docker-files\n";
 
 /// What to run in the master.
@@ -42,7 +42,7 @@ pub fn skip_greeting(answer: &mut impl BufRead) -> Result<()> {
     Ok(())
 }
 
-/// The file that a line of tar's own says has changed as it was read. tar has escaped the name.
+/// If the line is tar's warning that a file changed while it was read, returns the file's name as tar escaped it.
 pub fn torn_file(line: &str) -> Option<&str> {
     let (_, line) = line.split_once("tar: ./")?;
     Some(line.split_once(": file changed as we").or(line.split_once(": File shrank"))?.0)

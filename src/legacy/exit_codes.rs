@@ -1,4 +1,4 @@
-//! The exit codes that only the script has.
+//! The exit codes that only the bash script of formats 1 and 2 uses.
 
 /// Why a container failed, and whether its image is at fault.
 pub fn explain_exit_code(code: i64) -> Option<(String, bool)> {

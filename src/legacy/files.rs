@@ -21,8 +21,8 @@ use crate::transfer::{Gathered, Part, Sum};
 
 pub const GATHERED_DIR: &str = "/runcompss-docker-results";
 
-/// It holds `changed/`, with the master's changed files; `workers/`, as today; `list`; and `sums`, with a line for
-/// each unchanged file, in the order of the list.
+/// Reads the directory that a master of format 2 has gathered. It holds `changed/`, with the master's changed files;
+/// `workers/`, as in format 3; `list`; and `sums`, with a line for each unchanged file, in the order of the list.
 pub fn add_gathered(assembly: &mut Assembly, gathered: impl Read) -> Result<()> {
     let (mut list, mut sums) = (None, None);
     archive::read(gathered, |path, item| match (path.strip_prefix("changed"), item) {
@@ -48,7 +48,7 @@ pub fn add_gathered(assembly: &mut Assembly, gathered: impl Read) -> Result<()> 
     })
 }
 
-/// The answer to `poll` is a tar of `list` and `sums`, which is from `sha256sum -z`.
+/// Reads the answer to the script's `poll` command: a tar of `list` and `sums`, which is the output of `sha256sum -z`.
 pub fn read_poll(assembly: &Assembly, poll: impl Read) -> Result<Manifest> {
     let (mut list, mut sums) = (None, HashMap::new());
     let parse =
@@ -71,8 +71,8 @@ fn sum_in(line: &[u8]) -> Option<Sum> {
     hex::FromHex::from_hex(line.get(..32)?).ok()
 }
 
-/// `sum_of` is asked for each file in turn. The list does not say whether a directory's mode has changed, so that
-/// is compared with the context on this machine, `local`.
+/// `sum_of` is called for each file, in order. The list does not say whether a directory's mode has changed, so the
+/// mode is compared with that in `local`, the context on this machine.
 fn read_list(
     list: File,
     local: PathBuf,

@@ -1,7 +1,9 @@
-//! The script's lines in the master's log. Its output and archives are as today's.
+//! The log lines that only the bash script of formats 1 and 2 writes. Its lines of output and of archives are the same
+//! as in format 3.
 //!
-//! An event is `NUMBER x WORDS`. What tasks print is `t.WORKER.STREAM:NUMBER:BASE64`, and each such stream is
-//! records: a NUL, `FILE OFFSET`, a newline and the bytes; or a NUL and `FILE cut`, `- cut` or `JOB started`.
+//! An event is `NUMBER x WORDS`. Task output is `t.WORKER.STREAM:NUMBER:BASE64`, and each such stream is a sequence of
+//! records. A record is either a NUL, `FILE OFFSET`, a newline and the bytes; or a NUL and one of `FILE cut`, `- cut`
+//! and `JOB started`.
 
 use std::collections::HashMap;
 
@@ -14,22 +16,22 @@ const LONGEST_HEADER: usize = 512;
 const UNTOOLED: &str = "the image lacks GNU find, xargs or tar, so files that tasks wrote in the context on their \
                         workers, or that lie in a tmpfs, do not come back";
 
-/// A record can span lines, so this keeps the place in each stream.
+/// Decodes the script's lines. A record can span lines, so this keeps the parser's state for each stream.
 #[derive(Default)]
 pub struct OldLines(HashMap<String, Reading>);
 
 #[derive(Default)]
 enum Reading {
-    /// Whatever comes before the next record.
+    /// Outside any record: bytes are skipped until the next record starts.
     #[default]
     Nothing,
     Header(Vec<u8>),
-    /// Of that file, at that offset.
+    /// Inside the content of that file, at that offset.
     Bytes(String, u64),
 }
 
 impl OldLines {
-    /// `None` for a line that is not one of these.
+    /// Returns `None` for a line that is neither the script's event nor its task output.
     pub fn split(line: &str) -> Option<Line<'_>> {
         if !line.starts_with("t.") {
             return Line::split(line).filter(|line| line.channel == EVENTS);
@@ -42,7 +44,7 @@ impl OldLines {
     /// Each line must be given once, and in order.
     pub fn frame(&mut self, line: &Line<'_>) -> Option<Frame> {
         let Some(stream) = line.channel.strip_prefix("t.") else { return event(line.payload) };
-        // Whatever else the worker's login has printed is numbered too.
+        // Anything else that the worker's login prints also arrives as a numbered line, so invalid base64 is ignored.
         let bytes = BASE64_STANDARD.decode(line.payload).unwrap_or_default();
         let records = records(self.0.entry(stream.into()).or_default(), &bytes);
         Some(Frame::Tasks(stream.split('.').next()?.into(), records))

@@ -1,7 +1,7 @@
-//! Reads and reaches the runs of formats 1 and 2, whose containers have a bash script in place of the agent.
+//! Support for runs of formats 1 and 2, whose containers run a bash script in place of the agent.
 //!
-//! Each part translates into today's types at the edge, so no other code knows these formats. `tests/it/stored.rs`
-//! pins them.
+//! Each submodule translates to the current types at the boundary, so no other code knows these formats.
+//! `tests/it/stored.rs` pins the formats.
 
 pub mod exec;
 mod exit_codes;
@@ -26,7 +26,7 @@ impl Record {
         self.format >= 2
     }
 
-    /// In format 1 the master gathers nothing, and its context is all there is.
+    /// In format 1 the master gathers nothing, so only its own context can be collected.
     pub fn gathers(&self) -> bool {
         self.format >= 2
     }
@@ -37,7 +37,8 @@ impl Record {
     }
 }
 
-/// In format 2 the stopper is one more worker. The master finds it by the workers' alias, and knows it by its name.
+/// In format 2 the stopper runs as one more worker. The master finds it through the workers' network alias, and
+/// recognizes it by its name.
 pub fn adapt_stopper(task: &mut TaskSpec) -> Option<()> {
     task.networks.as_mut()?.first_mut()?.aliases = Some(vec!["compss-workers".into()]);
     let container = task.container_spec.as_mut()?;

@@ -1,11 +1,11 @@
-//! What a client can ask of a run that goes on. It starts `agent visit JSON` in the master, which passes the
-//! request and the standard streams on to the container that is named.
+//! Exec requests: what a client can ask of a live run. The client starts `agent visit JSON` in the master, which
+//! forwards the request and the standard streams to the container that the request names.
 
 use serde::{Deserialize, Serialize};
 
-/// The exit code of a visit that the container refused, or that found no such container.
+/// The exit code of an exec request that the container refused, or that named a container the run does not have.
 pub const REFUSED: u8 = super::FAILED;
-/// On stderr, before the name of a file that changed as it was packed.
+/// The prefix of a line on stderr that names a file which changed while it was being packed.
 pub const TORN: &str = "torn: ";
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -15,7 +15,8 @@ pub struct Exec {
 }
 
 impl Exec {
-    /// What the client runs in the master. A program's words follow the JSON, since Linux limits each argument.
+    /// The command that the client runs in the master. The arguments of a program to run come after the JSON instead of
+    /// inside it, since Linux limits the length of each argument.
     pub fn command(mut self) -> Vec<String> {
         let words = if let Purpose::Run { words, .. } = &mut self.purpose {
             std::mem::take(words)
@@ -26,7 +27,7 @@ impl Exec {
         [vec![format!("{}/agent", super::AGENT_DIR), "visit".into(), json], words].concat()
     }
 
-    /// From the words after `visit`.
+    /// Parses the arguments that follow the command word `visit`.
     pub fn parse(mut arguments: impl Iterator<Item = String>) -> serde_json::Result<Self> {
         let mut exec: Self = serde_json::from_str(&arguments.next().unwrap_or_default())?;
         if let Purpose::Run { words, .. } = &mut exec.purpose {
@@ -39,17 +40,17 @@ impl Exec {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Purpose {
-    /// Runs a program in the context. The token names it for `Terminate`.
+    /// Runs a program in the context directory. The token identifies the program in a later `Terminate`.
     Run { token: String, words: Vec<String>, terminal: Option<Terminal> },
-    /// Docker would leave that program running when the client goes.
+    /// Sends SIGTERM to the program with this token. Docker would leave it running when the client disconnects.
     Terminate { token: String },
-    /// Prints a manifest with every file's hash, or nothing if the directory is not there. A worker lists only
-    /// its changes.
+    /// Prints a manifest with every file's hash, or nothing if the directory does not exist. A worker lists only its
+    /// changes.
     Manifest { directory: Directory, lists_shared_volumes: bool },
     /// Prints a tar of the paths on stdin, each of which ends in a NUL.
     Pack { directory: Directory },
-    /// Prints a line with the time, and then a tar.gz of the logs that the page needs and that have changed since
-    /// an earlier such time.
+    /// Prints a line with the current time, and then a tar.gz of the logs that the run's page needs and that have
+    /// changed after `since`, which is the time that an earlier request printed.
     RecentLogs { since: i64 },
 }
 
@@ -57,7 +58,7 @@ pub enum Purpose {
 #[serde(rename_all = "snake_case")]
 pub enum Directory {
     Context,
-    /// The runtime's, on the master.
+    /// The runtime's log directory, on the master.
     Logs,
 }
 

@@ -1,6 +1,6 @@
-//! Why a container could not take part in a run. The agent exits with the code, and the client has the words.
+//! Why a container could not take part in a run. The agent exits with the code, and the client turns it into a message.
 
-/// The parts that an image can lack. Each is one bit of an exit code, so that all are named at once.
+/// The parts that an image can lack. Each part is one bit of the exit code, so one code reports all that are missing.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub struct Lacking {
     pub nio_adaptor: bool,
@@ -30,7 +30,7 @@ const LACKS: u8 = 64;
 const NIO_ADAPTOR: u8 = 4;
 const PYTHON: u8 = 8;
 
-/// The gaps are codes of earlier formats.
+/// The numbers that are skipped here were exit codes in earlier formats.
 const CODES: [(Failure, u8); 9] = [
     (Failure::NoContext, 101),
     (Failure::NoRuncompss, 102),

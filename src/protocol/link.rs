@@ -1,4 +1,4 @@
-//! What the agents of one run say to each other. They are all the same build, so these types may change freely.
+//! The messages between the agents of one run. All those agents are the same build, so these types may change freely.
 //!
 //! Each connection starts with a `Request`. A worker's `Join` makes it that worker's link, which carries `Report`s
 //! and `Order`s for as long as the worker takes part. Most other requests are answered in `Packet`s.
@@ -24,29 +24,29 @@ pub enum Request {
     Bundles(String),
     /// To the master: the pieces of the bundle at that position, as `transfer::pieces` describes them.
     Pieces(usize),
-    /// To the master: those pieces did not match their hashes.
+    /// To the master: the pieces of the bundle at that position did not match their hashes.
     Damaged(usize),
-    /// To the master. Answered by `Location`.
+    /// To the master: asks for the address of the named container. Answered by a `Location`.
     Locate(String),
     /// To the master, from a stopper.
     Stop,
-    /// To a worker that has reported its changes: a tar of them.
+    /// To a worker that has reported its changes: asks for a tar of the changed files.
     Changes,
     /// What `ssh` asks for: a shell command, or with none a login shell.
     Login {
         command: Option<OsString>,
         terminal: Option<Terminal>,
     },
-    /// Answered by the variables of a login, as pairs. For those that come through the image's sshd.
+    /// Asks for a login's environment variables, as name and value pairs. A login through the image's sshd sends this.
     Environment,
     Exec(Purpose),
 }
 
-/// One tar that the containers need, and one entry of a node's cache. They are unpacked in order.
+/// One tar that the containers need, which is also one entry of a node's cache. Bundles are unpacked in order.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Bundle {
     pub content: Content,
-    /// A hash of what it holds.
+    /// A hash of the bundle's content.
     pub key: String,
     pub size: u64,
 }
@@ -66,11 +66,12 @@ pub enum Location {
     At(SocketAddr),
     /// A worker of this run that has no link now.
     Absent,
-    /// The name is none of this run's.
+    /// The name does not belong to any container of this run.
     Foreign,
 }
 
-/// A part of a command's streams. The first three go to the command, and the others come from it.
+/// A part of a command's standard streams. `Stdin`, `StdinEnd` and `Resize` go to the command, and the other variants
+/// come from it.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Packet {
     Stdin(#[serde(with = "serde_bytes")] Vec<u8>),
@@ -82,7 +83,7 @@ pub enum Packet {
     Stdout(#[serde(with = "serde_bytes")] Vec<u8>),
     Stderr(#[serde(with = "serde_bytes")] Vec<u8>),
     Exit(u8),
-    /// The container takes no such request, or takes none any more.
+    /// The container does not accept this kind of request, or no longer accepts any.
     Refused(String),
 }
 
@@ -94,14 +95,14 @@ pub enum Report {
     OutOfMemory,
     /// The runtime has a process on this worker.
     Serving,
-    /// That process was the one that was killed.
+    /// The process that the kernel killed for lack of memory was the runtime's.
     Idle,
     Tasks(Vec<TaskRecord>),
     Usage(Sample),
     /// The runtime's Python process has ended.
     PythonStopped,
-    /// The answer to `Order::Finish`, after the tasks' last output: the most bytes that a tar of the changes can
-    /// take, which is 0 if there are none, or why they cannot be found.
+    /// The answer to `Order::Finish`, sent after the tasks' last output. It holds an upper bound on the size in bytes
+    /// of a tar of the worker's changes (0 if there are none), or the reason why the changes could not be listed.
     Changed(Result<u64, String>),
 }
 

@@ -21,13 +21,13 @@ const TASKS: &str = "t";
 pub enum Channel {
     Stdout,
     Stderr,
-    /// From a master on another node, as a tar.gz: `GATHERED_DIR`.
+    /// A tar.gz of `GATHERED_DIR`. Only a master on another node sends it.
     Gathered,
-    /// Likewise: the files of the context that are not in there.
+    /// A tar.gz of the context's files that `Gathered` does not include, also from a master on another node.
     Context,
-    /// Likewise, before format 3: the runtime's logs.
+    /// A tar.gz of the runtime's logs, from a master on another node. Only formats before 3 have this channel.
     Logs,
-    /// Not in the log as such: the lines that the client makes of `Frame::Tasks`.
+    /// The text lines that the client builds from `Frame::Tasks`. The log itself never has data on this channel.
     Tasks,
 }
 
@@ -53,18 +53,18 @@ impl Channel {
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Why {
-    /// runcompss did, and the code is its own.
+    /// `runcompss` exited, and the exit code is its own.
     Ended,
     Timeout,
-    /// A client asked.
+    /// A client asked the master to stop.
     Stopped,
-    /// Docker is taking the master away.
+    /// Docker is stopping the master's container.
     Evicted,
     /// The workers were not ready in time.
     Late,
     /// No worker was left.
     Lost,
-    /// The master could not start, and the code is a `Failure`'s.
+    /// The master could not start, and the exit code is that of a `Failure`.
     Image,
 }
 
@@ -77,9 +77,9 @@ pub enum Frame {
     #[serde(skip)]
     Tasks(String, Vec<TaskRecord>),
     Progress(Counts),
-    /// The master has begun to tell a worker what its node needs.
+    /// A worker has asked the master for the bundles that its node needs, so the transfer is beginning.
     Receiving(String),
-    /// On a Swarm, the task's id tells a worker from its replacements.
+    /// A worker has joined. On a Swarm, the task's id distinguishes the worker from its replacements.
     Ready {
         worker: String,
         task: Option<String>,
@@ -89,9 +89,9 @@ pub enum Frame {
     /// The runtime could not start its process on a worker.
     Unstarted(String),
     OutOfMemory(String),
-    /// A kill for lack of memory took the runtime's process, and left the worker.
+    /// An OOM kill ended the runtime's process on a worker, but the worker's container is still running.
     Idle(String),
-    /// The runtime has started its process on a worker that was idle, or came after the start.
+    /// The runtime has started its process on a worker that was idle, or that joined after the application started.
     Serving(String),
     Started {
         log_dir: String,
@@ -102,35 +102,35 @@ pub enum Frame {
     Evicted,
     /// The master is still fetching the workers' files.
     Gathering,
-    /// Its disk has no room for them, in bytes. It will try again.
+    /// The master's disk has no room for the files being gathered. The sizes are in bytes. The master will try again.
     DiskFull {
         needed: u64,
         free: u64,
     },
     /// That container's files are not among what the master has gathered.
     Uncollected(String),
-    /// For the user.
+    /// A warning to show to the user.
     Warning(String),
     Exit {
         code: u8,
         why: Why,
     },
-    /// `None` if the master could not pack that archive.
+    /// The end of the archive on that channel. `sha256` is `None` if the master could not pack the archive.
     ArchiveEnd {
         channel: Channel,
         sha256: Option<String>,
     },
-    /// All that follows is `Channel::Context`, which a client that has those files need not read.
+    /// The results have been sent. Only `Channel::Context` follows, which a client that has those files can skip.
     ResultsSent,
     /// The master has nothing more to send.
     End,
     /// The next part of `LOCK_FILE`.
     Packages(String),
-    /// For each of these containers, the stretch since its last sample.
+    /// Each of these containers' usage since its previous sample.
     Usage(Vec<(String, Sample)>),
     /// The master has no cgroup to read.
     Unmeasured,
-    /// The runtime has stopped its Python processes on a worker. It does so on one after another as it ends.
+    /// The runtime has stopped its Python processes on a worker. At shutdown it stops them on one worker at a time.
     PythonStopped,
     /// A worker that `scale` has started could not be added to the runtime, and was dismissed.
     NotAdded {
@@ -141,7 +141,7 @@ pub enum Frame {
     Tick,
 }
 
-/// Of tasks, as the runtime's monitor has them.
+/// Task counts, as the runtime's monitor reports them.
 #[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize)]
 pub struct Counts {
     pub known: u64,
@@ -150,7 +150,7 @@ pub struct Counts {
     pub busy_workers: u64,
 }
 
-/// News of the files in which the runtime keeps each job's output, such as `job3_NEW.out`.
+/// An update about the files in which the runtime keeps each job's output, such as `job3_NEW.out`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum TaskRecord {
     Bytes {
@@ -161,18 +161,18 @@ pub enum TaskRecord {
     },
     /// The rest of that file is left out.
     FileCut(String),
-    /// The worker has used its share, and sends no more.
+    /// The worker has used up its quota of task output, and sends no more.
     ShareUsed,
-    /// The highest number of a job so far.
+    /// The highest job number seen so far.
     Started(u64),
 }
 
-/// Numbers the frames.
+/// Turns frames into log lines, and numbers the lines of each channel.
 #[derive(Default)]
 pub struct Encoder(HashMap<&'static str, u64>);
 
 impl Encoder {
-    /// With its newline.
+    /// Returns the frame's line, including the newline.
     pub fn line(&mut self, frame: &Frame) -> String {
         let (channel, payload) = match frame {
             Frame::Data(channel, bytes) => (channel.letter(), BASE64_STANDARD.encode(bytes)),

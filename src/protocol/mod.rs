@@ -1,7 +1,7 @@
 //! Everything that the client and the agent, or two agents, must agree on. Both sides are built from these types.
 //!
-//! A later client must understand a run that this release started, so all but `link` is part of format 3: add
-//! variants and optional fields at the end, and change nothing else without raising `Record::FORMAT`.
+//! A later client must understand a run that this release started, so every module except `link` is part of format 3:
+//! add variants and optional fields at the end, and change nothing else without raising `Record::FORMAT`.
 
 pub mod exec;
 mod failure;
@@ -25,9 +25,9 @@ pub const KEY_FILE: &str = "ssh_key";
 pub const ENV_FILE: &str = "env";
 /// With `--max-workers`: a project.xml with every worker that the run may grow to.
 pub const GROWN_PROJECT_FILE: &str = "project-grown.xml";
-/// With `--quick-stop`: a worker's directory for the changed class, which leads its class path.
+/// With `--quick-stop`: the directory for the patched class. It comes first on a worker's class path.
 pub const CLASSES_DIR: &str = "/runcompss-docker-agent/classes";
-/// The wrapper of `--asserts`. Nothing in `FILES_DIR` may be run, so the agent copies it to `AGENT_DIR`.
+/// The Python wrapper for `--asserts`. Files in `FILES_DIR` cannot be executed, so the agent copies it to `AGENT_DIR`.
 pub const ASSERTS_FILE: &str = "python-with-asserts";
 /// Where `docker/launch.sh` unpacks the agent, and where the agent keeps its state.
 pub const AGENT_DIR: &str = "/runcompss-docker-agent";
@@ -36,24 +36,26 @@ pub const AGENT_DIR: &str = "/runcompss-docker-agent";
 pub const RESULTS_DIR: &str = "/runcompss-docker-results";
 /// The manifests and archives, named by `transfer::Part`.
 pub const GATHERED_DIR: &str = "/runcompss-docker-results/files";
-/// On that volume: each line of the master's log, behind its time.
+/// A copy of the master's log on the results volume, with a timestamp at the start of each line.
 pub const LOG_COPY: &str = "/runcompss-docker-results/log";
 
 /// Where `--requirements` leaves the list of what it has installed. `docker/requirements/lock.py` writes it.
 pub const LOCK_FILE: &str = "/opt/runcompss-docker/requirements.lock";
 
-/// Libraries size their thread pools by the node's cores. The agent gives them this variable's value.
+/// Libraries size their thread pools by the node's cores, so the agent sets their thread counts to this variable's
+/// value.
 pub const CPUS_VARIABLE: &str = "RUNCOMPSS_DOCKER_CPUS";
 /// On a Swarm, the id of the container's task.
 pub const TASK_VARIABLE: &str = "RUNCOMPSS_DOCKER_TASK";
 
 pub const MASTER: &str = "master";
-/// The master's agent listens here: beside the runtime's ports, and below those that the kernel hands out.
+/// The port of the master's agent. It is outside the runtime's ports, and below the kernel's ephemeral range.
 pub const AGENT_PORT: u16 = 22999;
 
-/// The master logs a line at least this often, so that a quiet log can be told from a stalled one.
+/// The master logs a line at least this often, so that a client can distinguish a quiet log from a stalled one.
 pub const TICK: Duration = Duration::from_secs(5);
-/// With no worker in use, runcompss would wait for ever. It gets this long to use one that is there.
+/// With no worker in use, `runcompss` would wait for ever. The master gives it this long to start using a worker that
+/// has joined, and then ends the run.
 pub const TAKE_UP_TIME: Duration = Duration::from_secs(60);
 /// How long the master waits for a lost worker to come back, which may need a pull.
 pub const RETURN_TIME: Duration = Duration::from_secs(150);

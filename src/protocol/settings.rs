@@ -1,5 +1,5 @@
-//! What the plan tells a container's agent. It is the first word of the container's command, as JSON.
-//! The master's other words are the arguments of `runcompss`.
+//! The settings that the plan gives a container's agent, as JSON in the first argument of the container's command. The
+//! master's remaining arguments are passed to `runcompss`.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,7 +12,7 @@ pub struct Settings {
     pub context: String,
     /// In seconds.
     pub start_timeout: u64,
-    /// Of the master's agent.
+    /// The port on which the master's agent listens.
     pub port: u16,
     /// The interpreter that the image must have.
     pub python: Option<String>,
@@ -22,7 +22,8 @@ pub struct Settings {
     pub keeps_open_files_limit: bool,
     /// Absent if the image has all that the run needs.
     pub supply: Option<Supply>,
-    /// False on an engine that gives a container no cgroup of its own. What it sees there is not its own usage.
+    /// False on an engine that gives a container no cgroup of its own. The cgroup that the container sees there does
+    /// not measure the container's usage.
     pub has_cgroup: bool,
     pub quick_stop: bool,
 }
@@ -64,16 +65,17 @@ pub enum Role {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct MasterSettings {
     pub workers: u32,
-    /// How many the start waits for, if not for all.
+    /// How many workers must join before the application starts. `None` means all of them.
     pub min_workers: Option<u32>,
-    /// How many the run may grow to.
+    /// How many workers the run may grow to.
     pub max_workers: Option<u32>,
     /// In seconds.
     pub timeout: Option<u64>,
     pub handover: Handover,
-    /// The runtime's. It may start with `~`, or be relative to the context.
+    /// The runtime's log directory. It may start with `~`, or be relative to the context.
     pub log_dir: String,
-    /// A plain engine can miscount a network's endpoints when several containers leave it at once.
+    /// Whether the workers are dismissed one at a time. A plain engine can miscount a network's endpoints when several
+    /// containers leave it at once.
     pub dismisses_one_by_one: bool,
 }
 
@@ -81,12 +83,12 @@ pub struct MasterSettings {
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Handover {
-    /// Leaves them in its container, for the engine's archive API.
+    /// Leaves the files in its container, where the client reads them through the engine's archive API.
     Container,
-    /// The same, with a volume that also gets a copy of the log, since Swarm may remove the container. Large files
-    /// are copied to the volume only if no client is there to collect them at once.
+    /// Like `Container`, but with a results volume that also gets a copy of the log, since Swarm may remove the
+    /// container. Large files are copied to the volume only if no client is there to collect them at once.
     Volume { is_detached: bool },
-    /// Sends them through its log, from a node whose API the client cannot reach.
+    /// Sends the files through its log, because it runs on a node whose API the client cannot reach.
     Log,
     /// There is no client. The log is the application's plain output, and only the workers' files are gathered.
     Manual,
@@ -94,9 +96,9 @@ pub enum Handover {
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct WorkerSettings {
-    /// Volumes that the master has too, and lists for everybody.
+    /// Volumes that the master mounts too. The master lists their files, so the workers skip them.
     pub masters_volumes: Vec<String>,
-    /// Volumes that only the workers share. One of them lists these.
+    /// Volumes that only the workers share. Only one worker lists their files.
     pub shared_volumes: Vec<String>,
     /// Whether the runtime was told to leave its working directory for the agent to remove.
     pub removes_working_dir: bool,

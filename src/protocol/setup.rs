@@ -8,29 +8,31 @@ use serde::{Deserialize, Serialize};
 pub const COMMAND: &str = "setup";
 /// `agent after-setup COMMAND...` lays a stored result over the container, and then runs the command.
 pub const AFTER_COMMAND: &str = "after-setup";
-/// The script and its inputs lie here, under their paths on the user's machine. Nothing here is part of the result.
+/// The script and its inputs are placed here, under the paths that they have on the user's machine. Nothing here is
+/// part of the result.
 pub const SCRATCH_DIR: &str = "/runcompss-docker-scratch";
 /// Starts the line with the verdict.
 pub const VERDICT: &str = "runcompss-docker: ";
 
 #[derive(Serialize, Deserialize)]
 pub struct Job {
-    /// These two are paths within `SCRATCH_DIR`.
+    /// `script` and `directory` are paths within `SCRATCH_DIR`.
     pub script: String,
     pub directory: String,
     pub env: BTreeMap<String, String>,
-    /// No file of the result may hold any of these.
+    /// Values that must not appear in any file of the result.
     pub secrets: Vec<String>,
-    /// The file for the result, as `transfer::pieces` describes it. With none, the result goes to stdout as a tar.
+    /// The file to write the result to, in the form of `transfer::pieces::PARCEL_FILE`. With `None`, the result goes to
+    /// stdout as a tar.
     pub parcel: Option<String>,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum Verdict {
-    /// With the number of files and links in the result.
+    /// The script succeeded. Holds the number of files and links in the result.
     Done(u64),
-    /// With the script's exit code.
+    /// The script failed. Holds its exit code.
     Failed(u8),
-    /// That file holds a secret.
+    /// The named file contains one of the secrets.
     Leaks(String),
 }

@@ -1,34 +1,36 @@
 //! What a run's containers get besides their image, and where its volumes are mounted.
 //!
-//! The client leaves everything in volumes on the manager, which only the master mounts. The master passes it to each
-//! node once, where it stays in a cache. A container mounts each volume of that cache twice: read-only for the
+//! The client uploads everything to volumes on the manager, which only the master mounts. The master sends it once to
+//! each node, where it stays in a cache. A container mounts each volume of that cache twice: read-only for the
 //! application, and writable under `WRITABLE_DIR` for the agent.
 
 use serde::{Deserialize, Serialize};
 
-/// The manager's volumes: with the pieces of a context, with packages, and with the result of `--setup`.
+/// Where the master mounts the manager's volumes that hold the pieces of a context, the packages, and the result of
+/// `--setup`.
 pub const PIECES_DIR: &str = "/runcompss-docker-context";
 pub const PACKAGES_DIR: &str = "/runcompss-docker-packages";
 pub const SETUP_DIR: &str = "/runcompss-docker-setup";
-/// Holds the manager's volume with the pieces of each `--data`, under its position among those flags.
+/// The manager's volume with the pieces of each `--data` is mounted under this directory, in a subdirectory named after
+/// the position of that `--data` among those flags.
 const DATA_PIECES_DIR: &str = "/runcompss-docker-sent-data";
 
 /// The node's cache, read-only.
 pub const CACHE_DIR: &str = "/runcompss-docker-cache";
-/// Holds, read-only, the slot of each `--data` that is a single file. Docker can mount only directories of a volume,
-/// so the target is a link to that file.
+/// The slot (the node's volume) of each `--data` that is a single file is mounted read-only under this directory.
+/// Docker can mount only directories of a volume, so the data's target is a symbolic link to the file here.
 pub const DATA_FILES_DIR: &str = "/runcompss-docker-data";
-/// Holds the node's cache and the slots, each under the name of its volume.
+/// The node's cache and the slots are mounted writable under this directory, each under the name of its volume.
 pub const WRITABLE_DIR: &str = "/runcompss-docker-writable";
 pub const CACHE_VOLUME: &str = "runcompss-docker-node-cache";
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Supply {
     pub run: String,
-    /// Whether the context is sent, and is not part of the image.
+    /// Whether the context is sent separately, instead of being part of the image.
     pub has_context: bool,
     pub data: Vec<DataSupply>,
-    /// The mounts that nothing may be unpacked into.
+    /// The container's mount points. Nothing may be unpacked into them.
     pub mounted: Vec<String>,
 }
 
@@ -36,12 +38,12 @@ pub struct Supply {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct DataSupply {
     pub hash: String,
-    /// The name of the list of its pieces.
+    /// The name of the file that lists the data's pieces.
     pub list: String,
-    /// The volume that holds it on each node.
+    /// The name of the volume that holds the data on each node.
     pub slot: String,
     pub target: String,
-    /// Its name in the slot, if it is a single file.
+    /// The file's name inside the slot, if the data is a single file.
     pub file: Option<String>,
 }
 

@@ -2,18 +2,18 @@
 
 use serde::{Deserialize, Serialize};
 
-/// One stretch of time in one container. It is stored as an array, since a log holds thousands.
+/// One container's usage over one interval of time. A sample is serialized as an array, since a log holds thousands.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[serde(from = "[u64; 3]", into = "[u64; 3]")]
 pub struct Sample {
     pub milliseconds: u64,
     pub cpu_milliseconds: u64,
-    /// The most that counted toward a kill, in bytes.
+    /// The interval's peak of the memory that counts toward an OOM kill, in bytes.
     pub memory: u64,
 }
 
 impl Sample {
-    /// Adds the stretch that follows.
+    /// Merges the sample of the next interval into this one.
     pub fn extend(&mut self, next: Self) {
         self.milliseconds = self.milliseconds.saturating_add(next.milliseconds);
         self.cpu_milliseconds = self.cpu_milliseconds.saturating_add(next.cpu_milliseconds);

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind, Read, Write};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-/// No message is longer, so nothing that a peer or a file says can make us take more memory.
+/// The size limit of a message. It bounds the memory that a length from a peer or a file can make us allocate.
 pub const LONGEST: usize = 1 << 20;
 
 fn invalid(why: impl ToString) -> io::Error {
@@ -33,12 +33,13 @@ pub fn read<T: DeserializeOwned>(input: &mut impl Read) -> io::Result<T> {
     postcard::from_bytes(&bytes).map_err(invalid)
 }
 
-/// A list is each of its items as `Some`, and then this, so that one that was cut short is noticed.
+/// Writes the end marker of a list. A list is sent as one `Some` message for each item and then a `None`, so the reader
+/// notices a list that was cut short.
 pub fn end_list(out: &mut impl Write) -> io::Result<()> {
     write(out, &None::<()>)
 }
 
-/// Reads as it goes, and stops after an error.
+/// Reads the items lazily, and stops after the first error.
 pub fn read_list<T: DeserializeOwned>(mut input: impl Read) -> impl Iterator<Item = io::Result<T>> {
     let mut is_over = false;
     std::iter::from_fn(move || {
@@ -79,7 +80,7 @@ mod tests {
     proptest! {
         #![proptest_config(proptest::test_runner::Config { cases: 3000, ..crate::seeded() })]
 
-        /// Small numbers are variants and lengths that exist, and 0xff makes lengths that are far too large.
+        /// Small bytes decode as valid variants and lengths, and 0xff gives lengths that are far too large.
         #[test]
         fn any_bytes_are_a_message_or_an_error_and_use_up_one_frame(
             payload in prop::collection::vec(prop_oneof![0..8u8, Just(0xff), any::<u8>()], 0..40),

@@ -1,4 +1,4 @@
-//! Reads a tar. The application may have shaped it, so it cannot be trusted.
+//! Reads a tar. The application may have influenced its content, so the archive cannot be trusted.
 
 use std::fmt;
 use std::io::{self, Read};
@@ -12,7 +12,7 @@ use tar::{Archive, EntryType};
 pub struct Attributes {
     pub mode: u32,
     pub time: SystemTime,
-    /// The numbers of the user and the group.
+    /// The numeric user and group ids.
     pub owner: (u32, u32),
 }
 
@@ -25,15 +25,15 @@ impl Attributes {
 
 pub enum Item<'a> {
     Directory(Attributes),
-    /// With its size.
+    /// A regular file, with its size and its content.
     File(Attributes, u64, &'a mut dyn Read),
-    /// With its target.
+    /// A symbolic link, with its target.
     Symlink(Attributes, PathBuf),
-    /// Another name for that path of the same archive.
+    /// A hard link to the entry with that path in the same archive.
     HardLink(PathBuf),
 }
 
-/// The archive is at fault, and not our disk.
+/// An error caused by the archive itself, as opposed to the local disk.
 #[derive(Debug)]
 pub struct Malformed(pub String);
 
@@ -49,16 +49,16 @@ fn broken(error: io::Error) -> Malformed {
     Malformed(format!("the archive is broken: {error}"))
 }
 
-/// Gives each entry with its path, which is relative and has no `..`.
+/// Calls `visit` with each entry and its path, which is relative and has no `..`.
 pub fn read(archive: impl Read, visit: impl FnMut(&Path, Item<'_>) -> Result<()>) -> Result<()> {
     let mut archive = Archive::new(archive);
     visit_entries(&mut archive, visit)?;
-    // An archive that was cut between two entries looks whole but for its second end block.
+    // An archive that was truncated between two entries looks complete, except that it lacks its second end block.
     let end = archive.into_inner().read_exact(&mut [0; 512]);
     Ok(end.map_err(|_| Malformed("the archive ends early".into()))?)
 }
 
-/// The same for several archives in a row, from a reader that fails by itself if it is cut short.
+/// Like `read`, for several concatenated archives. Truncation is not checked here: the reader must fail on it.
 pub fn read_joined(archives: impl Read, visit: impl FnMut(&Path, Item<'_>) -> Result<()>) -> Result<()> {
     let mut archive = Archive::new(archives);
     archive.set_ignore_zeros(true);
@@ -92,7 +92,7 @@ fn attributes_of(entry: &mut tar::Entry<'_, impl Read>) -> io::Result<Attributes
     let header = entry.header();
     let mut attributes = Attributes::new(header.mode()?, header.mtime().unwrap_or_default());
     attributes.owner = (header.uid().unwrap_or_default() as u32, header.gid().unwrap_or_default() as u32);
-    // A header has whole seconds, and a finer time goes before it as `SECONDS.FRACTION`.
+    // A tar header holds whole seconds. A more precise time comes in a PAX extension, as `SECONDS.FRACTION`.
     let mut extensions = entry.pax_extensions()?.into_iter().flatten().flatten();
     let time = extensions.find(|it| it.key() == Ok("mtime")).and_then(|it| it.value().ok());
     if let Some((_, fraction)) = time.and_then(|time| time.split_once('.')) {

@@ -1,4 +1,4 @@
-//! What a directory in a container holds: a `wire` list of entries, each after the directory that it lies in.
+//! A manifest lists a directory in a container. It is a `wire` list of entries, each after its parent directory.
 
 use std::io::{BufReader, Read};
 use std::path::PathBuf;
@@ -16,12 +16,13 @@ pub struct Entry {
     #[serde(with = "wire::path")]
     pub path: PathBuf,
     pub kind: Kind,
-    /// Since the container started. For a directory only its mode counts, and whether it is new.
+    /// Whether the entry has changed since the container started. A directory counts as changed only if it is new or
+    /// its mode has changed.
     pub is_changed: bool,
     pub mode: u32,
     /// In seconds since 1970.
     pub modified: u64,
-    /// Of a file.
+    /// The size in bytes. It is meaningful only for a file.
     pub size: u64,
 }
 
@@ -31,7 +32,7 @@ pub enum Kind {
     File {
         /// Present if the client may have a copy.
         sum: Option<Sum>,
-        /// The device and the inode, if the file has other names.
+        /// The device and inode numbers, if the file has other hard links.
         inode: Option<(u64, u64)>,
     },
     Symlink(#[serde(with = "wire::path")] PathBuf),
@@ -45,10 +46,10 @@ impl Entry {
     }
 }
 
-/// Entries as they are read, since there may be millions.
+/// A lazy iterator over the entries, since there may be millions.
 pub type Manifest = Box<dyn Iterator<Item = Result<Entry>> + Send>;
 
-/// No path leads out of the directory.
+/// Reads a manifest. An entry whose path leads out of the directory is an error.
 pub fn read(input: impl Read + Send + 'static) -> Manifest {
     Box::new(wire::read_list::<Entry>(BufReader::new(input)).map(|entry| {
         let checked =

@@ -29,7 +29,7 @@ impl Hasher {
         *self.0.finalize().first_chunk().expect("a hash is longer")
     }
 
-    /// The whole hash, as the master's log has it for an archive.
+    /// The full SHA-256 in hexadecimal, as the master's log gives it for an archive.
     pub fn to_hex(&self) -> String {
         hex::encode(self.0.clone().finalize())
     }
@@ -50,7 +50,7 @@ impl<R: Read> Read for Hashing<R> {
     }
 }
 
-/// One container's version of one directory. They sort in the order in which they take precedence.
+/// One container's version of one directory. Parts sort in their order of precedence.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Part {
     /// The master's context.

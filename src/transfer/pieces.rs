@@ -1,6 +1,6 @@
-//! What a run gets besides its image: tars that lie in the manager's volumes as pieces, each with its hash.
+//! What a run gets besides its image: tars that are stored in the manager's volumes as pieces, each with its hash.
 //!
-//! The master passes a tar on as a `wire` list of `Piece`s, each followed by its bytes, and the receiver checks them.
+//! The master sends a tar as a `wire` list of `Piece`s, each followed by its bytes. The receiver checks the hashes.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Read};
@@ -11,27 +11,29 @@ use serde::{Deserialize, Serialize};
 use super::{Hasher, Sum};
 use crate::protocol::wire;
 
-/// In a volume of pieces. Each file has a `wire` list of pieces for each of its tars, and then an empty list.
+/// A directory in a volume of pieces. Each file in it describes some tars: one `wire` list of pieces for each tar, and
+/// then an empty list.
 pub const LISTS_DIR: &str = "lists";
-/// In a volume of pieces: the client's notes on which pieces and lists are there.
+/// A directory in a volume of pieces, with the client's notes on which pieces and lists the volume has.
 pub const INDEX_DIR: &str = "index";
-/// The master leaves this file among the notes when a piece does not match its hash.
+/// The master creates this file in `INDEX_DIR` when a piece does not match its hash.
 pub const DAMAGED_NOTE: &str = "damaged";
 
-/// The one file in a volume of packages or of a set-up: one piece, after a line of this length with its hash in
-/// hexadecimal. `docker/requirements/install.py` and `agent/setup` write it.
+/// The parcel: the only file in a volume of packages or of a set-up. It holds a header line of `PARCEL_HEADER` bytes
+/// with a hash in hexadecimal, and then the single piece that has that hash. `docker/requirements/install.py` and
+/// `agent/setup` write it.
 pub const PARCEL_FILE: &str = "packages";
 pub const PARCEL_HEADER: u64 = 33;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Piece {
-    /// Relative to its volume.
+    /// The piece's path, relative to its volume.
     pub file: String,
     pub size: u64,
     pub sum: Sum,
 }
 
-/// Returns its piece, and the file at the piece's start.
+/// Returns the parcel's piece, and the file positioned at the start of that piece.
 pub fn open_parcel(path: &Path) -> io::Result<(Piece, File)> {
     let (mut file, mut header) = (File::open(path)?, [0; PARCEL_HEADER as usize]);
     file.read_exact(&mut header)?;
@@ -39,7 +41,7 @@ pub fn open_parcel(path: &Path) -> io::Result<(Piece, File)> {
     Ok((Piece { file: PARCEL_FILE.into(), size: file.metadata()?.len() - PARCEL_HEADER, sum }, file))
 }
 
-/// Fails if the file of lists is not whole yet.
+/// Reads a file of `LISTS_DIR`. Fails if the file is not complete yet.
 pub fn read_lists(mut input: impl Read) -> io::Result<Vec<Vec<Piece>>> {
     let next = || wire::read_list(&mut input).collect::<io::Result<Vec<Piece>>>();
     std::iter::repeat_with(next).take_while(|list| !list.as_ref().is_ok_and(Vec::is_empty)).collect()
@@ -53,10 +55,10 @@ pub enum Fault {
     CutShort,
 }
 
-/// Reads the bytes of all the pieces as one stream, and fails at the end of one that is damaged.
+/// Reads the bytes of all the pieces as one stream. A damaged piece makes the read fail at the end of that piece.
 pub struct Joined<R> {
     input: R,
-    /// With the hash of what has been read of it. Its size counts down.
+    /// The piece being read, and the hash of its bytes so far. The piece's `size` counts down to 0.
     current: Option<(Piece, Hasher)>,
     is_whole: bool,
     fault: Option<Fault>,
@@ -67,7 +69,8 @@ impl<R: Read> Joined<R> {
         Self { input, current: None, is_whole: false, fault: None }
     }
 
-    /// For a reader that has given up. Reads the current piece to its end, since damage there may be the cause.
+    /// Returns the fault, if any, once the caller has stopped reading. The rest of the current piece is read first,
+    /// since damage in that piece may be what made the caller stop.
     pub fn fault(mut self) -> Option<Fault> {
         let left = self.current.as_ref().map_or(0, |(piece, _)| piece.size);
         _ = io::copy(&mut (&mut self).take(left), &mut io::sink());

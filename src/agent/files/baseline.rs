@@ -1,8 +1,8 @@
 //! What the container started from, against which its changes are found.
 //!
 //! A file's ctime shows any change to it, and no program can set it back. So files need no entry here, and a large
-//! context costs little at the start. Directories do: their ctime also changes with what they hold, and the files
-//! in one that is renamed keep theirs.
+//! context costs little at the start. Directories do need entries: a directory's ctime also changes when its content
+//! does, and the files in a renamed directory keep their old ctimes.
 
 use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
@@ -29,8 +29,8 @@ type Time = (i64, i64);
 pub struct Baseline {
     /// Whatever changes after the start has a later ctime.
     start: Time,
-    /// The inode and the mode of each directory on the container's own disk, by the hash of its path. Those on a
-    /// volume may be very many.
+    /// The inode and the mode of each directory on the container's own disk, keyed by the hash of its path. Directories
+    /// on volumes are not recorded, since there may be very many.
     directories: HashMap<Sum, (u64, u32)>,
     inodes: HashSet<u64>,
 }
@@ -40,7 +40,7 @@ pub struct Baseline {
 pub enum Directory {
     Unchanged,
     NewMode,
-    /// It was made or renamed, so all that it holds is new at this path.
+    /// The directory was created or renamed, so everything in it is new at this path.
     New,
 }
 
@@ -49,7 +49,7 @@ fn key(path: &Path) -> Sum {
 }
 
 impl Baseline {
-    /// Once the context is in place. A container that starts again keeps its first one.
+    /// Call this once the context is in place. A restarted container keeps its first baseline.
     pub fn record(context: &Scope<'_>) -> Result<()> {
         let (file, part) = (context.layout.state(FILE), context.layout.state("baseline.part"));
         if file.exists() {
@@ -63,7 +63,8 @@ impl Baseline {
             wire::write(&mut out, &Some((key(&context.directory.join(path)), stat.st_ino, stat.st_mode)))
         })?;
         wire::end_list(&mut out).and_then(|()| out.flush())?;
-        // The kernel's clock for files moves in steps, and the application's first write must fall in a later one.
+        // File timestamps advance in coarse steps. Wait for the next step, so that the application's first write gets a
+        // ctime later than `start`.
         while changed_at(out.get_ref())? == start {
             std::thread::sleep(Duration::from_millis(1));
             out.get_ref().set_modified(SystemTime::now())?;
@@ -85,7 +86,7 @@ impl Baseline {
         read().context("cannot read what this container started from")
     }
 
-    /// Whether that file was written after the start.
+    /// Whether the baseline is older than `file`, which means that the file was written after the start.
     pub fn is_older_than(layout: &Layout, file: &Path) -> bool {
         let written = |path: &Path| path.metadata().and_then(|it| it.modified()).ok();
         written(file).is_some_and(|time| Some(time) >= written(&layout.state(FILE)))
@@ -100,12 +101,13 @@ impl Baseline {
         (stat.st_ctime as _, stat.st_ctime_nsec as _) > self.start
     }
 
-    /// For one on the container's own disk.
+    /// Tells how a directory has changed. Only valid for a directory on the container's own disk.
     pub fn judge(&self, path: &Path, stat: &Stat) -> Directory {
         match self.is_touched(stat).then(|| self.directories.get(&key(path))) {
             None => Directory::Unchanged,
             Some(None) => Directory::New,
-            // An overlay may give a directory a fresh number at any time, so only another one's is a sign.
+            // An overlay may give a directory a new inode number at any time. So a different number shows a rename only
+            // if it belonged to another directory of the baseline.
             Some(Some((inode, _))) if *inode != stat.st_ino && self.inodes.contains(&stat.st_ino) => {
                 Directory::New
             }

@@ -29,19 +29,19 @@ use crate::transfer::{Hasher, Sum};
 /// Entries are hashed this many at a time, on all cores.
 const BATCH: usize = 2048;
 const MOST_THREADS: usize = 8;
-/// Of the runtime's logs, the page shows no more than this of each.
+/// The run's page shows at most this many bytes of each of the runtime's logs.
 const LOG_TAIL: u64 = 256 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Hashes {
     None,
-    /// The client may have the input, and cannot have what the run has just written.
+    /// Hash only unchanged files: the client may have a copy of the input, but not of what the run has just written.
     Unchanged,
-    /// It may have either, from an earlier `fetch`.
+    /// Hash every file: the client may also have changed files, from an earlier `fetch`.
     All,
 }
 
-/// Writes nothing if the directory is not there. `then` gets each entry too.
+/// Writes nothing if the directory does not exist. `then` is called with each entry after it is written.
 pub fn write_manifest(
     scope: &Scope<'_>,
     hashes: Hashes,
@@ -122,7 +122,7 @@ pub fn write_recent_logs(scope: &Scope<'_>, since: i64, out: &mut impl Write) ->
     Ok(gzip.finish().map(drop)?)
 }
 
-/// `None` for what has gone, or has been replaced by something else, since it was listed.
+/// Turns the error into `None` if the entry was deleted, or replaced by something else, after it was listed.
 fn unless_gone<T>(result: Result<T, impl Into<io::Error>>) -> io::Result<Option<T>> {
     match result.map_err(Into::into) {
         Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
@@ -136,8 +136,8 @@ fn open_directory(path: &Path) -> io::Result<Option<OwnedFd>> {
     unless_gone(rustix::fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty()))
 }
 
-/// Calls `at` with a directory and a path from there. Linux takes no path of over 4,095 bytes, and a program can
-/// make one.
+/// Calls `at` with an open directory and a short path from that directory to the entry. Linux rejects a path of more
+/// than 4,095 bytes, but a program can create a tree that deep.
 fn beneath<T>(
     root: BorrowedFd<'_>,
     path: &Path,
@@ -154,7 +154,7 @@ fn beneath<T>(
     }
 }
 
-/// A pipe that has taken the file's name must not block us.
+/// Opens without blocking, in case a named pipe has replaced the file.
 fn open_file(root: BorrowedFd<'_>, path: &Path) -> io::Result<File> {
     let flags = OFlags::NONBLOCK | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     Ok(beneath(root, path, |directory, path| rustix::fs::openat(directory, path, flags, Mode::empty()))?

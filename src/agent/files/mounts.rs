@@ -1,4 +1,4 @@
-//! The container's mounts, as they concern one directory.
+//! The container's mounts that contain one directory or are inside it.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -7,19 +7,20 @@ use std::path::{Path, PathBuf};
 
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub struct Mount {
-    /// Whether it is the container's own disk, and no volume.
+    /// Whether the mount is the container's own disk, as opposed to a volume.
     pub is_own: bool,
-    /// Nothing can have been written there, or another container lists it.
+    /// Whether scans skip the mount, because it is read-only or because another container lists it.
     pub is_left_out: bool,
-    /// A tmpfs ends with the container.
+    /// Whether the mount is a tmpfs, whose files are lost when the container stops.
     pub is_in_memory: bool,
     pub is_overlay: bool,
 }
 
-/// By their paths from the directory. The one that the directory itself lies on has the empty path.
+/// Mounts by their paths relative to the directory. The mount that contains the directory itself has the empty path.
 pub type Mounts = BTreeMap<PathBuf, Mount>;
 
-/// `table` is `/proc/self/mountinfo`, in which a mount comes after any that it hides. `root` is the container's.
+/// `table` is the content of `/proc/self/mountinfo`, in which a mount comes after any mount that it hides. `root` is
+/// the container's root directory.
 pub fn read(table: &[u8], root: &Path, directory: &Path, left_out: &[PathBuf]) -> Mounts {
     let mut mounts = Mounts::from([(PathBuf::new(), Mount { is_own: true, ..Mount::default() })]);
     for line in table.split(|byte| *byte == b'\n') {

@@ -1,4 +1,4 @@
-//! Writes entries of a directory as a tar, which stays whole even if they change meanwhile.
+//! Writes entries of a directory as a tar. The tar stays well formed even if the files change while they are read.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -21,7 +21,7 @@ pub struct Packer<W: Write> {
     /// `None` if the directory is not there.
     root: Option<OwnedFd>,
     tar: Builder<W>,
-    /// The name under which each file with several was written.
+    /// For each file with several hard links, by device and inode: the name under which its content was written.
     first_names: HashMap<(u64, u64), PathBuf>,
 }
 
@@ -31,7 +31,7 @@ pub struct Packed {
     pub is_torn: bool,
 }
 
-/// About what the entry adds to a tar.
+/// The approximate number of bytes that the entry adds to a tar.
 pub fn packed_size(found: &Found) -> u64 {
     found.stored + found.entry.path.as_os_str().len() as u64 + 3 * BLOCK
 }
@@ -52,14 +52,14 @@ impl<W: Write> Packer<W> {
         Ok(Self { root: open_directory(directory)?, tar: Builder::new(out), first_names: HashMap::new() })
     }
 
-    /// An entry that has gone is left out.
+    /// Adds one entry. An entry that no longer exists is skipped.
     pub fn add(&mut self, path: &Path) -> io::Result<Packed> {
         let added = unless_gone(self.add_present(path, u64::MAX));
         let named = |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", path.display()));
         Ok(added.map_err(named)?.unwrap_or_default())
     }
 
-    /// Only the last bytes of a file.
+    /// Like `add`, but takes only the last `most` bytes of a file.
     pub fn add_tail(&mut self, path: &Path, most: u64) -> io::Result<()> {
         unless_gone(self.add_present(path, most)).map(drop)
     }
@@ -97,7 +97,7 @@ impl<W: Write> Packer<W> {
         Ok(Packed::default())
     }
 
-    /// Takes as much as the file had when it was opened, with zeros for what it has lost since.
+    /// Writes as many bytes as the file had when it was opened, padded with zeros if it has shrunk since.
     fn add_file(&mut self, mut file: File, path: &Path, most: u64) -> io::Result<Packed> {
         let before = rustix::fs::fstat(&file)?;
         let (size, mut header) = (before.st_size as u64, header(EntryType::Regular, &before));
@@ -122,7 +122,7 @@ impl<W: Write> Packer<W> {
     }
 }
 
-/// `None` if the file system cannot tell.
+/// The ranges of a sparse file that hold data, or `None` if the file system cannot tell.
 fn data_ranges(file: &File, size: u64) -> Option<Vec<Range<u64>>> {
     use rustix::fs::SeekFrom::{Data, Hole};
     let (mut ranges, mut end) = (Vec::new(), 0);
@@ -139,7 +139,8 @@ fn data_ranges(file: &File, size: u64) -> Option<Vec<Range<u64>>> {
     Some(ranges)
 }
 
-/// Makes the header one of GNU's for a sparse file. Returns the blocks that follow it if the ranges are many.
+/// Turns the header into a GNU sparse header. Returns the extension blocks that must follow it if the header cannot
+/// hold all the ranges.
 fn describe_holes(header: &mut Header, ranges: &[Range<u64>], size: u64) -> Vec<u8> {
     let mut ranges = ranges.iter().peekable();
     let mut fill = |slots: &mut [tar::GnuSparseHeader]| {

@@ -22,15 +22,15 @@ pub struct Scope<'a> {
     pub directory: PathBuf,
     /// The volumes that another container lists.
     pub left_out: Vec<PathBuf>,
-    /// As a worker does. Its `__pycache__` is then left out too.
+    /// Whether to list only changed entries, as a worker does. `__pycache__` directories are then skipped too.
     pub only_changes: bool,
-    /// Whether nothing was written there before the start.
+    /// Whether the directory comes straight from the image, with nothing written to it before the start.
     pub is_from_image: bool,
 }
 
 pub struct Found {
     pub entry: Entry,
-    /// What it takes on the disk, which is less than its size if it has holes.
+    /// The bytes that the entry takes on the disk, which is less than its size if the file is sparse.
     pub stored: u64,
     pub is_in_memory: bool,
     /// Its ctime, in seconds.
@@ -42,14 +42,15 @@ struct Walk<'a, F> {
     root: BorrowedFd<'a>,
     baseline: Baseline,
     mounts: Mounts,
-    /// An overlay copies up each directory above a change, so one with an old ctime need not be opened.
+    /// Whether to skip directories with an old ctime. An overlay copies up every directory above a change, so such a
+    /// directory contains no change.
     skips_untouched: bool,
-    /// Whether the baseline has these directories. It has the context's alone.
+    /// Whether the baseline records the directories being walked. It records only those of the context.
     is_noted: bool,
     exec: F,
 }
 
-/// What an entry takes from the directory above it.
+/// What an entry inherits from its parent directory.
 #[derive(Clone, Copy, Default)]
 struct Above {
     mount: Mount,
@@ -79,7 +80,7 @@ impl Scope<'_> {
         walk.by_path(Path::new("")).with_context(|| format!("cannot list {}", self.directory.display()))
     }
 
-    /// Without opening any file, or entering any mount.
+    /// Lists the directories on the container's own disk, without opening any file or entering any other mount.
     pub fn scan_own_directories(&self, mut exec: impl FnMut(&Path, &Stat) -> io::Result<()>) -> Result<()> {
         let Some(root) = open_directory(&self.directory)? else { return Ok(()) };
         let (mounts, mut paths) = (self.mounts()?, vec![PathBuf::new()]);
@@ -89,11 +90,11 @@ impl Scope<'_> {
             if mounts.get(&path).is_some_and(|mount| !mount.is_own) {
                 continue;
             }
-            // It was listed with no type, and is no directory.
+            // This fails for an entry that was listed with an unknown type and is not a directory.
             let Ok(directory) = beneath(root.as_fd(), &path, open) else { continue };
             let stat = rustix::fs::fstat(&directory)?;
             exec(&path, &stat)?;
-            // Where links are counted at all, each directory below adds one.
+            // On file systems that count links, each subdirectory adds one, so a count of 2 means that there is none.
             if stat.st_nlink != 2 {
                 let below = entries(directory.as_fd())?.into_iter();
                 let below = below.filter(|(_, kind)| matches!(kind, FileType::Directory | FileType::Unknown));
@@ -104,7 +105,7 @@ impl Scope<'_> {
     }
 }
 
-/// In the order of their names, so that a run's results do not depend on its file system.
+/// Returns the entries sorted by name, so that a run's results do not depend on the file system's order.
 fn entries(directory: BorrowedFd<'_>) -> io::Result<Vec<(CString, FileType)>> {
     let mut all = Vec::new();
     for entry in Dir::read_from(directory)? {
@@ -118,12 +119,12 @@ fn entries(directory: BorrowedFd<'_>) -> io::Result<Vec<(CString, FileType)>> {
 }
 
 impl<F: FnMut(Found) -> io::Result<()>> Walk<'_, F> {
-    /// For the directory itself, and for a mount inside one that is left out.
+    /// Starts a walk at `path`: either the top directory, or a mount inside a mount that is left out.
     fn by_path(&mut self, path: &Path) -> io::Result<()> {
         beneath(self.root, path, |at, name| Ok(self.entry(at, name, path.into(), Above::default())))?
     }
 
-    /// `name` leads from `at` to the entry, and `path` from the top.
+    /// `name` is the entry's path relative to `at`, and `path` is its path relative to the top directory.
     fn entry(&mut self, at: BorrowedFd<'_>, name: &Path, path: PathBuf, mut above: Above) -> io::Result<()> {
         if let Some(mount) = self.mounts.get(&path) {
             above = Above { mount: *mount, is_new: false };
@@ -145,7 +146,7 @@ impl<F: FnMut(Found) -> io::Result<()>> Walk<'_, F> {
                 self.report(path, Kind::File { sum: None, inode }, is_touched, &stat, above)
             }
             FileType::Symlink => match unless_gone(rustix::fs::readlinkat(at, name, Vec::new()))? {
-                // A file of `--data` never comes back.
+                // Skip the link to a `--data` file, since data is never part of the results.
                 Some(target) if self.scope.is_data(OsStr::from_bytes(target.as_bytes()).as_ref()) => Ok(()),
                 Some(target) => {
                     let kind = Kind::Symlink(OsStr::from_bytes(target.as_bytes()).into());
@@ -183,7 +184,7 @@ impl<F: FnMut(Found) -> io::Result<()>> Walk<'_, F> {
         })
     }
 
-    /// The mounts right inside it are still listed.
+    /// Skips the mount at `path`. The mounts directly inside it are still listed.
     fn leave_out(&mut self, path: PathBuf) -> io::Result<()> {
         let is_right_inside = |inner: &&PathBuf| {
             inner.ancestors().skip(1).find(|it| self.mounts.contains_key(*it)) == Some(&path)

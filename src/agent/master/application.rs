@@ -1,4 +1,4 @@
-//! Starts `runcompss`, and passes on what it prints and how far it is.
+//! Starts `runcompss`, and relays its output and its progress.
 
 use std::ffi::OsString;
 use std::fs;
@@ -20,14 +20,14 @@ use crate::protocol::worker_number;
 
 /// How long the runtime tries to log in to a worker, in seconds.
 const RUNTIMES_PATIENCE: u64 = 160;
-/// Lets a chatty application's output gather, so that the log has fewer and longer lines.
+/// A pause that lets frequent small writes accumulate, so that the log has fewer and longer lines.
 const GATHERING_PAUSE: Duration = Duration::from_millis(20);
 const TRICKLE: usize = 2048;
 const PROGRESS_PAUSE: Duration = Duration::from_secs(1);
-/// Of a line of stderr, this much is enough to tell the runtime's.
+/// How many bytes of each stderr line are kept. That is enough to recognize the runtime's messages.
 const LINE_START: usize = 512;
 
-/// Tells the machine when the last of the relays has ended.
+/// Shared by the threads that relay the output. When the last of them ends, this posts `Input::OutputClosed`.
 struct Relays(Arc<Master>);
 
 impl Drop for Relays {
@@ -36,11 +36,11 @@ impl Drop for Relays {
     }
 }
 
-/// Returns its process group.
+/// Starts `runcompss`, and returns its process group.
 pub fn start(master: &Arc<Master>, arguments: &[OsString]) -> Result<Pid> {
     let (container, relays) = (&master.container, Arc::new(Relays(master.clone())));
     let mut environment = container.environment.clone();
-    // A worker that the start did not wait for may take longer.
+    // With `--min-workers`, a worker may still be starting after the runtime's default login timeout has passed.
     if master.settings.min_workers.is_some() && container.settings.start_timeout > RUNTIMES_PATIENCE {
         environment.set_default("COMPSS_SSH_TIMEOUT", format!("{}000", container.settings.start_timeout));
     }
@@ -49,7 +49,7 @@ pub fn start(master: &Arc<Master>, arguments: &[OsString]) -> Result<Pid> {
         spawn(move || relay(&relays.0, reader, channel));
         io::Result::Ok(writer)
     };
-    // As a shell would, it also runs a script with no `#!` line, and words the failure to start one.
+    // Going through bash also runs a script with no `#!` line, and gives a shell's usual message if it cannot start.
     let mut command = environment.command(&container.bash);
     command.args(["--norc", "-c", r#"exec "$0" "$@""#]).arg(container.layout.at(RUNCOMPSS)).args(arguments);
     command.current_dir(container.context()).env("PWD", container.context()).process_group(0);
@@ -93,7 +93,8 @@ fn wait_unless_closed(pipe: &PipeReader, time: Duration) {
     _ = poll(&mut [PollFd::new(pipe, PollFlags::HUP)], time.try_into().ok().as_ref());
 }
 
-/// A worker whose container is well is lost all the same if the runtime cannot start its process.
+/// Returns the worker's name if this line is the runtime's message that it could not start its process there. Such a
+/// worker is lost even though its container is healthy.
 fn unstarted_worker(line: &str) -> Option<String> {
     let (_, rest) = line.split_once("]: Could not start the NIO worker ")?;
     let name =
@@ -102,8 +103,9 @@ fn unstarted_worker(line: &str) -> Option<String> {
 }
 
 impl Master {
-    /// With `-m` the runtime keeps its state in a file that grows with the workers, and the log is kept for the whole
-    /// run. So only four counts leave the master, and only when they change.
+    /// Posts the task counts from the state file that the runtime keeps with `-m`. That file grows with the number of
+    /// workers, and the master's log is kept for the whole run. So only four counts are logged, and only when they
+    /// change.
     pub(super) fn post_progress(&self) {
         let below = fs::read_dir(&self.log_dir).into_iter().flatten().flatten().map(|entry| entry.path());
         let files = below.chain([self.log_dir.clone()]).map(|folder| folder.join("monitor/COMPSs_state.xml"));
@@ -121,7 +123,7 @@ impl Master {
     }
 }
 
-/// `None` for a file that is half written. The runtime escapes nothing in it, so no XML parser would do.
+/// Returns `None` for a half-written file. The runtime escapes nothing in the file, so an XML parser cannot be used.
 fn counts_in(state: &str) -> Option<Counts> {
     let (mut counts, mut is_idle) = (Counts::default(), false);
     for line in state.lines().map(str::trim) {

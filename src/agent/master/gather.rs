@@ -1,5 +1,5 @@
-//! At the end of a run the master saves what would otherwise be lost, or slow to collect: each worker's changes,
-//! and its own. They wait in one directory, for any client at any later time.
+//! At the end of a run the master saves the files that would otherwise be lost, or slow to collect: each worker's
+//! changes, and its own. They are kept in one directory, where any client can collect them later.
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, ErrorKind, Write};
@@ -26,16 +26,18 @@ use crate::transfer::{self, Hasher, Part};
 
 const AT_ONCE: usize = 16;
 const STALL: Duration = Duration::from_secs(60);
-/// What must stay free on the disk.
+/// The number of bytes that must stay free on the disk.
 const SPARE: u64 = 16 << 20;
-/// A larger file is worth a request of its own, and a copy of it would only delay the client.
+/// The size limit for `Keep::Small`. A larger file is worth a separate request from the client, and copying it would
+/// only delay the client.
 const SMALL: u64 = 16 << 20;
 const BUFFER: usize = 128 << 10;
-/// A client that has the input removes the run meanwhile, and is spared the rest of the log.
+/// The pause before the master sends a large rest of the context. A client that already has the input removes the run
+/// during the pause, and so does not have to read the rest of the log.
 const REMOVAL_PAUSE: Duration = Duration::from_secs(2);
 const WORTH_A_PAUSE: u64 = 1 << 20;
 
-/// Files of the master's, with about the size of their tar.
+/// Some of the master's files, with the approximate size of their tar.
 #[derive(Default)]
 pub struct Selection {
     paths: Vec<PathBuf>,
@@ -69,7 +71,7 @@ fn is_disk_full(error: &anyhow::Error) -> bool {
 }
 
 impl Master {
-    /// With no client, the manual tells people where to find the workers' files.
+    /// With `Handover::Manual` there is no client, and the documentation tells users to look in `RESULTS_DIR`.
     fn gathered_dir(&self) -> PathBuf {
         self.container.layout.at(if self.settings.handover == Handover::Manual {
             RESULTS_DIR
@@ -78,9 +80,9 @@ impl Master {
         })
     }
 
-    /// The bytes that the disk must have free to save that many, and those that it has.
+    /// Returns the free bytes that are needed to save `size` bytes, and the bytes that are actually free.
     fn room_for(&self, size: u64) -> (u64, u64) {
-        // The log holds them once more, in base64.
+        // With `Handover::Log`, the container's log stores the same bytes a second time, in base64.
         let needed = SPARE + if self.settings.handover == Handover::Log { size * 5 / 2 } else { size };
         let disk = self.gathered_dir().ancestors().find_map(|path| rustix::fs::statvfs(path).ok());
         (needed, disk.map_or(0, |disk| disk.f_bavail * disk.f_frsize))
@@ -91,7 +93,7 @@ impl Master {
         if free < needed { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
     }
 
-    /// The file appears whole or not at all.
+    /// Writes one gathered file atomically: it appears complete or not at all.
     fn save(
         &self,
         what: transfer::Gathered,
@@ -108,7 +110,7 @@ impl Master {
         written().inspect_err(|_| _ = fs::remove_file(&part))
     }
 
-    /// A worker has no address once its link has closed.
+    /// Carries out `Action::Gather`. A worker's address is `None` if its link has closed.
     pub(super) fn gather(
         &self,
         workers: &[(String, Option<SocketAddr>, u64)],
@@ -169,9 +171,10 @@ impl Master {
         })
     }
 
-    /// Whatever is not saved here the client asks the container for. So little must be saved: the files in a tmpfs,
-    /// which end with the container, and the runtime's logs if the master is on another node. `promised` is the room
-    /// that other files need, and grows by that of these.
+    /// Saves the master's own files. The client asks the container for whatever is not saved here, so only two kinds of
+    /// file are essential: those in a tmpfs, which vanish when the container stops, and the runtime's logs if the
+    /// master is on another node. `promised` is the disk space that other files need, and this adds the size of the
+    /// essential files to it.
     fn save_own(&self, keep: Keep, promised: &mut u64) -> Result<()> {
         for (part, directory) in
             [(Part::Context, self.container.context()), (Part::Logs, self.log_dir.clone())]
@@ -193,7 +196,7 @@ impl Master {
                 }
                 rest.paths.extend(wanted.paths);
             }
-            // Also after a failure, since the log needs no room in the results directory.
+            // Done even if saving failed, since sending through the log needs no room in the results directory.
             if part == Part::Context && self.settings.handover == Handover::Log {
                 *self.rest_of_context.lock().expect("a panic ends the agent") = Some(rest);
             }
@@ -202,7 +205,8 @@ impl Master {
         Ok(())
     }
 
-    /// Also saves the manifest, if there is a client and the disk has room.
+    /// Sorts the directory's files by how they are saved. Also saves the manifest, if there is a client and the disk
+    /// has room.
     fn list(&self, part: Part, scope: &Scope<'_>, keep: Keep) -> Result<Own> {
         let (mut own, hashes) =
             (Own::default(), if part == Part::Context { Hashes::Unchanged } else { Hashes::None });
@@ -232,7 +236,7 @@ impl Master {
         Ok(own)
     }
 
-    /// For a master on another node.
+    /// Writes the archive to the log, which is how a master on another node delivers files.
     pub(super) fn send(&self, archive: Archive) {
         let channel = if archive == Archive::Gathered { Channel::Gathered } else { Channel::Context };
         let mut writer = Writer { log: &self.log, channel, hasher: Hasher::default() };

@@ -1,7 +1,7 @@
 //! Tells the runtime of the workers that `scale` has started. `docker/AddWorkers.java` does that inside its JVM.
 //!
-//! Listing spare workers in project.xml would need no such step. But the runtime would try to log in to each of them
-//! for the whole run, and as it ends would wait up to 2 s for each and print a warning.
+//! Listing spare workers in project.xml would make this step unnecessary. But the runtime would try to log in to each
+//! spare worker for the whole run, and at shutdown would wait up to 2 s for each and print a warning.
 
 use std::ffi::OsStr;
 use std::fs;

@@ -17,13 +17,13 @@ use crate::protocol::link::{Location, Order, Report, Request};
 use crate::protocol::log::Frame;
 use crate::protocol::{LINK_SILENCE, MASTER, worker_number};
 
-/// How long a dismissed worker is given to leave the network, and the time between two looks.
+/// How long a dismissed worker is given to leave the network, and the pause between two checks of that.
 const LEAVING_TIME: Duration = Duration::from_secs(3);
 const LOOK: Duration = Duration::from_millis(20);
 
 pub struct Worker {
     name: String,
-    /// Where it takes requests.
+    /// The address at which the worker's agent accepts requests.
     address: SocketAddr,
     sender: Sender,
     is_welcome: bool,
@@ -86,7 +86,8 @@ impl Master {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         let (link, address) = (NEXT.fetch_add(1, Relaxed), SocketAddr::new(connection.peer()?.ip(), port));
         let Connection { sender, mut receiver } = connection;
-        // The runtime finds a worker by its name, which may reach this node later than the worker's packets do.
+        // The runtime finds a worker by its name, so wait until the name resolves. The DNS record may reach this node
+        // later than the worker's packets do.
         let lookup = Lookup::new(&self.container.layout, &name);
         pauses().find(|pause| is_named(&lookup, address.ip(), *pause) || receiver.is_closed());
         if receiver.is_closed() {
@@ -99,7 +100,8 @@ impl Master {
             match report {
                 Report::Alive => {}
                 Report::Usage(sample) => self.usage.add(&name, sample),
-                // Tasks' output too: this thread must go on reading while the engine takes no more of the log.
+                // Task output is also posted instead of logged here: this thread must keep reading the link while a
+                // write to the log blocks.
                 report => self.post(Input::Reported(link, report)),
             }
         }
@@ -117,7 +119,7 @@ impl Master {
         self.tell(link, order);
     }
 
-    /// It cannot block, since a link carries two orders in all.
+    /// The send cannot block, since a link carries only two orders in its lifetime.
     pub(super) fn tell(&self, link: Link, order: Order) {
         self.links().entry(link).and_modify(|worker| _ = worker.sender.send(&order));
     }
@@ -130,15 +132,17 @@ impl Master {
         self.links().remove(&link).inspect(|worker| worker.sender.close());
     }
 
-    /// Containers that leave a network at once can make a plain engine miscount them, and then that network cannot
-    /// be removed. So there this waits until the worker has lost its name.
+    /// Closes the worker's link, so that the worker exits. Containers that leave a network at once can make a plain
+    /// engine miscount them, and then that network cannot be removed. So on a plain engine this also waits until the
+    /// worker's name no longer resolves.
     pub(super) fn dismiss(&self, link: Link) {
         let worker = self.links().get(&link).map(|worker| (worker.name.clone(), worker.address.ip()));
         self.close(link);
         let Some((name, address)) = worker.filter(|_| self.settings.dismisses_one_by_one) else { return };
         let [theirs, ours] = [&name[..], MASTER].map(|name| Lookup::in_dns(&self.container.layout, name));
         let deadline = Instant::now() + LEAVING_TIME;
-        // A lost name gets no answer. Nor does any name from a busy engine, and ours tells when it answers again.
+        // DNS gives no answer for a removed name, but a busy engine gives none for any name. So after a miss, wait
+        // until the master's own name resolves, and then ask for the worker's again.
         let is_there = || is_named(&theirs, address, LOOK);
         while Instant::now() < deadline
             && (is_there() || !ours.addresses(LEAVING_TIME).is_empty() && is_there())
@@ -148,7 +152,7 @@ impl Master {
     }
 }
 
-/// Whether the name leads to that address. Takes the whole time if it does not.
+/// Whether the name resolves to that address. If it does not, the call takes all of `patience`.
 fn is_named(lookup: &Lookup, address: IpAddr, patience: Duration) -> bool {
     let addresses = lookup.addresses(patience);
     if !addresses.is_empty() && !addresses.contains(&address) {

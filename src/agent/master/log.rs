@@ -13,15 +13,16 @@ use crate::transfer::Hasher;
 pub struct Log(Mutex<Form>);
 
 enum Form {
-    /// For a client, with the copy on the volume for as long as that can be written.
+    /// Numbered lines for a client. The file is the copy on the volume, and is dropped when a write to it fails.
     Numbered(Encoder, Option<File>),
-    /// For `docker service logs`.
+    /// Plain output, for a person who reads `docker service logs`.
     Plain,
 }
 
 impl Log {
     pub fn open(layout: &Layout, handover: Handover) -> Self {
-        // The client reads the copy out of a tar, whose header ends up in this first line.
+        // The copy starts with an empty line. The client reads the copy out of a tar, and the tar's header ends up in
+        // that first line.
         let start_copy = || {
             let mut file = fs::create_dir_all(layout.at(RESULTS_DIR))
                 .and_then(|()| File::create(layout.at(LOG_COPY)))
@@ -35,7 +36,8 @@ impl Log {
         }))
     }
 
-    /// Waits for as long as the engine takes no more. If the engine has gone, only the copy gets the line.
+    /// Blocks while the engine is not reading the container's stdout. If the engine is gone, only the copy gets the
+    /// line.
     pub fn write(&self, frame: &Frame) {
         let mut stdout = io::stdout().lock();
         match (&mut *self.0.lock().expect("a panic ends the agent"), frame) {

@@ -31,24 +31,24 @@ use crate::protocol::{Failure, Handover, LOCK_FILE, MASTER, MasterSettings, Sett
 use log::Log;
 use machine::{Action, Input, Link, Machine};
 
-/// What all tasks may print, and the least share of a worker.
+/// The total bytes of task output that the workers may send, and the smallest share of it that a worker gets.
 const TASK_BYTES: u64 = 128 << 20;
 const LEAST_TASK_BYTES: u64 = 1 << 20;
-/// As a shell's, for a program that it cannot start.
+/// The exit code that a shell gives for a program that it cannot start.
 const NOT_STARTED: u8 = 126;
 
 /// What the master's threads share.
 struct Master {
     container: Container,
     settings: MasterSettings,
-    /// The runtime's.
+    /// The runtime's log directory.
     log_dir: PathBuf,
     log: Log,
     inputs: mpsc::Sender<Input>,
     links: Mutex<HashMap<Link, links::Worker>>,
-    /// What the containers get besides their image, once all of it has come.
+    /// The bundles that the containers get besides their image. Set once the client has uploaded all of them.
     stored: OnceLock<Vec<supply::Stored>>,
-    /// As last posted.
+    /// The task counts that were last posted to the machine.
     progress: Mutex<Option<Counts>>,
     rest_of_context: Mutex<Option<gather::Selection>>,
     usage: usage::Usage,
@@ -104,7 +104,7 @@ pub fn run(
     }
 }
 
-/// `application` is its process group, once it has one.
+/// Turns signals into the machine's inputs. `application` holds the application's process group once it has started.
 fn on_signal(inputs: mpsc::Sender<Input>, application: Arc<OnceLock<Pid>>) -> impl Fn(Signal) + Send {
     move |signal| {
         let is_gone =
@@ -148,7 +148,7 @@ impl Master {
         }
     }
 
-    /// In parts that fit a line of the log, however JSON escapes them.
+    /// Logs `LOCK_FILE` in parts that are small enough for a line of the log, even if JSON escapes every character.
     fn log_packages(&self) {
         let text = std::fs::read_to_string(self.container.layout.at(LOCK_FILE)).unwrap_or_default();
         for part in text.chars().collect::<Vec<_>>().chunks(MOST_DATA / 6) {
@@ -156,7 +156,7 @@ impl Master {
         }
     }
 
-    /// With no client, nobody could read it.
+    /// One worker's quota of task output. It is 0 if there is no client, since nobody could read that output.
     fn task_bytes(&self) -> u64 {
         match self.settings.handover {
             Handover::Manual => 0,
@@ -167,15 +167,15 @@ impl Master {
 
 struct Driver<'a> {
     master: &'a Arc<Master>,
-    /// Of `runcompss`.
+    /// The arguments of `runcompss`.
     arguments: &'a [OsString],
     application: Arc<OnceLock<Pid>>,
-    /// At the start.
+    /// The container's count of OOM kills when the master started.
     memory_kills: u64,
 }
 
 impl Driver<'_> {
-    /// Returns the exit code, after the last action.
+    /// Carries out one action. Returns the exit code for `Action::Exit`, which is the last action.
     fn perform(&mut self, action: Action) -> Option<u8> {
         let master = self.master;
         match action {

@@ -1,5 +1,5 @@
-//! The client has left the set-up, the packages, the context and the data in volumes of the master's. The master
-//! passes them on: to its own node's cache, and to each worker whose node lacks them.
+//! Serves the set-up, the packages, the context and the data, which the client has left in volumes that the master
+//! mounts. The master copies them to its own node's cache, and sends them to each worker whose node lacks them.
 
 use std::fs::{self, File};
 use std::io::{self, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
@@ -15,7 +15,7 @@ use crate::protocol::{Failure, wire};
 use crate::transfer::Hasher;
 use crate::transfer::pieces::{self, DAMAGED_NOTE, INDEX_DIR, LISTS_DIR, PARCEL_FILE, PARCEL_HEADER, Piece};
 
-/// A bundle, and where the master has it.
+/// A bundle, with the volume and the pieces from which the master reads it.
 pub struct Stored {
     bundle: Bundle,
     volume: PathBuf,
@@ -30,7 +30,7 @@ impl Stored {
         Self { bundle: Bundle { content, key, size }, volume: volume.into(), pieces }
     }
 
-    /// A file that cannot be read gives a piece that matches no hash.
+    /// If the parcel cannot be read, the result has a placeholder piece that fails its hash check.
     fn parcel(content: Content, volume: &Path) -> Self {
         let missing = Piece { file: PARCEL_FILE.into(), size: 1, sum: Default::default() };
         let piece = pieces::open_parcel(&volume.join(PARCEL_FILE)).map_or(missing, |(piece, _)| piece);
@@ -41,7 +41,8 @@ impl Stored {
         matches!(self.bundle.content, Content::Setup | Content::Packages)
     }
 
-    /// As `transfer::pieces` describes it. A piece that is short or missing is sent as zeros, which its hash shows.
+    /// Writes the pieces as `transfer::pieces` describes. A piece that is short or missing is padded with zeros, so the
+    /// receiver's hash check detects it.
     fn write(&self, out: impl Write) -> io::Result<()> {
         let mut out = BufWriter::with_capacity(BUFFER, out);
         let start = if self.is_parcel() { PARCEL_HEADER } else { 0 };
@@ -58,7 +59,7 @@ impl Stored {
         wire::end_list(&mut out).and_then(|()| out.flush())
     }
 
-    /// So that the next run makes it or sends it again.
+    /// Marks the bundle as damaged, so that the next run builds it or uploads it again.
     fn mark_damaged(&self) {
         _ = match self.is_parcel() {
             true => fs::remove_file(self.volume.join(PARCEL_FILE)),
@@ -72,14 +73,14 @@ fn read_lists(file: &Path) -> io::Result<Vec<Vec<Piece>>> {
 }
 
 impl Master {
-    /// In the order in which they are unpacked.
+    /// Returns the bundles in the order in which they are unpacked.
     fn find_bundles(&self, supply: &Supply) -> Result<Vec<Stored>, Failure> {
         let layout = &self.container.layout;
         let parcels = [(Content::Setup, layout.at(SETUP_DIR)), (Content::Packages, layout.at(PACKAGES_DIR))];
         let parcels = parcels.iter().filter(|(_, volume)| volume.is_dir());
         let mut all: Vec<_> = parcels.map(|(content, volume)| Stored::parcel(*content, volume)).collect();
         if supply.has_context {
-            // A small context is still on its way as the master starts, and its list comes last.
+            // A small context may still be uploading when the master starts. Its list comes last, so wait for that.
             let volume = layout.at(PIECES_DIR);
             let file = volume.join(LISTS_DIR).join(&supply.run);
             let layers =
@@ -103,7 +104,7 @@ impl Master {
         Ok(all)
     }
 
-    /// Waits until they are known.
+    /// Blocks until `take_supply` has found the bundles.
     pub(super) fn bundles(&self) -> Vec<Bundle> {
         self.stored.wait().iter().map(|stored| stored.bundle.clone()).collect()
     }
@@ -116,7 +117,7 @@ impl Master {
         self.stored.wait().get(position).inspect(|stored| stored.mark_damaged());
     }
 
-    /// For the master's own container.
+    /// Finds the bundles, and installs them in the master's own container.
     pub(super) fn take_supply(self: &Arc<Self>, supply: &Supply) -> Result<(), Failure> {
         _ = self.stored.set(self.find_bundles(supply)?);
         let installed = supply::install(&self.container, supply, &self.bundles(), self);

@@ -1,4 +1,4 @@
-//! Gathers every container's samples, and logs fewer of them the longer the run lasts.
+//! Collects every container's usage samples and logs them, at intervals that grow as the run gets longer.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -11,24 +11,24 @@ use crate::protocol::MASTER;
 use crate::protocol::log::Frame;
 use crate::protocol::usage::Sample;
 
-/// A stretch in the log lasts this part of the run so far. So a week has about 400 for each container.
+/// A logged sample covers `1 / SHARE` of the run so far, so a week gives about 400 samples for each container.
 const SHARE: u32 = 40;
 const SHORTEST: Duration = Duration::from_secs(2);
-/// So many fit in a line of the log.
+/// The number of samples that fit in one line of the log.
 const IN_A_FRAME: usize = 150;
 
 #[derive(Default)]
 struct Ledger {
     /// What has not been logged yet.
     pending: BTreeMap<String, Sample>,
-    /// The most memory that has been logged.
+    /// Each container's highest memory use that has been logged.
     peaks: BTreeMap<String, u64>,
-    /// When all are next due, since the master's start.
+    /// When all pending samples are next logged, measured from the master's start.
     due: Duration,
 }
 
 impl Ledger {
-    /// A new peak does not wait, so that the client can warn of it.
+    /// Takes the samples to log now. A new memory peak is taken at once, so that the client can warn about it.
     fn take_due(&mut self, now: Duration, is_last: bool) -> Vec<(String, Sample)> {
         let is_due = is_last || now >= self.due;
         if is_due {
@@ -47,8 +47,8 @@ impl Ledger {
 #[derive(Default)]
 pub struct Usage {
     ledger: Mutex<Ledger>,
-    /// The master's own, until the last samples are logged. It is locked while the log is written, which can block,
-    /// and the links must go on being read meanwhile. So the ledger has a lock of its own.
+    /// The master's own meter, until the last samples are logged. This lock is held while the log is written, which can
+    /// block. The threads that read the links must keep adding samples meanwhile, so `ledger` has a separate lock.
     meter: Mutex<Option<Meter>>,
 }
 
@@ -71,7 +71,7 @@ impl Master {
         });
     }
 
-    /// False once the last samples have been logged.
+    /// Logs the samples that are due. Returns false once the last samples have been logged.
     pub(super) fn log_usage(&self, is_last: bool) -> bool {
         let mut held = self.usage.meter.lock().expect("a panic ends the agent");
         let Some(meter) = held.as_mut() else { return false };

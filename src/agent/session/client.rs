@@ -1,4 +1,4 @@
-//! The asking end: this process's standard streams become those of the request.
+//! The client side of a session: connects this process's standard streams to those of the request.
 
 use std::ffi::OsString;
 use std::io::{self, stderr, stdin, stdout};
@@ -27,11 +27,11 @@ pub struct Streams {
 pub enum Outcome {
     Exited(u8),
     Refused(String),
-    /// The name is none of this run's.
+    /// The name does not belong to any container of this run.
     Foreign,
 }
 
-/// What a client starts in the master.
+/// Runs `agent visit`, the command that a client starts in the master for an exec request.
 pub fn exec(layout: &Layout, words: &[OsString]) -> Result<u8> {
     let Exec { container, purpose } = Exec::parse(words.iter().map(|word| word.to_string_lossy().into()))
         .context("the request is not known")?;
@@ -45,7 +45,7 @@ pub fn exec(layout: &Layout, words: &[OsString]) -> Result<u8> {
                 Ok(Outcome::Exited(code)) => return Ok(code),
                 Ok(Outcome::Refused(why)) => why,
                 Ok(Outcome::Foreign) => format!("the run has no {container}"),
-                // The client must not take a worker that cannot be reached for one that is not there.
+                // Not `REFUSED`: the client must not mistake an unreachable worker for a worker that does not exist.
                 Err(error) if is_for_files => return Err(error),
                 Err(error) => format!("{error:#}"),
             }
@@ -55,7 +55,7 @@ pub fn exec(layout: &Layout, words: &[OsString]) -> Result<u8> {
     Ok(REFUSED)
 }
 
-/// The master says where the container is, so only a worker that it knows of takes requests.
+/// Asks the master for the container's address first, so only a worker that has joined receives requests.
 pub fn connect_to(layout: &Layout, name: &str, request: &Request, streams: Streams) -> Result<Outcome> {
     let (key, master) = (Key::read(layout)?, layout.address(Peer::Master)?);
     let ask = Connection::open(master, &key, &Request::Locate(name.into()), CONNECT_TIME);
@@ -108,7 +108,7 @@ fn write_all(stream: BorrowedFd<'_>, mut bytes: &[u8]) -> io::Result<()> {
     Ok(())
 }
 
-/// rsync gives its `ssh` streams that do not block.
+/// Retries `transfer` until the stream is ready, since rsync gives its `ssh` non-blocking streams.
 fn when_ready(
     stream: BorrowedFd<'_>,
     readiness: PollFlags,

@@ -1,4 +1,4 @@
-//! The answering end: runs the command, or lists or packs the files.
+//! The server side of a session: runs the command, or lists or packs the files.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -28,7 +28,7 @@ use crate::protocol::link::Packet;
 const ENDED: &str = "the run has ended, and its files are being collected";
 const QUIET: Timespec = Timespec { tv_sec: 0, tv_nsec: 200_000_000 };
 
-/// The stdout of a request. Its threads share the connection.
+/// The stdout of a request. The threads that serve the request share one connection through it.
 #[derive(Clone)]
 pub struct Output(Arc<Mutex<Sender>>);
 
@@ -63,7 +63,7 @@ pub fn answer(
     let done = work(&mut receiver, &mut buffered).and_then(|()| Ok(buffered.flush()?));
     _ = done.as_ref().inspect_err(|error| output.say(&format!("{error:#}\n")));
     _ = output.send(Packet::Exit(done.is_err().into()));
-    // To close with something unread would reset the connection, and drop what is still on its way.
+    // Drain the input: closing with unread data would reset the connection, and drop output that is still in flight.
     _ = io::copy(&mut receiver, &mut io::sink());
 }
 
@@ -76,7 +76,7 @@ pub fn serve_exec<'a>(
 ) {
     match purpose {
         Purpose::Run { token, words, terminal } => {
-            // Unlike us, a shell also runs a script with no `#!` line.
+            // Go through bash, which also runs a script that has no `#!` line.
             let shell = [
                 container.bash.as_os_str(),
                 "--norc".as_ref(),
@@ -85,7 +85,7 @@ pub fn serve_exec<'a>(
             ];
             let words =
                 shell.map(OsString::from).into_iter().chain(words.into_iter().map(OsString::from)).collect();
-            // On a worker it sees what tasks see.
+            // On a worker, the program gets the same environment as tasks do.
             let is_worker = matches!(container.settings.role, Role::Worker(_));
             let environment = if is_worker { container.login_environment() } else { &container.environment };
             let job = Job { words, directory: container.context(), terminal, token: Some(token) };
@@ -136,7 +136,7 @@ pub fn serve_login(
     Job { words, directory, terminal, token: None }.run(container, &environment, connection);
 }
 
-/// The exit code and the words of a shell that cannot start a program.
+/// The exit code and the message that a shell gives when it cannot start a program.
 pub fn not_started(program: &OsStr, error: &io::Error) -> (u8, String) {
     (if error.kind() == ErrorKind::NotFound { 127 } else { 126 }, format!("{}: {error}\n", program.display()))
 }
@@ -165,7 +165,7 @@ impl Job {
         _ = output.send(last);
     }
 
-    /// With our end of its terminal, if it has one.
+    /// Builds the command. If the job has a terminal, also returns the agent's end of that terminal.
     fn command(
         &self,
         container: &Container,
@@ -185,7 +185,7 @@ impl Job {
         Ok((command, Some(ours)))
     }
 
-    /// Returns the last packet.
+    /// Runs the job and relays its streams. Returns the final packet, which the caller sends.
     fn pass_streams(
         &self,
         container: &Container,
@@ -233,7 +233,7 @@ impl Job {
     }
 }
 
-/// `terminal` is the process group on the terminal, if `stdin` is one. It is hung up on when the caller goes.
+/// If `stdin` is a terminal, `terminal` is the process group on it. That group gets SIGHUP when the caller disconnects.
 fn pass_input(mut receiver: Receiver, mut stdin: Option<File>, terminal: Option<Pid>) {
     while let Ok(packet) = receiver.receive() {
         match (packet, &mut stdin) {
@@ -246,7 +246,8 @@ fn pass_input(mut receiver: Receiver, mut stdin: Option<File>, terminal: Option<
     terminal.map(|group| kill_process_group(group, Signal::HUP));
 }
 
-/// False once the program has exited and its terminal is quiet. A job in the background would keep it open for good.
+/// Waits for output. Returns false once the program has exited and its terminal is quiet. Waiting for the terminal to
+/// close would not work, since a background job would keep it open for ever.
 fn await_output(terminal: &File, has_exited: &AtomicBool) -> bool {
     loop {
         let is_last = has_exited.load(Relaxed);

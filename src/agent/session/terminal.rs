@@ -13,7 +13,7 @@ use rustix::termios::{self, OptionalActions, Termios, Winsize};
 
 use crate::protocol::exec::Terminal;
 
-/// The agent's subcommand that makes its stdin the controlling terminal, and then becomes another program.
+/// The agent's subcommand that makes its stdin the controlling terminal, and then execs another program.
 pub const ON_TERMINAL: &str = "on-terminal";
 
 pub fn run_on_terminal(words: &[OsString]) -> Result<u8> {
@@ -25,7 +25,7 @@ pub fn run_on_terminal(words: &[OsString]) -> Result<u8> {
     Ok(code)
 }
 
-/// A new terminal: our end, and the program's.
+/// Opens a pseudo-terminal. Returns the agent's end, and then the program's end.
 pub fn open(terminal: &Terminal) -> io::Result<(File, File)> {
     let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
     let ours = pty::openpt(flags)?;
@@ -42,13 +42,13 @@ pub fn resize(terminal: impl AsFd, rows: u16, columns: u16) {
     );
 }
 
-/// The terminal on our stdin, or a usual one.
+/// The type and size of the terminal on stdin. The defaults are xterm and 24 by 80.
 pub fn own_terminal() -> Terminal {
     let (rows, columns) = termios::tcgetwinsize(stdin()).map_or((24, 80), |size| (size.ws_row, size.ws_col));
     Terminal { kind: std::env::var("TERM").unwrap_or("xterm".into()), rows, columns }
 }
 
-/// While this lives, every key goes to the other end, Ctrl-C too.
+/// Keeps the terminal in raw mode until dropped, so that every key goes to the other end, including Ctrl-C.
 pub struct RawMode(Termios);
 
 impl RawMode {

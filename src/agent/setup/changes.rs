@@ -19,7 +19,8 @@ use crate::agent::supply::WHITEOUT;
 use crate::protocol::AGENT_DIR;
 use crate::protocol::setup::{SCRATCH_DIR, Verdict};
 
-/// Besides the mounts. Package managers download to the caches, and need nothing there later.
+/// Paths that the layer omits, besides the mounts. Package managers download to these caches, and need nothing from
+/// them later.
 const LEFT_OUT: [&str; 7] =
     [AGENT_DIR, SCRATCH_DIR, "/tmp", "/var/tmp", "/var/cache/apt", "/var/lib/apt/lists", "/root/.cache/pip"];
 
@@ -55,12 +56,12 @@ impl Snapshot {
 
     pub fn pack_changes(&self, before: &Self, secrets: &[String], out: &mut dyn Write) -> Result<Verdict> {
         let changed = self.entries.iter().filter(|(path, now)| before.entries.get(*path) != Some(now));
-        // Of a directory that has gone, or has been replaced by a file, the contents need no mention.
+        // A directory that was deleted, or replaced by a file, needs no whiteouts for its contents.
         let is_directory =
             |path: &Path| path == "" || self.entries.get(path).is_some_and(|it| it.is_directory);
         let deleted = (before.entries.keys())
             .filter(|path| !self.entries.contains_key(*path) && path.parent().is_some_and(is_directory));
-        // With every directory above them, or a layer would hide those directories' modes.
+        // Include every parent directory too. Otherwise the layer would hide the modes of those directories.
         let all = changed.map(|(path, _)| path).chain(deleted).flat_map(|path| path.ancestors());
         let all: BTreeSet<_> = all.filter(|path| *path != "").collect();
 
@@ -123,10 +124,10 @@ fn append_deletion(tar: &mut Builder<impl Write>, path: &Path) -> io::Result<()>
     tar.append_data(&mut header, path.with_file_name(name), io::empty())
 }
 
-/// Looks for the secrets in bytes that come in parts.
+/// Searches for the secrets in a stream that arrives in chunks.
 struct Watch<'a> {
     secrets: &'a [String],
-    /// The end of the earlier parts, in which a secret may begin.
+    /// The end of the earlier chunks, kept because a secret may span two chunks.
     tail: Vec<u8>,
     has_found: bool,
 }

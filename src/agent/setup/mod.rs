@@ -27,7 +27,7 @@ pub fn run(layout: &Layout) -> Result<u8> {
     let mut line = String::new();
     io::stdin().read_line(&mut line)?;
     let job: Job = serde_json::from_str(&line).context("the job is damaged")?;
-    // However the client ends, stdin closes. The container then goes, with the script in it.
+    // Stdin closes however the client ends. Exiting then stops the container, and the script with it.
     super::spawn(|| {
         _ = io::stdin().read(&mut [0]);
         std::process::exit(1);
@@ -47,7 +47,7 @@ pub fn run(layout: &Layout) -> Result<u8> {
     Ok(0)
 }
 
-/// For pip's container: lays the result in `SETUP_DIR` over the base, and then becomes that command.
+/// For pip's container: unpacks the set-up's result from `SETUP_DIR` over the base image, and then execs `command`.
 pub fn unpack_then(layout: &Layout, command: &[OsString]) -> Result<u8> {
     let parcel = layout.at(SETUP_DIR).join(PARCEL_FILE);
     let (piece, file) = open_parcel(&parcel).context("cannot read the result of the set-up")?;
@@ -67,12 +67,12 @@ pub fn unpack_then(layout: &Layout, command: &[OsString]) -> Result<u8> {
     bail!("{}: executable file not found: {error}", program.display())
 }
 
-/// `Stdout` would look for line ends in the tar.
+/// Stdout as a plain file. `Stdout` is line-buffered, and would search the tar for newlines.
 fn raw_stdout() -> io::Result<File> {
     Ok(std::os::fd::AsFd::as_fd(&io::stdout()).try_clone_to_owned()?.into())
 }
 
-/// Returns its exit code, once nothing that it started is left.
+/// Runs the script, kills any process that it has left behind, and returns its exit code.
 fn run_script(layout: &Layout, job: &Job) -> Result<u8> {
     let bash = find_tool(layout, "bash").context("the base image has no bash")?;
     let mut environment = Environment::of_image(layout, &bash, &Processes::adopt_orphans());
@@ -103,7 +103,7 @@ impl<W: Write> Write for Hashed<W> {
     }
 }
 
-/// The file appears whole, and of two set-ups at once the first stands.
+/// Writes the parcel atomically. If two set-ups run at once, the result of the first to finish is kept.
 fn write_parcel(parcel: &Path, pack: impl FnOnce(&mut dyn Write) -> Result<Verdict>) -> Result<Verdict> {
     let part = parcel.with_extension(std::time::UNIX_EPOCH.elapsed()?.as_nanos().to_string());
     let write = || {

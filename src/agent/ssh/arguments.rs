@@ -3,7 +3,8 @@
 use std::ffi::OsString;
 
 const TAKE_A_VALUE: &str = "BDEFIJLOPQRSWbceilmopw";
-/// Forwarding, jump hosts, subsystems, going to the background, and questions about ssh itself.
+/// The options that only OpenSSH can serve: forwarding, jump hosts, subsystems, going to the background, and queries
+/// about ssh itself.
 const NEED_OPENSSH: &str = "DGJLNOQRVWfsw";
 
 #[derive(Debug, Default, PartialEq)]
@@ -47,7 +48,7 @@ impl Call {
         (!call.host.is_empty()).then_some(call)
     }
 
-    /// The runtime gives `-p 22` as one word.
+    /// Applies one option. Values are trimmed because the runtime passes `-p 22` as a single argument.
     fn set(&mut self, letter: char, value: &str) {
         match letter {
             'n' => self.reads_stdin = false,

@@ -1,7 +1,7 @@
 //! The agent as `ssh`, first on the `PATH`, where the runtime, Open MPI and rsync look for it.
 //!
-//! It runs a command on one of the run's containers. Any other host, and options such as `-L`, go to the image's own
-//! `ssh`. That one, and `scp`, reach the workers through `openssh`.
+//! The agent runs a command on one of the run's containers. A call for any other host, or with an option such as `-L`,
+//! is handed to the image's own `ssh`. The `openssh` module lets that `ssh`, and `scp`, reach the workers.
 
 mod arguments;
 mod openssh;
@@ -23,14 +23,14 @@ use crate::protocol::link::Request;
 use crate::protocol::{MASTER, worker_number};
 use arguments::Call;
 
-/// As OpenSSH's.
+/// The exit code that OpenSSH's `ssh` gives for its own errors.
 pub const FAILED: u8 = 255;
 
 pub fn install(layout: &Layout) -> Result<()> {
     let mut places = vec![layout.state("bin/ssh")];
     match find_tool(layout, "ssh") {
         Some(_) => openssh::configure_client(layout)?,
-        // For a program that sets a `PATH` of its own, as a login shell does.
+        // A second link, for a program that sets its own `PATH`, as a login shell does.
         None => places.push(layout.at("/usr/local/bin/ssh")),
     }
     places.iter().for_each(|place| _ = add_link(place, &layout.program()));

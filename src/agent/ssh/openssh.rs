@@ -1,4 +1,5 @@
-//! The image's own OpenSSH, where it has one. `scp` and `sftp` start `/usr/bin/ssh` whatever the `PATH` says.
+//! Configures the image's own OpenSSH, if it has one. `scp` and `sftp` need it, since they start `/usr/bin/ssh`
+//! whatever the `PATH` says.
 //!
 //! The run's key is both the host key and the only accepted login. Nothing is written to `~/.ssh`, which may be a
 //! user's volume.
@@ -29,7 +30,8 @@ const SFTP_SERVERS: [&str; 2] = ["/usr/lib/openssh/sftp-server", "/usr/libexec/o
 
 pub fn configure_client(layout: &Layout) -> Result<()> {
     let (key, known_hosts) = (layout.given(KEY_FILE), layout.state("known_hosts"));
-    // A container that starts again has it already, and any secret opens the agents' own connections.
+    // Skip this in a restarted container, which is already configured. Also skip it if the secret is not an OpenSSH
+    // key: the agents' own connections work with any secret.
     let Some(private) = PrivateKey::from_openssh(fs::read(&key)?).ok().filter(|_| !known_hosts.exists())
     else {
         return Ok(());
@@ -49,7 +51,7 @@ pub fn configure_client(layout: &Layout) -> Result<()> {
     Ok(())
 }
 
-/// Starts an sshd for each connection to port 22, so a run that makes none pays nothing for it.
+/// Starts an sshd on demand for each connection to port 22, so a run that never connects has no sshd.
 pub fn offer_sshd(container: &Arc<Container>) {
     let Some(sshd) = find_tool(&container.layout, "sshd").filter(|it| it.starts_with(&container.layout.root))
     else {
@@ -96,7 +98,7 @@ fn server_config(layout: &Layout) -> String {
     )
 }
 
-/// sshd drops the container's environment, so this asks the agent for it.
+/// Runs a login that came through sshd. sshd drops the container's environment, so this gets it from the agent.
 pub fn login(layout: &Layout) -> Result<u8> {
     let ask = Connection::open(
         layout.address(Peer::Own)?,

@@ -1,14 +1,15 @@
 //! The node's cache: a volume that the containers of all runs on the node share, with no daemon to manage it.
 //!
-//! Each entry is a directory with these files. Clients of later releases may share the volume, so the locks keep
-//! their meaning.
+//! Each entry is a directory with the files below. Clients of later releases may share the volume, so the meaning of
+//! the locks must not change.
 //!
 //! - `use`: each container that needs the entry holds a shared lock on it, and eviction needs an exclusive one.
 //! - `fill`: locked by whoever checks or fills the entry, so one container fetches it while the others wait.
 //! - `seal`: written last. It says what the entry held when it was whole.
 //! - `files/`: the content. A slot has its content in a volume of its own, which Docker mounts at the data's target.
 //!
-//! Nothing is flushed to the disk. A seal holds the id of the node's boot instead, and counts for nothing after a crash.
+//! Nothing is flushed to the disk. Instead a seal holds the node's boot id, so a crash or reboot invalidates every
+//! seal.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -26,10 +27,10 @@ use crate::agent::layout::Layout;
 use crate::protocol::supply::{CACHE_VOLUME, WRITABLE_DIR};
 use crate::transfer::Hasher;
 
-/// The slots do not count toward these. The client bounds their number.
+/// The limits on the cache's size. The slots do not count toward them: the client limits the number of slots.
 const MOST_BYTES: u64 = 20 << 30;
 const MOST_ENTRIES: usize = 256;
-/// The containers of a run that has just ended take a moment to exit.
+/// How long `empty` waits for held entries. The containers of a run that has just ended take a moment to exit.
 const LEAVING_TIME: Duration = Duration::from_secs(2);
 const ENTRIES_DIR: &str = "entries";
 const SLOTS_DIR: &str = "slots";
@@ -47,7 +48,7 @@ pub struct Entry {
 /// Keeps an entry from being evicted.
 pub struct Held(File);
 
-/// Closing the file would not do while a child that is being started shares it.
+/// Unlocks explicitly. Closing the file would not release the lock while a newly forked child shares the descriptor.
 impl Drop for Held {
     fn drop(&mut self) {
         _ = self.0.unlock();
@@ -68,7 +69,7 @@ struct Seal {
     /// See `Entry::fingerprint`.
     fingerprint: String,
     size: u64,
-    /// The last run for which the fingerprint was checked. Its other containers need not do that again.
+    /// The last run for which the fingerprint was checked. The other containers of that run skip the check.
     run: String,
 }
 
@@ -90,7 +91,7 @@ impl Cache {
         names_in(&self.root.join(ENTRIES_DIR)).map(|key| self.entry(&key)).collect()
     }
 
-    /// Evicts the entries that were used longest ago, until that many bytes fit both the bound and the disk.
+    /// Evicts the least recently used entries, until `needed` bytes fit both within the cache's limits and on the disk.
     fn make_room(&self, needed: u64, place: &Path) -> Result<(), Trouble> {
         let has_room = || rustix::fs::statvfs(place).map(|disk| disk.f_bavail * disk.f_frsize >= needed);
         let counted = if place.starts_with(&self.root) { needed } else { 0 };
@@ -99,7 +100,8 @@ impl Cache {
         entries.sort_by_key(|(used, ..)| *used);
         let (mut count, mut bytes) = (entries.len(), entries.iter().map(|(_, size, _)| size).sum::<u64>());
         for (used, size, entry) in entries {
-            // One with no seal was abandoned, unless it is being filled, and then it is held.
+            // An entry with no seal was abandoned, unless it is being filled. In that case it is held and `evict` skips
+            // it.
             let is_needless = used.is_none() || count > MOST_ENTRIES || bytes + counted > self.most_bytes;
             if (is_needless || !has_room()?) && entry.evict()? {
                 (count, bytes) = (count - 1, bytes - size);
@@ -108,7 +110,7 @@ impl Cache {
         if has_room()? { Ok(()) } else { Err(Trouble::DiskFull) }
     }
 
-    /// Evicts all that no container holds, also from each slot that is mounted.
+    /// Evicts every entry that no container holds, including the content of each mounted slot.
     pub fn empty(&self) -> io::Result<()> {
         let volumes = names_in(self.root.parent().unwrap_or(&self.root));
         let slots = volumes.filter(|name| name != CACHE_VOLUME).map(|name| self.slot(&name));
@@ -132,7 +134,8 @@ fn names_in(directory: &Path) -> impl Iterator<Item = String> + use<> {
 }
 
 impl Entry {
-    /// Waits while another container fills the entry. With no `Filling`, it is whole and holds that key.
+    /// Holds the entry, and waits while another container fills it. Returns no `Filling` if the entry is already
+    /// complete and has the content for `key`.
     pub fn open(&self, key: &str, run: &str) -> io::Result<(Held, Option<Filling<'_>>)> {
         let held = loop {
             if let Some(file) = self.lock_use(|file| file.lock_shared().map(|()| true))? {
@@ -155,7 +158,8 @@ impl Entry {
         }
     }
 
-    /// `None` if `lock` gave up, or if the entry was evicted meanwhile, so that the lock is on a deleted file.
+    /// Locks the entry's `use` file. Returns `None` if `lock` gave up, or if the entry was evicted meanwhile, which
+    /// leaves the lock on a deleted file.
     fn lock_use(&self, lock: impl FnOnce(&File) -> io::Result<bool>) -> io::Result<Option<File>> {
         let path = self.state.join("use");
         let file = match fs::create_dir_all(&self.state).and_then(|()| File::create(&path)) {
@@ -169,7 +173,8 @@ impl Entry {
         Ok((lock(&file)? && path.metadata().is_ok_and(|it| it.ino() == inode)).then_some(file))
     }
 
-    /// Any write, rename or change of mode gives a file a new ctime, and no program can set that back.
+    /// A hash of every file's path, size and ctime. Any write, rename or change of mode gives a file a new ctime, and
+    /// no program can set that back.
     fn fingerprint(&self) -> io::Result<String> {
         let mut hasher = Hasher::default();
         for entry in WalkDir::new(&self.files).min_depth(1).sort_by_file_name() {
@@ -202,7 +207,7 @@ impl Entry {
         self.read_seal().map_or(0, |seal| seal.size)
     }
 
-    /// The next container that needs it fetches it again.
+    /// Removes the seal, so that the next container that needs the entry fetches it again.
     pub fn invalidate(&self) -> io::Result<()> {
         match fs::remove_file(self.state.join("seal")) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
@@ -210,13 +215,13 @@ impl Entry {
         }
     }
 
-    /// A slot's directory is a mount, so it stays.
+    /// Deletes the entry's content but not its directory, which for a slot is a mount point.
     fn clear(&self) -> io::Result<()> {
         self.invalidate().and_then(|()| fs::create_dir_all(&self.files))?;
         fs::read_dir(&self.files)?.try_for_each(|entry| remove(&entry?.path()))
     }
 
-    /// False if a container holds it.
+    /// Removes the entry. Returns false, and leaves it, if a container holds it.
     fn evict(&self) -> io::Result<bool> {
         let Some(_lock) = self.lock_use(|file| Ok(file.try_lock().is_ok()))? else { return Ok(false) };
         self.clear()?;

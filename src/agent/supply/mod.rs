@@ -1,7 +1,8 @@
 //! Gives a container what its image lacks: the result of `--setup`, the packages, the context and the data.
 //!
-//! Each comes from the master once for the node, and stays in the node's `cache`. Packages and data are used from
-//! there. The set-up and the context are unpacked into each container, since the application may change them.
+//! The master sends each of these once to a node, where it stays in the node's `cache`. Packages and data are used
+//! directly from the cache. The set-up and the context are unpacked into each container, since the application may
+//! change them.
 
 mod cache;
 mod packages;
@@ -24,12 +25,12 @@ use cache::Entry;
 use unpack::replace;
 
 pub const BUFFER: usize = 128 << 10;
-/// In an entry that is not unpacked: the pieces as they came, each with its hash.
+/// The file in a cache entry that is not stored unpacked. It holds the pieces as they were received, with their hashes.
 const PIECES_FILE: &str = "pieces";
 
-/// The master, or within the master its volumes.
+/// Where bundles come from: the master for a worker, and the mounted volumes for the master itself.
 pub trait Source {
-    /// Of the bundle at that position. `None` if the master has gone.
+    /// The pieces of the bundle at that position. `None` if the master is gone.
     fn pieces(&self, position: usize) -> Option<impl Read>;
     fn report_damage(&self, position: usize);
 }
@@ -53,7 +54,7 @@ impl<E: Into<anyhow::Error>> From<E> for Trouble {
 }
 
 impl Trouble {
-    /// `None` if the master has gone, which is no failure of this container's.
+    /// The failure to exit with. `None` if the master is gone, which is not this container's failure.
     pub fn failure(self) -> Option<Failure> {
         match self {
             Self::Transfer(Fault::CutShort) => None,
@@ -67,7 +68,7 @@ impl Trouble {
     }
 }
 
-/// The entries that the container goes on using stay held until the agent exits.
+/// Installs the bundles in the container. Cache entries that the container keeps using stay held until the agent exits.
 pub fn install(
     container: &Container,
     supply: &Supply,
@@ -124,7 +125,7 @@ fn fetch_unless_cached<R: Read>(
 ) -> Result<Held, Trouble> {
     let (held, filling) = entry.open(&bundle.key, run)?;
     if let Some(filling) = filling {
-        // The master is asked first, so that a worker of a run that has ended clears nothing.
+        // Connect to the master before `fill` clears the entry, so that a worker whose run has ended clears nothing.
         let pieces = open().ok_or(Trouble::Transfer(Fault::CutShort))?;
         filling.fill(cache, bundle.size, |files| match bundle.content {
             Content::Packages | Content::Data(_) => unpack(pieces, files, Target::Cache),
@@ -145,7 +146,7 @@ fn store(pieces: impl Read, file: &Path) -> Result<(), Trouble> {
     fault.map_or(Ok(()), |fault| Err(Trouble::Transfer(fault)))
 }
 
-/// Writes what is read through it. After a failed write it reads no more.
+/// A reader that copies everything it reads to `out`. After a failed write it reads no more.
 struct Copying<R, W> {
     input: R,
     out: W,

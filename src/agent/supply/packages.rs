@@ -13,8 +13,8 @@ use crate::agent::container::Container;
 /// `docker/requirements/install.py` makes its virtual environments here.
 const ENVIRONMENTS: &str = "opt/runcompss-docker";
 
-/// `tree` holds the packages' files, by their paths from the root. The environment and the bytecode are linked.
-/// The few other files are copied, since an editable project's lie in the context and come back with it.
+/// `tree` holds the packages' files, at their paths from the root. The virtual environment and the bytecode are linked.
+/// The few other files are copied, since the files of an editable project are in the context and are collected with it.
 pub fn place(tree: &Path, container: &Container, mounts: &[String]) -> io::Result<()> {
     let (mut walk, context) = (WalkDir::new(tree).min_depth(1).into_iter(), container.context());
     while let Some(entry) = walk.next().transpose()? {

@@ -15,14 +15,15 @@ use super::{BUFFER, Trouble};
 use crate::transfer::archive::{self, Attributes, Item};
 use crate::transfer::pieces::Joined;
 
-/// Starts the name of a layer's entry that stands for the deletion of a file.
+/// The name prefix of a whiteout: a layer's entry that stands for the deletion of a file.
 pub const WHITEOUT: &str = ".wh.";
 
 /// Where a tar goes.
 pub enum Target<'a> {
-    /// The container's root, but for these mounts. A mount hides an image's files, so nothing is written into one.
+    /// The container's root, except for these mounts. A mount hides an image's files, so nothing is written into a
+    /// mount.
     Container(&'a [String]),
-    /// A directory of the cache, where a name is only a name.
+    /// A directory of the cache. Names that start with `WHITEOUT` have no special meaning there.
     Cache,
 }
 
@@ -46,7 +47,7 @@ pub fn unpack(pieces: impl Read, root: &Path, target: Target<'_>) -> Result<(), 
         }
         Ok(())
     });
-    // Each new entry has changed its directory's time.
+    // Set the directories' attributes last, since each new entry changes its directory's mtime.
     let finish =
         || directories.iter().try_for_each(|(path, attributes)| apply(&File::open(path)?, *attributes));
     match (unpacked.and_then(|()| Ok(finish()?)), pieces.fault()) {
@@ -91,7 +92,7 @@ fn add(
     }
 }
 
-/// Has `make` put something there, in place of whatever the image has.
+/// Calls `make` to create `path`. If the path exists it is removed first, and missing parents are created.
 pub fn replace<T>(path: &Path, make: impl Fn() -> io::Result<T>) -> io::Result<T> {
     match make().map_err(|error| (error.kind(), error)) {
         Err((ErrorKind::AlreadyExists, _)) => remove(path)?,

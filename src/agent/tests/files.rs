@@ -105,7 +105,7 @@ fn a_live_worker_lists_its_changes_with_their_hashes_and_names_a_file_that_shrin
     let mut packing =
         exec.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     packing.stdin.take().unwrap().write_all(b"./large\0./gone\0./small\0").unwrap();
-    // No buffer on the way holds all of the file, so it is still being read.
+    // The file is larger than all the buffers in between, so the agent is still reading it when it is truncated.
     let (mut stdout, mut start, mut sizes) = (packing.stdout.take().unwrap(), [0; 1024], Vec::new());
     stdout.read_exact(&mut start).unwrap();
     write(rig.at("worker1", "app/large"), "");

@@ -229,7 +229,7 @@ fn exec_runs_in_the_context_can_be_ended_and_is_refused_once_the_run_has_ended()
     assert_eq!(said(&rig, "worker1", Purpose::Terminate { token: "t".into() }).0, 0);
     assert_eq!(asleep.wait().unwrap().code(), Some(143));
 
-    // The master then waits for this worker's changes.
+    // Pausing worker2 keeps the master waiting for that worker's changes.
     rig.signal("worker2", Signal::STOP).open_gate().await_frame(|frame| *frame == Frame::Gathering);
     for container in [MASTER, "worker1"] {
         let (code, words) = said(&rig, container, run(&["touch", "late"], None));

@@ -23,7 +23,7 @@ use crate::results::{Assembly, Remarks};
 use crate::run::log::Decoder;
 use crate::transfer::Part;
 
-/// It only ends a test that has already failed.
+/// A generous timeout, which only ends a test that has already failed.
 const PATIENCE: Duration = Duration::from_secs(120);
 /// In a script: `on N COMMAND` runs in the context of a worker, and `gate` waits for `Rig::open_gate`.
 const HELPERS: &str =
@@ -35,11 +35,11 @@ pub struct Rig {
     pub master: MasterSettings,
     agents: Vec<(String, Child)>,
     log: Option<mpsc::Receiver<Frame>>,
-    /// As far as the log has been read.
+    /// The frames that have been read from the log so far.
     pub frames: Vec<Frame>,
 }
 
-/// Below the ports that the kernel hands out, and apart from those of other test processes.
+/// A free port below the kernel's ephemeral range, and apart from the ports of other test processes.
 fn free_port() -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(0);
     let next = || 10_000 + (std::process::id() % 200) as u16 * 50 + NEXT.fetch_add(1, Relaxed);
@@ -96,7 +96,7 @@ impl Rig {
         self.disk.path().canonicalize().unwrap().join(container).join(path.trim_start_matches('/'))
     }
 
-    /// A file of the context, in the image and on the user's machine.
+    /// Adds a file to the context, both in every container and on the user's machine.
     pub fn add(&self, path: &str, content: &str) -> &Self {
         self.names()
             .iter()
@@ -124,7 +124,7 @@ impl Rig {
         self.agents.push((name.into(), command.args(arguments).stdout(Stdio::piped()).spawn().unwrap()));
     }
 
-    /// With that bash script as the application.
+    /// Starts the master and the workers, with that bash script as the application.
     pub fn start(&mut self, script: &str) -> &mut Self {
         self.launch(MASTER, Role::Master(self.master.clone()), &[script]);
         let (stdout, (frames, log)) = (self.agents[0].1.stdout.take().unwrap(), mpsc::channel());
@@ -155,7 +155,7 @@ impl Rig {
         self
     }
 
-    /// For an application that prints nothing before.
+    /// Waits for the application's first output on stdout, which a script prints to signal that it has reached a point.
     pub fn await_output(&mut self) -> &mut Self {
         self.await_frame(|frame| matches!(frame, Frame::Data(Channel::Stdout, _)))
     }
@@ -184,7 +184,7 @@ impl Rig {
         self
     }
 
-    /// The newest of that name.
+    /// The most recently launched agent with that name.
     fn agent(&mut self, name: &str) -> &mut Child {
         &mut self.agents.iter_mut().rfind(|(its, _)| its == name).unwrap().1
     }
@@ -211,7 +211,7 @@ impl Rig {
         self
     }
 
-    /// As a client would start it in the master.
+    /// The command for an exec request, as a client would start it in the master.
     pub fn exec(&self, container: &str, purpose: Purpose) -> Command {
         let words = Exec { container: container.into(), purpose }.command();
         let mut command = self.command(MASTER, self.at(MASTER, &words[0]));
@@ -225,7 +225,8 @@ impl Rig {
         Assembly::new(&self.at("client", "results"), &context, None)
     }
 
-    /// Into the client's `results`. Also returns the files that had to be read from the master's container.
+    /// Collects the results into the client's `results` folder. Also returns the files that had to be read from the
+    /// master's container.
     pub fn collect(&self) -> (Remarks, Vec<PathBuf>) {
         let (mut assembly, mut gathered) = (self.assembly(), tar::Builder::new(Vec::new()));
         gathered.append_dir_all(".", self.at(MASTER, GATHERED_DIR)).unwrap();

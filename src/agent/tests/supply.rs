@@ -45,7 +45,8 @@ fn store_pieces(volume: PathBuf, list_name: &str, tar: Vec<u8>) {
     write(volume.join("lists").join(list_name), list);
 }
 
-/// Leaves everything in the master's volumes, as the client does. `nodes` has the disk of each container's node.
+/// A rig with everything in the master's volumes, as the client leaves it. `nodes` has the directory that stands for
+/// the disk of each container's node.
 fn sent(run: &str, nodes: &[&Path]) -> Rig {
     let mut rig = Rig::new(nodes.len() as u32 - 1);
     let in_master = |volume: &str| rig.at(MASTER, volume);
@@ -84,7 +85,7 @@ const SEEN: &str =
 
 fn look_everywhere(rig: &mut Rig) {
     rig.start(&format!("{LOOK}; on 1 \"{LOOK}\"; on 2 \"{LOOK}\"")).ends(0, Why::Ended);
-    // A link to a file of data is made after the context's directory has been given its time.
+    // Ignore the context directory's mtime: the link to a `--data` file is created after that time has been set.
     let without_first =
         |text: &str| text.lines().filter(|it| !it.starts_with("1770 ")).collect::<Vec<_>>().join("\n");
     assert_eq!(without_first(&rig.text(Channel::Stdout)), without_first(&SEEN.repeat(3)));

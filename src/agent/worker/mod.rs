@@ -1,6 +1,6 @@
 //! A worker: joins the master, serves logins, reports, and exits when its link closes.
 //!
-//! It exits 0 when it follows its master, so that the engine does not replace it.
+//! A worker exits 0 when the master dismisses it or is gone, so that the engine does not replace it.
 
 mod runtime;
 mod supply;
@@ -29,10 +29,10 @@ use crate::protocol::{
 use runtime::{Python, Runtime};
 use tasks::Tasks;
 
-/// Between two looks at the container's cgroup, and at the runtime.
+/// The time between two checks of the container's cgroup and of the runtime's process.
 const ROUND: Duration = super::cgroup::PERIOD;
 const HEARTBEAT: Duration = Duration::from_secs(10);
-/// A master whose name has been missing for this long, after it was there, has gone.
+/// If the master's name once resolved and has not done so for this long, the master is taken to be gone.
 const GONE_TIME: Duration = Duration::from_secs(6);
 
 struct Worker {
@@ -44,9 +44,9 @@ struct Worker {
 
 #[derive(Default)]
 struct State {
-    /// The runtime starts its process by a login, so until then there is nothing to look for.
+    /// The runtime starts its process through a login, so before the first login there is no process to look for.
     has_had_login: bool,
-    /// The runtime's, once a login has named it.
+    /// The runtime's working directory, once the command of a login has named it.
     working_dir: Option<PathBuf>,
     /// What was reported as changed at the end.
     changes: Vec<PathBuf>,
@@ -109,7 +109,8 @@ impl Worker {
         self.state.lock().expect("a panic ends the agent")
     }
 
-    /// Gets the files, and then asks the master to take part. The inner error is the code to exit with.
+    /// Fetches the run's files, and then asks the master to let this worker join. The inner error is the code to exit
+    /// with.
     fn join(self: &Arc<Self>, deadline: Instant) -> Result<Result<Connection, u8>> {
         let Container { layout, settings, key, environment, .. } = &*self.container;
         if let Err(code) = supply::fetch(&self.container, &self.name, deadline) {
@@ -122,7 +123,7 @@ impl Worker {
             // The master has the same runtime, and tells the user if this cannot work.
             _ = quick_stop::install(layout);
         }
-        // A plain engine starts the same container again.
+        // A plain engine restarts the same container, so the pipes of an earlier attempt may still be there.
         runtime::remove_dead_pipes(&self.scratch_dir());
         Baseline::record(&self.scope(true)).context("cannot note what the context holds")?;
 
@@ -130,7 +131,7 @@ impl Worker {
         let port = listener.local_addr()?.port();
         layout.save_address(Peer::Own, (Ipv4Addr::LOCALHOST, port).into())?;
         let task = environment.get(TASK_VARIABLE).and_then(|id| id.to_str()).map(str::to_owned);
-        // Unpacking may have taken all the time, and the master is known to be there.
+        // Unpacking may have used up the start timeout. The master is known to be up, so allow a little more time.
         let deadline = deadline.max(Instant::now() + GONE_TIME);
         let link = call_master(
             layout,
@@ -148,8 +149,8 @@ impl Worker {
         Ok(link)
     }
 
-    /// Returns when the link has closed. A worker has one link in its life: one that was cut off must not take
-    /// its replacement's place.
+    /// Serves the link until it closes. A worker never reconnects, because a worker that was cut off must not take the
+    /// place of its replacement.
     fn follow(self: &Arc<Self>, Connection { sender, mut receiver }: Connection) -> io::Result<()> {
         let mut runtime = Runtime::new(self.container.memory_kills());
         sender.set_patience(LINK_SILENCE)?;
@@ -157,7 +158,7 @@ impl Worker {
         ssh::offer_sshd(&self.container);
         let (sender, (orders, inbox)) = (Arc::new(Mutex::new(sender)), mpsc::channel());
         let send = move |report: Report| sender.lock().expect("a panic ends the agent").send(&report);
-        // On threads of their own, since a look at the files can take minutes.
+        // The heartbeat and the reading of orders have their own threads, since listing the files can take minutes.
         let heartbeat = send.clone();
         spawn(move || {
             while heartbeat(Report::Alive).is_ok() {
@@ -177,7 +178,7 @@ impl Worker {
                 order => order.ok(),
             };
             let has_had_login = self.state().has_had_login;
-            // Before the report of the changes, after which the master logs its last samples.
+            // Send the usage before `Report::Changed`, because the master logs its last samples after that report.
             let sample = meter.as_mut().and_then(|meter| meter.read(order.is_some()));
             sample.map(Report::Usage).into_iter().try_for_each(&send)?;
             if has_had_login && python.has_stopped() {
@@ -236,7 +237,8 @@ impl Worker {
         }
     }
 
-    /// A volume that containers share is listed once: by the master if it has it, or else by one worker.
+    /// A volume that containers share is listed only once: by the master if it mounts the volume, or else by one
+    /// worker.
     fn scope(&self, lists_shared_volumes: bool) -> Scope<'_> {
         let (container, WorkerSettings { masters_volumes, shared_volumes, .. }) =
             (&self.container, &self.settings);
@@ -249,7 +251,7 @@ impl Worker {
         }
     }
 
-    /// Returns their size.
+    /// Records the changed paths for `Request::Changes`, and returns the approximate size of their tar.
     fn find_changes(&self, lists_shared_volumes: bool) -> Result<u64> {
         let (mut changes, mut size) = (Vec::new(), 0);
         self.scope(lists_shared_volumes).scan(|found| {

@@ -1,4 +1,4 @@
-//! What a worker knows of the runtime's process on it, which is a JVM that the runtime starts by a login.
+//! Tracks the runtime's process on a worker: a JVM that the runtime starts through an ssh login.
 
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
@@ -9,7 +9,7 @@ use crate::agent::container::Container;
 use crate::agent::processes::{self, Process};
 use crate::protocol::link::Report;
 
-/// The kernel counts a kill before the process is gone.
+/// How long a killed process may take to disappear. The kernel counts an OOM kill before the process is gone.
 const DYING_TIME: Duration = Duration::from_millis(200);
 
 pub struct Runtime {
@@ -23,9 +23,9 @@ impl Runtime {
         Self { process: None, memory_kills, is_reported: false }
     }
 
-    /// Returns the news since the last look.
+    /// Returns reports of what has changed since the previous call.
     pub fn look(&mut self, container: &Container, has_had_login: bool, scratch_dir: &Path) -> Vec<Report> {
-        // In this order, a process that was killed for memory cannot seem to have ended by itself.
+        // Check the process before reading the kill count, so that an OOM kill is never mistaken for a normal exit.
         let has_ended = !self.is_alive();
         let (kills, mut news) = (container.memory_kills(), Vec::new());
         if kills > std::mem::replace(&mut self.memory_kills, kills) {
@@ -33,7 +33,8 @@ impl Runtime {
             std::thread::sleep(DYING_TIME);
             self.process = self.process.or_else(oldest_listener);
             if !self.is_alive() {
-                // Its tasks would hold their memory, and the runtime starts a new process only on a clean worker.
+                // The dead process's tasks would keep their memory, and the runtime starts a new process only on a
+                // clean worker.
                 processes::kill_descendants();
                 remove_dead_pipes(scratch_dir);
                 (self.process, self.is_reported) = (None, false);
@@ -70,9 +71,9 @@ pub struct Python {
 }
 
 impl Python {
-    /// True once for each time that it has ended.
+    /// Returns true once each time that the process has ended.
     pub fn has_stopped(&mut self) -> bool {
-        // Finding it takes a look at every process, so that is done rarely.
+        // Finding the process means scanning all processes, so only every eighth call does that.
         self.looks += 1;
         if self.process.is_none() && self.looks.is_multiple_of(8) {
             let is_it = |process: &Process| {
@@ -86,8 +87,8 @@ impl Python {
     }
 }
 
-/// A killed runtime process leaves its pipes in the working directory, and with commons-io 2.11 the next one hangs
-/// on them as it deletes that directory at the end.
+/// A killed runtime process leaves its named pipes in the working directory. With commons-io 2.11, the next runtime
+/// process hangs on those pipes when it deletes the directory at the end.
 pub fn remove_dead_pipes(directory: &Path) {
     for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
         match entry.file_type() {
@@ -98,7 +99,7 @@ pub fn remove_dead_pipes(directory: &Path) {
     }
 }
 
-/// The command that starts the runtime's process names its directory, `ANYWHERE/UUID/WORKER`.
+/// Finds the runtime's working directory, `ANYWHERE/UUID/WORKER`, in the command that starts the runtime's process.
 pub fn working_dir_in<'a>(command: &'a str, worker: &str) -> Option<&'a Path> {
     let mut words = command.split(' ');
     words.next().filter(|program| program.contains("/persistent_worker.sh"))?;
@@ -110,7 +111,8 @@ pub fn working_dir_in<'a>(command: &'a str, worker: &str) -> Option<&'a Path> {
     })
 }
 
-/// The runtime was told to leave its directory. Unless that is on a volume, it goes with the container.
+/// Removes the working directory that the runtime was told to leave, but only if it is on a volume. Otherwise it
+/// disappears with the container.
 pub fn remove_from_volume(working_dir: &Path, root: &Path) {
     let device = |path: &Path| path.metadata().map(|it| it.dev()).ok();
     if device(working_dir) != device(root) && fs::remove_dir_all(working_dir).is_ok() {

@@ -28,7 +28,7 @@ impl Source for Master<'_> {
     }
 
     fn report_damage(&self, position: usize) {
-        // The master closes the connection once it has noted the damage.
+        // Wait for the master to close the connection, which it does once it has recorded the damage.
         self.ask(Request::Damaged(position)).map(|mut connection| connection.receiver.read(&mut [0]));
     }
 }

@@ -1,5 +1,6 @@
-//! What tasks print. The runtime writes it to two files for each job, and this reads what is new in them.
-//! The tasks never wait for that. `src/run/log/task_output.rs` makes lines of it, and states the limits.
+//! Follows what tasks print. The runtime writes each job's output to two files, and this module reads what is new in
+//! them, so tasks never wait for the reader. `src/run/log/task_output.rs` turns the bytes into lines, and states the
+//! limits.
 
 use std::collections::HashMap;
 use std::fs::{self, File};
@@ -10,13 +11,13 @@ use std::time::{Duration, Instant};
 use crate::protocol::log::TaskRecord;
 
 const PAUSE: Duration = Duration::from_secs(1);
-/// A report has less than twice this, and so fits in a line of the master's log.
+/// The size at which a report is sent. A report stays below twice this size, and so fits in a line of the master's log.
 const CHUNK: usize = 5_500;
-/// What a record takes besides its bytes and its file's name.
+/// The bytes that a record takes besides its content and its file's name.
 const OVERHEAD: usize = 16;
 
 pub struct Tasks {
-    /// What is left of the worker's share, until that has been used.
+    /// The bytes left of the worker's quota, or `None` once the quota is used up.
     room: Option<u64>,
     most_for_a_file: u64,
     /// How far each file has been read, or `None` once it has been cut.
@@ -25,7 +26,7 @@ pub struct Tasks {
     due: Instant,
 }
 
-/// Records on their way into reports.
+/// Collects records until there are enough for a report.
 struct Batch<F> {
     records: Vec<TaskRecord>,
     size: usize,
@@ -82,7 +83,7 @@ impl Tasks {
                 grown.push((metadata.modified()?, job, name, entry.path(), from, metadata.len()));
             }
         }
-        // A long list is read less often.
+        // The longer the listing took, the longer the pause before the next one.
         self.due = Instant::now() + PAUSE.max(began.elapsed() * 50);
         grown.sort();
         let mut batch = Batch { records: Vec::new(), size: 0, send };

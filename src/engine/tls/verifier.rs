@@ -14,8 +14,8 @@ use super::pem::provider;
 pub enum Verifier {
     /// For `DOCKER_TLS` alone and a context's `SkipTLSVerify`: encryption with no check of identity.
     AnyServer,
-    /// The usual check, and besides it these certificates themselves. A self-signed certificate is
-    /// mostly marked as a CA, and rustls refuses a CA's certificate for a server.
+    /// The usual check, but these exact certificates are also accepted. A self-signed certificate is usually marked as
+    /// a CA, and rustls refuses a CA's certificate for a server.
     AlsoExactly(Arc<WebPkiServerVerifier>, Vec<CertificateDer<'static>>),
 }
 

@@ -9,11 +9,12 @@ use crate::protocol::log::Frame;
 use crate::protocol::{Handover, MASTER};
 
 const STRAGGLER_TIME: Duration = Duration::from_secs(1);
-/// Only a process that the agent did not start can hold the output open this long.
+/// How long to wait for the output to end after the kill. Only a process that the agent did not start can hold the
+/// output open this long.
 const FLUSH_TIME: Duration = Duration::from_secs(10);
-/// For a worker to list its changes.
+/// How long a worker may take to list its changes.
 const LISTING_TIME: Duration = Duration::from_secs(600);
-/// Between two tries on a full disk.
+/// The pause between two attempts to gather onto a full disk.
 const ROOM_PAUSE: Duration = Duration::from_secs(3);
 const LATECOMER_TIME: Duration = Duration::from_secs(8);
 
@@ -21,14 +22,14 @@ const LATECOMER_TIME: Duration = Duration::from_secs(8);
 pub struct Gathering {
     /// The workers that have yet to report their changes.
     listing: BTreeSet<Link>,
-    /// Those whose changes have yet to be fetched, each with their size.
+    /// The workers whose changes have yet to be fetched, each with its link and the size of its changes.
     pending: BTreeMap<String, (Link, u64)>,
     is_own_pending: bool,
     /// The containers that have no changes, or whose changes are on the master's disk.
     safe: BTreeSet<String>,
     /// The workers of an `Action::Gather` that is under way.
     fetching: Option<BTreeMap<String, (Link, u64)>>,
-    /// Whether the last try met a full disk, and whether to try again then.
+    /// Whether the last attempt found the disk full. With `gives_up`, a full disk leads to no further attempt.
     is_full: bool,
     gives_up: bool,
 }
@@ -48,7 +49,7 @@ impl Machine<'_> {
             self.workers.all.iter().map(|it| it.link).filter(|link| !self.workers.closed.contains(link));
         let mut gathering = Gathering { is_own_pending: true, ..Gathering::default() };
         for link in links {
-            // The worker that has been here longest has seen every change to a shared volume.
+            // The first worker to have joined lists the shared volumes, since it has seen every change to them.
             self.actions.push(Action::Tell(
                 link,
                 Order::Finish { lists_shared_volumes: gathering.listing.is_empty() },
@@ -68,8 +69,9 @@ impl Machine<'_> {
         }
     }
 
-    /// The master lists its own files once no task writes to a shared volume. If Docker is taking it away they
-    /// come first, since the workers may be out of reach by then.
+    /// The master normally lists its own files after the workers have reported, when no task can still write to a
+    /// shared volume. If Docker is stopping the master, it saves its own files first, since the workers may be
+    /// unreachable by then.
     pub(super) fn advance_gathering(&mut self, is_overdue: bool) -> bool {
         let State::Gathering(gathering) = &mut self.state else { return false };
         gathering.listing.retain(|link| !is_overdue && !self.workers.closed.contains(link));
@@ -104,7 +106,7 @@ impl Machine<'_> {
         false
     }
 
-    /// While the disk has no room the master says so and tries again, and the workers stay with their files.
+    /// While the disk is full, the master logs that and tries again. The workers keep running, and so keep their files.
     pub(super) fn on_gathered(&mut self, Gathered { saved, postponed, needed, free }: Gathered) {
         let State::Gathering(gathering) = &mut self.state else { return };
         let mut fetched = gathering.fetching.take().unwrap_or_default();
@@ -119,14 +121,15 @@ impl Machine<'_> {
         }
     }
 
-    /// The large ones were left in the container, which may now be removed.
+    /// Schedules another save of the master's files on eviction. The first save left the large files in the container,
+    /// which may now be removed.
     pub(super) fn save_own_files_again(&mut self) {
         if let State::Gathering(gathering) = &mut self.state {
             gathering.is_own_pending |= self.settings.handover == Handover::Volume { is_detached: false };
         }
     }
 
-    /// The next try is the last.
+    /// If the master is waiting for disk space, makes its next attempt the last one.
     pub(super) fn stop_waiting_for_room(&mut self) {
         if let State::Gathering(gathering @ Gathering { is_full: true, .. }) = &mut self.state {
             (gathering.gives_up, self.deadline) = (true, None);

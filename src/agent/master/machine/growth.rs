@@ -1,4 +1,4 @@
-//! Workers that `scale` has started. Each takes part only once the runtime has been told of it.
+//! Workers that `scale` has started. Such a worker joins the run only after the runtime has been told about it.
 
 use std::collections::BTreeSet;
 
@@ -8,18 +8,19 @@ use crate::protocol::worker_number;
 
 #[derive(Default)]
 pub struct Growth {
-    /// Those that wait for the runtime to be told, each with its link and its task.
+    /// The new workers that wait to be added to the runtime, each with its link and its Swarm task.
     waiting: Vec<(String, Link, Option<String>)>,
-    /// Those of the `Action::AddToRuntime` that is under way.
+    /// The workers of the `Action::AddToRuntime` that is under way.
     adding: Vec<String>,
-    /// Those that the runtime knows.
+    /// The workers that have been added to the runtime.
     pub added: BTreeSet<String>,
-    /// Whether the runtime has started its process on some worker. Until then it is reading its own list.
+    /// Whether the runtime has started its process on some worker. Until then the runtime is still reading its initial
+    /// list of workers.
     pub is_runtime_up: bool,
 }
 
 impl Machine<'_> {
-    /// The workers that the runtime knows.
+    /// The number of workers that the runtime knows.
     pub(super) fn known_workers(&self) -> usize {
         self.settings.workers as usize + self.growth.added.len()
     }
@@ -39,7 +40,7 @@ impl Machine<'_> {
         self.growth.waiting.retain(|(_, its, _)| *its != link);
     }
 
-    /// All that wait are added together, since each addition starts a JVM.
+    /// Adds all waiting workers in one batch, since each addition starts a JVM.
     pub(super) fn add_waiting_workers(&mut self) {
         let Growth { waiting, adding, is_runtime_up, .. } = &mut self.growth;
         if self.state == State::Running && *is_runtime_up && adding.is_empty() && !waiting.is_empty() {
@@ -61,7 +62,7 @@ impl Machine<'_> {
         }
     }
 
-    /// The worker then exits 0, which frees its room.
+    /// Rejects a new worker by closing its link. The worker then exits 0, which frees its resources on the cluster.
     fn turn_away(&mut self, link: Link, worker: String, why: &str) {
         self.log(Frame::NotAdded { worker, why: why.into() });
         self.actions.push(Action::Close(link));

@@ -18,14 +18,16 @@ use workers::Workers;
 
 /// Between SIGTERM and SIGKILL for the application.
 const GRACE: Duration = Duration::from_secs(5);
-/// A dockerd that shuts down gives its containers ten seconds in all, and the files must be saved in that time.
+/// Replaces `GRACE` when Docker is stopping the master. A dockerd that shuts down gives its containers ten seconds in
+/// all, and the files must be saved in that time.
 const EVICTION_GRACE: Duration = Duration::from_secs(3);
-/// A failure may come from workers that have just died, and their links take a moment to say so.
+/// How long to wait after `runcompss` fails. The cause may be workers that have just died, and their links take a
+/// moment to close.
 const SETTLING_TIME: Duration = Duration::from_millis(600);
 
-/// Since the master started.
+/// The time since the master started.
 pub type Time = Duration;
-/// Tells one connection of a worker from any other.
+/// The id of one worker connection. No two connections have the same id.
 pub type Link = u64;
 
 #[derive(Debug, Clone)]
@@ -44,15 +46,15 @@ pub enum Input {
     Progress(Counts),
     /// The answer to `Action::AddToRuntime`.
     Added(Result<(), String>),
-    /// A client asks for it.
+    /// A client has asked the master to stop the run.
     Stop,
     /// SIGTERM, from Docker.
     Evict,
-    /// With runcompss's exit code.
+    /// `runcompss` has exited with this code.
     ApplicationEnded(u8),
-    /// No process is left in its group.
+    /// No process is left in the application's process group.
     ApplicationGone,
-    /// Both of its streams have been logged to their ends.
+    /// The application's stdout and stderr have both been logged to their ends.
     OutputClosed,
     Gathered(Gathered),
     /// The answer to `Action::Send` and to `Action::Dismiss`.
@@ -65,9 +67,9 @@ pub enum Input {
 pub struct Gathered {
     /// The containers whose files are safe.
     pub saved: Vec<String>,
-    /// Those that the disk had no room for. Any others have failed.
+    /// The containers whose files did not fit on the disk. Gathering failed for any container in neither list.
     pub postponed: Vec<String>,
-    /// In bytes.
+    /// The disk space that is needed and that is free, in bytes.
     pub needed: u64,
     pub free: u64,
 }
@@ -75,18 +77,19 @@ pub struct Gathered {
 #[derive(Debug, Clone, PartialEq)]
 pub enum Action {
     Log(Frame),
-    /// Makes the worker known to `ssh`, and tells it so.
+    /// Makes the worker reachable by `ssh`, and sends it `Order::Welcome`.
     Welcome(Link),
     Tell(Link, Order),
     Close(Link),
     StartApplication,
     /// Tells the runtime of these workers.
     AddToRuntime(Vec<String>),
-    /// SIGTERM to its process group, since runcompss does not pass signals on to its JVM.
+    /// Sends SIGTERM to the application's process group, since `runcompss` does not pass signals on to its JVM.
     TerminateApplication,
-    /// All that the application and `exec` have started.
+    /// Kills every process that the application and `exec` have started.
     KillProcesses,
-    /// Saves the changes of those workers, each with its size, and then the master's own if `own` says how.
+    /// Saves the changes of these workers, each given by its name, its link and the size of its changes. If `own` is
+    /// set, also saves the master's own files.
     Gather {
         workers: Vec<(String, Link, u64)>,
         own: Option<Keep>,
@@ -101,9 +104,9 @@ pub enum Action {
 /// Which of the master's changed files are copied to the results directory.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Keep {
-    /// Those that cannot be read from a stopped container, or only slowly.
+    /// Only files that a client cannot read from a stopped container (those in a tmpfs), or only slowly (small ones).
     Small,
-    /// The client may never read this container.
+    /// Every changed file, because the client may never read this container.
     All,
 }
 
@@ -121,16 +124,17 @@ enum State {
     Running,
     /// runcompss has failed, and it is not known yet whether that is because all workers are lost.
     Settling,
-    /// The application has had SIGTERM.
+    /// The application has been sent SIGTERM.
     Terminating,
-    /// It has ended, and what it started in the background may still write its last lines.
+    /// The application has ended, but processes that it started in the background may still write their last lines.
     AwaitingOutput,
-    /// Those processes have been killed, and their output is logged to its end.
+    /// The remaining processes have been killed, and the master is logging the rest of their output.
     FlushingOutput,
     Gathering(Gathering),
     Sending(Archive),
     DismissingWorkers,
-    /// A worker on its way can tell that the master has gone only if it has seen it first.
+    /// The master stays up briefly for a missing worker. A worker that is still starting can tell that the master has
+    /// exited only if it has seen the master first.
     AwaitingLatecomers,
     Over,
 }
@@ -138,7 +142,7 @@ enum State {
 pub struct Machine<'a> {
     settings: &'a MasterSettings,
     state: State,
-    /// When the state stops waiting.
+    /// When the current state's wait times out.
     deadline: Option<Time>,
     next_tick: Time,
     /// When `--timeout` ends the application.
@@ -153,7 +157,7 @@ pub struct Machine<'a> {
     progress: Option<Counts>,
     /// The exit code and its reason, once the run is ending.
     outcome: (u8, Why),
-    /// These two belong to the input that is being handled.
+    /// `now` and `actions` belong to the input that is being handled.
     now: Time,
     actions: Vec<Action>,
 }
@@ -204,7 +208,7 @@ impl<'a> Machine<'a> {
             Input::Done => self.on_done(),
             Input::Timer => {}
         }
-        // Not left to the timer, which a flood of inputs would starve.
+        // Checked on every input, because a flood of other inputs would starve `Input::Timer`.
         if self.next_tick <= now && self.state != State::Over {
             self.tick();
         }
@@ -218,7 +222,8 @@ impl<'a> Machine<'a> {
         [self.deadline, self.time_limit].into_iter().flatten().fold(self.next_tick, Time::min)
     }
 
-    /// Leaves a state that has what it waited for, or has waited long enough. False if there is nothing to do.
+    /// Leaves the current state if what it waits for has happened or has timed out. Returns false if there is nothing
+    /// more to do.
     fn advance(&mut self) -> bool {
         let is_overdue = self.deadline.take_if(|deadline| *deadline <= self.now).is_some();
         let needed = self.settings.min_workers.unwrap_or(u32::MAX).min(self.settings.workers) as usize;
@@ -266,7 +271,7 @@ impl<'a> Machine<'a> {
         self.repeat_progress();
     }
 
-    /// So that `ps` finds it among the log's last lines.
+    /// Logs the latest counts again, so that `ps` finds them among the log's last lines.
     fn repeat_progress(&mut self) {
         self.actions.extend(self.progress.map(|counts| Action::Log(Frame::Progress(counts))));
     }
@@ -288,7 +293,7 @@ impl<'a> Machine<'a> {
         }
     }
 
-    /// Ends the run before its application does. One that is ending already is left to it.
+    /// Ends the run without waiting for the application to finish. Does nothing if the run is already ending.
     fn end_early(&mut self, code: u8, why: Why) {
         if !matches!(self.state, State::AwaitingWorkers | State::Running) {
             return;

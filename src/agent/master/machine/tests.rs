@@ -1,4 +1,5 @@
-//! The waits and the order of the master's steps. `run/machine/simulation` tries it under faults, with a client.
+//! Tests of the master's timeouts and the order of its steps. `run/machine/simulation` tests the same machine under
+//! faults, together with a client.
 
 use super::*;
 use crate::protocol::{Handover, MASTER};
@@ -16,7 +17,7 @@ fn settings(timeout: Option<u64>) -> MasterSettings {
     }
 }
 
-/// With the application running on worker1, whose link is 0.
+/// A machine whose application is running, with worker1 joined on link 0.
 fn running(settings: &MasterSettings) -> Machine<'_> {
     let mut machine = Machine::new(settings, Duration::from_secs(600));
     assert!(
@@ -33,7 +34,7 @@ fn at(machine: &mut Machine<'_>, second: u64, input: Input) -> Vec<Action> {
     actions
 }
 
-/// The second at which its timers alone make it act.
+/// Feeds the machine only timer inputs until it acts. Returns that second and the actions.
 fn next_by_itself(machine: &mut Machine<'_>) -> (u64, Vec<Action>) {
     let wake = || {
         let second = machine.wake_at().as_secs();
@@ -134,7 +135,7 @@ fn a_new_worker_joins_only_once_the_runtime_has_taken_it() {
     let joins = [Action::Welcome(2), Action::Log(Frame::Ready { worker: "worker2".into(), task: None })];
     assert_eq!(give(Input::Added(Ok(()))), [&joins[..], &[add(&["worker3"])]].concat());
     assert_eq!(give(Input::Added(Err("no JDK".into()))), refusal(3, "no JDK"));
-    // The runtime knows a replacement already.
+    // A replacement of worker2 joins at once, since the runtime already knows that name.
     give(Input::Unlinked(2));
     assert_eq!(give(comes(2)), joins);
 }

@@ -10,17 +10,18 @@ use crate::protocol::{FAILED, RETURN_TIME, TAKE_UP_TIME};
 pub struct Worker {
     pub name: String,
     pub link: Link,
-    /// Whether the runtime has a process on it.
+    /// Whether the runtime has a process on this worker.
     is_serving: bool,
 }
 
 #[derive(Default)]
 pub struct Workers {
-    /// In the order of their arrival. One that is lost once the run is ending stays here, since its files are missed.
+    /// The workers in the order in which they joined. A worker that is lost while the run is ending stays in this list,
+    /// so that its files are reported as missing.
     pub all: Vec<Worker>,
-    /// The links among those that have closed.
+    /// The links of the workers in `all` that have closed.
     pub closed: BTreeSet<Link>,
-    /// Those that the runtime has given up on.
+    /// The names of the workers that the runtime has given up on.
     refused: BTreeSet<String>,
 }
 
@@ -35,7 +36,7 @@ impl Workers {
 }
 
 impl Machine<'_> {
-    /// Once the run is ending, workers neither come nor count as lost.
+    /// False once the run is ending: from then on no worker may join, and a closed link does not count as a loss.
     fn takes_workers(&self) -> bool {
         matches!(self.state, State::AwaitingWorkers | State::Running | State::Settling)
     }
@@ -47,14 +48,14 @@ impl Machine<'_> {
         if self.is_new(&name) {
             return self.on_new_worker(link, name, task);
         }
-        // A replacement can come before the link to a dead node has timed out.
+        // A replacement worker can join before the link to its predecessor on a dead node has timed out.
         if let Some(earlier) = self.workers.all.iter().find(|worker| worker.name == name).map(|it| it.link) {
             self.actions.push(Action::Close(earlier));
             self.on_unlinked(earlier);
         }
         self.actions.push(Action::Welcome(link));
         self.log(Frame::Ready { worker: name.clone(), task });
-        // Those that are here at the start count as in use until the runtime says otherwise.
+        // A worker that joins before the application starts counts as in use until the runtime says otherwise.
         self.workers.all.push(Worker { name, link, is_serving: !self.has_started });
         self.on_workers_changed();
     }
@@ -71,7 +72,8 @@ impl Machine<'_> {
         }
     }
 
-    /// Its link stays, since earlier tasks or the application's own `ssh` may have left files there.
+    /// The runtime could not start its process on this worker. The worker's link stays open, since earlier tasks or the
+    /// application's own `ssh` may have left files there.
     pub(super) fn on_unstarted(&mut self, name: String) {
         if self.takes_workers() && self.workers.refused.insert(name.clone()) {
             self.workers
@@ -107,7 +109,7 @@ impl Machine<'_> {
         }
     }
 
-    /// Each change starts the wait afresh.
+    /// Updates the deadline for having a worker in use. Each change among the workers restarts that wait.
     fn on_workers_changed(&mut self) {
         let Workers { all, refused, .. } = &self.workers;
         let is_any_usable = all.iter().any(|worker| !refused.contains(&worker.name));
