@@ -1,4 +1,5 @@
-//! The two things an error can carry besides its cause: a cure, and "the request was wrong".
+//! Error types that carry more than a cause: `Hinted` adds advice for the user, and `Mistakes` marks the user's request
+//! as invalid.
 
 use std::fmt;
 
@@ -47,7 +48,7 @@ impl Mistakes {
         }
     }
 
-    /// The value, or `None` with the mistake noted.
+    /// Returns the result's value, or records its error as a mistake and returns `None`.
     pub fn check<T>(&mut self, result: anyhow::Result<T>) -> Option<T> {
         result.map_err(|mistake| self.add(mistake)).ok()
     }

@@ -7,7 +7,7 @@ fn named_by(variable: &str) -> Option<PathBuf> {
     env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute())
 }
 
-/// With no home, a place that has nothing and takes nothing.
+/// If the user has no home directory, returns a path under `/dev/null`, where every read and write fails.
 fn in_home(name: &str) -> PathBuf {
     env::home_dir().filter(|home| home.is_absolute()).unwrap_or("/dev/null".into()).join(name)
 }

@@ -14,17 +14,18 @@ pub const REQUIREMENTS: &str = "runcompss-docker.requirements";
 /// On an image: how its set-up and its packages were installed, as JSON.
 pub const RECIPE: &str = "runcompss-docker.recipe";
 
-/// On an image: it was built in an engine, and not for a push.
+/// On an image: marks one that was built in an engine and is not meant to be pushed.
 pub const UNPUSHED: &str = "runcompss-docker.unpushed";
 
-/// On everything a run makes: the run's id. Nothing without it, or `CACHE`, is ever removed.
+/// On every object that a run creates: the run's id. We never remove an object that has neither this label nor `CACHE`.
 pub const RUN: &str = "runcompss-docker.run";
-/// `master`, `worker`, `stopper`, `cleaner`, `sender` or `keeper`; `collected` or `stopped` on a mark; `queued` on a
-/// ticket.
+/// The object's role. On a service or container: `master`, `worker`, `stopper`, `cleaner`, `sender` or `keeper`. On a
+/// mark (an empty config or volume that records a fact about a run): `collected` or `stopped`. On a ticket: `queued`.
 pub const ROLE: &str = "runcompss-docker.role";
 /// The role of the container through which a context is sent. It never runs.
 pub const SENDER: &str = "sender";
-/// The role of the container that keeps the master's volume in existence. It never runs either.
+/// The role of the container that mounts the master's results volume, so that Swarm does not remove that volume with
+/// the master. This container never runs either.
 pub const KEEPER: &str = "keeper";
 /// The role of a ticket, with which a client holds a place in the queue.
 pub const QUEUED: &str = "queued";
@@ -37,14 +38,16 @@ pub const TEMPLATE: &str = "runcompss-docker.template";
 /// On the master: the run's record, as JSON.
 pub const RECORD: &str = "runcompss-docker.record";
 
-/// On a volume, an image or a container that saves later runs work: a word of `cache::Kind`. `prune` drops it.
+/// On a volume, image or container that serves as a cache for later runs: the kind of cache, from `cache::Kind::word`.
+/// `prune` removes objects with this label.
 pub const CACHE: &str = "runcompss-docker.cache";
-/// On such an image, whose own date is its base's: when it was made.
+/// On a cached image: when it was made. The image's own creation date cannot tell, since it is that of its base.
 pub const CACHED: &str = "runcompss-docker.cached";
 
 /// On the volumes that every node has: the image of the run that made them, in which `prune` can start an agent.
 pub const IMAGE: &str = "runcompss-docker.image";
-/// On a manager's slot for `--data`: the hash of the data that the slot stands for, and a hash of that data's path.
+/// On a manager's slot (a reusable volume for `--data`): the hash of the data that the slot is assigned to, and a hash
+/// of that data's path.
 pub const DATA: &str = "runcompss-docker.data";
 pub const DATA_PATH: &str = "runcompss-docker.data-path";
 

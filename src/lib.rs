@@ -1,7 +1,8 @@
 //! Runs COMPSs applications on Docker. The interface is the two commands and the files that they
 //! write; this library exports only what the programs' `main`s call.
 
-// Each side leaves half of the shared modules unused. A client on Linux has both, and so checks all of them.
+// The client and the agent each leave half of the shared modules unused. A client build on Linux includes both, so that
+// build still checks all modules for dead code.
 #![cfg_attr(not(all(feature = "client", target_os = "linux")), allow(dead_code, unused_imports))]
 
 #[cfg(target_os = "linux")]

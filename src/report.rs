@@ -1,16 +1,16 @@
-//! How work tells of its progress. Only `cli` prints.
+//! The trait through which the other modules report progress. Only `cli` prints.
 
 use std::sync::Arc;
 
 pub type Report = Arc<dyn Reporter>;
 
-/// Only a warning must be shown.
+/// An implementation must show warnings. Every other method does nothing by default.
 pub trait Reporter: Send + Sync {
-    /// A step that a log should keep.
+    /// Reports a step as a permanent line, which belongs in a log.
     fn step(&self, _text: &str) {}
-    /// What is being waited for now. It replaces the last status.
+    /// Shows what the client is waiting for now, in place of the previous status.
     fn status(&self, _text: &str) {}
-    /// A choice made on the user's behalf.
+    /// Reports a choice that was made on the user's behalf.
     fn note(&self, _text: &str) {}
     fn warn(&self, text: &str);
     /// Starts counting bytes, in place of the status.
@@ -18,12 +18,14 @@ pub trait Reporter: Send + Sync {
     fn advance(&self, _bytes: u64) {}
     /// Takes the status or the count off the screen.
     fn clear(&self) {}
-    /// The application's last bytes on stdout or stderr, so that our next line starts at the margin.
+    /// Tells the reporter what the application last wrote to stdout or stderr, so that our next message can start on a
+    /// fresh line.
     fn saw_output(&self, _stderr: bool, _bytes: &[u8]) {}
-    /// Follows `saw_output`, once those bytes are out.
+    /// Called after `saw_output`, once those bytes have been written.
     fn wrote_output(&self) {}
-    /// How far the tasks are, for a line under the application's output. `None` takes it away.
+    /// Shows the progress of the tasks on a line under the application's output. `None` removes the line.
     fn progress(&self, _text: Option<String>) {}
-    /// The command that finishes this run if we leave now, or `None` once nothing is left.
+    /// Sets the command with which the user can finish this run if the client exits now. `None` means that nothing is
+    /// left to finish.
     fn set_unfinished(&self, _command: Option<String>) {}
 }

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use crate::names::{ContextDir, clean_path};
 
-/// Each one costs a look at the disk.
+/// The most paths that `links` examines, since each one costs a file system lookup.
 const MOST_PATHS: usize = 1000;
 
 /// A path outside the context, and the directory in the context that it leads to.
@@ -19,7 +19,7 @@ pub struct Link {
     pub target: PathBuf,
 }
 
-/// The shortest start of the path that leads into the context under another name.
+/// Finds the shortest prefix of `path` that is not spelled as a path in the context, but resolves to one.
 fn link_in(context: &ContextDir, path: &Path) -> Option<Link> {
     let (real, path) = (context.path().canonicalize().ok()?, clean_path(path));
     if path.starts_with(context.path()) {
@@ -31,7 +31,8 @@ fn link_in(context: &ContextDir, path: &Path) -> Option<Link> {
     })
 }
 
-/// Where the path is in the context, however it is spelled. A relative path starts at the context.
+/// Returns `path` relative to the context, even if it gets there through a link, or `None` if it is outside. A relative
+/// `path` is resolved from the context.
 pub fn inside(context: &ContextDir, path: &Path) -> Option<PathBuf> {
     let path = clean_path(&context.path().join(path));
     let path = match link_in(context, &path) {
@@ -47,7 +48,8 @@ pub fn shell_directory() -> Option<PathBuf> {
     (path.is_absolute() && path.canonicalize().ok()? == env::current_dir().ok()?).then_some(path)
 }
 
-/// Those that the containers need: for the context's real path, the shell's, and any path in `words`.
+/// The links that the containers need so that these paths work there too: the context's real path, the shell's working
+/// directory, and any absolute path in `words`.
 pub fn links<'a>(context: &ContextDir, words: impl Iterator<Item = &'a String>) -> Vec<Link> {
     let Ok(real) = context.path().canonicalize() else { return Vec::new() };
     let shells = shell_directory().unwrap_or("/".into());

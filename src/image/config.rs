@@ -7,20 +7,20 @@ use serde_json::{Value, json};
 use super::Build;
 use crate::labels;
 
-/// Starts a history comment that holds a layer's fingerprint. The number stands for the way
-/// that layers are packed, so that a blob is reused only where packing would give the same bytes.
+/// The prefix of a history comment that holds a layer's fingerprint. The number is the version of the way that layers
+/// are packed, so that a blob is reused only if packing it again would give the same bytes.
 const FINGERPRINT: &str = "runcompss-docker layer 1 blake3:";
 
 pub struct AddedLayer<'a> {
     pub diff_id: &'a str,
-    /// Only for a layer whose blob we push ourselves.
+    /// Set only for a layer whose blob we push ourselves.
     pub fingerprint: Option<&'a str>,
 }
 
-/// What an image of ours says of itself.
+/// The metadata that we add to an image's configuration.
 pub struct Stamp {
     pub labels: Vec<(&'static str, String)>,
-    /// Without it the image has its base's date, so that the same content gives the same digest.
+    /// If `None`, the image keeps its base's date, so that the same content gives the same digest.
     pub created: Option<Timestamp>,
 }
 

@@ -27,7 +27,7 @@ const ONLY_FILE: &str = "file";
 pub struct Data {
     /// Absolute.
     pub source: PathBuf,
-    /// In the containers.
+    /// The data's path in the containers.
     pub target: String,
     pub is_file: bool,
 }
@@ -59,13 +59,15 @@ impl Data {
         Ok(set)
     }
 
-    /// Its name in the tar, if it is a single file. The extension stays, for a program that resolves the link to it.
+    /// The data's name in the tar, if it is a single file. The name keeps its extension, for a program that resolves
+    /// the symbolic link to the file.
     pub fn file_name(&self) -> Option<String> {
         let name = Path::new(&self.target).file_name().and_then(|name| name.to_str());
         self.is_file.then(|| name.unwrap_or(ONLY_FILE).to_owned())
     }
 
-    /// Nothing is kept for each file, so any number of them takes the same memory.
+    /// Hashes the data, and also writes it to `tar` if one is given. No state is kept per file, so memory use does not
+    /// grow with the number of files.
     fn read(&self, mut tar: Option<&mut Builder<impl Write>>, report: Option<&Report>) -> Result<Dataset> {
         let mut set =
             Dataset { data: self.clone(), hash: String::new(), size: 0, files: 0, left_out: Vec::new() };
@@ -113,7 +115,7 @@ impl Data {
         Ok(Dataset { hash: hasher.finalize().to_hex()[..32].into(), ..set })
     }
 
-    /// The link's name, if that is what the error is about.
+    /// Returns the link's name if the error is about a broken link. Any other error is returned as an error.
     fn broken_link(&self, error: walkdir::Error) -> Result<String> {
         let path = error.path().unwrap_or(&self.source).to_owned();
         match error.io_error().map(io::Error::kind) {
@@ -139,7 +141,8 @@ fn header_of(metadata: &Metadata) -> Header {
 }
 
 impl Dataset {
-    /// The nodes keep the tar under this hash, so it fails if the data has changed since it was scanned.
+    /// Writes the data as a tar. Fails if the data has changed since it was scanned, because the nodes cache the tar
+    /// under the hash from that scan.
     pub fn write(&self, out: impl Write, report: Option<&Report>) -> Result<()> {
         let mut tar = Builder::new(BufWriter::with_capacity(BUFFER, out));
         if self.data.read(Some(&mut tar), report)?.hash != self.hash {
@@ -151,7 +154,7 @@ impl Dataset {
         Ok(tar.into_inner()?.flush()?)
     }
 
-    /// With what a tar adds to each file, roughly.
+    /// The approximate size as a tar, including the overhead of each file.
     pub fn archive_size(&self) -> u64 {
         self.size + 1024 * self.files as u64
     }

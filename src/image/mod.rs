@@ -1,5 +1,5 @@
-//! Images: a context directory becomes layers on a base, in a registry or in an engine. Or the layers are
-//! sent to a Swarm by themselves.
+//! Turns a context directory into layers on a base image, in a registry or in an engine. On a Swarm with no registry,
+//! the layers are sent to the nodes without building an image.
 
 mod config;
 mod context;
@@ -66,7 +66,7 @@ impl Build {
         self.requirements.is_some() || self.setup.is_some()
     }
 
-    /// For listing a directory of the user's.
+    /// The rules for scanning one of the user's directories, which leave out the private files and the data.
     pub fn rules(&self) -> Rules {
         Rules { private_files: self.private_files.clone(), data: self.data.clone(), ..Rules::default() }
     }
@@ -82,11 +82,12 @@ impl Build {
 /// The cluster that an image is built for.
 pub struct Destination<'a> {
     pub engine: &'a Engine,
-    /// Those of its nodes.
+    /// The platforms of the cluster's nodes.
     pub platforms: &'a [Platform],
 }
 
-/// An engine is used only for pip, and for a base that no registry gives.
+/// Builds the image and pushes it straight to its registry. An engine is used only to run `--setup` and pip, and when
+/// the base cannot be read from a registry.
 pub async fn push(
     build: &Build,
     name: &ImageRef,
@@ -108,17 +109,20 @@ pub async fn push(
                 local::unpushed_build(name)
             );
             let digest = digest?;
-            // An earlier --no-push build would go on standing for this name on its engine.
+            // Remove an earlier `--no-push` build of this name, which its engine would otherwise keep using in place of
+            // the pushed image.
             if let Some(engine) = engine {
                 _ = engine.docker.remove_image(&name.tagged(), None::<RemoveImageOptions>, None).await;
             }
             (digest, base.platforms())
         }
-        // A registry that is only busy may have a newer base, and more platforms, than the engine.
+        // After a transient error, do not fall back to an engine's copy of the base: the registry may have a newer one,
+        // with more platforms.
         Err(busy) if registry::is_transient(&busy) => return Err(busy),
         Err(missing) => {
             let Some(engine) = local::engine_with(&build.base, for_pip).await else { return Err(missing) };
-            // Only a login that was refused is final: the engine may reach what we cannot.
+            // Of the errors from the target registry, only a refused login is final: the engine may reach a registry
+            // that this machine cannot.
             if let Some(refused) = target.err().filter(registry::is_denial) {
                 return Err(refused);
             }
@@ -133,7 +137,7 @@ pub async fn push(
     Ok(Resolved { pinned: name.with_digest(&digest), pullable: true, platforms })
 }
 
-/// Builds the image in an engine. One that is built for a run is removed with it.
+/// Builds the image in an engine. If `run` is given, the image is labelled as that run's and is removed with it.
 pub async fn build_in(
     engine: &Engine,
     build: &Build,

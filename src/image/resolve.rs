@@ -18,7 +18,7 @@ pub struct Resolved {
     pub pinned: ImageRef,
     /// Whether the digest is a registry's, so that an engine can pull it.
     pub pullable: bool,
-    /// Empty if they cannot be known.
+    /// The image's platforms, or empty if they cannot be known.
     pub platforms: Vec<Platform>,
 }
 
@@ -38,21 +38,22 @@ pub struct Resolver<'a> {
     pub engine: &'a Engine,
     /// With one node, an image in its engine is as good as one in a registry.
     pub single_node: bool,
-    /// Those of the nodes.
+    /// The platforms of the nodes.
     pub platforms: &'a [Platform],
     pub insecure_registries: &'a [String],
     pub report: &'a Report,
 }
 
 impl Resolver<'_> {
-    /// An image that was just built in the engine.
+    /// Resolves an image that was just built in the engine.
     pub async fn built(&self, name: &ImageRef) -> Result<Resolved> {
         let tagged = name.tagged();
         let image = self.engine.call(|| self.engine.docker.inspect_image(&tagged)).await?;
         Ok(Resolved::local(name, &image))
     }
 
-    /// An image that was just pushed. Asking about it counts as a pull, and only shows that the engine can get it.
+    /// Checks that the engine can get an image that was just pushed. The lookup counts against the pull quota, so it is
+    /// skipped if the engine already has the image.
     pub async fn pushed(&self, image: Resolved) -> Result<Resolved> {
         match local::inspect(self.engine, &image.runnable()).await? {
             Some(_) => Ok(image),
@@ -69,7 +70,7 @@ impl Resolver<'_> {
         }
         let error = match (look_up(self.engine, name, self.insecure_registries).await, &usable) {
             (Ok(found), Some(image)) if self.is_unknown_to_registry(image, &found).await => {
-                // A registry may also have deleted what the tag once named.
+                // Warn, because the engine's image may instead be an earlier pull that the registry has since deleted.
                 self.report.warn(&format!(
                     "using the {name} that was built in this engine: {} has another image of that name, and does not \
                      know this one. Pull it to run that one",
@@ -93,7 +94,8 @@ impl Resolver<'_> {
                 format!("{name} is only in the manager's engine, where the other nodes cannot get it"),
                 "push it to a registry, with `docker push` or with compss_docker_gen_image and no --no-push",
             )),
-            // The nodes that have it too need no pull, and the others may have a quota of their own.
+            // The manager's pull quota is spent, but the run can still go ahead: nodes that have the image need no
+            // pull, and the others may have a quota of their own.
             Some(image) if refusal::is_quota(&format!("{error:#}")) => {
                 let Some(digest) = local::digests_of(&image, name).pop() else { return Err(error) };
                 warn();
@@ -107,7 +109,8 @@ impl Resolver<'_> {
         }
     }
 
-    /// In a store that gives every image a digest, only the registry can tell a build from an earlier pull.
+    /// Whether the registry has none of the local image's digests, which means that the image was built here. In an
+    /// image store that gives every image a digest, only the registry can tell a local build from an earlier pull.
     async fn is_unknown_to_registry(&self, image: &ImageInspect, found: &Resolved) -> bool {
         let digests = local::digests_of(image, &found.pinned);
         if self.engine.kind.store == Store::Classic || digests.iter().any(|it| it == found.pinned.version()) {
@@ -122,7 +125,7 @@ impl Resolver<'_> {
         true
     }
 
-    /// From the engine's copy or from the registry, if either will tell.
+    /// The image's configuration, from the engine's copy or else from the registry. `None` if neither gives it.
     pub async fn settings(&self, image: &Resolved) -> Result<Option<ImageConfig>> {
         if let Some(present) = local::inspect(self.engine, &image.runnable()).await? {
             return Ok(Some(present.config.unwrap_or_default()));
@@ -134,7 +137,7 @@ impl Resolver<'_> {
         Ok(if_quick(read).await)
     }
 
-    /// The last resort, for a run that cannot do without them.
+    /// Pulls the image to read its configuration. This is the last resort, for a run that cannot do without it.
     pub async fn pull_settings(&self, image: &Resolved) -> Result<ImageConfig> {
         // Any platform's image will do, and the manager's own may not be among them.
         let platform = Platform::to_emulate(&image.platforms, &[self.engine.platform()]);
@@ -142,7 +145,8 @@ impl Resolver<'_> {
     }
 }
 
-/// The engine asks if it can, because it reaches registries as the nodes do and this machine may not.
+/// Looks up the image's digest and platforms in its registry. The engine makes the request if it can, because it
+/// reaches registries as the nodes do, and this machine may not.
 pub(super) async fn look_up(engine: &Engine, name: &ImageRef, insecure: &[String]) -> Result<Resolved> {
     let resolved =
         |digest: &str, platforms| Resolved { pinned: name.with_digest(digest), pullable: true, platforms };
@@ -171,7 +175,7 @@ fn not_found(error: anyhow::Error, name: &ImageRef) -> anyhow::Error {
     local::registry_failure(error, "find the image", name)
 }
 
-/// For what a run can do without, from a registry that this machine may not reach.
+/// Gives `None` after an error or a timeout. For optional information from a registry that this machine may not reach.
 async fn if_quick<T>(ask: impl Future<Output = Result<T>>) -> Option<T> {
     tokio::time::timeout(Duration::from_secs(5), ask).await.ok()?.ok()
 }

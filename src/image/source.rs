@@ -12,7 +12,7 @@ use crate::report::Report;
 use crate::text::{shell_word, some_of};
 
 pub enum ImageSource {
-    /// Without a context, the image's label gives it.
+    /// An image that was built earlier. If `context` is `None`, the image's label gives it.
     Existing {
         name: ImageRef,
         context: Option<ContextDir>,
@@ -21,8 +21,8 @@ pub enum ImageSource {
         name: ImageRef,
         build: Build,
     },
-    /// Built in the engine. Without a name it is for this run alone, and is removed with it; on a Swarm of
-    /// several nodes the base then runs, and the context is sent.
+    /// Built in the engine. Without a name, the image is for this run alone and is removed with it. On a Swarm of
+    /// several nodes no such image is built: the containers run the base, and the context is sent to them.
     BuildHere {
         name: Option<ImageRef>,
         build: Build,
@@ -32,7 +32,7 @@ pub enum ImageSource {
 pub struct RunImage {
     pub resolved: Resolved,
     pub context: ContextDir,
-    /// Empty if neither the engine nor the registry would tell.
+    /// The image's environment, or empty if neither the engine nor the registry gave its configuration.
     pub env: Vec<String>,
 }
 
@@ -59,7 +59,7 @@ impl ImageSource {
         self.build().filter(|_| self.is_for_one_run() && !single_node)
     }
 
-    /// The name for a stack that is only written, with nothing built or looked up.
+    /// The image's name for a stack that is only written to files, with nothing built or looked up.
     pub fn planned_name(&self) -> Result<ImageRef> {
         match self {
             Self::Existing { name, .. }
@@ -69,7 +69,7 @@ impl ImageSource {
         }
     }
 
-    /// Builds the image if that was asked for, pins it, and reads what it says of itself.
+    /// Builds the image if that was asked for, pins it to a digest or an id, and reads its configuration.
     pub async fn obtain(&self, resolver: &Resolver<'_>, run: &RunId) -> Result<RunImage> {
         let resolved = self.resolve(resolver, run).await?;
         let settings = match (resolver.settings(&resolved).await?, self.context()) {
@@ -101,7 +101,8 @@ impl ImageSource {
         Ok(RunImage { resolved, context, env: settings.env.unwrap_or_default() })
     }
 
-    /// Only looks at a context that we build. A Python application is a path, where a Java one is a class.
+    /// Warns if the application's file is not in a context that we build. Only a Python application is checked, since
+    /// it is named by a path, whereas a Java application is named by a class.
     pub fn warn_of_missing(&self, application: &str, report: &Report) {
         let Some(build) = self.build() else { return };
         if let Some(warning) = application::absence(&build.context, application) {
@@ -137,7 +138,7 @@ impl ImageSource {
     }
 }
 
-/// Its platforms are cut down to those that the run may use.
+/// Resolves the base image, and narrows its platforms to those that the run may use.
 async fn resolve_base(build: &Build, resolver: &Resolver<'_>) -> Result<Resolved> {
     resolver.report.status(&format!("looking up {}", build.base));
     let mut base = resolver.resolve(&build.base).await?;
@@ -163,7 +164,7 @@ async fn resolve_base(build: &Build, resolver: &Resolver<'_>) -> Result<Resolved
     Ok(base)
 }
 
-/// An init or a bare shell sets nothing up, so skipping it changes nothing.
+/// Whether the entrypoint is only an init or a bare shell. Those set nothing up, so skipping them changes nothing.
 fn only_starts_a_command(entrypoint: &[String]) -> bool {
     let is_plain = |word: &str| {
         let name = word.rsplit('/').next().unwrap_or_default();

@@ -5,7 +5,7 @@ use anyhow::{Result, bail, ensure};
 
 const DOCKER_HUB: &str = "docker.io";
 
-/// `[registry/]repository[:tag][@digest]`. It prints as it was typed.
+/// An image reference, `[registry/]repository[:tag][@digest]`. `Display` prints it as the user typed it.
 #[derive(Debug, Clone, PartialEq)]
 pub struct ImageRef {
     name: String,

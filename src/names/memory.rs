@@ -16,7 +16,7 @@ impl Memory {
         Self(gb * GIB)
     }
 
-    /// A flag's value, where a bare number means GB.
+    /// Parses a command-line flag's value, where a bare number means GB.
     pub fn from_flag(text: &str) -> Result<Self> {
         Self::parse(text, GIB)?.as_limit()
     }
@@ -58,7 +58,7 @@ impl Memory {
     }
 }
 
-/// A compose file's value, where a bare number means bytes.
+/// Parses a compose file's value, where a bare number means bytes.
 impl TryFrom<String> for Memory {
     type Error = anyhow::Error;
 

@@ -1,4 +1,4 @@
-//! Values with rules, checked once where they enter.
+//! Types for names, paths and sizes, each validated once, when it is parsed.
 
 mod context_dir;
 mod image_ref;

@@ -13,7 +13,7 @@ pub fn clean_path(path: &Path) -> PathBuf {
     clean
 }
 
-/// The way from one clean, absolute path to another, without looking at the disk.
+/// Returns `path` relative to `from`, without looking at the disk. Both must be clean and absolute.
 pub fn relative_path(path: &Path, from: &Path) -> PathBuf {
     let shared = path.iter().zip(from).take_while(|(one, other)| one == other).count();
     let way: PathBuf =

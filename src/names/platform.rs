@@ -12,7 +12,7 @@ pub struct Platform {
 }
 
 impl Platform {
-    /// Also takes the kernel's names, which engines report for their nodes.
+    /// Also accepts the kernel's architecture names, such as `x86_64`, which engines report for their nodes.
     pub fn new(os: &str, architecture: &str, variant: Option<&str>) -> Self {
         let architecture = match architecture {
             "x86_64" | "x86-64" => "amd64",
@@ -46,7 +46,8 @@ impl Platform {
         platforms.iter().any(|other| self.matches(other))
     }
 
-    /// Which of an image's platforms to run where none is `native`. Every emulator knows amd64.
+    /// Picks which of an image's `offered` platforms to emulate, or `None` if one of them is `native`. Prefers amd64,
+    /// which every emulator supports.
     pub fn to_emulate<'a>(offered: &'a [Self], native: &[Self]) -> Option<&'a Self> {
         let choice = offered.iter().find(|it| it.architecture == "amd64").or(offered.first());
         choice.filter(|_| !offered.iter().any(|it| it.is_among(native)))

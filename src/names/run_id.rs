@@ -15,7 +15,8 @@ impl RunId {
         Ok(Self(hex::encode(bytes)))
     }
 
-    /// The id in a label, unless somebody else's label has our name.
+    /// Parses the value of a run label. `None` if it is not a run id, as when another tool uses a label of the same
+    /// name.
     pub fn parse(text: &str) -> Option<Self> {
         (text.len() == 12 && text.bytes().all(|b| b.is_ascii_hexdigit())).then(|| Self(text.to_owned()))
     }

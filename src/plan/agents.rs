@@ -11,17 +11,19 @@ use crate::protocol::FILES_DIR;
 /// An agent in gzip, with its processor as `uname -m` names it.
 pub type Agent = (&'static str, &'static [u8]);
 
-/// From `build.rs`.
+/// The agents that `build.rs` has built and embedded in this client.
 pub const CARRIED: &[Agent] = include!(concat!(env!("OUT_DIR"), "/agents.rs"));
 pub const LAUNCH_SCRIPT: &str = include_str!("../../docker/launch.sh");
-/// A secret holds less than 500 KiB. A config holds more, but every list of the configs has their content too.
+/// The size of each part of an agent, since a Swarm secret must be smaller than 500 KiB. A config holds more, but every
+/// listing of the configs would then carry the agent's bytes too.
 const PART: usize = 500 * 1024 - 1;
 
 fn architecture(machine: &str) -> String {
     Platform::new("linux", machine, None).architecture
 }
 
-/// The agent for each of the nodes' platforms. Under emulation too it runs on the node's own processor.
+/// The agent for each of the nodes' platforms. Even when the image is emulated, the agent is the one for the node's own
+/// processor.
 pub fn choose<'a>(
     carried: &[Agent],
     platforms: impl IntoIterator<Item = &'a Platform>,
@@ -36,7 +38,7 @@ pub fn choose<'a>(
     Ok(chosen)
 }
 
-/// For a stack whose nodes are not known.
+/// Every carried agent, for a stack whose nodes are not known.
 pub fn all(carried: &[Agent]) -> Result<Vec<Agent>> {
     if carried.is_empty() { Err(missing(&Platform::new("linux", "amd64", None))) } else { Ok(carried.into()) }
 }
@@ -53,7 +55,8 @@ fn missing(platform: &Platform) -> anyhow::Error {
     hinted(format!("this build of runcompss-docker has no agent for the nodes' platform, {platform}"), hint)
 }
 
-/// Gives both services these agents as secrets, which `docker/launch.sh` joins again. Returns the secrets.
+/// Splits the agents into parts, and gives those to both services as secrets. `docker/launch.sh` joins the parts again.
+/// Returns the secrets' contents.
 pub fn add(stack: &mut Stack, agents: &[Agent]) -> Files {
     let parts = agents.iter().flat_map(|(machine, gzip)| {
         gzip.chunks(PART)

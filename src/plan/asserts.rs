@@ -7,7 +7,7 @@ use crate::text::shell_word;
 
 const WRAPPER: &str = include_str!("../../docker/python-with-asserts");
 
-/// Where the agent copies it, since Swarm mounts configs `noexec`.
+/// The path to which the agent copies the wrapper, since Swarm mounts configs `noexec`.
 pub fn installed_at() -> String {
     format!("{AGENT_DIR}/{FILE}")
 }

@@ -12,7 +12,7 @@ pub struct Node {
     pub hostname: String,
     pub address: String,
     pub is_manager: bool,
-    /// Why it takes no containers: "down", "drained" or "paused".
+    /// Why the node takes no containers, if it does not: "down", "drained" or "paused".
     pub unavailable: Option<&'static str>,
     pub platform: Platform,
     /// The kernel's name for the processor, such as x86_64, which is what constraints compare.
@@ -25,7 +25,7 @@ pub struct Node {
     pub engine_labels: Map,
 }
 
-/// Something that an engine can hold a container to, if it has that cgroup controller.
+/// A resource limit that an engine can enforce only if it has the matching cgroup controller.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Limit {
     Cpus,
@@ -59,7 +59,7 @@ pub struct Facts {
     pub other_services: Vec<Load>,
     /// The Swarm's `--default-addr-pool`.
     pub address_pools: Vec<Ipv4Net>,
-    /// These two are known of a plain engine, and empty for a Swarm.
+    /// This field and `log_drivers` are known only for a plain engine, and are empty for a Swarm.
     pub missing_limits: Vec<Limit>,
     pub log_drivers: Vec<String>,
 }
@@ -79,7 +79,8 @@ impl Facts {
         left
     }
 
-    /// The platform that a plain engine is to emulate, if the image has not its own. Swarm emulates nothing.
+    /// The platform that a plain engine has to emulate, if the image is not available for the engine's own. Swarm
+    /// emulates nothing.
     pub fn emulated<'a>(&self, image: &'a [Platform]) -> Option<&'a Platform> {
         let node = self.nodes.first().filter(|_| !self.is_swarm)?;
         Platform::to_emulate(image, std::slice::from_ref(&node.platform))

@@ -47,29 +47,29 @@ pub const COMPOSE_FILE: &str = "docker-compose.yml";
 /// The generated files that go into the results.
 pub const SAVED_FILES: [&str; 3] = [COMPOSE_FILE, "project.xml", "resources.xml"];
 
-/// COMPSs's own ports, 43000 to 43999, lie in the range that the kernel hands out at random. In a
-/// container, Docker's DNS or one of our links can take one of them first. These lie below it.
+/// COMPSs's default ports, 43000 to 43999, lie in the kernel's ephemeral range, so Docker's DNS or a connection between
+/// our agents could take one of them first. The ports that we use lie below that range.
 const MASTER_PORT: u16 = 23000;
 const WORKER_PORTS: RangeInclusive<u16> = 23001..=23002;
 
-/// Contents by name.
+/// File contents, by file name.
 pub type Files = BTreeMap<String, Vec<u8>>;
 
 /// What is to run, and on which manager.
 pub struct Subject<'a> {
-    /// As an engine is told to run it.
+    /// The image reference that the engine is told to run.
     pub image: &'a str,
-    /// Its `NAME=VALUE` pairs, where they can be known.
+    /// The image's environment as `NAME=VALUE` pairs, if it is known.
     pub image_env: &'a [String],
     pub context: &'a ContextDir,
     /// The other paths that lead into the context on this machine.
     pub links: &'a [Link],
     pub manager: &'a str,
-    /// Those that the client carries.
+    /// The agents that this client carries.
     pub agents: &'a [Agent],
 }
 
-/// What is known once we are connected.
+/// What is known once the client is connected to the cluster.
 pub struct Live<'a> {
     pub run: &'a RunId,
     pub started: SystemTime,
@@ -79,7 +79,7 @@ pub struct Live<'a> {
     pub platforms: &'a [Platform],
     /// Whether this client leaves once the run has started.
     pub is_detached: bool,
-    /// Present if the image is only the base.
+    /// Present if the image is only the base, and the context is sent separately.
     pub sent: Option<Sent>,
     pub checkpoints: Option<Checkpoints>,
     pub origin: Origin,
@@ -101,12 +101,12 @@ struct Target<'a> {
 
 pub struct Plan {
     pub stack: Stack,
-    /// One for each of the stack's configs, and docker-compose.yml.
+    /// The content of each of the stack's configs, and of `docker-compose.yml`.
     pub files: Files,
     /// The agent's parts, which are among the stack's secrets.
     pub agent: Files,
     pub notices: Vec<Notice>,
-    /// Empty for a stack that is deployed by hand.
+    /// The room that the run needs. Empty for a stack that is deployed by hand.
     pub demand: Demand,
 }
 
@@ -139,7 +139,8 @@ impl Plan {
         let worker_size = limits.cpus.zip(limits.memory).map(|(cpus, memory)| WorkerSize::new(cpus, memory));
         let for_master = nodes::place("master", master, None, facts, live.platforms)?;
         let is_here = for_master.iter().any(|node| node.id == facts.connected);
-        // Which node has a generic resource free is for the scheduler to say.
+        // A master that reserves a generic resource is not pinned, since only the scheduler knows which node has one
+        // free.
         let reserves_generic = !master.deploy.resources.reservations.generic_resources.is_empty();
         let pin = is_here && facts.is_swarm && !reserves_generic;
         if (live.sent.is_some() || !live.origin.data.is_empty()) && facts.is_swarm && !pin {
@@ -254,7 +255,8 @@ impl Plan {
         }
         stack.services.master.command.extend(arguments);
         if matches!(target.handover, Handover::Volume { .. }) {
-            // It has no name, so Swarm removes it with the master's container, unless the keeper has it too.
+            // The volume is anonymous, so Swarm removes it with the master's container, unless the keeper container
+            // mounts it too.
             let volume =
                 Mount { kind: Some(MountKind::Volume), target: RESULTS_DIR.into(), ..Mount::default() };
             stack.services.master.mount(volume);

@@ -4,11 +4,11 @@
 
 use serde::{Deserialize, Serialize};
 
-/// Empty for a run of a release that did not store it.
+/// Who started a run, and how. Empty for a run from a release that did not store this.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Origin {
-    /// Of this tool.
+    /// The version of runcompss-docker.
     pub version: Option<String>,
     /// Our flags, after the project file is applied and without the values of `--env`.
     pub flags: Vec<String>,
@@ -20,7 +20,7 @@ pub struct Origin {
     pub results_dir: Option<String>,
 }
 
-/// Of the repository that the context is in.
+/// The state of the git repository that the context is in.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Git {
     pub commit: String,
@@ -46,12 +46,12 @@ pub struct Recipe {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct SetupRecipe {
     pub file: String,
-    /// Where it ran.
+    /// The working directory in which it ran.
     pub directory: String,
     pub text: String,
-    /// Its inputs that are not in the context.
+    /// The script's inputs that are not in the context.
     pub outside: Vec<String>,
-    /// The names of the variables that it needs.
+    /// The names of the variables that the script needs.
     pub secrets: Vec<String>,
 }
 
@@ -60,9 +60,9 @@ pub struct PipRecipe {
     pub python: String,
     /// The run's own `PATH`.
     pub path: Option<String>,
-    /// Where it ran.
+    /// The working directory in which it ran.
     pub directory: String,
-    /// Those that say where packages come from.
+    /// The options of pip that say where packages come from.
     pub options: Vec<String>,
 }
 

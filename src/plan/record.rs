@@ -1,4 +1,4 @@
-//! What any client needs to take over a run. It is a label on the master.
+//! A run's record: what any client needs to take over the run. The record is stored as a label on the master.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -45,7 +45,7 @@ impl fmt::Display for WorkerSize {
     }
 }
 
-/// What came to the containers besides the context.
+/// What was sent to the containers besides the context, in a run whose image is only the base.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Sent {
     /// The name of the requirements file.
@@ -59,13 +59,13 @@ pub struct Sent {
 #[serde(default)]
 pub struct Fingerprint {
     pub run: String,
-    /// The start of the application's name and arguments, to show.
+    /// The beginning of the application's command line, for display.
     pub command: String,
     pub command_hash: String,
     pub variables: Map,
-    /// For each entry at the top of the context.
+    /// A hash for each entry at the top of the context.
     pub files: Option<Map>,
-    /// The name of an image that was built earlier. The next two are for one that the run built.
+    /// The image's name, if it was built before the run. `base` and `packages` describe an image that the run built.
     pub image: Option<String>,
     pub base: Option<String>,
     pub packages: Option<String>,
@@ -76,20 +76,20 @@ pub struct Fingerprint {
 pub struct Checkpoints {
     /// Relative to the context.
     pub folder: String,
-    /// This run, after the earlier ones whose checkpoints it started from.
+    /// The fingerprints of the earlier runs whose checkpoints this run started from, followed by its own.
     pub saved_by: Vec<Fingerprint>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Record {
-    /// Also the version of the lines in the master's log.
+    /// The version of the record's format, and also of the lines in the master's log.
     pub format: u32,
     pub run: RunId,
-    /// With its digest.
+    /// The image's name, with its digest.
     pub image: String,
     pub context: ContextDir,
     pub workers: u32,
-    /// Format 1 has none of these three.
+    /// A record of format 1 lacks `worker_size`, `min_workers` and `replacements`.
     pub worker_size: Option<WorkerSize>,
     pub min_workers: Option<u32>,
     /// How many times a lost worker is replaced.
@@ -102,7 +102,7 @@ pub struct Record {
     /// In seconds.
     pub start_timeout: u64,
     pub delivery: Delivery,
-    /// Present if the image is only the base.
+    /// Present if the image is only the base, and the context was sent separately.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sent: Option<Sent>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -133,7 +133,7 @@ impl Record {
         serde_json::from_value(json).context("its record is damaged")
     }
 
-    /// For objects that are labelled and named like a run's, and have no master.
+    /// A placeholder record, for objects that are labelled and named like a run's but have no master.
     pub fn without_master(run: RunId, image: String, context: ContextDir) -> Self {
         Self {
             format: Self::FORMAT,
@@ -159,7 +159,8 @@ impl Record {
         }
     }
 
-    /// What `ps` shows of a run that waits in the queue. Every waiting client reads it again and again.
+    /// The record reduced to what `ps` shows of a run that waits in the queue. It is kept small because every waiting
+    /// client reads it on each poll.
     pub fn abridged(&self) -> Self {
         let mut length = 0;
         let is_shown = |word: &&String| {
@@ -208,7 +209,7 @@ impl Record {
         self.image.split_once('@').map_or(&self.image, |(_, digest)| digest)
     }
 
-    /// Starts the name of each of the run's objects.
+    /// The prefix of the name of each of the run's objects.
     pub fn stack_name(&self) -> String {
         format!("compss-{}-{}", self.context.slug(), self.run)
     }

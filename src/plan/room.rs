@@ -100,7 +100,7 @@ pub struct Load {
     pub size: Size,
     /// What Swarm's scheduler counts.
     pub reserved: Size,
-    /// Whether it has been told to stop.
+    /// Whether the container has been told to stop.
     pub is_leaving: bool,
 }
 
@@ -114,7 +114,7 @@ pub struct Demand {
     pub most_per_node: Option<u32>,
 }
 
-/// Constraints under which Swarm, whichever nodes it picks, overcommits none.
+/// Placement constraints that keep Swarm from overcommitting any node, whichever nodes it picks.
 #[derive(Debug, Default, PartialEq)]
 pub struct Placement {
     pub excluded: Vec<String>,
@@ -129,10 +129,12 @@ struct Vacancy<'a> {
 }
 
 impl Demand {
-    /// The placement, or how many of the workers there is room for.
+    /// Returns a placement under which all the workers fit, or as the error the number of workers that there is room
+    /// for.
     pub fn fit(&self, facts: &Facts, loads: &[Load]) -> Result<Placement, u32> {
         let vacancies = self.vacancies(facts, loads).ok_or(0_u32)?;
-        // A service has one limit for all nodes. A node that Swarm could overfill within it is left out.
+        // A service has a single `max_replicas_per_node` for all nodes. A node that Swarm could overfill within that
+        // limit is excluded.
         let within = |limit: Option<u32>| {
             let taken = |it: &Vacancy<'_>| it.swarms.min(limit.unwrap_or(u32::MAX)).min(self.workers);
             let (safe, unsafe_): (Vec<_>, Vec<_>) = vacancies.iter().partition(|it| taken(it) <= it.ours);
@@ -154,8 +156,8 @@ impl Demand {
         Err(most)
     }
 
-    /// How many of these workers a live run can add, wherever Swarm puts them. Its constraints cannot change, so a
-    /// node that Swarm could overfill leaves it no room at all.
+    /// How many of these workers a live run can add, wherever Swarm puts them. The run's constraints cannot change, so
+    /// the answer is 0 if Swarm could overfill any node.
     pub fn room_to_grow(&self, run: &RunId, facts: &Facts, loads: &[Load]) -> u32 {
         let vacancies = self.vacancies(facts, loads).unwrap_or_default();
         let taken = |it: &Vacancy<'_>| {
@@ -203,7 +205,7 @@ impl Demand {
         capacity
     }
 
-    /// For a run that there is room for only `room` workers of.
+    /// Describes the shortage when only `room` of the run's workers fit.
     pub fn shortage(&self, room: u32) -> String {
         format!(
             "room for {room} of its {}, each of {}",

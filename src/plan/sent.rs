@@ -1,4 +1,4 @@
-//! A run that gets more than its image: the volumes that `protocol::supply` describes.
+//! Adds the volumes that `protocol::supply` describes to the plan of a run that needs files besides its image.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -17,7 +17,7 @@ pub struct Supplies {
     pub supply: Supply,
     /// The volumes that only the master mounts, each with its target.
     pub on_manager: Vec<(String, String)>,
-    /// Those of every volume, by its name. A node makes a volume that it lacks with them.
+    /// The labels of every volume, by its name. A node that lacks a volume creates it with these labels.
     pub labels: BTreeMap<String, Map>,
 }
 
@@ -52,15 +52,16 @@ pub fn cleaner(image: &str, agents: &[Agent], volumes: BTreeMap<String, Map>) ->
     Plan { stack, files, agent, notices: Vec::new(), demand: Default::default() }
 }
 
-/// The mounts that the context must not be unpacked into. A volume with no name starts with the image's files, and
-/// is the container's alone.
+/// The mounts that the context must not be unpacked into. An anonymous volume is not among them, since it starts with
+/// the image's files and belongs to one container.
 fn hiding_mounts(service: &Service) -> Vec<String> {
     let hiding =
         service.volumes.iter().filter(|it| !it.source.is_empty() || it.kind == Some(MountKind::Tmpfs));
     hiding.map(|mount| mount.target.clone()).collect()
 }
 
-/// The manager reaches only its own containers, and what is sent goes in through the master.
+/// The error for a run that sends files but whose master cannot be pinned to the manager. Sent files go in through the
+/// master, and the manager's engine reaches only its own containers.
 pub fn refusal(facts: &Facts, reserves_generic: bool, has_data: bool) -> anyhow::Error {
     let manager = facts.nodes.iter().find(|node| node.id == facts.connected);
     let name = manager.map_or("the manager", |node| &node.hostname);

@@ -252,7 +252,7 @@ fn a_subnet_is_free_and_from_the_swarms_pool_while_that_has_room() {
         pick("10.0.0.0/8", "10.0.0.0/24", 1, 1).unwrap(),
         pick("10.0.0.0/8", "10.0.0.0/24", 1, 2).unwrap()
     );
-    // With nothing free, Swarm's own choice still does for a small run.
+    // With no free subnet, Swarm's own choice is still enough for a small run.
     assert_eq!(pick("10.0.0.0/8", "10.128.0.0/9", 1, 0).unwrap(), None);
     assert!(pick("10.0.0.0/8", "10.128.0.0/9", 300, 0).unwrap_err().to_string().contains("is free"));
 }
@@ -332,7 +332,7 @@ fn wrong_overrides_are_refused_by_name_and_line() {
 proptest! {
     #![proptest_config(seeded())]
 
-    /// Read back by another YAML library, with Compose's and Go's escapes undone.
+    /// The file is read back by another YAML library, and Compose's and Go's escapes are undone.
     #[test]
     fn any_text_survives_the_compose_file(word in r#"(\$|\{\{|\}\}|no|~|[\n\r\t '"\\:#&*\x01\x7f\u{85}\u{2028}\u{feff}]|\PC){0,8}"#) {
         let mut request = Request::new(1, None, None);

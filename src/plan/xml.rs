@@ -88,7 +88,7 @@ fn project_cloud(cloud: &Cloud) -> Element {
     parent("Cloud", sizes.into_iter().chain([named("CloudProvider", PROVIDER, provider)]))
 }
 
-/// It may describe more workers than project.xml uses.
+/// Renders `resources.xml`, which may describe more workers than `project.xml` uses.
 pub fn resources(services: &Services, workers: u32, cloud: Option<&Cloud>) -> Result<String> {
     let worker = &services.worker;
     let limits = &worker.deploy.resources.limits;
@@ -165,7 +165,7 @@ fn attached_disks(service: &Service) -> Option<Element> {
     Some(parent("SharedDisks", disks)).filter(|list| !list.children.is_empty())
 }
 
-/// Indented where that fits in a config, which it does up to about 900 workers.
+/// Renders the XML with indentation if the result fits in a Swarm config, as it does up to about 900 workers.
 fn render<I: Iterator<Item = Element>>(root: &'static str, children: impl Fn() -> I) -> Result<String> {
     let document = |mut writer: Writer<Vec<u8>>| {
         writer.write_event(Event::Decl(BytesDecl::new("1.0", Some("UTF-8"), None)))?;

@@ -1,4 +1,5 @@
-//! The `Dockerfile` of the results. None made the image; this one, built in its folder, makes the same.
+//! Writes the `Dockerfile` of the results. The run's image was not built from a Dockerfile, but building this one in
+//! its folder gives the same content.
 //!
 //! Every command is in exec form, where Docker expands nothing, so the user's text stays text.
 
@@ -8,12 +9,12 @@ use crate::names::ContextDir;
 use crate::plan::{PipRecipe, Recipe, SetupRecipe};
 use crate::text::shell_word;
 
-/// Behind a line of the lock: where pip got a package that is not from an index.
+/// Follows a package's line in the lock file, to say where pip got a package that is not from an index.
 const SOURCE: &str = "  # from ";
 
 /// What an image of ours was made of.
 pub struct Parts<'a> {
-    /// A run or an image.
+    /// Names the run or the image, for the Dockerfile's first comment.
     pub subject: String,
     pub base: String,
     pub context: &'a ContextDir,
@@ -30,7 +31,7 @@ fn comment(text: &str) -> String {
     format!("# {}\n", text.replace(char::is_control, " "))
 }
 
-/// Runs a line of sh in that directory, with each argument on a line of its own.
+/// A `RUN` instruction that runs `line` with sh in that directory. Each argument is written on a line of its own.
 fn run(flags: &str, directory: &str, line: &str, arguments: impl Iterator<Item = String>) -> String {
     let line = format!("mkdir -p {0}; cd {0}; {line}", shell_word(directory));
     let arguments: String = arguments.map(|argument| format!(", \\\n    {}", json(&argument))).collect();

@@ -7,10 +7,10 @@ use std::thread;
 
 use nix::errno::Errno;
 
-/// Beyond this many, one flush of the whole disk is quicker than one for each.
+/// With more files than this, one flush of the whole file system is quicker than one for each file.
 #[cfg(target_os = "linux")]
 const FEW: usize = 256;
-/// Flushes that wait together share the disk's work.
+/// Files are flushed in parallel, since the disk can serve concurrent flushes together.
 const THREADS: usize = 16;
 
 pub fn sync_tree(root: &Path) -> io::Result<()> {
@@ -46,7 +46,8 @@ fn flush(path: &Path) -> io::Result<()> {
     }
 }
 
-/// After a rename into it. On macOS this also empties the drive's own cache, which `fsync` does not.
+/// Flushes a directory after a rename into it. On macOS this also empties the drive's own cache, which `fsync` does
+/// not.
 pub fn sync_directory(directory: &Path) -> io::Result<()> {
     File::open(directory)?.sync_all().or_else(|_| flush(directory))
 }

@@ -19,7 +19,7 @@ pub struct Destination {
 }
 
 impl Destination {
-    /// Checks the place and changes nothing.
+    /// Checks that the path can be the results folder. Changes nothing on the disk.
     pub fn new(chosen: Option<&Path>, context: &ContextDir) -> Result<Self> {
         let path = path::absolute(chosen.map_or_else(|| context.results_name().into(), Path::to_owned))?;
         let is_in_context = spellings::inside(context, &path).is_some();
@@ -89,7 +89,7 @@ impl Destination {
     }
 }
 
-/// Removed when dropped, unless it was published.
+/// The temporary folder in which the results are assembled. It is removed when dropped, unless it was published.
 pub struct Staging {
     dir: TempDir,
     target: PathBuf,
@@ -100,11 +100,12 @@ impl Staging {
         self.dir.path()
     }
 
-    /// Returns the folder's path, and where an earlier folder went.
+    /// Renames the folder into place. Returns its path, and the new path of an earlier folder that was moved aside.
     pub fn publish(self) -> Result<(PathBuf, Option<PathBuf>)> {
         durable::sync_tree(self.dir.path()).context("cannot write the results to the disk")?;
         let mut earlier = None;
-        // Another run may publish between any two of these steps, so each rename is the test.
+        // Another run may publish between any two of these steps, so each rename is tried and its error examined, with
+        // no reliance on an earlier check.
         while let Err(error) = fs::rename(self.dir.path(), &self.target) {
             if !is_taken(&error) {
                 return Err(error).with_context(|| format!("cannot create {}", self.target.display()));
@@ -144,7 +145,8 @@ pub fn write_file(path: &Path, mut content: impl Read) -> Result<()> {
         .with_context(|| format!("cannot write {}", path.file_name().unwrap_or_default().display()))
 }
 
-/// NFS reports a full disk or quota only here, and dropping a `File` would ignore that.
+/// Closes the file and reports any error. NFS reports a full disk or quota only on close, and dropping a `File` would
+/// ignore that.
 pub fn close(file: File) -> io::Result<()> {
     Ok(nix::unistd::close(file)?)
 }

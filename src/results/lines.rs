@@ -1,4 +1,4 @@
-//! A log as lines, of any size and content.
+//! Reads a log line by line, whatever its size and content.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Seek, SeekFrom};
@@ -9,12 +9,12 @@ const TAIL: u64 = 64 << 20;
 const LONGEST_LINE: u64 = 4096;
 const LONGEST_QUOTE: usize = 300;
 
-/// A file that cannot be read has none.
+/// The lines of the file's last `TAIL` bytes. A file that cannot be read gives no lines.
 pub fn lines_of(path: &Path) -> impl Iterator<Item = String> + use<> {
     last_lines_of(path, TAIL)
 }
 
-/// Those in its last `bytes`, of which the first may be cut.
+/// The lines in the file's last `bytes`. The first line may lack its beginning.
 pub fn last_lines_of(path: &Path, bytes: u64) -> impl Iterator<Item = String> + use<> {
     let open = || {
         let mut file =

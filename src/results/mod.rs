@@ -1,4 +1,5 @@
-//! The results folder: built beside its place, renamed into it, and then read for what went wrong.
+//! The results folder: assembled in a temporary folder beside its destination, renamed into place, and then read to
+//! diagnose a failure.
 
 mod assembly;
 pub mod diagnosis;
@@ -38,7 +39,8 @@ pub enum Output {
     Incidental,
 }
 
-/// Under a name or in a place that the user chose, such a directory is known by its files.
+/// Whether `dir` is a directory that we wrote, and of which kind. If the user chose its name or its place, it is
+/// recognised by the files in it.
 pub fn kind_of_output(dir: &Path, context: &ContextDir) -> Option<Output> {
     let name = dir.file_name().unwrap_or_default().to_string_lossy();
     let unnumbered = name
@@ -71,7 +73,8 @@ pub fn is_replaceable(path: &Path) -> bool {
         || [STDOUT_LOG, "docker-compose.yml"].into_iter().any(|other| holds(path, [RUN_FILE, other]))
 }
 
-/// The folder that holds the context's files: the context's own name, unless we use that one.
+/// The name of the folder in the results that holds the context's files: the context's own name, with `-context` added
+/// if the results already use that name.
 pub fn context_folder(context: &ContextDir) -> String {
     match context.name() {
         taken @ ("debug" | STDOUT_LOG | STDERR_LOG | RUN_FILE | "docker-compose.yml") => {

@@ -5,10 +5,10 @@ use std::path::Path;
 use super::lines::{last_lines_of, pattern, quote};
 use super::{STDERR_LOG, STDOUT_LOG};
 
-/// Provenance is the last thing that runcompss does.
+/// Only this much of the end of each log is read, since recording provenance is the last thing that runcompss does.
 const TAIL: u64 = 256 << 10;
 
-/// A warning, if the output says that it failed.
+/// A warning, if the output says that recording the provenance failed.
 pub fn failure(results: &Path) -> Option<String> {
     let lines = |name| last_lines_of(&results.join(name), TAIL);
     lines(STDOUT_LOG).find(|line| line.contains("PROVENANCE GENERATION HAS FAILED"))?;

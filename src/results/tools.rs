@@ -28,7 +28,8 @@ pub fn log_files(results: &Path) -> Vec<PathBuf> {
     files
 }
 
-/// A label and a path for each. The graph is rendered to SVG if Graphviz is installed.
+/// A label and a path for each output that exists: the report, the tasks' log, the graph and the traces. The graph is
+/// rendered to SVG if Graphviz is installed.
 pub async fn outputs(results: &Path) -> Vec<(&'static str, PathBuf)> {
     let files = log_files(results);
     let has_content = |name: &&str| fs::metadata(results.join(name)).is_ok_and(|file| file.len() > 0);

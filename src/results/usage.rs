@@ -10,16 +10,17 @@ use crate::plan::Record;
 use crate::protocol::MASTER;
 use crate::protocol::usage::Sample;
 
-/// A shorter run is mostly the runtime's own start and end.
+/// A shorter run is never reported as idle, since it is mostly the runtime's own start and end.
 const LONG_ENOUGH: Duration = Duration::from_secs(30);
-/// Of the workers' CPUs, in percent.
+/// Workers that use less than this percentage of their CPUs are reported as idle.
 const IDLE: f64 = 10.0;
 
 #[derive(Debug, Clone, Default)]
 pub struct Usage {
-    /// For each container, its stretches in order, each with its end by the master's clock.
+    /// For each container, its samples in order, each with the time at which it ended by the master's clock.
     pub series: BTreeMap<String, Vec<(Timestamp, Sample)>>,
-    /// Whether the containers have no cgroups. A run of an earlier release has neither this nor any series.
+    /// Whether usage could not be measured, because the containers have no cgroups. For a run of an earlier release,
+    /// this is false and `series` is empty.
     pub is_unmeasured: bool,
     /// When the application started. Until then the workers only wait for each other.
     pub started: Option<Timestamp>,
@@ -33,7 +34,7 @@ pub fn is_near_limit(memory: u64, record: &Record) -> bool {
     })
 }
 
-/// To three digits or so.
+/// Rounds down to whole megabytes, for display. A size below 1 MB is kept as it is.
 pub fn rounded(bytes: u64) -> Memory {
     Memory(if bytes < 1 << 20 { bytes } else { bytes >> 20 << 20 })
 }
@@ -43,14 +44,14 @@ impl Usage {
         self.series.entry(container).or_default().push((end, sample));
     }
 
-    /// A worker's covers its replacements too.
+    /// The total of a container's samples. A worker's total includes the containers that replaced it.
     pub fn total(&self, container: &str) -> Option<Sample> {
         let mut total = Sample::default();
         self.series.get(container)?.iter().for_each(|(_, sample)| total.extend(*sample));
         Some(total)
     }
 
-    /// Since the application started.
+    /// The total of all the workers' samples since the application started.
     fn of_workers(&self) -> Option<Sample> {
         let samples = self.series.iter().filter(|(name, _)| *name != MASTER).flat_map(|(_, series)| series);
         samples.filter(|(end, _)| Some(*end) >= self.started).map(|(_, sample)| *sample).reduce(
@@ -61,7 +62,7 @@ impl Usage {
         )
     }
 
-    /// One line, for the summary and the page. `application` is how long that ran.
+    /// Describes the usage in one line, for the summary and the page. `application` is how long the application ran.
     pub fn describe(&self, record: &Record, application: Option<Duration>) -> Option<String> {
         if self.is_unmeasured {
             return Some("not measured, since this engine gives containers no cgroups".into());

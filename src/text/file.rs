@@ -1,4 +1,4 @@
-//! Text files as people save them.
+//! Reads the user's text files, whatever Unicode encoding and line ends they were saved with.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Read};
@@ -11,7 +11,7 @@ use nix::fcntl::OFlag;
 
 use crate::error::hinted;
 
-/// How long a named pipe may take to get its writer, which a script may have started just before us.
+/// How long to wait for a writer to open a named pipe. A script may have started the writer just before this program.
 const WRITER_WAIT: Duration = Duration::from_secs(1);
 
 /// Reads at most `limit` bytes of UTF-8, UTF-16 or UTF-32, without its BOM and with LF line ends.
@@ -65,7 +65,7 @@ fn decode(bytes: &[u8]) -> Result<String, usize> {
         char::decode_utf16(units).map(|c| c.unwrap_or('\0')).collect()
     };
     let utf32 = |big_endian| wide(4, big_endian).map(|c| char::from_u32(c).unwrap_or('\0')).collect();
-    // NUL marks what cannot be decoded, since it is not text either.
+    // Whatever cannot be decoded becomes NUL. A real NUL is not text either, so one check below finds both.
     let text: String = match bytes {
         [0xff, 0xfe, 0, 0, ..] => utf32(false),
         [0, 0, 0xfe, 0xff, ..] => utf32(true),

@@ -1,4 +1,4 @@
-//! Text that people give us, and text that we give them.
+//! Helpers for text: reading the user's files, suggesting file names, and wording messages.
 
 mod file;
 mod nearest;

@@ -1,11 +1,12 @@
-//! The file that a mistyped name was meant for.
+//! Finds the file that the user probably meant by a mistyped name.
 
 use std::collections::VecDeque;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-/// A context may hold millions of files, and this is only advice.
+/// The search stops after this many directory entries: a context may hold millions, and the result is only a
+/// suggestion.
 const MOST_ENTRIES: usize = 20_000;
 
 /// Files under `root` with one of these extensions, relative to it, the shallowest first.
@@ -32,7 +33,8 @@ fn files_where(root: &Path, is_wanted: impl Fn(&Path) -> bool) -> Vec<PathBuf> {
     files
 }
 
-/// The file of that kind whose name is closest to the typed one, or the only one at the top.
+/// The file with that extension whose name is closest to `typed`. If none is close, the only such file directly in
+/// `root`.
 pub fn nearest_file(root: &Path, extension: &str, typed: &str) -> Option<String> {
     let files = source_files(root, &[extension]);
     let at_top: Vec<_> = files.iter().filter(|file| file.components().count() == 1).collect();

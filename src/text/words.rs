@@ -1,6 +1,6 @@
-//! Words for what we print.
+//! Formatting helpers for messages.
 
-/// A word as it must be typed in a shell.
+/// Quotes a word, if needed, so that it can be pasted into a shell.
 pub fn shell_word(word: &str) -> String {
     if !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "_-./:@=,+".contains(c)) {
         return word.to_owned();
@@ -8,7 +8,8 @@ pub fn shell_word(word: &str) -> String {
     format!("'{}'", word.replace('\'', r"'\''"))
 }
 
-/// Text from somebody else's label, with nothing in it that a terminal would obey.
+/// Replaces control characters with spaces, so that untrusted text, such as another user's label, cannot control the
+/// terminal.
 pub fn printable(text: &str) -> String {
     text.replace(char::is_control, " ")
 }

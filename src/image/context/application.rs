@@ -5,7 +5,8 @@ use crate::names::{ContextDir, clean_path};
 use crate::spellings;
 use crate::text::nearest_file;
 
-/// A warning, and no more: the base or a volume may hold the file.
+/// Returns a warning if a Python application will be missing from the context. That is not an error, because the base
+/// image or a volume may hold the file.
 pub fn absence(context: &ContextDir, application: &str) -> Option<String> {
     let path = clean_path(&context.path().join(application));
     if !application.ends_with(".py") {
@@ -18,7 +19,8 @@ pub fn absence(context: &ContextDir, application: &str) -> Option<String> {
     }
     let suggestion =
         nearest_file(context.path(), "py", application).map(|name| format!("; did you mean {name}?"));
-    // An absolute path elsewhere, with no such file here, is most likely one of the base's.
+    // An absolute path outside the context, with no such file on this machine, most likely names a file of the base
+    // image.
     (inside.is_some() || suggestion.is_some() || path.exists())
         .then(|| format!("{application} is not in the context {context}{}", suggestion.unwrap_or_default()))
 }

@@ -5,14 +5,14 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-/// The ends of paths, in lower case. These files exist to hold a credential.
+/// Path suffixes, in lower case, of files whose purpose is to hold a credential.
 const ALWAYS: &str = ".aws/credentials .aws/sso .aws/cli/cache .azure .config/gcloud .oci .kube/config kubeconfig \
     application_default_credentials.json .s3cfg .boto .passwd-s3fs rclone.conf .netrc _netrc .git-credentials \
     .config/gh/hosts.yml .pypirc .cargo/credentials .cargo/credentials.toml .gem/credentials .pgpass .vault-token \
     credentials.tfrc.json kaggle.json .cdsapirc .ecmwfapirc .databrickscfg huggingface/token .huggingface/token .envrc \
     .dockercfg containers/auth.json pypoetry/auth.toml \
     rootkey.csv .streamlit/secrets.toml kubeconfig.yaml kubeconfig.yml terraform.tfstate";
-/// These are mostly settings, and count only if they hold a credential.
+/// Path suffixes of settings files, which are reported only if their text contains a credential.
 const SOMETIMES: &str = ".docker/config.json .aws/config .npmrc .yarnrc.yml .condarc pip.conf pip.ini uv.toml .my.cnf \
     .m2/settings.xml gradle.properties .terraformrc clouds.yaml secure.yaml .renviron .dvc/config.local token.json";
 static CREDENTIAL: LazyLock<Regex> = LazyLock::new(|| {
@@ -20,7 +20,7 @@ static CREDENTIAL: LazyLock<Regex> = LazyLock::new(|| {
     Regex::new(&format!(r"(?i){setting}|https?://([^/\s:]+:)?[^$/\s:][^/\s:]*@")).expect("it is valid")
 });
 
-/// `read` gives the file's text, if it is a small file.
+/// Whether the file at `path` holds credentials. `read` gives the file's text, if it is a small file.
 pub fn are_in(path: &Path, read: impl Fn() -> Option<String>) -> bool {
     let lower = path.to_string_lossy().to_lowercase();
     let is_one_of = |list: &str| list.split(' ').any(|end| Path::new(&lower).ends_with(end));

@@ -10,7 +10,8 @@ use anyhow::{Context as _, Result};
 use super::{Context, Kind, Rules, unless_gone};
 use crate::names::ContextDir;
 
-/// What changes from run to run, and is no input. A run's own log is usually at the top.
+/// Whether the path changes from run to run without being an input: `.git`, `__pycache__`, or a log at the top of the
+/// context, where a run's own log usually is.
 fn is_incidental(path: &Path) -> bool {
     let is_log =
         path.extension().is_some_and(|extension| ["log", "out", "err"].iter().any(|it| extension == *it));

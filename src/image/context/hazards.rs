@@ -1,4 +1,4 @@
-//! What in a context will surprise its owner: links that will dangle, and things that should not be published.
+//! Warnings about a context: links that will dangle in the image, and files that should not be published.
 
 use std::fs;
 use std::path::Path;
@@ -7,7 +7,7 @@ use super::{Context, Entry, Kind, credentials};
 use crate::names::clean_path;
 use crate::text::{self, some_of};
 
-/// A link to one of these is meant for the base's.
+/// A link into one of these directories is assumed to be meant for the base image's files, and is not reported.
 const SYSTEM: [&str; 10] =
     ["/bin", "/dev", "/etc", "/lib", "/lib64", "/opt", "/proc", "/sbin", "/sys", "/usr"];
 const LARGEST_KEY: u64 = 32 << 10;
@@ -20,7 +20,7 @@ pub fn dangling_links(context: &Context) -> Option<String> {
         let written = fs::read_link(&link).ok()?;
         let target = clean_path(&link.parent()?.join(&written));
         let will_dangle = match target.strip_prefix(root) {
-            // What is past another link is that link's matter.
+            // A target that is reached through another link is not reported here: that other link is checked by itself.
             Ok(inside) => {
                 let is_link = |path| context.find(path).is_some_and(|it| it.kind == Kind::Link);
                 target != root
@@ -28,7 +28,7 @@ pub fn dangling_links(context: &Context) -> Option<String> {
                     && context.find(inside).is_none()
                     && !inside.ancestors().any(is_link)
             }
-            // One that dangles here too may be meant for a mount.
+            // An absolute link that dangles on this machine too is not reported, since it may be meant for a mount.
             Err(_) => {
                 written.is_relative() || target.exists() && !SYSTEM.iter().any(|it| target.starts_with(it))
             }
@@ -53,7 +53,7 @@ fn read_small(context: &Context, entry: &Entry) -> Option<String> {
     is_small.then(|| text::read(&context.dir.path().join(&entry.path), LARGEST_KEY))?.ok()
 }
 
-/// Only a file that is named or guarded like a key is opened.
+/// A file is opened only if its name or its owner-only permissions suggest a key.
 fn is_private_key(context: &Context, entry: &Entry, name: &str) -> bool {
     let is_likely = name.starts_with("id_")
         || name.contains("key")
@@ -65,7 +65,7 @@ fn is_private_key(context: &Context, entry: &Entry, name: &str) -> bool {
     is_likely && read_small(context, entry).is_some_and(|text| text.lines().any(is_key))
 }
 
-/// Each with what it is.
+/// The paths that should not be published, each with a description such as "a private key".
 pub fn private_paths(context: &Context) -> Vec<(&Path, &'static str)> {
     let mut found = Vec::<(&Path, &str)>::new();
     for entry in &context.entries {
@@ -93,7 +93,7 @@ pub fn private_paths(context: &Context) -> Vec<(&Path, &'static str)> {
     found
 }
 
-/// For an image that goes to a registry.
+/// The warning that lists the context's `private_paths`, for an image that is pushed to a registry.
 pub fn private_things(context: &Context) -> Option<String> {
     let found = private_paths(context);
     let named = found.iter().map(|(path, what)| format!("{} ({what})", path.display()));

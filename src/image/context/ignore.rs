@@ -1,4 +1,4 @@
-//! `.dockerignore`, with Docker's meaning.
+//! Reads `.dockerignore`, and matches paths against it as Docker does.
 
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
@@ -14,7 +14,7 @@ const SIZE_LIMIT: u64 = 256 * 1024;
 
 #[derive(Default)]
 pub struct Ignore {
-    /// Each also matches everything below a path that it matches.
+    /// Each pattern also matches everything below a path that it matches.
     patterns: RegexSet,
     /// For each pattern, its text if it began with `!`.
     exceptions: Vec<Option<String>>,
@@ -63,20 +63,21 @@ impl Ignore {
                 .is_some_and(|last| self.exceptions[last].is_none())
     }
 
-    /// Whether an exception spells out a folder of that name, as `!step1-results` and `!*-results/out` do. Wider
-    /// ones, such as `!*` or `!**/*.py`, were not written for it.
+    /// Whether a `!` pattern explicitly names a folder called `folder`, as `!step1-results` and `!*-results/out` do.
+    /// Broader patterns, such as `!*` or `!**/*.py`, do not count, since they were not written with that folder in
+    /// mind.
     pub fn asks_for(&self, folder: &str) -> bool {
         self.exceptions.iter().flatten().any(|pattern| spells_out(pattern, folder))
     }
 
-    /// Whether such an exception matches this path, which is the folder or lies in it.
+    /// Whether a `!` pattern that explicitly names `folder` matches `path`, which is that folder or lies in it.
     pub fn lets_in(&self, folder: &str, path: &str) -> bool {
         let matching = self.patterns.matches(path);
         matching.iter().filter_map(|index| self.exceptions[index].as_ref()).any(|it| spells_out(it, folder))
     }
 
-    /// Whether an exception may bring back something in an excluded directory. As in BuildKit, one
-    /// with a wildcard may; the legacy builder looked only where the directory was spelled out.
+    /// Whether a `!` pattern may re-include something under an excluded directory. As in BuildKit, any pattern with a
+    /// wildcard may; the legacy builder looked inside only if the pattern named the directory literally.
     pub fn has_exception_under(&self, directory: &str) -> bool {
         self.exceptions.iter().flatten().any(|pattern| {
             pattern.contains(['*', '?', '[', '\\']) || Path::new(pattern).starts_with(directory)
@@ -137,7 +138,7 @@ mod tests {
     use super::*;
     use crate::seeded;
 
-    /// An independent reading of the rules, name by name.
+    /// An independent implementation of the matching rules, which compares one path component at a time.
     fn covers(pattern: &[String], path: &[String]) -> bool {
         match (pattern, path) {
             ([], _) => true,

@@ -26,7 +26,7 @@ use crate::text::{count, some_of};
 pub use hashes::hash_top_entries;
 pub use ignore::Ignore;
 
-/// Above this the user is shown what takes the room.
+/// For a context of this size or more, the user is shown its largest entries.
 const LARGE: u64 = 100 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -41,11 +41,11 @@ pub struct Entry {
     pub path: Box<Path>,
     pub kind: Kind,
     pub mode: u32,
-    /// Since 1970.
+    /// The modification time, since the Unix epoch.
     pub modified: Duration,
-    /// Zero for a file's further names.
+    /// Zero for a hard link to an earlier entry, so that the content is counted once.
     pub size: u64,
-    /// For a further name of a file, the index of its first one.
+    /// For a hard link to an earlier entry, the index of that entry.
     pub first_name: Option<u32>,
 }
 
@@ -55,8 +55,8 @@ pub struct Context {
     pub entries: Vec<Entry>,
 }
 
-/// An editable project. Its `.egg-info` and its version file stay out, since they would hide those that pip writes
-/// for the run.
+/// The generated files of an editable Python project. Its `.egg-info` and its version file are left out of the context,
+/// since they would hide the ones that pip writes for the run.
 pub struct Generated {
     pub project: PathBuf,
     pub version_file: Option<PathBuf>,
@@ -74,13 +74,13 @@ pub struct Rules {
     pub keeps_git: bool,
 }
 
-/// Paths relative to the context.
+/// What a scan left out, as paths relative to the context.
 #[derive(Default)]
 pub struct LeftOut {
     private: Vec<PathBuf>,
     special: Vec<String>,
     results: Vec<PathBuf>,
-    /// What `.dockerignore` excluded. Of a directory, its contents are not listed.
+    /// What `.dockerignore` excluded. An excluded directory is listed without its contents.
     pub ignored: Vec<PathBuf>,
 }
 
@@ -132,7 +132,7 @@ impl Context {
             dir: &dir,
             entries: Vec::new(),
             private: rules.private_files.iter().filter_map(inside).collect(),
-            // The path itself may be a link, to somewhere outside.
+            // Only the parent is resolved, since the data path itself may be a link to somewhere outside the context.
             data: rules
                 .data
                 .iter()
@@ -153,7 +153,7 @@ impl Context {
         Ok((Self { entries, dir }, left_out))
     }
 
-    /// With what a tar adds to each entry, roughly.
+    /// The approximate size as a tar, including the overhead of each entry.
     pub fn archive_size(&self) -> u64 {
         self.size() + 1024 * self.entries.len() as u64
     }
@@ -208,7 +208,7 @@ struct Scan<'a> {
     version_files: Vec<PathBuf>,
     keeps_git: bool,
     left_out: LeftOut,
-    /// The first entry of each file that has several names.
+    /// For each hard-linked file, by device and inode, the index of its first entry.
     inodes: HashMap<(u64, u64), u32>,
 }
 
@@ -219,7 +219,7 @@ impl Scan<'_> {
             || self.version_files.iter().any(|file| file == path)
     }
 
-    /// `output` is the name of the folder of our own output that the directory is in, if any.
+    /// If `directory` is inside a folder that this tool wrote, such as earlier results, `output` is that folder's name.
     fn visit(&mut self, directory: &Path, output: Option<&str>) -> Result<()> {
         let absolute = self.dir.path().join(directory);
         let unreadable = |path: &Path| format!("cannot read {}", path.display());
@@ -293,7 +293,8 @@ impl Scan<'_> {
     }
 }
 
-/// A context is a directory that people work in, and what goes while we read it is just not there.
+/// Turns "not found" into `None`. People keep working in a context while we read it, so a file that vanishes is treated
+/// as absent, and not as an error.
 pub fn unless_gone<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {

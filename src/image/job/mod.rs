@@ -35,10 +35,11 @@ pub struct Spec<'a> {
     /// The id of an image that the engine has.
     pub base: &'a str,
     pub command: Vec<String>,
-    /// The engine stores these, so they hold no credential.
+    /// The engine stores these variables with the container, so they must hold no credential.
     pub env: Vec<String>,
     pub mounts: Vec<Mount>,
-    /// For an index or a proxy on the engine's loopback.
+    /// Whether to use the host's network, to reach a package index or a proxy on the loopback address of the engine's
+    /// host.
     pub needs_host: bool,
 }
 
@@ -47,7 +48,7 @@ pub struct Job<'a> {
     container: TemporaryContainer,
 }
 
-/// Where `Job::add_agent` puts it.
+/// The path in the container at which `Job::add_agent` puts the agent.
 pub fn agent_path() -> String {
     format!("{AGENT_DIR}/agent")
 }
@@ -108,7 +109,7 @@ impl<'a> Job<'a> {
         self.add_archive(tokio::task::spawn_blocking(pack).await??.stream()?.boxed()).await
     }
 
-    /// The one for the engine's own processor, which also runs in an image that is emulated.
+    /// Copies in the agent for the engine's own processor. That agent also runs when the image is emulated.
     pub async fn add_agent(&self) -> Result<()> {
         let (_, gzip) = agents::choose(agents::CARRIED, [&self.engine.platform()])?[0];
         self.add_files(move |tar| {
@@ -121,7 +122,8 @@ impl<'a> Job<'a> {
         .await
     }
 
-    /// Gives the program one line on stdin, and returns at its end. `show` gets each line of its stderr.
+    /// Starts the container, writes `line` to its stdin, and waits for it to end. Its stdout goes to `out`, and `show`
+    /// gets each line of its stderr.
     pub async fn run(
         &self,
         line: &str,
@@ -132,7 +134,7 @@ impl<'a> Job<'a> {
         let (docker, id) = (&self.engine.no_timeout, &self.container.id);
         let options =
             AttachContainerOptionsBuilder::new().stream(true).stdin(true).stdout(true).stderr(true).build();
-        // The input stays open until the end.
+        // `input` must stay open until the program has finished, since the container ends when its stdin closes.
         let AttachContainerResults { mut output, mut input } =
             docker.attach_container(id, Some(options)).await.map_err(explain)?;
         docker.start_container(id, None).await.map_err(explain)?;
@@ -146,7 +148,7 @@ impl<'a> Job<'a> {
         given.context("the container does not take its input")
     }
 
-    /// Its volumes stay.
+    /// Removes the container, but not its volumes.
     pub async fn remove(self) -> Result<()> {
         self.container.remove().await
     }

@@ -16,7 +16,7 @@ const SETTINGS: [(&str, &str); 4] = [
     ("NO_PROXY", "noProxy"),
     ("ALL_PROXY", "allProxy"),
 ];
-/// In an address, or as a whole value in the form `HOST:PORT`.
+/// Matches a loopback host, either in a URL or as a whole value in the form `HOST:PORT`.
 pub static LOOPBACK: LazyLock<Regex> = LazyLock::new(|| {
     let host = r"(?:localhost|127\.[\d.]+|\[::1\])";
     Regex::new(&format!(r"(?<before>://|@){host}(?<after>[:/\s]|$)|^{host}(?<port>:\d+/?)$"))
@@ -43,13 +43,14 @@ pub fn add_to(
 #[derive(Debug, Default)]
 pub struct Proxies {
     pub env: BTreeMap<String, String>,
-    /// Where they were set, for a hint.
+    /// Where the user set the proxies, to name in a hint.
     pub source: Option<&'static str>,
 }
 
 impl Proxies {
-    /// As `docker run` takes them from `config`, or else from this machine's variables. Those mean something only to
-    /// an engine on this machine, so `variable` gives none for another.
+    /// Takes the proxies from the Docker CLI's `config`, as `docker run` does, or else from this machine's environment
+    /// variables. The variables are meaningful only to a local engine, so `variable` must return `None` for a remote
+    /// one.
     pub fn choose(config: &Value, engine: &str, variable: impl Fn(&str) -> Option<String>) -> Self {
         let proxies = &config["proxies"];
         let configured = proxies.get(engine).unwrap_or(&proxies["default"]);
@@ -71,7 +72,8 @@ impl Proxies {
     }
 }
 
-/// Docker Desktop runs containers in a virtual machine, where this machine has another name.
+/// Replaces a loopback host with `host.docker.internal`. Docker Desktop runs containers in a virtual machine, where
+/// this machine has that name.
 pub fn for_docker_desktop(address: &str) -> String {
     LOOPBACK.replace_all(address, "${before}host.docker.internal${after}${port}").into_owned()
 }

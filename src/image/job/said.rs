@@ -1,11 +1,12 @@
-//! The stderr of a job: its last lines with no credentials, and what our own program tells us between them.
+//! Parses a job's stderr. Keeps its last lines with credentials hidden, and picks out the messages from our own program
+//! in the container.
 
 use std::collections::VecDeque;
 
 use super::secrets::Secrets;
 use crate::report::Report;
 
-/// Starts each line of `docker/requirements/client.py`, and the agent's verdict on a set-up.
+/// The prefix of our own messages: each line from `docker/requirements/client.py`, and the agent's verdict on a set-up.
 const OURS: &str = crate::protocol::setup::VERDICT;
 const SHOWN_LINES: usize = 40;
 const LONGEST_LINE: usize = 64 << 10;
@@ -17,7 +18,7 @@ pub struct Said<'a> {
     rest: Vec<u8>,
     notes: Vec<String>,
     warnings: Vec<String>,
-    /// The last of our lines that is no note or warning.
+    /// Our program's last message that is neither a note nor a warning. It says how the job ended.
     pub verdict: String,
 }
 

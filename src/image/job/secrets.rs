@@ -1,4 +1,5 @@
-//! The credentials that pip or a set-up script is given, so that they can be kept out of everything else.
+//! Tracks the credentials that pip or a set-up script is given, so that they can be kept out of all output and stored
+//! data.
 
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
@@ -7,7 +8,8 @@ use regex::Regex;
 
 /// The `USER:PASSWORD` or the token in an address.
 static LOGIN: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"(\w)://([^/\s]+)@").expect("it is valid"));
-/// Anything shorter is a version or a user's name, and hiding it would garble pip's words.
+/// The minimum length of a secret. A shorter value is probably a version or a user name, and hiding it would garble
+/// pip's output.
 pub const SHORTEST: usize = 6;
 
 #[derive(Debug, Clone, Default)]
@@ -34,7 +36,8 @@ impl Secrets {
     }
 }
 
-/// Each password, or the name where that stands alone, as a token does. ssh's `git@` is none.
+/// The secret in each URL's login: the password, or the user name if it stands alone, as a token does. The `git@` of an
+/// ssh URL is not a secret.
 fn logins(text: &str) -> impl Iterator<Item = &str> {
     LOGIN.captures_iter(text).filter_map(|found| {
         let (_, [scheme_end, login]) = found.extract();
@@ -46,12 +49,12 @@ fn logins(text: &str) -> impl Iterator<Item = &str> {
     })
 }
 
-/// Whether the text itself holds one, and not only a variable for it.
+/// Whether the text holds a literal login, as opposed to a variable that stands for one.
 pub fn has_login(text: &str) -> bool {
     logins(text).any(|login| !is_variable(login))
 }
 
-/// `${TOKEN}`, or as a script may write it, `$TOKEN`.
+/// Whether the login is a variable reference: `${TOKEN}`, or `$TOKEN` as a script may write it.
 fn is_variable(login: &str) -> bool {
     let name = login.trim_matches('"').strip_prefix('$');
     name.is_some_and(|name| {
@@ -60,7 +63,8 @@ fn is_variable(login: &str) -> bool {
     })
 }
 
-/// A job's token changes every time, and the packages do not.
+/// Masks the login in each URL. Cache keys use the masked text, since a CI job's token changes every time while the
+/// packages stay the same.
 pub fn without_logins(text: &str) -> String {
     LOGIN.replace_all(text, "$1://****@").into_owned()
 }

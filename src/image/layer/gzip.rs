@@ -16,7 +16,7 @@ use crate::image::registry::manifest::digest_name;
 
 const BLOCK: usize = 256 << 10;
 const BATCH: usize = 16 * BLOCK;
-/// No name, no time, unknown system.
+/// A gzip header with no file name, no modification time, and "unknown" as the operating system.
 const HEADER: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff];
 const LAST_BLOCK: [u8; 5] = [1, 0, 0, 0xff, 0xff];
 
@@ -27,7 +27,7 @@ pub enum Effort {
 }
 
 impl Effort {
-    /// An engine on this machine would only undo the work.
+    /// Skips compression for a local engine, which would only decompress the layer again.
     pub fn for_engine(engine: &Engine) -> Self {
         if engine.is_local() { Self::Store } else { Self::Compress }
     }
@@ -36,16 +36,16 @@ impl Effort {
 pub struct Blob {
     file: File,
     pub size: u64,
-    /// Of the gzip bytes.
+    /// The SHA-256 digest of the gzip bytes.
     pub digest: String,
-    /// Of the tar.
+    /// The SHA-256 digest of the uncompressed tar.
     pub diff_id: String,
     /// BLAKE3 of the tar, which is several times quicker to check than SHA-256.
     pub fingerprint: String,
 }
 
 impl Blob {
-    /// The bytes from the start. One stream at a time: they share a position.
+    /// Streams the blob from its start. Use one stream at a time, since all streams share one file position.
     pub fn stream(&self) -> io::Result<ReaderStream<tokio::fs::File>> {
         let mut file = self.file.try_clone()?;
         file.rewind()?;
@@ -144,7 +144,7 @@ fn trailer(crc: &Crc) -> Vec<u8> {
     [&LAST_BLOCK[..], &crc.sum().to_le_bytes(), &crc.amount().to_le_bytes()].concat()
 }
 
-/// For a few megabytes that need no digest.
+/// Compresses in memory, for data of a few megabytes that needs no digest.
 pub fn compress(bytes: &[u8]) -> io::Result<Vec<u8>> {
     let blocks = bytes.par_chunks(BLOCK).map(|block| pack_block(block, Effort::Compress));
     let (blocks, mut crc) = (blocks.collect::<io::Result<Vec<_>>>()?, Crc::new());

@@ -24,17 +24,18 @@ const FILE_TIME: u64 = 946_684_800;
 const BUFFER: usize = 128 << 10;
 const LARGEST_SOURCE: u64 = 4 << 20;
 
-/// The modes that Linux distributions give directories above a context. Docker's overlay driver
-/// shows a directory as the top layer has it, and makes one that the layer leaves out 0755.
+/// The modes that Linux distributions give to directories that may lie above a context. The layer has to repeat them:
+/// Docker's overlay driver takes a directory's mode from the top layer, and uses 0755 if that layer has no entry for
+/// it.
 const SYSTEM_MODES: &[(&str, u32)] =
     &[("/tmp", 0o1777), ("/var/tmp", 0o1777), ("/run/lock", 0o1777), ("/root", 0o700)];
 
 /// The times that a layer gives its files.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Times {
-    /// For an image with a name, whose digest must depend on content alone.
+    /// Times that ignore the files' own. For an image with a name, whose digest must depend on content alone.
     Fixed,
-    /// For a single run, in which a tool such as make may compare them.
+    /// The files' own times. For a single run, in which a tool such as make may compare them.
     Own,
 }
 
@@ -59,7 +60,7 @@ impl Layer {
         self.entries().map(|entry| entry.size).sum()
     }
 
-    /// The same as a packed blob's fingerprint, at a small part of the cost of packing.
+    /// Computes the fingerprint that the packed blob would have, at a small fraction of the cost of packing.
     pub async fn fingerprint(&self) -> Result<String> {
         let layer = self.clone();
         tokio::task::spawn_blocking(move || {
@@ -93,7 +94,7 @@ impl Layer {
             }
         }
         let mut previous = Path::new("");
-        // The name under which each file with several was written, by the index of its first.
+        // For each hard-linked file, by the index of its first entry: the name under which its content was written.
         let mut written = HashMap::<usize, &Path>::new();
         let has_more_names: HashSet<_> =
             self.entries().filter_map(|it| Some(it.first_name? as usize)).collect();
@@ -141,7 +142,8 @@ fn header(kind: EntryType, mode: u32) -> Header {
     header
 }
 
-/// The entry's header, which must be appended next. A header has whole seconds, so a finer time goes before it.
+/// Returns the entry's header, which the caller must append next. A tar header holds only whole seconds, so a finer
+/// time is first written as a PAX extension.
 fn begin(tar: &mut Builder<impl Write>, kind: EntryType, entry: &Entry, times: Times) -> Result<Header> {
     let mut header = header(kind, if kind == EntryType::Symlink { 0o777 } else { entry.mode });
     if times == Times::Own {
@@ -159,7 +161,7 @@ fn append(tar: &mut Builder<impl Write>, mut header: Header, path: &Path) -> Res
 }
 
 fn append_link(tar: &mut Builder<impl Write>, (entry, times): (&Entry, Times), path: &Path) -> Result<()> {
-    let Ok(target) = fs::read_link(path) else { return Ok(()) }; // it has gone, or is a link no more
+    let Ok(target) = fs::read_link(path) else { return Ok(()) }; // the link was removed or replaced
     let mut header = begin(tar, EntryType::Symlink, entry, times)?;
     // The literal form keeps a target such as `a//b/.` as it is, but holds only 100 bytes.
     match header.set_link_name_literal(target.as_os_str().as_bytes()) {
@@ -174,7 +176,7 @@ fn append_hard_link(
     path: &Path,
     first: &Path,
 ) -> Result<()> {
-    // Docker gives the file this header's mode and time.
+    // Docker applies a hard link's mode and time to the file that it links to, so this header must match the file's.
     let mut header = begin(tar, EntryType::Link, entry, times)?;
     if let Some(mut file) =
         open_file(first)?.filter(|_| times == Times::Fixed && (is_python(first) || is_python(path)))
@@ -184,14 +186,16 @@ fn append_hard_link(
     Ok(tar.append_link(&mut header, path.strip_prefix("/")?, first.strip_prefix("/")?)?)
 }
 
-/// `None` if it has gone since the scan, or something else has its name. A pipe must not block us.
+/// `None` if the file has vanished since the scan, or is no longer a regular file. Opens without blocking, in case a
+/// named pipe has taken its place.
 fn open_file(path: &Path) -> io::Result<Option<File>> {
     let file = unless_gone(File::options().read(true).custom_flags(OFlag::O_NONBLOCK.bits()).open(path))?;
     Ok(file.filter(|file| file.metadata().is_ok_and(|metadata| metadata.is_file())))
 }
 
-/// A file may change as it is read, as our own log does. A small one, or Python source, is read before its
-/// header is written. Of a large one, as much is taken as it had when it was opened.
+/// Returns false if the file has vanished. A file may also change while it is read, as a log of our own output does. So
+/// a small file or a Python source is read whole before its header is written, and a large file is copied up to the
+/// size that it had when it was opened.
 fn append_file(
     tar: &mut Builder<impl Write>,
     (entry, times): (&Entry, Times),

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::{Layer, Times};
 use crate::image::context::{Context, Entry, Kind};
 
-/// What people edit or rebuild between runs.
+/// The extensions of code: the files that people edit or rebuild between runs.
 const CODE: &[&str] = &[
     "bash",
     "c",
@@ -46,14 +46,16 @@ const CODE: &[&str] = &[
 const SMALL: u64 = 64 << 10;
 const LARGE_CODE: u64 = 512 << 10;
 
-/// In the order of the layers: what changes least comes first. There are at most 16.
+/// The group of files that makes up one layer. The variants are in layer order, with what changes least first. There
+/// are at most 16 groups.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Group {
     LargeData(u8),
     SmallData(u8),
     LargeCode,
     NestedCode(u8),
-    /// Also the links, and every directory, since some are empty.
+    /// Code at the top of the context. Also holds every symbolic link, and every directory, so that empty ones are not
+    /// lost.
     TopCode,
 }
 

@@ -1,4 +1,5 @@
-//! What an engine keeps to save later runs work: what was sent, what was installed, and the node's cache.
+//! The caches that an engine keeps for later runs: uploaded contexts and data, installed packages and set-ups, and each
+//! node's own cache.
 
 use std::time::Duration;
 
@@ -18,7 +19,7 @@ use crate::names::RunId;
 use crate::plan::compose::Map;
 use crate::protocol::supply::{PACKAGES_DIR, PIECES_DIR, SETUP_DIR};
 
-/// Of each kind. One more pushes the oldest out.
+/// How many caches of each kind are kept. Adding one more evicts the oldest.
 pub const KEPT: usize = 8;
 /// A container for pip that has not been started after this long never will be.
 const STARTING_TIME: Duration = Duration::from_secs(600);
@@ -31,13 +32,14 @@ pub enum Kind {
     SentData,
     Packages,
     Setup,
-    /// One dataset, ready for use. Every node has these, and the next.
+    /// One unpacked dataset, ready for use. `Slot` and `Node` volumes exist on every node.
     Slot,
     Node,
 }
 
 impl Kind {
-    /// Packages come before the set-ups, whose images theirs may be built on.
+    /// `Packages` comes before `Setup`, because a packages image may be built on a set-up image and must be removed
+    /// first.
     pub const ON_MANAGER: [Self; 4] = [Self::Context, Self::SentData, Self::Packages, Self::Setup];
     pub const ON_NODES: [Self; 2] = [Self::Slot, Self::Node];
 
@@ -62,7 +64,7 @@ impl Kind {
 pub struct Volume {
     pub kind: Kind,
     pub name: String,
-    /// Where it is mounted. The master's agent looks there.
+    /// The volume's mount point, where the master's agent looks for it.
     pub target: String,
     pub labels: Map,
 }
@@ -84,7 +86,8 @@ impl Volume {
         self
     }
 
-    /// One that is there already stays as it is. Podman would make a mount's volume without its labels.
+    /// Creates the volume, or leaves an existing one unchanged. Mounting alone is not enough, because Podman would
+    /// create the volume without its labels.
     pub async fn create(&self, engine: &Engine) -> Result<()> {
         let labels = Some(self.labels.clone().into_iter().collect());
         let request = VolumeCreateRequest { name: Some(self.name.clone()), labels, ..Default::default() };
@@ -112,14 +115,15 @@ impl Volume {
         }
     }
 
-    /// The runs that have not been removed, and have it.
+    /// The ids of the runs that are still on the cluster and whose sender container mounts this volume.
     pub async fn holders(&self, engine: &Engine) -> Result<Vec<String>> {
         let users = containers(engine, &filter("volume", self.name.clone())).await?;
         let senders = users.into_iter().filter(|user| labels::has_role(user.labels.as_ref(), labels::SENDER));
         Ok(senders.filter_map(|sender| sender.labels?.remove(labels::RUN)).collect())
     }
 
-    /// The engine refuses while any container has it, so no run can lose its files to this. True if it has gone.
+    /// Tries to remove the volume, and returns whether it is gone. The engine refuses while any container has it
+    /// mounted, so this cannot take files from a run.
     pub async fn drop_if_unused(&self, engine: &Engine, patience: Duration) -> bool {
         Kept::Volume(self.name.clone()).remove(engine, patience).await.is_ok()
     }
@@ -178,7 +182,7 @@ async fn list(engine: &Engine, kind: Kind) -> Result<Vec<Kept>> {
     let mut kept: Vec<_> =
         volumes.volumes.into_iter().flatten().map(|it| (it.created_at, Kept::Volume(it.name))).collect();
     for image in images {
-        // An image that was built on one of these may have the label too, but not the name.
+        // An image that was built on a cached image may inherit the label, so the name is checked too.
         let tags = image.repo_tags.into_iter().filter(|tag| tag.starts_with(&kind.image("")));
         kept.extend(tags.map(|tag| (image.labels.get(labels::CACHED).cloned(), Kept::Image(tag))));
     }
@@ -186,7 +190,8 @@ async fn list(engine: &Engine, kind: Kind) -> Result<Vec<Kept>> {
     Ok(kept.into_iter().map(|(_, kept)| kept).collect())
 }
 
-/// Drops the oldest that are over the number, and not in use. What it cannot do is left to the next run.
+/// Removes the oldest caches of that kind beyond `KEPT`, except `spared` and any that are in use. A removal that fails
+/// is left to the next run.
 pub async fn trim(engine: &Engine, kind: Kind, spared: &str) {
     let kept = list(engine, kind).await.unwrap_or_default();
     for old in kept.iter().filter(|kept| kept.name() != spared).skip(KEPT - 1) {
@@ -194,7 +199,8 @@ pub async fn trim(engine: &Engine, kind: Kind, spared: &str) {
     }
 }
 
-/// Drops all of those kinds that the `remaining` runs do not use. Gives each one's name, or why it would not go.
+/// Removes every cache of those kinds that the `remaining` runs do not use. Returns the name of each, or the error that
+/// kept it from being removed.
 pub async fn prune(engine: &Engine, kinds: &[Kind], remaining: &[RunId]) -> Result<Vec<Result<String>>> {
     let label = |container: &ContainerSummary, name: &str| container.labels.as_ref()?.get(name).cloned();
     let stale = Some(engine.clock() - STARTING_TIME);
@@ -210,7 +216,7 @@ pub async fn prune(engine: &Engine, kinds: &[Kind], remaining: &[RunId]) -> Resu
             Kept::Volume(name) => containers(engine, &filter("volume", name.clone())).await?,
             Kept::Image(_) => Vec::new(),
         };
-        // Swarm takes a few seconds over the containers of a run that was removed.
+        // Swarm takes a few seconds to remove the containers of a run that was removed.
         let is_leaving = |user: &ContainerSummary| {
             label(user, labels::RUN).is_some_and(|run| !remaining.iter().any(|it| it.as_str() == run))
                 && !labels::has_role(user.labels.as_ref(), labels::SENDER)

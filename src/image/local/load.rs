@@ -1,4 +1,4 @@
-//! Layers into an engine, on a base that the engine has.
+//! Builds an image in an engine, by adding our layers to a base that the engine has.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -93,7 +93,7 @@ async fn with_packages(
     keep_image(engine, (Kind::Packages, key), base, blob, report).await
 }
 
-/// The base with that layer, as an image that the engine keeps for later builds.
+/// Adds the layer to the base, and caches the result as an image in the engine for later builds.
 async fn keep_image(
     engine: &Engine,
     (kind, key): (Kind, &str),
@@ -122,7 +122,7 @@ async fn assemble(engine: &Engine, parts: Parts<'_>, report: &Report) -> Result<
     built.with_context(|| format!("the engine at {} cannot build {name}", engine.endpoint))
 }
 
-/// What an engine makes an image of.
+/// The parts from which an image is assembled in the engine.
 struct Parts<'a> {
     base: &'a ImageInspect,
     blobs: &'a [Blob],
@@ -147,7 +147,8 @@ async fn base_in(engine: &Engine, build: &Build, report: &Report) -> Result<Imag
     Ok(base)
 }
 
-/// An engine refuses an index that lacks its platform, unless it is told which other to take.
+/// Pulls the base image. An engine refuses an image index that lacks the engine's own platform, so in that case the
+/// pull is repeated with a platform to emulate.
 async fn pull_base(engine: &Engine, build: &Build, report: &Report) -> Result<ImageInspect> {
     const MISMATCHES: [&str; 3] = ["no matching manifest", "no match for platform", "no image found in"];
     let pulled = pull_for(engine, build, build.platforms.first(), report).await;
@@ -159,8 +160,8 @@ async fn pull_base(engine: &Engine, build: &Build, report: &Report) -> Result<Im
     pull_for(engine, build, Platform::to_emulate(&offered, &[engine.platform()]), report).await
 }
 
-/// In containerd's store a name stands for a whole index, which answers as the engine's own platform. Another is
-/// reached by its manifest's digest.
+/// In containerd's image store a name stands for a whole index, and inspecting the name gives the engine's own
+/// platform. So the image for any other platform is pulled by its manifest's digest.
 async fn pull_for(
     engine: &Engine,
     build: &Build,
@@ -178,7 +179,7 @@ async fn pull_for(
     }
 }
 
-/// `docker load`, of an archive that names the base's layers without holding them.
+/// Does a `docker load` of an archive that lists the base's layers but does not contain them.
 async fn import(engine: &Engine, Parts { base, blobs, name, stamp }: Parts<'_>) -> Result<()> {
     let base_layers = base.root_fs.as_ref().and_then(|root| root.layers.clone()).unwrap_or_default();
     let added: Vec<_> =
@@ -216,8 +217,8 @@ fn member(path: &str, size: u64, content: Chunks) -> Result<Chunks> {
     Ok(once(header.as_bytes().to_vec()).chain(content).chain(once(padding)).boxed())
 }
 
-/// Where the store loads no archive that lacks layers, the files go into a
-/// container that never runs, which is then committed.
+/// For an image store that cannot load an archive with missing layers: copies the files into a container that never
+/// runs, and commits that container.
 async fn commit(engine: &Engine, Parts { base, blobs, name, stamp }: Parts<'_>) -> Result<()> {
     let docker = &engine.no_timeout;
     let labels: HashMap<_, _> =

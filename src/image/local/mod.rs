@@ -25,7 +25,7 @@ pub fn platform_of(image: &ImageInspect) -> Platform {
     Platform::new(os.unwrap_or_default(), architecture.unwrap_or_default(), image.variant.as_deref())
 }
 
-/// As a registry would hold it.
+/// The image's configuration, in the form in which a registry holds it.
 pub(super) fn config_of(image: &ImageInspect) -> Value {
     let layers = image.root_fs.as_ref().and_then(|root| root.layers.clone()).unwrap_or_default();
     let mut config = json!({
@@ -51,7 +51,7 @@ pub fn is_unpushed(engine: &Engine, image: &ImageInspect) -> bool {
 /// The image's digests in the repository of that name.
 pub fn digests_of(image: &ImageInspect, name: &ImageRef) -> Vec<String> {
     let all = image.repo_digests.iter().flatten().filter_map(|text| text.parse::<ImageRef>().ok());
-    // Podman files what it builds under localhost.
+    // Podman prefixes the names of the images that it builds with `localhost/`.
     let is_named = |it: &ImageRef| {
         (it.registry(), it.repository()) == (name.registry(), name.repository())
             || it.name().strip_prefix("localhost/") == Some(name.name())
@@ -74,8 +74,8 @@ pub(super) async fn engine_with(image: &ImageRef, cluster: Option<&Engine>) -> O
     None
 }
 
-/// This machine's engine, if it holds a `--no-push` build of ours under that name. Every push asks,
-/// so a remote engine is passed over.
+/// This machine's engine, if it holds a `--no-push` build of ours under that name. This check runs on every push, so a
+/// remote engine is not contacted.
 pub(super) async fn unpushed_build(name: &ImageRef) -> Option<Engine> {
     let endpoint =
         Endpoint::choose(None).ok().filter(|endpoint| matches!(endpoint.address, Address::Unix(_)))?;
@@ -83,7 +83,7 @@ pub(super) async fn unpushed_build(name: &ImageRef) -> Option<Engine> {
     label_of(&image, labels::UNPUSHED).map(|_| engine)
 }
 
-/// Adds what failed, and the cure, to an engine's error about a registry.
+/// Adds the failed operation and a hint to an engine's error about a registry.
 pub fn registry_failure(error: anyhow::Error, doing: &str, image: &ImageRef) -> anyhow::Error {
     let hint = refusal::hint(&format!("{error:#}"), image)
         .or(hint_of(&error).map(str::to_owned))

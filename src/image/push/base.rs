@@ -12,13 +12,14 @@ use crate::report::Report;
 
 pub struct Base {
     pub repository: Repository,
-    /// `None` for a lone manifest.
+    /// The media type of the base's index, or `None` if the base is a single manifest.
     pub index_type: Option<String>,
     pub variants: Vec<Variant>,
 }
 
 impl Base {
-    /// The inner error is the registry's. `nodes` has the platforms of the cluster, if there is one.
+    /// The inner `Result` holds an error from the registry, and the outer one an error in choosing platforms. `nodes`
+    /// has the platforms of the cluster, if there is one.
     pub async fn fetch(build: &Build, nodes: &[Platform], report: &Report) -> Result<Result<Self>> {
         let fetched = match Index::open(&build.base, &build.insecure_registries).await {
             Ok((repository, mut index)) => {
@@ -43,8 +44,8 @@ impl Base {
     }
 }
 
-/// Those that the user names, or else all. But pip and a set-up must run on each, so with those the default is
-/// those of the nodes, or else the one of the engine.
+/// Narrows the index to the platforms that the user names. The default is all platforms, unless pip or a set-up has to
+/// run on each: then it is the nodes' platforms, or with no cluster the engine's.
 async fn choose_platforms(
     index: &mut Index,
     build: &Build,

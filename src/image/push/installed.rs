@@ -1,5 +1,6 @@
-//! The layers of `--setup` and `--requirements` in a registry, where they are found again with no engine and no
-//! local cache. A pipeline gives each image a new tag, so each of these layers has one of its own.
+//! Stores the layers of `--setup` and `--requirements` in a registry, where later builds find them with no engine and
+//! no local cache. A CI pipeline gives each image a new tag, so each of these layers gets a tag of its own, named after
+//! its cache key.
 
 use anyhow::{Context, Result};
 use bollard::models::ImageInspect;
@@ -23,12 +24,13 @@ const PACKAGES_TAG: &str = "requirements";
 
 pub struct Installed {
     pub layer: Stored,
-    /// For a new layer that later builds may reuse.
+    /// The tag to create, if the layer is new and later builds may reuse it.
     new_tag: Option<String>,
 }
 
 impl Target {
-    /// For one of the base's platforms, from the lower layer up.
+    /// Finds or builds the set-up and packages layers for one of the base's platforms. Returns them with the lower
+    /// layer first.
     pub(super) async fn store_installed(
         &self,
         build: &Build,
@@ -107,7 +109,8 @@ impl Target {
         Ok(None)
     }
 
-    /// Each as an image of the base and the layers up to that one. The base's layers must be in the repository.
+    /// Tags each new layer, as an image made of the base and the layers up to that one. The base's layers must already
+    /// be in the repository.
     pub(super) async fn tag_installed(
         &self,
         build: &Build,
@@ -135,7 +138,8 @@ impl Target {
     }
 }
 
-/// `need` is the error if there is no engine.
+/// Returns an engine and its copy of the base, which is pulled if needed. `need` is the error message if no engine can
+/// be reached.
 async fn base_in_engine(
     build: &Build,
     variant: &Variant,

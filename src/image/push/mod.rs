@@ -1,4 +1,4 @@
-//! Layers straight to a registry: no engine, and no pull of the base.
+//! Pushes layers straight to a registry, with no engine and without pulling the base.
 
 pub mod base;
 mod installed;
@@ -141,7 +141,8 @@ impl Target {
         })
     }
 
-    /// Mounts the base's layers within a registry, and streams them from another.
+    /// Gives the repository the base's layers: by a cross-repository mount within one registry, or else by streaming
+    /// them from the base's registry.
     async fn copy_base(&self, base: &Base, report: &Report) -> Result<()> {
         let layers = base.variants.iter().flat_map(|variant| &variant.manifest.layers);
         // A layer with `urls` is fetched from there, and may not be redistributed.
@@ -211,7 +212,8 @@ impl Target {
     }
 }
 
-/// Without these a layer is packed to learn its digest, and is still not sent twice.
+/// Our layers in the image that `tag` names now, or else in `latest`. They only save time: without them a layer has to
+/// be packed to learn its digest, but is still not uploaded twice.
 async fn earlier_layers(repository: &Repository, tag: &str) -> HashMap<String, Stored> {
     match layers_at(repository, tag).await {
         None if tag != "latest" => layers_at(repository, "latest").await.unwrap_or_default(),
@@ -219,7 +221,8 @@ async fn earlier_layers(repository: &Repository, tag: &str) -> HashMap<String, S
     }
 }
 
-/// Ours, by fingerprint. Those of the context are the same for every platform.
+/// The layers that we added to the image at `tag`, by fingerprint. Only one platform is read, since the context's
+/// layers are the same for all.
 async fn layers_at(repository: &Repository, tag: &str) -> Option<HashMap<String, Stored>> {
     let image = Index::fetch(repository, tag).await.ok()??.read_one(repository).await.ok()?;
     let stored = |(layer, blob): (AddedLayer<'_>, &Descriptor)| {

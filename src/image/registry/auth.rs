@@ -19,7 +19,7 @@ use crate::names::ImageRef;
 
 pub enum Access {
     Pull,
-    /// A mount needs the same token to allow a pull from its source.
+    /// To mount a blob from another repository, the push token must also allow a pull from that repository.
     Push {
         mount_from: Option<String>,
     },
@@ -45,11 +45,12 @@ pub struct Session {
     image: ImageRef,
     origin: Url,
     scopes: Vec<String>,
-    /// Got when the registry first asks, since a helper can be slow or prompt the user.
+    /// Obtained only when the registry first asks for a login, since a credential helper can be slow or prompt the
+    /// user.
     grant: Mutex<Arc<Grant>>,
 }
 
-/// What a request shows, and the login that it came from.
+/// The `Authorization` header to send, and the login that it came from.
 #[derive(Default)]
 struct Grant {
     login: Option<Login>,
@@ -110,14 +111,14 @@ impl Session {
         Err(Denial(retry::answer_in_words(response).await)).context(Hinted::new(message, hint))
     }
 
-    /// Answers the `WWW-Authenticate` challenge of the registry's greeting.
+    /// Answers the `WWW-Authenticate` challenge in the registry's response to `GET /v2/`.
     pub async fn answer(&self, headers: &HeaderMap) -> Result<()> {
         let grant = self.grant.lock().await.clone();
         self.renew(headers, &grant).await.map(drop)
     }
 
-    /// Replaces a grant that was refused, unless another request has done so. The login itself may be a
-    /// token that has expired, and then a helper has a newer one.
+    /// Replaces a grant that was refused, unless another request has already done so. The login itself may be an
+    /// expired token, in which case the credential helper is asked for a newer one.
     async fn renew(&self, headers: &HeaderMap, refused: &Arc<Grant>) -> Result<Arc<Grant>> {
         let mut grant = self.grant.lock().await;
         if !Arc::ptr_eq(&grant, refused) {

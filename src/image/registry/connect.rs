@@ -1,4 +1,4 @@
-//! First contact with a registry: whom to trust, and whether plain HTTP will do.
+//! The first request to a registry: which certificates to trust, and whether plain HTTP is allowed.
 
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
@@ -58,7 +58,8 @@ fn is_untrusted(error: &reqwest::Error) -> bool {
     matches!(pem::tls_cause(error), Some(rustls::Error::InvalidCertificate(_)))
 }
 
-/// A wrong name or a closed port fails at once; a connection that breaks is tried again.
+/// Classifies a connection error. A wrong host name or a closed port fails at once; a connection that breaks is
+/// transient, and is retried.
 fn unreachable(error: reqwest::Error, registry: &str) -> anyhow::Error {
     match pem::tls_cause(&error) {
         Some(rustls::Error::InvalidMessage(_)) => hinted(

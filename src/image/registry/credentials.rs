@@ -16,12 +16,12 @@ use crate::error::{Hinted, hinted};
 use crate::names::ImageRef;
 use crate::{home, text};
 
-/// The name under which `docker login` files Docker Hub.
+/// The key under which `docker login` stores the login for Docker Hub.
 const DOCKER_HUB: &str = "https://index.docker.io/v1/";
 /// Holds JSON like `config.json`'s. GitLab CI sets it, and the Docker CLI reads it from 28.3 on.
 pub const VARIABLE: &str = "DOCKER_AUTH_CONFIG";
-/// A helper can be slow or ask for a passphrase, so its answer is used again. But it may be a token that
-/// expires, so not for long.
+/// How long a credential helper's answer is cached. A helper can be slow or ask for a passphrase, but its answer may be
+/// a token that expires.
 const HELPERS_ANSWER_LASTS: Duration = Duration::from_secs(30);
 
 #[derive(Clone, PartialEq)]
@@ -35,7 +35,7 @@ fn server(image: &ImageRef) -> &str {
     if image.is_on_docker_hub() { DOCKER_HUB } else { image.registry() }
 }
 
-/// In the order in which they are read: Docker's, and then Podman's.
+/// The files that may hold logins, in the order in which they are read: Docker's, and then Podman's.
 pub fn files() -> Vec<PathBuf> {
     let named = env::var_os("REGISTRY_AUTH_FILE").filter(|name| !name.is_empty()).map(PathBuf::from);
     let of_session = match home::runtime_dir() {
@@ -49,7 +49,8 @@ pub fn files() -> Vec<PathBuf> {
     ]
 }
 
-/// `None` means anonymous. A helper is asked again if its last answer is the one that was `refused`.
+/// The login for the image's registry, or `None` for anonymous access. A credential helper is asked again if its cached
+/// answer is the login that was `refused`.
 pub async fn for_registry(image: &ImageRef, refused: Option<Login>) -> Result<Option<Login>> {
     if let Some(login) = in_variable(image) {
         return Ok(Some(login));
@@ -64,7 +65,7 @@ pub async fn for_registry(image: &ImageRef, refused: Option<Login>) -> Result<Op
                 {
                     Ok(None)
                 }
-                // After `su`, Podman's may be another user's.
+                // After `su`, Podman's files may belong to another user.
                 Err(error) if error.kind() == io::ErrorKind::PermissionDenied && number > 0 => Ok(None),
                 Err(error) => Err(error).with_context(|| format!("cannot read {}", file.display())),
             }
@@ -74,7 +75,7 @@ pub async fn for_registry(image: &ImageRef, refused: Option<Login>) -> Result<Op
     tokio::task::spawn_blocking(search).await?
 }
 
-/// The `auths` of the variable, or null if it is not set. The error never quotes the variable.
+/// The `auths` object in `DOCKER_AUTH_CONFIG`, or null if that is not set. An error never quotes the variable's value.
 pub fn variable_logins() -> Result<Value> {
     let Some(text) = env::var(VARIABLE).ok().filter(|text| !text.trim().is_empty()) else {
         return Ok(Value::Null);
@@ -88,7 +89,7 @@ pub fn variable_logins() -> Result<Value> {
     Ok(auths)
 }
 
-/// As in the Docker CLI, a variable that cannot be read is passed over.
+/// The image's login from `DOCKER_AUTH_CONFIG`. As in the Docker CLI, a value that cannot be parsed is ignored.
 pub fn in_variable(image: &ImageRef) -> Option<Login> {
     let auths = variable_logins().ok()?;
     read(&json!({ "auths": logins_for(image, &auths) }), image.registry()).ok()?
@@ -156,9 +157,10 @@ fn ask_helper(helper: &str, server: &str, refused: Option<&Login>) -> Result<Opt
     Ok(login)
 }
 
-/// Podman files a login under a registry or a part of it, and the longest match counts. A login through the
-/// browser files its OAuth tokens as if they were logins to Docker Hub. And other tools write
-/// `"identitytoken": ""` beside a password, which would hide the password.
+/// Cleans up `auths` for looking up this image's login. Podman stores a login under a registry or under a path in it,
+/// and the longest match wins. A login through the browser stores its OAuth tokens as if they were logins to Docker
+/// Hub, so those are dropped. Empty fields are dropped too: other tools write `"identitytoken": ""` beside a password,
+/// which would hide the password.
 fn logins_for(image: &ImageRef, auths: &Value) -> Value {
     let Some(all) = auths.as_object() else { return auths.clone() };
     let name = format!("{}/{}", image.registry(), image.repository());
@@ -167,7 +169,7 @@ fn logins_for(image: &ImageRef, auths: &Value) -> Value {
             Some(entry) => [(image.registry().to_owned(), entry.clone())].into_iter().collect(),
             None => all.clone(),
         };
-    // The Docker CLI once filed logins under the API's address.
+    // Older Docker CLIs stored logins under the API's address, which ends in `/v1/` or `/v2/`.
     let is_whole = |key: &str| {
         let path = key.split_once("://").map_or(key, |(_, rest)| rest).split_once('/').unwrap_or_default().1;
         matches!(path.trim_end_matches('/'), "" | "v1" | "v2")
@@ -180,7 +182,7 @@ fn logins_for(image: &ImageRef, auths: &Value) -> Value {
     kept.into()
 }
 
-/// The same login, for an engine to pull or push with.
+/// The login from `for_registry`, in the form that an engine takes for a pull or a push.
 pub async fn for_engine(image: &ImageRef) -> Result<Option<DockerCredentials>> {
     let blank = DockerCredentials { serveraddress: Some(server(image).to_owned()), ..Default::default() };
     Ok(for_registry(image, None).await?.map(|login| match login {

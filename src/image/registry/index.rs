@@ -13,7 +13,7 @@ use crate::names::{ImageRef, Platform};
 pub struct Variant {
     pub manifest: Manifest,
     pub config: Value,
-    /// As an index has it, with `os.version` and the like.
+    /// The platform as an index lists it, including fields such as `os.version`.
     pub platform: Value,
 }
 
@@ -30,7 +30,8 @@ impl Variant {
     }
 }
 
-/// Each manifest that is read may count as a pull, so one is read only to learn its platform, or when it is needed.
+/// One platform in an index. Reading a manifest may count against the pull quota, so it is read only if its content is
+/// needed or the index does not give its platform.
 enum Entry {
     Listed { digest: String, platform: Value },
     Read(Box<Variant>),
@@ -57,7 +58,7 @@ impl Entry {
 /// The Linux images under a tag or a digest. There is at least one.
 pub struct Index {
     pub digest: String,
-    /// `None` for a lone manifest.
+    /// The index's media type, or `None` if the name refers to a single manifest.
     pub media_type: Option<String>,
     entries: Vec<Entry>,
 }
@@ -77,7 +78,7 @@ impl Index {
         if top.manifests.is_empty() {
             return Ok(Some(Self { digest, media_type: None, entries: vec![read(top).await?] }));
         }
-        // Attestations stand in an index as the platform unknown/unknown.
+        // An index lists attestations under the platform unknown/unknown.
         let is_linux =
             |entry: &&Descriptor| entry.rest.get("platform").is_none_or(|platform| platform["os"] == "linux");
         let entries =
@@ -96,7 +97,7 @@ impl Index {
         self.entries.iter().map(Entry::platform).collect()
     }
 
-    /// The manifest that it lists for a platform.
+    /// The digest of the manifest that the index lists for a platform.
     pub fn digest_for(&self, wanted: &Platform) -> Option<&str> {
         self.entries.iter().find(|entry| wanted.matches(&entry.platform())).map(|entry| match entry {
             Entry::Listed { digest, .. } => digest.as_str(),
@@ -104,7 +105,7 @@ impl Index {
         })
     }
 
-    /// Keeps those platforms. If it has none of them, it keeps the one that an engine would emulate.
+    /// Keeps only the `wanted` platforms. If the index has none of them, keeps the one that an engine would emulate.
     pub fn narrow(&mut self, wanted: &[Platform]) {
         let offered = self.platforms();
         let instead = Platform::to_emulate(&offered, wanted);
@@ -116,7 +117,7 @@ impl Index {
         try_join_all(self.entries.iter().map(|entry| entry.read(repository))).await
     }
 
-    /// For what every platform's image has in common.
+    /// Reads the first platform's image, for callers that need only what all platforms have in common.
     pub async fn read_one(&self, repository: &Repository) -> Result<Variant> {
         self.entries[0].read(repository).await
     }

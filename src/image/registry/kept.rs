@@ -1,4 +1,4 @@
-//! Manifests that this machine has seen, by digest. Nothing depends on them, so no failure here is an error.
+//! An on-disk cache of manifests, by digest. It only saves requests, so a failure to read or write it is not an error.
 
 use std::fs;
 use std::io::{self, Write};
@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::manifest::digest_of;
 use crate::home;
 
-/// Past this many, the older half goes. Each has a few kilobytes.
+/// When the cache has this many manifests, the older half is deleted. Each takes a few kilobytes.
 const MOST: usize = 1000;
 
 fn folder() -> PathBuf {

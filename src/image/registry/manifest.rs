@@ -44,7 +44,7 @@ impl Descriptor {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Manifest {
-    /// Its own, if it came from a registry.
+    /// The manifest's own digest, if it came from a registry.
     #[serde(skip)]
     pub digest: String,
     pub schema_version: u32,
@@ -62,7 +62,7 @@ impl Manifest {
         let mut parsed: Self = serde_json::from_slice(bytes).context("the manifest cannot be read")?;
         parsed.digest = digest_of(bytes);
         if parsed.media_type.is_empty() {
-            // Only the OCI dialect may leave it out.
+            // Only the OCI dialect may leave out the media type.
             parsed.media_type = if parsed.config.is_some() { OCI_MANIFEST } else { OCI_INDEX }.into();
         }
         Ok(parsed)

@@ -27,7 +27,7 @@ use manifest::{Descriptor, Manifest, digest_of};
 pub use retry::is_transient;
 use retry::{Transient, accepted, retrying};
 
-/// For a request with little to carry, and for an upload that makes no progress.
+/// The timeout for a small request, and for an upload that makes no progress.
 const SILENCE: Duration = Duration::from_secs(60);
 const LARGEST_DOCUMENT: usize = 16 << 20;
 
@@ -58,7 +58,8 @@ impl Repository {
         self.session.send(request.timeout(SILENCE)).await
     }
 
-    /// By tag or digest. Docker Hub counts each GET of a manifest as a pull, and a HEAD as nothing.
+    /// Reads a manifest by tag or digest. Docker Hub counts each GET of a manifest as a pull but does not count a HEAD,
+    /// so a HEAD comes first, and the manifest is taken from the local cache if its digest is there.
     pub async fn manifest(&self, version: &str) -> Result<Option<Manifest>> {
         let kept = match retrying(async || self.ask_for(Method::HEAD, version).await).await {
             Ok(head) if head.status() == StatusCode::NOT_FOUND => return Ok(None),
@@ -67,7 +68,7 @@ impl Repository {
                 .get("docker-content-digest")
                 .and_then(|digest| kept::read(digest.to_str().ok()?)),
             Err(error) if !is_denial(&error) => return Err(error),
-            // Only the answer to a GET has words.
+            // The response to a HEAD has no body, so go on to a GET, which gives the registry's error message.
             _ => None,
         };
         match kept {
@@ -76,7 +77,7 @@ impl Repository {
         }
     }
 
-    /// One that an index of this repository names.
+    /// Reads a manifest that an index of this repository lists.
     pub async fn listed_manifest(&self, digest: &str) -> Result<Manifest> {
         match kept::read(digest) {
             Some(bytes) => Manifest::parse(&bytes),

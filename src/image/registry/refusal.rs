@@ -1,9 +1,10 @@
-//! A registry's refusals, known by their words, since an engine passes on nothing else.
+//! Recognises a registry's refusals by their message text, since that is all that an engine passes on.
 
 use super::credentials;
 use crate::names::ImageRef;
 
-/// Docker Hub's. A 429 without these words is only a request to slow down.
+/// Whether the message says that Docker Hub's pull quota is spent. A 429 without these words is only a request to slow
+/// down.
 pub fn is_quota(message: &str) -> bool {
     message.contains("pull rate limit")
 }
@@ -54,7 +55,7 @@ pub fn login_hint(image: &ImageRef) -> String {
     format!("{} refused access: {}", image.registry(), login_cure(image))
 }
 
-/// The cure, if the message about a pull or a push is a refusal.
+/// A hint for the user, if the error message of a pull or a push is about the quota or about access.
 pub fn hint(message: &str, image: &ImageRef) -> Option<String> {
     if is_quota(message) {
         return Some(format!(
@@ -69,7 +70,7 @@ pub fn hint(message: &str, image: &ImageRef) -> Option<String> {
     words.iter().any(|word| message.contains(word)).then(|| login_hint(image))
 }
 
-/// Why an image could not be had from its registry, to follow "since".
+/// Why an image could not be read from its registry, worded to follow "since" in a message.
 pub fn reason(error: &anyhow::Error, image: &ImageRef) -> String {
     match is_quota(&format!("{error:#}")) {
         true => format!("the pull quota at {} is spent", image.registry()),

@@ -1,4 +1,4 @@
-//! Which of a registry's faults pass, and waiting for them to do so.
+//! Decides which registry errors are transient, and retries them with back-off.
 
 use std::fmt;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use super::refusal::is_quota;
 const ATTEMPTS: u32 = 7;
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
-/// A fault for which trying again makes sense.
+/// An error that may go away, so that the request is worth retrying.
 #[derive(Debug)]
 pub struct Transient {
     message: String,
@@ -34,12 +34,12 @@ impl fmt::Display for Transient {
 
 impl std::error::Error for Transient {}
 
-/// Leaves the URL out: its query can hold a signed grant.
+/// Wraps a network error as `Transient`. The URL is left out, since its query can hold a signature that grants access.
 pub fn network(error: reqwest::Error) -> anyhow::Error {
     Transient::new(anyhow::Error::from(error.without_url()).root_cause().to_string()).into()
 }
 
-/// The response if it is a success, and otherwise the registry's words as an error.
+/// Returns the response if it is a success, and otherwise an error with the registry's message.
 pub async fn accepted(response: Response) -> Result<Response> {
     let status = response.status();
     if status.is_success() {

@@ -1,6 +1,6 @@
-//! The files that go to pip's container, and the keys of what pip makes of them.
+//! The files that are copied into pip's container, and the cache keys for the packages that pip installs from them.
 //!
-//! The files go to the same paths there, so that pip finds them as it would here.
+//! Each file has the same path in the container as on this machine, so that pip finds it as it would here.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
@@ -18,21 +18,22 @@ use super::syntax;
 use crate::image::context::unless_gone;
 use crate::names::clean_path;
 
-/// A larger file that the build is not expected to read is known by its size and time.
+/// A larger file is identified by its size and modification time instead of a hash, unless the build is expected to
+/// read it.
 const LARGEST_HASHED: u64 = 16 << 20;
 
 struct Listed {
     item: Item,
-    /// In the container.
+    /// The item's path in the container.
     place: PathBuf,
     level: Level,
-    /// Whether every key covers that it exists.
+    /// Whether the item's name goes into every cache key, even the keys that do not cover its content.
     is_name_covered: bool,
 }
 
 pub struct Files {
     listed: Vec<Listed>,
-    /// Those that any file has, from the lowest. There is a key for each.
+    /// The levels that occur among the files, from the lowest. There is one cache key for each.
     levels: Vec<Level>,
     pub warnings: Vec<String>,
 }
@@ -79,7 +80,8 @@ impl Files {
         Ok(Self { listed, levels: levels.into_iter().collect(), warnings })
     }
 
-    /// One for each level. They are the same wherever the files lie. `start` has all else that decides the packages.
+    /// One cache key for each level. The keys do not depend on where the files are on the disk. `start` has already
+    /// hashed everything else that determines the packages.
     pub fn keys(&self, start: &blake3::Hasher) -> Result<Vec<String>> {
         let mut hashers: Vec<_> = self.levels.iter().map(|level| (*level, start.clone())).collect();
         for Listed { item, level, is_name_covered, .. } in &self.listed {
@@ -120,7 +122,7 @@ impl Files {
         found.filter_map(|it| Some(it.place.parent()?.to_string_lossy().into_owned())).collect()
     }
 
-    /// Everything, for the container's root.
+    /// Appends all of pip's input files to a tar that is unpacked at the container's root.
     pub fn append_to(&self, wanted: &Requirements, tar: &mut Builder<impl Write>) -> Result<()> {
         append_text(tar, &wanted.directory.join(".runcompss-docker"), "")?; // for the directory to exist
         for Listed { item, place, .. } in &self.listed {
@@ -140,7 +142,7 @@ impl Files {
     }
 }
 
-/// `None` if it has gone since it was listed, or is no regular file.
+/// `None` if the item has vanished since it was listed, or is not a regular file.
 fn open(item: &Item) -> io::Result<Option<File>> {
     if item.form == Form::File && item.source.is_file() {
         unless_gone(File::open(&item.source))
@@ -160,7 +162,7 @@ fn describe(item: &Item, level: Level) -> io::Result<String> {
     })
 }
 
-/// All belongs to root, who runs pip: git refuses a repository of another user's.
+/// Every entry is owned by root, who runs pip, because git refuses a repository that belongs to another user.
 fn header(kind: EntryType, mode: u32, size: u64) -> Header {
     let mut header = Header::new_gnu();
     header.set_entry_type(kind);
@@ -182,7 +184,7 @@ fn append(tar: &mut Builder<impl Write>, place: &Path, item: &Item) -> Result<()
             let metadata = file.metadata()?;
             let mut header = header(EntryType::Regular, metadata.mode() & 0o777, metadata.len());
             header.set_mtime(metadata.mtime().max(0) as u64);
-            // A log may grow or shrink meanwhile.
+            // A file such as a log may grow or shrink while it is read, so cut or pad it to the size in the header.
             tar.append_data(&mut header, place, file.chain(io::repeat(0)).take(metadata.len()))?;
         }
         (Form::File, None) => {}

@@ -1,4 +1,4 @@
-//! Lists of packages that are not in pip's format, which pip would refuse in words of its own.
+//! Recognises package lists that are not in pip's format, to give a clearer error than pip's own.
 
 use std::path::Path;
 use std::sync::LazyLock;
@@ -14,7 +14,8 @@ const FROM_CONDA: &str = "in that environment, run `pip list --format=freeze >re
                           or list just the packages that you import";
 const AS_PROJECT: &str = "write a requirements.txt with the one line `-e FOLDER`, and give that file";
 
-/// A line that pip cannot take and that gives the format away, the format, and the cure. The first that matches counts.
+/// Each entry has a pattern for a line that pip rejects and that identifies the format, the format's name, and a hint.
+/// The first entry that matches is used.
 const FORMATS: [(&str, &str, &str); 8] = [
     (r"^(name|channels|dependencies|prefix):( |$)", "a conda environment file", FROM_CONDA),
     (r"^@EXPLICIT$|^[\w.-]+=[\w.+!]+=[\w.]+$", "conda's list of packages", FROM_CONDA),

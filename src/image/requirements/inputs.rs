@@ -9,7 +9,7 @@ use crate::plan::PipRecipe;
 
 #[derive(Debug, Clone)]
 pub(super) enum Input {
-    /// Decoded, since pip reads fewer encodings than people save.
+    /// A requirements file's text. We decode it, since users save files in encodings that pip cannot read.
     Text(String),
     /// A package or a project, whose bytes decide what is installed.
     Package(PathBuf),
@@ -22,32 +22,33 @@ pub(super) enum Input {
 
 #[derive(Debug, Clone)]
 pub struct Requirements {
-    /// As the user wrote it.
+    /// The requirements file's name, as the user wrote it.
     pub name: String,
     pub(super) file: PathBuf,
     pub(super) directory: PathBuf,
     pub(super) context: ContextDir,
     pub(super) env: BTreeMap<String, String>,
     pub(super) secrets: Secrets,
-    /// Each file and variable that chooses packages, with no logins.
+    /// The text of each file, line and variable that determines which packages are installed, with logins masked.
     pub(super) choices: Vec<String>,
     /// Whether there is any package to install.
     pub(super) names_packages: bool,
-    /// Whether it names something that can change unseen, such as a git branch. No result is then reused.
+    /// Whether the requirements name a source that can change without our noticing, such as a git branch. If so, no
+    /// earlier install is reused.
     pub(super) is_moving: bool,
-    /// For the user, on each build.
+    /// Notes to show the user on each build.
     pub notes: Vec<String>,
     pub(super) python: String,
-    /// The run's own, in which that Python is looked for.
+    /// The `PATH` that the run sets, if any, in which `python` is looked up.
     pub(super) path: Option<String>,
-    /// With their paths in the container, in the order in which they are named.
+    /// The inputs with their paths in the container, in the order in which the requirements name them.
     pub(super) inputs: Vec<(PathBuf, Input)>,
-    /// Those with a login in them.
+    /// The input files that contain a credential.
     pub private_files: Vec<PathBuf>,
 }
 
 impl Requirements {
-    /// For a run that chooses its Python.
+    /// Sets the Python to install into, and the `PATH` in which to find it, for a run that chooses its own.
     pub fn install_into(&mut self, python: &str, path: Option<&String>) {
         self.python = python.to_owned();
         self.path = path.cloned();

@@ -1,8 +1,9 @@
 //! Which of a project's files decide what pip installs.
 //!
-//! A build is a program, and may read any file. So each file gets a level, and there is one cache key for each
-//! level, which covers the files up to it. The install watches which files the build opens, and its result is kept
-//! under the lowest key that covers them all. A wrong guess here costs an install, and never gives a stale one.
+//! A package's build is a program, and may read any file. So each file gets a level, and there is one cache key for
+//! each level, which covers the files of that level and below. The install watches which files the build opens, and its
+//! result is cached under the lowest key that covers them all. Guessing a file's level wrongly costs an extra install,
+//! but never gives a stale result.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -43,7 +44,8 @@ fn is_in_git(path: &Path) -> bool {
     path.parent().is_some_and(|above| above.iter().any(|part| part == ".git"))
 }
 
-/// Of a repository's own files, those that say which commit, tags and tracked files it has.
+/// Whether the file's content goes into the cache keys. Inside `.git`, that is true only of the files that say which
+/// commit, tags and tracked files the repository has.
 pub fn has_content_that_counts(path: &Path) -> bool {
     !is_in_git(path)
         || matches!(name(path), "HEAD" | "packed-refs" | "shallow" | "index")
@@ -53,9 +55,9 @@ pub fn has_content_that_counts(path: &Path) -> bool {
 
 pub struct Levels {
     is_editable: bool,
-    /// The words of the build files, and of the lists of packages that those name.
+    /// The words in the build files, and in the package lists that the build files name.
     words: HashSet<String>,
-    /// The ends of the paths of the modules that the build imports.
+    /// The path suffixes of the modules that the build imports.
     imported: Vec<String>,
     packages: HashSet<std::path::PathBuf>,
 }
@@ -83,7 +85,7 @@ impl Levels {
 
     pub fn level(&self, path: &Path) -> Level {
         let is_outside = path.starts_with("..");
-        // Every package has this file, and a build reads the top one's.
+        // Every package has an `__init__.py`, but a build reads only that of the top-level package.
         let is_inner_init =
             name(path) == "__init__.py" && path.strip_prefix("src").unwrap_or(path).iter().count() > 2;
         let is_named = !is_inner_init && self.words.contains(name(path))
@@ -98,8 +100,9 @@ impl Levels {
         }
     }
 
-    /// Whether every key covers that this item exists. A build may list a folder, as it does to find the packages,
-    /// and opens no file for that. A package's modules are found at import, and logs come and go.
+    /// Whether the item's name goes into every cache key. A build may list a folder, as it does to find the packages,
+    /// without opening any file, so names matter too. The exceptions include a package's modules, which are found at
+    /// import time, and logs, which come and go.
     pub fn covers_name(&self, item: &Item) -> bool {
         let is_in_package = item.path.parent().is_some_and(|above| self.packages.contains(above));
         let is_incidental = match name(&item.path).rsplit_once('.') {

@@ -1,7 +1,7 @@
 //! `--requirements`: Python packages and bytecode, made once by the base image's own pip and Python.
 //!
-//! The result is a tar of files to add to the base. A key names it, wherever it is kept: in a volume, in an
-//! image in an engine, or as a layer in a registry.
+//! The result is a tar of files to add to the base. The same cache key identifies it wherever it is stored: in a
+//! volume, in an image in an engine, or as a layer in a registry.
 
 mod files;
 mod formats;
@@ -34,13 +34,14 @@ use crate::report::Report;
 use files::Files;
 use pip::Pip;
 
-/// Requirements on one base, with this machine's files as they are now.
+/// A planned install of the requirements on one base image, with this machine's files as they are now.
 pub struct Install {
     wanted: Requirements,
     files: Arc<Files>,
-    /// A result under any of these is right. `levels.rs` tells why there are several.
+    /// The cache keys. A result that is stored under any of them can be reused. `levels.rs` explains why there are
+    /// several.
     pub keys: Vec<String>,
-    /// For a result that must not be reused. No later run has this key.
+    /// A random key, for a result that must not be reused. No later run has this key.
     one_off: String,
 }
 
@@ -67,12 +68,13 @@ impl Install {
         Ok(Self { keys, one_off: RunId::new()?.to_string(), files: Arc::new(files), wanted })
     }
 
-    /// Those that a new result may get, in the order in which pip's container counts them.
+    /// The keys under which a new result may be stored. pip's container reports its choice as an index into this list.
     fn possible_keys(&self) -> Vec<&str> {
         self.keys.iter().chain([&self.one_off]).map(String::as_str).collect()
     }
 
-    /// The index may have a newer version of an unpinned package by now.
+    /// Tells the user that an earlier install is reused, since the package index may have a newer version of an
+    /// unpinned package by now.
     pub fn tell_of_reuse(&self, report: &Report) {
         report.step(&format!(
             "Reusing the packages of {}; any edit to it installs them afresh",
@@ -80,7 +82,8 @@ impl Install {
         ));
     }
 
-    /// As `transfer::pieces` describes it. The packages never leave the cluster.
+    /// Installs the packages into a volume, in the format that `transfer::pieces` describes, or reuses an earlier
+    /// volume. The packages never leave the cluster.
     pub async fn to_volume(
         &self,
         engine: &Engine,

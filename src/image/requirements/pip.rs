@@ -21,7 +21,7 @@ use crate::report::Report;
 use crate::text::some_of;
 use crate::transfer::pieces::PARCEL_FILE;
 
-/// The first is the one to run.
+/// The scripts that are copied into the container, by name. The first is the entry point.
 pub const SCRIPTS: [(&str, &str); 7] = [
     ("install.py", include_str!("../../../docker/requirements/install.py")),
     ("activate.py", include_str!("../../../docker/requirements/activate.py")),
@@ -45,14 +45,16 @@ pub struct Pip<'a> {
     install: &'a Install,
     job: Job<'a>,
     setup: Option<SetupResult<'a>>,
-    /// One for each key, if the result goes to a volume.
+    /// For each cache key, the path of the result file in that key's volume. Empty if the result does not go to a
+    /// volume.
     parcels: Vec<String>,
     /// The setting that gave pip a proxy.
     proxy_source: Option<&'static str>,
 }
 
 impl<'a> Pip<'a> {
-    /// With `volumes`, one for each key, the result goes to one of them.
+    /// Creates pip's container. `volumes` is empty or has one volume for each cache key, and the result then goes to
+    /// one of them.
     pub async fn create(
         engine: &'a Engine,
         install: &'a Install,
@@ -69,7 +71,7 @@ impl<'a> Pip<'a> {
         let mut spec = Spec {
             base,
             command: vec![wanted.python.clone(), "-B".into(), format!("{SCRIPTS_DIR}/{}", SCRIPTS[0].0)],
-            // The base may have packages of ours already, whose hook reads this.
+            // The base may already have packages that we installed, whose start-up hook reads this variable.
             env: vec!["RUNCOMPSS_DOCKER_INSTALLING=1".into()],
             mounts: mounts.collect(),
             needs_host: wanted.choices.iter().chain(wanted.env.values()).any(|text| LOOPBACK.is_match(text)),
@@ -117,7 +119,8 @@ impl<'a> Pip<'a> {
         };
         let ran = run.await;
         report.clear();
-        // With the index of the key that covers all that the builds read.
+        // On success the verdict is "done INDEX", with the index of the key that covers every file that the builds
+        // read.
         let done = said.verdict.strip_prefix("done ").and_then(|key| key.parse().ok());
         let cause = match (ran, done.filter(|key| *key <= self.install.keys.len())) {
             (Ok(()), Some(key)) => {
@@ -157,7 +160,7 @@ impl<'a> Pip<'a> {
         self.job.add_files(append).await
     }
 
-    /// The line that `install.py` reads.
+    /// The job's description, as the line of JSON that `install.py` reads from stdin.
     fn orders(&self) -> String {
         let Requirements { file, directory, env, names_packages, .. } = &self.wanted;
         let (file, directory) = (names_packages.then(|| file.to_string_lossy()), directory.to_string_lossy());

@@ -11,10 +11,11 @@ use crate::image::context::{Context, Entry, Generated, Ignore, Kind, Rules, haza
 use crate::names::{Memory, clean_path};
 use crate::text::{self, some_of};
 
-/// A link may lead to a data set, which no build needs. Above these, the folder that it leads to stays here.
+/// A linked folder that exceeds either of these limits is not given to pip: it may be a data set, which no build needs.
 const LINKED_BYTES: u64 = 256 << 20;
 const LINKED_ENTRIES: usize = 20_000;
-/// Above its project, a build reads such files as a README or a version.
+/// The size limit for a file outside the project's folder. A build reads only small files there, such as a README or a
+/// version file.
 const LARGEST_OUTSIDE: u64 = 4 << 20;
 
 static USES_GIT: LazyLock<Regex> = LazyLock::new(|| {
@@ -36,9 +37,9 @@ pub enum Form {
 }
 
 pub struct Item {
-    /// From the project's folder, so it may start with `..`.
+    /// Relative to the project's folder, so it may start with `..`.
     pub path: PathBuf,
-    /// Where it is read from, which for a link that is followed is the link.
+    /// The path from which the item is read. For a link that is followed, this is the path of the link.
     pub source: PathBuf,
     pub form: Form,
 }
@@ -51,7 +52,7 @@ pub struct Project {
 }
 
 impl Project {
-    /// `context` is the run's.
+    /// Lists the project at `root`. `context` is the run's context directory.
     pub fn list(root: &Path, is_editable: bool, context: &Path) -> Result<Self> {
         let root = root.canonicalize().with_context(|| format!("cannot read {}", root.display()))?;
         let build_text = build_text(&root);
@@ -89,7 +90,8 @@ impl Project {
             project.add(&around, &root, rules.keeps_git, is_wanted)?;
         }
 
-        // An editable project's files are the context's, where `.dockerignore` is meant to apply.
+        // Warn if `.dockerignore` hides package data from pip. An editable project gets no warning: it runs from the
+        // context's files, where `.dockerignore` is meant to apply.
         let is_package_data = |path: &&PathBuf| {
             path.ancestors().skip(1).any(|above| own.find(&above.join("__init__.py")).is_some())
                 && !path.ends_with("__pycache__")
@@ -182,7 +184,8 @@ impl Project {
         self.items.extend(items);
     }
 
-    /// In a submodule or a second work tree, `.git` is a file that names the real one.
+    /// In a submodule or a linked work tree, `.git` is a file that names the real git directory. This adds that
+    /// directory.
     fn add_git_directory(&mut self, file: &Path, (root, top): (&Path, &Path)) {
         let text = read_small(file);
         let Some(named) = text.trim().strip_prefix("gitdir: ").zip(file.parent()) else { return };
@@ -194,7 +197,7 @@ impl Project {
     }
 }
 
-/// Without the lines that are comments.
+/// The text of the project's build files, without comment lines.
 fn build_text(root: &Path) -> String {
     let text =
         ["setup.py", "setup.cfg", "pyproject.toml"].map(|name| read_small(&root.join(name))).join("\n");
@@ -209,7 +212,7 @@ impl Generated {
                 .expect("it is valid")
         });
         let text = build_text(root);
-        // Other tools have a setting of that name for a file that they read.
+        // Only these tools write the version file. Others have a setting of the same name for a file that they read.
         let is_written = ["scm", "hatch-vcs"].iter().any(|tool| text.contains(tool));
         let version_file =
             VERSION_FILE.captures(&text).filter(|_| is_written).map(|found| root.join(&found[1]));
@@ -217,7 +220,7 @@ impl Generated {
     }
 }
 
-/// Empty unless it is a regular file of at most 1 MiB.
+/// The file's text, up to 1 MiB. Empty if it is not a regular file or cannot be read.
 pub fn read_small(file: &Path) -> String {
     let bytes = file.is_file().then(|| text::read_bytes(file, 1 << 20).ok()).flatten().unwrap_or_default();
     String::from_utf8_lossy(&bytes).into_owned()
@@ -232,7 +235,7 @@ fn enclosing(root: &Path, context: &Path) -> Option<PathBuf> {
     repository.or((context.is_absolute() && root.starts_with(context)).then(|| context.to_owned()))
 }
 
-/// Whether the link works as it is among the listed files.
+/// Whether the link's target is among the listed files, so that the link can be copied as a link.
 fn leads_to_listed(listed: &Context, link: &Path, target: &Path) -> bool {
     let reached = clean_path(&link.parent().unwrap_or(link).join(target));
     let is_link = |path| listed.find(path).is_some_and(|entry| entry.kind == Kind::Link);

@@ -16,7 +16,8 @@ use crate::text::{self, nearest_file};
 
 const FILE_LIMIT: u64 = 4 << 20;
 const MOST_FILES: usize = 100;
-/// pip's variables that choose packages, and those that only say how to reach them.
+/// `CHOOSING` has pip's variables that affect which packages are installed. `REACHING` has those that only say how to
+/// reach the index.
 const CHOOSING: [&str; 15] = [
     "PIP_INDEX_URL",
     "PIP_EXTRA_INDEX_URL",
@@ -189,7 +190,8 @@ impl Reader<'_> {
         self.found.choices.push(secrets::without_logins(text));
     }
 
-    /// A package that is not here may be in the base, and pip will say if it is not.
+    /// Adds the file or folder that a line refers to. A path that is missing on this machine is not an error here: it
+    /// may be in the base image, and pip reports it if it is not.
     fn follow(&mut self, reference: Reference, beside: &Path) -> Result<()> {
         let directory = &self.found.directory;
         let (source, input): (_, fn(_) -> _) = match reference {
@@ -213,7 +215,7 @@ impl Reader<'_> {
                         "leave out the -e, or move the project into the context",
                     ));
                 }
-                // What is installed is a pointer to that very path.
+                // An editable install only points to the project's path, so that path must be part of the cache key.
                 self.found.choices.push(project.display().to_string());
                 (project, Input::Editable)
             }

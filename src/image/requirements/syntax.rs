@@ -1,4 +1,4 @@
-//! As much of pip's file format as tells what a requirements file refers to. pip reads the rest.
+//! Parses just enough of pip's requirements format to tell what a file refers to. pip reads the rest.
 
 use std::ops::Range;
 use std::sync::LazyLock;
@@ -23,7 +23,7 @@ static COMMENT: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"(^|\s+)#.*").exp
 static PYCOMPSS: LazyLock<Regex> = LazyLock::new(|| {
     Regex::new(r"(?i)^pycompss\s*($|[\s\[(;@=<>~!])|[#&]egg=pycompss($|[\s\[&])").expect("it is valid")
 });
-/// A commit, a tag that is a version, a hash, or a file whose name has a version.
+/// Matches a source that cannot change: a commit, a tag that is a version, a hash, or a file whose name has a version.
 static FIXED: LazyLock<Regex> = LazyLock::new(|| {
     Regex::new(r"@([0-9a-f]{7,64}|v?\d+(\.\d+)+\w*)($|[#\s;])|sha\d+[=:]|\d\.\d[^/]*\.(whl|zip|t[a-z.2]+)($|[#?\s;])|/[0-9a-f]{40}\b")
         .expect("it is valid")
@@ -37,11 +37,11 @@ pub fn is_archive(name: &str) -> bool {
 
 pub struct Line {
     pub text: String,
-    /// Of the file's lines that it is made of, from 0.
+    /// The numbers, from 0, of the file's lines that were joined into this one.
     pub numbers: Range<usize>,
 }
 
-/// Joined where a line ends in a backslash, and without comments or empty lines.
+/// The file's lines, joined where one ends in a backslash, and without comments or empty lines.
 pub fn logical_lines(text: &str) -> Vec<Line> {
     let (mut lines, mut joined, mut first) = (Vec::new(), String::new(), 0);
     for (number, line) in text.lines().chain([""]).enumerate() {
@@ -72,8 +72,8 @@ pub fn is_pycompss(line: &str) -> bool {
     PYCOMPSS.is_match(line)
 }
 
-/// Whether the line names something elsewhere that its owner edits in place: a branch, an archive with no version in
-/// its name, or another requirements file.
+/// Whether the line names a remote source whose content can change under the same URL: a branch, an archive with no
+/// version in its name, or another requirements file.
 pub fn is_moving(line: &str) -> bool {
     let is_remote = line.split_whitespace().any(|word| word.contains("://") && !word.contains("file://"));
     let is_option = |starts: &[&str]| starts.iter().any(|start| line.starts_with(start));
@@ -129,7 +129,7 @@ pub fn references(line: &str) -> Vec<Reference> {
             Some(_) => word.split_once('=').unwrap_or((&word, "")),
             None => word.split_at_checked(2).unwrap_or((&word, "")),
         };
-        // pip takes any start of a long option that names no other.
+        // pip accepts any unambiguous prefix of a long option.
         let is =
             |short, long: &str, least| option == short || option.len() >= least && long.starts_with(option);
         let reference: fn(&str) -> Option<Reference> = match option {

@@ -7,7 +7,8 @@ use crate::error::hint_of;
 
 type Tree<'a> = [(&'a str, &'a str)];
 
-/// For `app/r.txt`, with the context `app`. A name that ends in a slash is a folder, and `-> X` is a link.
+/// Writes `files`, and plans the install of `app/r.txt` with the context `app`. A name that ends in a slash is a
+/// folder, and the content `-> X` makes a link.
 fn install_in(dir: &Path, files: &Tree<'_>, token: &str) -> Result<Install> {
     for (name, content) in files {
         let path = dir.join(name);
@@ -38,7 +39,7 @@ fn keys_kept(files: &Tree<'_>, name: &str, content: &str) -> usize {
     before.iter().filter(|key| after.contains(key)).count()
 }
 
-/// What pip's container is given, from the top of the test's directory.
+/// The files that pip's container is given, relative to the test's directory.
 fn given(files: &Tree<'_>) -> Vec<String> {
     let dir = tempfile::tempdir().unwrap();
     let (install, mut tar) = (install_in(dir.path(), files, "").unwrap(), tar::Builder::new(Vec::new()));
@@ -74,7 +75,7 @@ fn only_what_chooses_packages_changes_the_key() {
     for name in ["base.txt", "app/wheels/a-1-py3-none-any.whl", "app/wheels/b-1.tar.gz", "lib/a/b.py"] {
         assert_eq!(keys_kept(&files, name, "two"), 0, "{name}");
     }
-    // Only a build that did not ask git is reused.
+    // Only the result of a build that did not read the git repository is reused.
     for name in ["lib/.git/refs/tags/v2", "lib/.git/index"] {
         assert_eq!(keys_kept(&files, name, "two"), 1, "{name}");
     }

@@ -1,8 +1,9 @@
 //! Which pieces a manager's volume holds.
 //!
-//! A batch of pieces is the files `BATCH/0`, `BATCH/1`, ... and a note, `index/BATCH`, with a line `HASH SIZE` for
-//! each. The note is written last, and no file is ever written twice, so runs can share the volume at any time.
-//! An empty note, `index/list-NAME`, says that `lists/NAME` is whole and stays there.
+//! A batch of pieces is stored as the files `BATCH/0`, `BATCH/1`, ... and an index file, called a note: `index/BATCH`,
+//! with a line `HASH SIZE` for each piece. The note is written last, and no file is ever written twice, so runs can
+//! share the volume at any time. An empty note, `index/list-NAME`, says that `lists/NAME` is complete and may be reused
+//! by later runs.
 
 use std::collections::HashMap;
 use std::io::Read;
@@ -13,23 +14,23 @@ use crate::transfer::Sum;
 use crate::transfer::pieces::DAMAGED_NOTE;
 
 pub const LIST_NOTE: &str = "list-";
-/// What earlier versions may take, beyond as much again as the context has.
+/// The volume may grow to twice the context's size plus this much before it is emptied of earlier versions.
 const SLACK: u64 = 1 << 30;
-/// Every run reads every note, so each counts for this much at least.
+/// Each note counts for at least this many bytes of the volume's size, since every run has to read every note.
 const LEAST_WEIGHT: u64 = 4 << 20;
 
 #[derive(Default)]
 pub struct Index {
-    /// Each piece's file.
+    /// The file that holds each piece, by the piece's hash.
     pub pieces: HashMap<Sum, String>,
-    /// The names of the lists that stay.
+    /// The names of the lists that later runs may reuse.
     pub lists: Vec<String>,
     weight: u64,
     is_damaged: bool,
 }
 
 impl Index {
-    /// From an archive of the notes. The last line of one that is being written may be cut short.
+    /// Parses a tar of the notes. A note that is still being written may have its last line cut short.
     pub fn read(archive: &[u8]) -> Result<Self> {
         let mut index = Self::default();
         for entry in tar::Archive::new(archive).entries()? {
@@ -55,7 +56,7 @@ impl Index {
         Ok(index)
     }
 
-    /// Whether the volume should go, and the context be sent afresh.
+    /// Whether the volume is damaged or too large, so that it should be removed and its content sent afresh.
     pub fn is_spent(&self, context_size: u64) -> bool {
         self.is_damaged || self.weight > 2 * context_size + SLACK
     }

@@ -27,16 +27,18 @@ use crate::report::Report;
 use sender::Sender;
 use store::{Load, Store};
 
-/// Up to this, a context is sent while the containers start. A larger one could use up the start timeout.
+/// A context up to this size is sent while the containers start. A larger one is sent first, since it could use up the
+/// start timeout.
 const SMALL: u64 = 8 << 20;
-/// Each try after the first means that another client took one of our slots at the same moment.
+/// The most attempts to claim slots for the data. A retry is needed when another client takes one of the chosen slots
+/// at the same moment.
 const MOST_TRIES: u32 = 20;
 
 /// What is to be sent.
 pub struct Cargo<'a> {
-    /// As an engine is told to run it.
+    /// The image reference that the engine is told to run.
     pub image: &'a str,
-    /// Present if that image is only the base.
+    /// Present if `image` is only the base, so that the context and what is installed must be sent too.
     pub build: Option<&'a Build>,
     pub data: &'a [Dataset],
 }
@@ -60,7 +62,7 @@ fn path_key(path: &str) -> String {
 }
 
 impl<'a> Shipment<'a> {
-    /// Runs the set-up and pip, and learns what the manager has of the rest.
+    /// Runs the set-up and pip, and reads which pieces of the context and the data the manager already has.
     pub async fn open(
         engine: &'a Engine,
         cargo: Cargo<'_>,
@@ -157,7 +159,8 @@ impl<'a> Shipment<'a> {
         context.entries.iter().any(is_under)
     }
 
-    /// Sends all but a small context, and returns what the plan must mount.
+    /// Sends everything except a small context, which is left for `send_rest`. Returns the volumes that the plan must
+    /// mount.
     pub async fn send_before_deploy(&mut self) -> Result<Supplies> {
         let has_context = self.stores.len() > self.slots.len();
         let on_manager = self.stores.iter().map(|store| &store.volume).chain(&self.installed);
@@ -192,7 +195,7 @@ impl<'a> Shipment<'a> {
     }
 }
 
-/// Returns the volumes with the results.
+/// Runs the set-up and pip, and returns the volumes that hold their results.
 async fn install(
     engine: &Engine,
     build: &Build,

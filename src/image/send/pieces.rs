@@ -1,4 +1,4 @@
-//! Cuts tars into pieces, and gives those that the manager lacks as parts of one archive.
+//! Cuts tars into pieces, and emits the pieces that the manager lacks as consecutive parts of one archive.
 //!
 //! The cuts follow the content, so an edit changes only the pieces around it.
 
@@ -13,19 +13,19 @@ use crate::transfer::pieces::{INDEX_DIR, LISTS_DIR, Piece};
 use crate::transfer::sum_of;
 
 const PART_SIZE: usize = 4 << 20;
-/// An upload that breaks loses its last batch.
+/// When an upload breaks, only its last, unfinished batch has to be sent again.
 const BATCH_SIZE: usize = 32 << 20;
 
 pub struct Cutter<F> {
     index: Index,
-    /// Starts the name of each batch. No other upload has it.
+    /// The prefix of each batch's name, which is unique to this upload.
     upload: String,
-    /// Takes whole tar entries.
+    /// Receives each part of the archive. A part consists of whole tar entries.
     emit: F,
-    /// A piece has from a quarter to four times this.
+    /// The average size of a piece. Sizes range from a quarter of this to four times this.
     average: usize,
     uncut: Vec<u8>,
-    /// The pieces so far, as the master reads them.
+    /// The lists of the pieces so far, encoded as the master reads them.
     list: Vec<u8>,
     batch: Batch,
     part: tar::Builder<Vec<u8>>,
@@ -53,7 +53,8 @@ impl<F: FnMut(Vec<u8>) -> io::Result<()>> Cutter<F> {
         }
     }
 
-    /// `write` gives one tar, which becomes one list. Large pieces keep the list of a large one short.
+    /// Adds the tar that `write` writes, as one list of pieces. Large data is cut into larger pieces, to keep its list
+    /// short.
     pub fn add_tar(
         &mut self,
         holds_large_data: bool,
@@ -65,7 +66,8 @@ impl<F: FnMut(Vec<u8>) -> io::Result<()>> Cutter<F> {
         Ok(wire::end_list(&mut self.list)?)
     }
 
-    /// Ends with the lists, which tell the master that all has come. A note lets later runs use those that `stay`.
+    /// Writes the file of lists last, since it tells the master that the upload is complete. With `stay`, also writes a
+    /// note that lets later runs reuse that file.
     pub fn finish(mut self, name: &str, stay: bool) -> Result<()> {
         self.close_batch()?;
         let mut list = std::mem::take(&mut self.list);
@@ -132,7 +134,7 @@ impl<F: FnMut(Vec<u8>) -> io::Result<()>> Cutter<F> {
 impl<F: FnMut(Vec<u8>) -> io::Result<()>> Write for Cutter<F> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.uncut.extend_from_slice(bytes);
-        // A cut is the same wherever the writes end, as long as a whole piece lies ahead.
+        // Keep a piece of the largest size uncut, so that the cuts do not depend on where the writes end.
         if self.uncut.len() > 16 * self.average {
             self.cut(4 * self.average)?;
         }

@@ -1,6 +1,7 @@
-//! The way into a manager's volumes: a container that has them mounted, and never runs.
+//! The sender: a container that mounts the manager's volumes and never runs. Files are uploaded to the volumes through
+//! it.
 //!
-//! It carries the run's label and lasts as long as the run, so that nobody can drop the volumes meanwhile.
+//! The sender has the run's label and lasts as long as the run, so that nobody can remove the volumes meanwhile.
 
 use std::io;
 use std::time::Duration;
@@ -23,8 +24,8 @@ use crate::labels;
 use crate::plan::Record;
 use crate::transfer::pieces::INDEX_DIR;
 
-/// A run with no master counts as left over once its newest object is two minutes old. So a long upload
-/// goes on through a new container this often.
+/// How often a long upload replaces the sender with a new container. Otherwise the run would look abandoned: a run with
+/// no master counts as left over once its newest object is two minutes old.
 pub const TURN: Duration = Duration::from_secs(40);
 
 pub struct Sender<'a> {
@@ -62,7 +63,7 @@ impl<'a> Sender<'a> {
         self.renew().await
     }
 
-    /// Makes the container, or a new one in place of one that has had its turn.
+    /// Creates the container, or replaces it with a new one if it is older than `TURN`.
     pub async fn renew(&mut self) -> Result<()> {
         if self.made.is_some_and(|made| made.elapsed() < TURN) {
             return Ok(());
@@ -95,7 +96,7 @@ impl<'a> Sender<'a> {
         Index::read(&self.engine.find(download).await?.unwrap_or_default().concat())
     }
 
-    /// One attempt, with an archive that the engine unpacks in that volume.
+    /// Uploads an archive, which the engine unpacks in that volume. Does not retry.
     pub async fn upload(
         &self,
         volume: &Volume,

@@ -4,8 +4,9 @@
 //! mounts only whole volumes, and nothing can remove a volume on another node. So the volumes are a few numbered
 //! slots that are used again and again, and an agent refills a slot that holds other data.
 //!
-//! The labels of the manager's own volume say which data a slot stands for. Labels cannot change, and the engine
-//! refuses to remove a volume that a run's sender has mounted, so a slot keeps its meaning for as long as that run lasts.
+//! The labels on the manager's own copy of a slot say which data the slot is assigned to. Labels cannot change, and the
+//! engine refuses to remove a volume that a run's sender has mounted, so the assignment holds for as long as that run
+//! lasts.
 
 use std::time::Duration;
 
@@ -16,10 +17,10 @@ use crate::image::Dataset;
 use crate::image::local::cache::{self, KEPT, Kind, Volume};
 use crate::labels;
 
-/// The master of a run that was removed may be on its way out.
+/// How long to keep trying to remove a slot, which the master of a removed run may still have mounted while it exits.
 const LEAVING_TIME: Duration = Duration::from_secs(5);
 
-/// Each manager hands out slots of its own.
+/// A slot's name includes the manager's node id, since each manager assigns slots of its own.
 fn slot(engine: &Engine, number: usize) -> Volume {
     let node = engine.info.swarm.as_ref().and_then(|swarm| swarm.node_id.as_deref()).unwrap_or_default();
     Volume::new(Kind::Slot, format!("{node:.8}-{number}").trim_start_matches('-'))
@@ -29,7 +30,8 @@ fn holds(slot: &Volume, label: &str, value: &str) -> bool {
     slot.labels.get(label).is_some_and(|it| it == value)
 }
 
-/// A proposal, which stands once the sender has the volume and `is_confirmed` agrees. `taken` are names to avoid.
+/// Proposes a slot for the dataset, avoiding the names in `taken`. The choice is final only once the sender has mounted
+/// the volume and `is_confirmed` returns true.
 pub async fn choose(engine: &Engine, set: &Dataset, path: &str, taken: &[String]) -> Result<Volume> {
     let mut known = cache::volumes(engine, Kind::Slot).await?;
     let own = slot(engine, 0).name.trim_end_matches('0').to_owned();
@@ -43,7 +45,8 @@ pub async fn choose(engine: &Engine, set: &Dataset, path: &str, taken: &[String]
     if let Some(same) = free().find(|it| holds(it, labels::DATA, &set.hash)) {
         return Ok(for_set(same.clone()));
     }
-    // An earlier version of the same data goes first, and others only when there are enough slots.
+    // Prefer to reuse the slot of an earlier version of the same data. Other data's slots are reused only once there
+    // are `KEPT` slots.
     let earlier = free().filter(|it| holds(it, labels::DATA_PATH, path));
     for old in earlier.chain(free().filter(|_| known.len() >= KEPT)) {
         if old.holders(engine).await?.is_empty() && old.drop_if_unused(engine, LEAVING_TIME).await {
@@ -54,7 +57,7 @@ pub async fn choose(engine: &Engine, set: &Dataset, path: &str, taken: &[String]
     Ok(for_set((0..).map(|number| slot(engine, number)).find(is_new).expect("the numbers never end")))
 }
 
-/// Another client may have taken the same number at the same time.
+/// Whether the slot is labelled with our data. Another client may have taken the same slot number at the same time.
 pub async fn is_confirmed(engine: &Engine, slot: &Volume) -> Result<bool> {
     let found = engine.call(|| engine.docker.inspect_volume(&slot.name)).await?;
     Ok(found.labels.get(labels::DATA) == slot.labels.get(labels::DATA))

@@ -38,7 +38,7 @@ pub struct Store {
     pub volume: Volume,
     pub load: Load,
     pub index: Index,
-    /// Starts the names of what this run uploads there.
+    /// The prefix of the names of the files that this run uploads to the volume.
     pub upload: String,
 }
 
@@ -68,11 +68,12 @@ impl Store {
     }
 
     pub async fn drop_volume(&self, engine: &Engine) {
-        // The last run's master may be on its way out.
+        // The previous run's master may still be exiting, with the volume mounted.
         self.volume.drop_if_unused(engine, Duration::from_secs(5)).await;
     }
 
-    /// Returns the name of the list, which for data may be an earlier run's.
+    /// Uploads the pieces that the volume lacks, and returns the name of their list. For data, that may be an earlier
+    /// run's list.
     pub async fn send(
         &mut self,
         engine: &Engine,
@@ -115,7 +116,7 @@ impl Store {
         Ok(list)
     }
 
-    /// The inner error is the engine's.
+    /// One attempt at the upload. The inner `Result` holds an error from the engine, which the caller may retry.
     async fn attempt(
         &mut self,
         sender: &mut Sender<'_>,
@@ -140,7 +141,8 @@ impl Store {
             cutter.finish(&list, matches!(load, Load::Data(_)))
         });
         let receiver = Arc::new(Mutex::new(receiver));
-        // Each part is whole entries in a gzip member of its own, so any run of them is an archive.
+        // Each part consists of whole tar entries in a gzip member of its own, so any sequence of parts is a valid
+        // archive.
         while let Some(first) = async { receiver.lock().await.recv().await }.await {
             sender.renew().await?;
             let (until, state) = (Instant::now() + TURN, (Some(first), receiver.clone(), sent.clone()));

@@ -25,7 +25,8 @@ pub struct Inputs {
 }
 
 impl Inputs {
-    /// A directory is listed as a context would be, and without what changes with every commit or run.
+    /// A directory is listed by the same rules as a context, and without `.git` and `__pycache__`, which change with
+    /// every commit or run.
     pub fn list(script: &Script, rules: &Rules) -> Result<Self> {
         let kept_out: Vec<_> =
             rules.private_files.iter().chain(&rules.data).filter_map(|it| it.canonicalize().ok()).collect();
@@ -57,7 +58,7 @@ impl Inputs {
         Ok(Self { directory: script.directory.clone(), sources })
     }
 
-    /// The same wherever the working directory is.
+    /// Hashes the inputs by their relative paths, so the hash does not depend on where the working directory is.
     pub fn hash(&self, hasher: &mut blake3::Hasher) -> Result<()> {
         for (place, source) in &self.sources {
             let mut add = || {
@@ -71,7 +72,7 @@ impl Inputs {
         Ok(())
     }
 
-    /// With the script, as it was decoded.
+    /// Appends the inputs to the tar, and the script's decoded text.
     pub fn append_to(&self, script: &Script, tar: &mut Builder<impl Write>) -> Result<()> {
         let in_scratch =
             |path: &Path| Path::new(&SCRATCH_DIR[1..]).join(path.strip_prefix("/").unwrap_or(path));

@@ -1,6 +1,7 @@
 //! `--setup`: a script that runs once in the base image. The agent runs it, and packs what it has changed.
 //!
-//! The result is a layer. A key names it wherever it is kept: in a volume, in an image in an engine, or in a registry.
+//! The result is a layer. The same cache key identifies it wherever it is stored: in a volume, in an image in an
+//! engine, or in a registry.
 
 mod inputs;
 mod script;
@@ -53,7 +54,8 @@ impl Setup {
         .await?
     }
 
-    /// That configuration as the packages' key sees it, since pip runs after the script.
+    /// The base's configuration with the set-up's key added as a layer. The packages' cache key is computed from this,
+    /// since pip runs after the script.
     pub fn laid_over(setup: Option<&Self>, base: &Value) -> Value {
         let mut config = base.clone();
         if let (Some(setup), Some(layers)) = (setup, config["rootfs"]["diff_ids"].as_array_mut()) {
@@ -66,7 +68,8 @@ impl Setup {
         report.step(&format!("Reusing the result of {}; any edit to it runs it again", self.script.name));
     }
 
-    /// As `transfer::pieces` describes it. The result never leaves the cluster.
+    /// Runs the script into a volume, in the format that `transfer::pieces` describes, or reuses an earlier volume. The
+    /// result never leaves the cluster.
     pub async fn to_volume(&self, engine: &Engine, base: &ImageInspect, report: &Report) -> Result<Volume> {
         let volume = Volume::new(Kind::Setup, &self.key);
         match self.obtain(engine, base, Some(&volume), &mut io::sink(), report).await {
@@ -93,7 +96,8 @@ impl Setup {
         Ok(packer.finish()?)
     }
 
-    /// The result goes to the volume, or with none to `out`. False if the volume had it already.
+    /// Runs the script, and writes the result to `volume`, or to `out` if there is no volume. Returns false, without
+    /// running the script, if the volume already has the result.
     async fn obtain(
         &self,
         engine: &Engine,

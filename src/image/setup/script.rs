@@ -1,6 +1,7 @@
 //! Reads a set-up script, and finds the files and the variables of this machine that it names.
 //!
-//! Only those reach its container. So a file that is missed here fails the script, and never gives a stale result.
+//! Only those files and variables reach the script's container. So a file that is missed here makes the script fail,
+//! and never gives a stale result.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -16,7 +17,7 @@ use crate::names::{ContextDir, clean_path};
 use crate::plan::SetupRecipe;
 use crate::text::{self, nearest_file, some_of};
 
-/// The script is stored in a label, for the `Dockerfile` of the results.
+/// The size limit of a script. The script is stored in a label, for the `Dockerfile` of the results.
 const LIMIT: u64 = 32 << 10;
 
 static DIRECTIVE: LazyLock<Regex> =
@@ -31,7 +32,7 @@ static QUOTED: LazyLock<Regex> =
 
 #[derive(Debug, Clone)]
 pub struct Script {
-    /// As the user wrote it.
+    /// The script's name, as the user wrote it.
     pub name: String,
     pub(super) file: PathBuf,
     /// The working directory.
@@ -41,7 +42,7 @@ pub struct Script {
     pub(super) inputs: BTreeSet<PathBuf>,
     pub(super) env: BTreeMap<String, String>,
     pub(super) secrets: Secrets,
-    /// Those of the `# secrets:` lines, set or not.
+    /// The variables that the `# secrets:` lines name, whether or not they are set.
     secret_names: Vec<String>,
 }
 
@@ -137,7 +138,8 @@ impl Script {
         Ok(())
     }
 
-    /// A result that is reused needs none of them.
+    /// Fails if a variable on a `# secrets:` line is not set. This is checked only when the script has to run, since a
+    /// cached result needs none of them.
     pub(super) fn check_secrets(&self) -> Result<()> {
         match some_of(self.secret_names.iter().filter(|name| !self.env.contains_key(*name))) {
             unset if unset.is_empty() => Ok(()),
@@ -175,7 +177,8 @@ impl Script {
     }
 }
 
-/// What exists at that path. A wildcard may stand in its last name; one further up names the directory above it.
+/// The existing paths that `word` names, relative to `start`. A wildcard in the last component is expanded. With a
+/// wildcard in an earlier component, the result is the directory above that component.
 fn matches(start: &Path, word: &str) -> Vec<PathBuf> {
     let Some(wildcard) = word.find(['*', '?']) else {
         return Vec::from_iter(Some(clean_path(&start.join(word))).filter(|path| path.exists()));

@@ -1,5 +1,5 @@
-//! The compose model as Swarm and Compose must be given it: users' text stays text, and credentials
-//! stay out of the file.
+//! Escapes the compose model for Swarm and Compose, so that neither interprets the user's text, and keeps credentials
+//! out of the compose file.
 
 use std::sync::LazyLock;
 
@@ -10,7 +10,8 @@ use serde_json::Value;
 use super::Stack;
 
 impl Stack {
-    /// Swarm reads environment values and mounts as Go templates; this makes them plain text.
+    /// Swarm reads environment values and mounts as Go templates. Returns a copy of the stack in which they are
+    /// escaped.
     pub fn for_swarm(&self) -> Self {
         let escape = |text: &mut String| *text = escape_template(text);
         let mut stack = self.clone();

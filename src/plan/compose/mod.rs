@@ -33,14 +33,15 @@ part!(Stack {
     volumes: BTreeMap<String, Volume>,
     configs: BTreeMap<String, FileSource>,
     secrets: BTreeMap<String, FileSource>,
-    /// Labels and driver options that hold values from the user's shell, and how each was written.
+    /// For each label or driver option that holds a value from the user's shell: the expanded value, mapped to the text
+    /// that the override had. The compose file gets that text.
     #[serde(skip)]
     unexpanded: Map,
 });
 part!(Services { master: Service, worker: Service });
 part!(Service {
     image: String,
-    /// Only for an engine that is to emulate it.
+    /// Set only if the engine is to emulate the image's platform.
     platform: String,
     hostname: String,
     user: String,
@@ -49,7 +50,7 @@ part!(Service {
     command: Vec<String>,
     environment: BTreeMap<String, Setting>,
     env_file: Vec<String>,
-    /// What those files hold. It may be credentials, so only the files' names are saved.
+    /// The variables from the `env_file` files. They may be credentials, so only the files' names are saved.
     #[serde(skip)]
     env_file_values: Map,
     labels: Map,
@@ -98,7 +99,7 @@ part!(Mount {
     read_only: bool,
     volume: VolumeOptions,
     tmpfs: TmpfsOptions,
-    /// Whether every container sees the same files there.
+    /// Whether every container sees the same files in this mount.
     #[serde(skip)]
     shared: bool,
 });
@@ -168,7 +169,7 @@ impl Cpus {
         Self(cores as u64 * Self::CORE)
     }
 
-    /// COMPSs counts whole units, and a worker needs one.
+    /// The number of COMPSs computing units: whole cores, and at least one, which a worker needs.
     pub fn units(self) -> u32 {
         (self.0 / Self::CORE).max(1) as u32
     }
@@ -186,7 +187,7 @@ impl std::fmt::Display for Cpus {
     }
 }
 
-/// The template writes its times as whole seconds: `2s`.
+/// Parses a duration from the template, which writes them as whole seconds: `2s`.
 pub fn seconds(time: &str) -> i64 {
     time.trim_end_matches('s').parse().unwrap_or_default()
 }
@@ -208,7 +209,7 @@ impl Service {
         self.env_file_values.iter().chain(written).collect()
     }
 
-    /// It takes the place of an earlier mount on the same target.
+    /// Adds the mount, in place of any earlier mount on the same target.
     pub fn mount(&mut self, mount: Mount) {
         self.volumes.retain(|earlier| earlier.target != mount.target);
         self.volumes.push(mount);
@@ -222,7 +223,7 @@ impl Service {
 pub const SHARED_MEMORY: &str = "/dev/shm";
 
 impl Mount {
-    /// Swarm has no `shm_size`, and a mount serves both back ends.
+    /// A tmpfs on `/dev/shm`. Swarm has no `shm_size`, and a mount works on both a Swarm and a plain engine.
     pub fn shared_memory(size: Memory) -> Self {
         let tmpfs = TmpfsOptions { size: Some(size.0), mode: None };
         Self { kind: Some(MountKind::Tmpfs), target: SHARED_MEMORY.into(), tmpfs, ..Self::default() }

@@ -6,7 +6,7 @@ use crate::plan::compose::{Resources, Stack};
 use crate::plan::facts::{Facts, Limit};
 use crate::text::any_of;
 
-/// Podman's own. Like Docker's `local`, it keeps every line in a file that can be read again.
+/// Podman's log driver. Like Docker's `local`, it keeps every line in a file that can be read again.
 const OTHER_LOG_DRIVER: &str = "k8s-file";
 
 pub fn choose_log_driver(stack: &mut Stack, facts: &Facts) {
@@ -28,8 +28,8 @@ pub fn emulate(stack: &mut Stack, facts: &Facts, image: &[Platform]) -> Option<N
     )))
 }
 
-/// An engine refuses a container with a limit that it cannot set. The XML files must have been written: the
-/// runtime keeps to the amounts in them by itself.
+/// Removes the limits that the engine cannot enforce, since it would refuse a container that has them. Call this after
+/// the XML files are rendered: they need the amounts, and the runtime keeps to those by itself.
 pub fn drop_limits(stack: &mut Stack, missing: &[Limit]) -> Option<Notice> {
     let mut drop = |limit: &&Limit| {
         let take = |Resources { limits, reservations }: &mut Resources| match limit {

@@ -14,7 +14,8 @@ fn touching<'a>(service: &'a Service, context: &'a ContextDir) -> impl Iterator<
     service.volumes.iter().filter(move |mount| touches(Path::new(&mount.target)))
 }
 
-/// The workers' volumes that another container lists for them. On one node, all that have a source are shared.
+/// Finds the workers' shared volumes, whose files only one container has to list for the results: the master if it has
+/// the same volume writable, or else one worker. On a single node, every mount with a source is shared.
 pub fn shared(services: &Services, context: &ContextDir, is_one_node: bool) -> WorkerSettings {
     let mut settings = WorkerSettings::default();
     let is_shared = |mount: &&Mount| mount.shared || (is_one_node && !mount.source.is_empty());
@@ -28,7 +29,7 @@ pub fn shared(services: &Services, context: &ContextDir, is_one_node: bool) -> W
     settings
 }
 
-/// Nothing can have been written there.
+/// A note that the master's read-only mounts are left out of the results. The run cannot have written anything there.
 pub fn left_out(services: &Services, context: &ContextDir) -> Option<Notice> {
     let targets: BTreeSet<_> =
         touching(&services.master, context).filter(|it| it.read_only).map(|it| &it.target).collect();

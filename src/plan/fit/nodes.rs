@@ -145,7 +145,7 @@ fn check_generic_support(service: &Service, facts: &Facts) -> Result<()> {
     }
 }
 
-/// Gives the workers the limits that the user left open: the default, or what the smallest node has.
+/// Sets the worker limits that the user did not set: to the default, or to what the smallest node has if that is less.
 pub fn default_limits(worker: &mut Service, nodes: &[&Node]) {
     let Resources { limits, reservations } = &mut worker.deploy.resources;
     let cpus = nodes.iter().map(|node| node.cpus).fold(DEFAULT_CPUS, Ord::min);
@@ -154,8 +154,8 @@ pub fn default_limits(worker: &mut Service, nodes: &[&Node]) {
     limits.memory = limits.memory.or(reservations.memory.max(Some(memory)));
 }
 
-/// The same for a queued run, which gets its room to itself. So that many workers must fit beside the services of
-/// other people, which may never end. No default falls below 1 CPU and 1 GB for that.
+/// Like `default_limits`, for a queued run, which reserves its limits. The defaults shrink so that all `workers` fit
+/// beside other people's services, which may never end, but they do not shrink below 1 CPU and 1 GB for that.
 pub fn share_out(worker: &mut Service, workers: u32, nodes: &[&Node], facts: &Facts) {
     let per_node = u64::from(workers).div_ceil(nodes.len() as u64);
     let share_of = |node: &&Node| {
@@ -186,8 +186,8 @@ pub fn reserve(stack: &mut Stack, demand: &Demand, facts: &Facts) -> Result<()> 
     Ok(())
 }
 
-/// Docker's `/dev/shm` has 64 MB. Like a machine's, ours may take half of the memory; a master
-/// without a limit gets what a worker does.
+/// Sizes `/dev/shm` at half of the memory limit, as on an ordinary machine, in place of Docker's 64 MB. A master
+/// without a limit gets the same size as a worker.
 pub fn default_shared_memory(stack: &mut Stack) {
     let workers = stack.services.worker.memory_limit();
     for service in stack.both_mut() {
@@ -200,8 +200,9 @@ pub fn default_shared_memory(stack: &mut Stack) {
     }
 }
 
-/// A limit is only a ceiling, so defaults may add up to more than there is. What counts is the
-/// amounts that the user `asked` for, and the `heap` that each worker's JVM will fill.
+/// Warns if the workers together need more than the cluster has. A limit is only a ceiling, so default limits may add
+/// up to more without a warning. What counts is the limits that the user `asked` for, and the `heap` that each worker's
+/// JVM will fill.
 pub fn oversubscription(asked: &Service, heap: Option<Memory>, nodes: &[&Node]) -> Option<Notice> {
     let (limits, workers) = (&asked.deploy.resources.limits, u64::from(asked.deploy.replicas));
     let has_cpus = Cpus(nodes.iter().map(|node| node.cpus.0).sum());

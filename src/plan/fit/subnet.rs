@@ -37,19 +37,20 @@ pub fn check_size(subnet: Ipv4Net, workers: u32, nodes: u32) -> Result<()> {
     Ok(())
 }
 
-/// The subnets of a pool, from where `seed` says, in long strides that soon leave a range in use.
+/// The subnets of a pool, starting at a position that `seed` chooses. They are visited in long strides, so that the
+/// search soon leaves a range that is in use.
 fn candidates(pool: Ipv4Net, prefix: u8, seed: u64) -> impl Iterator<Item = Ipv4Net> {
     let count = prefix.checked_sub(pool.prefix_len()).map_or(0, |bits| 1_u64 << bits);
     (0..count.min(TRIES)).map(move |step| {
-        // An odd stride visits each of a power of two once.
+        // `count` is a power of two, so an odd stride visits each index once.
         let index = (seed % count + step * 0x9e37_79b1) % count;
         Ipv4Net::new_assert((pool.network().to_bits() + (index << (32 - prefix)) as u32).into(), prefix)
     })
 }
 
-/// Checks the user's subnet, or picks one for a Swarm. Swarm's own choice is too small for a large
-/// run. From Docker 27 on it is also the subnet of the run that has just ended, which the nodes
-/// still hold, unseen by the manager. A subnet that is small and random is almost surely free.
+/// Checks the user's subnet, or picks one for a Swarm. The subnet that Swarm would choose is too small for a large run.
+/// From Docker 27 on, Swarm also reuses the subnet of the run that has just ended, while the nodes still hold it
+/// without the manager knowing. A small subnet that is picked at random is almost surely free.
 pub fn settle(network: &mut Network, workers: u32, facts: Option<&Facts>, seed: u64) -> Result<()> {
     // An engine's own bridge networks hold 4,094 addresses or more.
     let is_swarm = facts.is_none_or(|facts| facts.is_swarm);
@@ -74,11 +75,12 @@ pub fn settle(network: &mut Network, workers: u32, facts: Option<&Facts>, seed: 
         });
     }
     let fits_swarms_own = prefix_for(workers, nodes) >= 24;
-    // A stack for deploying by hand does not know which ranges its cluster can spare.
+    // For a stack that is deployed by hand, we do not know which ranges are free, so Swarm chooses if its /24 is
+    // enough.
     if !is_swarm || facts.is_none() && fits_swarms_own {
         return Ok(());
     }
-    // With room for nodes that join while the run starts.
+    // Leave room for nodes that join while the run starts.
     let prefix = prefix_for(workers, workers + 1);
     let chosen = facts.iter().flat_map(|facts| &facts.address_pools).filter(|pool| !pool.contains(&POOL));
     let mut all = chosen.chain([&POOL]).flat_map(|pool| candidates(*pool, prefix, seed));

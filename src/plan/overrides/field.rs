@@ -14,7 +14,7 @@ use crate::labels;
 use crate::names::{Memory, clean_path};
 use crate::plan::compose::{Map, Setting};
 
-/// Reading stops after this many. Each one quotes the keys above it, which may be long.
+/// Reading stops after this many mistakes. Each message quotes the keys above its field, which may be long.
 const MOST_MISTAKES: usize = 40;
 
 pub struct Source<'a> {
@@ -46,7 +46,7 @@ impl<'a> Field<'a> {
         anyhow!("{}: {what}", self.place())
     }
 
-    /// Adds the place to a mistake that some other code found in this field's value.
+    /// Adds this field's file, line and path to an error that other code found in its value.
     pub fn blame<T>(&self, result: Result<T>) -> Result<T> {
         result.map_err(|error| match error.downcast::<Hinted>() {
             Ok(Hinted { message, hint }) => Hinted::new(self.fault(message).to_string(), hint).into(),

@@ -1,4 +1,4 @@
-//! Compose's `$NAME`, `${NAME:-default}` and their kin.
+//! Compose's variable interpolation: `$NAME`, `${NAME:-default}` and the related forms.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -8,10 +8,11 @@ use anyhow::{Context, Result, bail, ensure};
 pub type Variables = BTreeMap<String, String>;
 
 const DEPTH_LIMIT: usize = 8;
-/// Of all the text that variables and env files bring into one override.
+/// The most bytes that variables and env files may add to one override.
 const EXPANSION_LIMIT: usize = 1 << 20;
 
-/// Counts that text. A short file can name a long value many thousands of times.
+/// Counts the bytes that expansion has added, against `EXPANSION_LIMIT`. A short file can refer to a long value many
+/// thousands of times.
 #[derive(Default)]
 pub struct Budget(Cell<usize>);
 

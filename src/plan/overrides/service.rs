@@ -84,7 +84,7 @@ fn env_file(service: &mut Service, field: &Field<'_>) -> Result<()> {
     let path = field.local_path(&name)?;
     match (field.source.read_env_file)(&path)? {
         Some(values) => {
-            // A file of comments costs a read too.
+            // Each file is charged at least 8 KiB, since even one with only comments has to be read.
             let size =
                 values.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>().max(8 << 10);
             field.blame(field.budget.spend(size))?;
@@ -97,7 +97,7 @@ fn env_file(service: &mut Service, field: &Field<'_>) -> Result<()> {
     }
 }
 
-/// In the form that Swarm compares: `CAP_SYS_PTRACE`, or `ALL`.
+/// A capability's name, in the form that Swarm compares: `CAP_SYS_PTRACE`, or `ALL`.
 fn capability(field: &Field<'_>) -> Result<String> {
     let name = field.text()?.trim().to_uppercase();
     match name.trim_start_matches("CAP_") {

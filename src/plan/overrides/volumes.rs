@@ -137,7 +137,8 @@ fn long_form(field: &Field<'_>) -> Result<Mount> {
 /// Names the volumes, and tells each mount whether its volume is shared.
 pub fn link(stack: &mut Stack) -> Result<()> {
     for (key, volume) in stack.volumes.iter_mut().filter(|(_, volume)| volume.name.is_empty()) {
-        // A volume outlives its run, and a node keeps the options that it first saw under a name.
+        // The name includes a hash of the driver and its options. A volume outlives its run, and a node keeps the
+        // options with which it first created a volume of that name.
         let options = blake3::hash(&serde_json::to_vec(&(&volume.driver, &volume.driver_opts))?).to_hex();
         volume.name = if volume.external { key.clone() } else { format!("compss_{key}_{}", &options[..8]) };
     }

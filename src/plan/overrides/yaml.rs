@@ -19,14 +19,14 @@ pub enum Value {
     Null,
     Text(String),
     List(Vec<Node>),
-    /// A value's line is its key's.
+    /// Each value has the line number of its key.
     Map(Vec<(String, Node)>),
 }
 
-/// A line, and what is wrong there.
+/// A line number, and what is wrong on that line.
 pub type Fault = (usize, String);
 
-/// How much a tree holds, with aliases written out.
+/// The size of a tree, with its aliases expanded.
 #[derive(Clone, Copy, Default)]
 struct Extent {
     nodes: usize,
@@ -98,7 +98,8 @@ pub fn parse(text: &str) -> Result<Node, Fault> {
             }
             Event::Scalar { value: text, style, anchor_id: anchor, .. } => {
                 let is_plain = matches!(style, ScalarStyle::Plain { .. });
-                // Pasted from a web page, it looks like structure and is read as text.
+                // A no-break space, as pasted from a web page, looks like indentation or a separator, but YAML reads it
+                // as text.
                 if is_plain && (text.starts_with('\u{a0}') || text.contains(":\u{a0}")) {
                     return Err((line, "this line has a no-break space (U+00A0); type a plain one".into()));
                 }
@@ -143,7 +144,7 @@ pub fn parse(text: &str) -> Result<Node, Fault> {
     Ok(root.unwrap_or(Node { line: 1, value: Value::Null }))
 }
 
-/// Makes a mapping of alternating keys and values, with `<<` merged in under the keys written out.
+/// Makes a mapping of alternating keys and values. The entries of `<<` are merged in, and explicit keys win over them.
 fn pair_up(children: Vec<Node>) -> Result<Vec<(String, Node)>, Fault> {
     let (mut fields, mut merged, mut seen) = (Vec::new(), Vec::new(), std::collections::HashSet::new());
     let mut children = children.into_iter();

@@ -8,9 +8,10 @@ use crate::protocol::FILES_DIR;
 
 const MASTER_JVM: &str = "jvm_master_opts";
 pub const WORKER_JVM: &str = "jvm_workers_opts";
-/// Otherwise a worker deletes what its last tasks printed before anybody can read it.
+/// Keeps a worker's working directory. Otherwise the worker deletes what its last tasks printed before anybody can read
+/// it.
 const KEEP_JOBS: &str = "-Dcompss.worker.removeWD=false";
-/// The runtime's own list, which any other replaces.
+/// The runtime's default JVM options for a worker. Passing any options replaces these, so we may have to repeat them.
 const RUNTIMES_HEAP: &str = "-Xms256m,-Xmx1024m,-Xmn100m";
 
 /// Whether runcompss's options, which lead `words`, hold that switch. Short options combine, as in `-dm`.
@@ -38,7 +39,7 @@ impl Request {
             .map_or_else(|| format!("{}/.COMPSs", base.trim_end_matches('/')), str::to_owned)
     }
 
-    /// Whether the user has said nothing of keeping the runtime's directory on the workers.
+    /// Whether the user gave no option about keeping the runtime's working directory on the workers.
     pub(in crate::plan) fn leaves_working_dir_to_us(&self) -> bool {
         !self
             .options
@@ -46,8 +47,9 @@ impl Request {
             .any(|word| word.contains("compss.worker.removeWD") || word == "--keep_workingdir")
     }
 
-    /// Our options first, less any that the user gave, and then the user's words unchanged. Only the
-    /// last list of JVM options counts, so ours is joined to one that the user gave.
+    /// The arguments for runcompss: our options first, except any that the user also gave, and then the user's words
+    /// unchanged. runcompss uses only the last list of JVM options, so ours are merged into the user's list if there is
+    /// one.
     pub(in crate::plan) fn runcompss_arguments(
         &self,
         services: &Services,
@@ -72,7 +74,7 @@ impl Request {
         }
         let mut theirs = self.options.clone();
         if self.asserts {
-            // The wrapper starts the user's choice.
+            // The wrapper takes the place of the user's interpreter, and starts that interpreter itself.
             theirs.retain(|word| !word.starts_with("--python_interpreter="));
             words.push(format!("--python_interpreter={}", asserts::installed_at()));
         }
@@ -100,7 +102,7 @@ impl Request {
         [&self.options[..], &self.application[..]].concat()
     }
 
-    /// What we deliver exactly and the runtime then trips over.
+    /// Warnings about input that we pass on correctly, but that the runtime is known to mishandle.
     pub(in crate::plan) fn pitfalls(&self, context: &ContextDir) -> Vec<Notice> {
         let mut warnings = Vec::new();
         let is_fragile = |word: &&String| {

@@ -20,18 +20,18 @@ fn heap_for(Memory(limit): Memory) -> Memory {
     Memory((limit / 4 * 3).min(limit.saturating_sub(OVERHEAD)).max(limit / 2))
 }
 
-/// Who sizes a JVM's heap.
+/// What decides the size of a JVM's heap.
 pub enum Heap {
     Runtimes,
-    /// Through an option of runcompss.
+    /// The user sets the heap, through an option of runcompss.
     Users,
-    /// `JAVA_TOOL_OPTIONS`, which counts only if the runtime's own figures are taken away.
+    /// `JAVA_TOOL_OPTIONS` sets the heap. That takes effect only if the runtime's default heap options are removed.
     Environment,
     Ours(Memory),
 }
 
 impl Heap {
-    /// How far it may grow, where we know. Left alone, the runtime allows 1 GB.
+    /// The heap's maximum size, if we know it. The runtime's default is 1 GB.
     pub fn size(&self) -> Option<Memory> {
         match self {
             Self::Runtimes => Some(Memory::gb(1)),
@@ -40,7 +40,8 @@ impl Heap {
         }
     }
 
-    /// In forms that Java 8 takes. Any list replaces the runtime's.
+    /// The JVM options for this heap, in forms that Java 8 accepts. Any list of options replaces the runtime's
+    /// defaults, so `Environment` passes a dummy property just to remove them.
     pub fn jvm_options(&self) -> Option<String> {
         match self {
             Self::Runtimes | Self::Users => None,
@@ -51,7 +52,7 @@ impl Heap {
 }
 
 impl Request {
-    /// `option` is the one of runcompss that carries this service's JVM options.
+    /// `option` is the name of the runcompss option that carries this service's JVM options.
     pub(in crate::plan) fn heap(&self, service: &Service, option: &str, image_env: &[String]) -> Heap {
         const VARIABLE: &str = "JAVA_TOOL_OPTIONS";
         let in_service = service.env_values().into_iter().find(|(name, _)| *name == VARIABLE);

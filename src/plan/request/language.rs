@@ -12,7 +12,8 @@ impl Request {
         self.option("lang").map_or_else(inferred, |lang| lang == language)
     }
 
-    /// runcompss takes for Java whatever is not a script or a program, so a class's name.
+    /// runcompss assumes Java for any name that is not a script or a program, so this checks whether the name looks
+    /// like a class name.
     pub(in crate::plan) fn is_java(&self) -> bool {
         self.is_in("java", |name| {
             name.chars().all(|c| c.is_alphanumeric() || "._$".contains(c))
@@ -36,8 +37,8 @@ impl Request {
         self.is_python() && !self.asserts && !is_debugging
     }
 
-    /// The Python that the image must have. One that an `--env_script` or the context brings cannot be seen as the
-    /// containers start, so runcompss is left to miss it.
+    /// The Python command that the image must have, if that can be checked when the containers start. A Python that an
+    /// `--env_script` or the context provides is not visible yet, so then runcompss is left to report a missing one.
     pub(in crate::plan) fn required_python(&self, context: &ContextDir) -> Option<&str> {
         let is_in_context = |folder: &str| {
             Path::new(folder).is_relative() && !folder.starts_with('$')

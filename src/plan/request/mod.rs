@@ -18,11 +18,11 @@ use crate::names::Memory;
 pub struct Request {
     /// The template, with the flags and the overrides laid over it.
     pub stack: Stack,
-    /// Where the overrides use what only a Swarm has.
+    /// The places in the override files that use a feature that only a Swarm has.
     pub swarm_only: Vec<String>,
     /// How many workers the start waits for, if not for all.
     pub min_workers: Option<u32>,
-    /// How many the run may grow to, if that is more than it starts with.
+    /// How many workers the run may grow to, if that is more than it starts with.
     pub max_workers: Option<u32>,
     /// The most and the fewest workers that COMPSs's connector adds.
     pub elasticity: u32,
@@ -34,9 +34,9 @@ pub struct Request {
     pub asserts: bool,
     pub is_queued: bool,
     pub quick_stop: bool,
-    /// For runcompss.
+    /// The user's options for runcompss.
     pub options: Vec<String>,
-    /// Its name, then its arguments.
+    /// The application's name, then its arguments.
     pub application: Vec<String>,
 }
 
@@ -74,7 +74,7 @@ impl Request {
         self.max_workers.unwrap_or(self.workers())
     }
 
-    /// The one that an override names.
+    /// The subnet that an override names, if any.
     pub fn subnet(&self) -> Option<Ipv4Net> {
         self.stack.networks.default.ipam.config.first().map(|named| named.subnet)
     }

@@ -8,17 +8,18 @@ use std::path::Path;
 use crate::results::folder::close;
 use crate::transfer::archive::Attributes;
 
-/// Zeros are left as a hole where they fill a piece of this size.
+/// A block of this size that holds only zeros is not written, and so becomes a hole in a sparse file.
 const PIECE: usize = 64 << 10;
 
-/// Set-id bits are dropped, and the owner can always read a result and delete it. Some disks, such as FAT and SMB,
-/// keep no modes or times; the content is what counts.
+/// Sets the file's mode and time. Set-id bits are dropped, and the bits of `least` are added so that the owner can
+/// always read a result and delete it. Errors are ignored: some file systems, such as FAT and SMB, keep no modes or
+/// times, and the content is what counts.
 pub fn apply(attributes: Attributes, file: &File, least: u32) {
     _ = file.set_permissions(Permissions::from_mode(attributes.mode & 0o777 | least));
     _ = file.set_modified(attributes.time);
 }
 
-/// Fails if the place is taken. An error leaves nothing.
+/// Creates the file, and fails if `place` already exists. No partial file is left after an error.
 pub fn write_new(place: &Path, attributes: Attributes, size: u64, content: &mut dyn Read) -> io::Result<()> {
     let file = File::create_new(place)?;
     let written = fill(&file, size, content).and_then(|()| {
@@ -28,7 +29,7 @@ pub fn write_new(place: &Path, attributes: Attributes, size: u64, content: &mut 
     written.inspect_err(|_| _ = fs::remove_file(place))
 }
 
-/// Whether `write_new` failed for its content, and not for our disk.
+/// Whether `write_new` failed because it could not read the content, as opposed to an error of the local disk.
 pub fn ends_early(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::UnexpectedEof
 }

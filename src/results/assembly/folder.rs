@@ -18,18 +18,18 @@ const BATCH: usize = 4096;
 
 pub struct Folder {
     pub tree: Tree,
-    /// Until it has been used.
+    /// The container's manifest, until `complete_from` consumes it.
     manifest: Option<Manifest>,
-    /// From then on.
+    /// The files that must still be downloaded, once `complete_from` has consumed the manifest.
     wanted: Option<Arc<Wanted>>,
-    /// The first name of each file with several.
+    /// The first path of each hard-linked file, by device and inode.
     first_names: HashMap<(u64, u64), PathBuf>,
-    /// Each further name of a file that has yet to come, with the first.
+    /// Each further path of a hard-linked file, with its first path. `finish` makes the links whose file arrived later.
     later_names: Vec<(PathBuf, PathBuf)>,
-    /// What is as the container found it, and so gives way to a worker's version.
+    /// The files that the container did not change, which a worker's version may therefore replace.
     pub unchanged: PathSet,
     pub unchanged_directories: PathSet,
-    /// Of a worker: all that it holds, in the order in which it came.
+    /// Only for a worker's folder: all of its entries, in the order in which they arrived.
     pub contents: Option<Contents>,
 }
 
@@ -57,7 +57,8 @@ impl Folder {
         self.manifest = Some(manifest);
     }
 
-    /// An entry of an archive. One that was asked for by its directory may hold what the manifest does not.
+    /// Adds an entry of an archive. An entry that is not wanted is skipped, since the archive of a whole directory may
+    /// hold files that the manifest does not list.
     pub fn add(&mut self, path: &Path, item: Item<'_>) -> Result<()> {
         match (&self.wanted, &mut self.contents, &item) {
             (Some(wanted), ..) if !wanted.accepts(path) => return Ok(()),
@@ -70,7 +71,8 @@ impl Folder {
         self.tree.add(path, item)
     }
 
-    /// Takes each file from the first of those places that has it.
+    /// Copies each file of the manifest from the first of `places` that has it, and returns the files that must still
+    /// be downloaded.
     pub fn complete_from(&mut self, places: &[LocalCopies]) -> Result<Option<Arc<Wanted>>> {
         let Some(mut manifest) = self.manifest.take() else { return Ok(self.wanted.clone()) };
         let mut wanted = Wanted::default();
@@ -128,7 +130,7 @@ impl Folder {
             Some(first) if first != path => {
                 wanted.allow(path, entry.size);
                 self.later_names.push((path.clone(), first.clone()));
-                // An archive may link a wanted name to this one.
+                // Make the link now if possible, since an archive may hold a wanted file as a hard link to this path.
                 return if tree.has(first) { tree.add(path, Item::HardLink(first.clone())) } else { Ok(()) };
             }
             _ => {}

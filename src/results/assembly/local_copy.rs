@@ -16,7 +16,7 @@ use crate::transfer::{Hasher, Hashing, Sum};
 /// A directory of this machine that may have some of a container's files.
 pub struct LocalCopies {
     root: PathBuf,
-    /// Until the disk has refused one.
+    /// True until the file system has refused a reflink (a copy-on-write clone).
     may_reflink: AtomicBool,
 }
 
@@ -42,18 +42,18 @@ impl LocalCopies {
         Self { root, may_reflink: true.into() }
     }
 
-    /// Leaves the file in the tree only if it is the same.
+    /// Copies the local file into the tree, and keeps the copy only if its hash matches the entry's.
     pub fn copy(&self, entry: &Entry, tree: &mut Tree) -> Result<()> {
         let Some(original) = listed_sum(entry).and_then(|_| self.original(entry)) else { return Ok(()) };
         let is_same = match tree.create(&entry.path, |place| self.write(&original, place)) {
-            Err(error) if error.downcast_ref().is_some_and(ends_early) => false, // it has shrunk, or cannot be read
+            Err(error) if error.downcast_ref().is_some_and(ends_early) => false, // truncated or unreadable
             copied => Some(copied?) == listed_sum(entry),
         };
         Ok(if is_same { Ok(()) } else { tree.remove(&entry.path) }?)
     }
 
-    /// The same on all cores, for the files with one name. Returns those that differ. Whatever else goes wrong is
-    /// left for `copy` to meet.
+    /// Like `copy`, but in parallel, and only for files without hard links. Returns the paths whose hash differs. A
+    /// file that fails in any other way is skipped, so that `copy` meets the error later.
     pub fn copy_many(&self, entries: &[Entry], tree: &mut Tree) -> Result<PathSet> {
         let files: Vec<_> =
             entries.iter().filter(|it| matches!(it.kind, Kind::File { sum: Some(_), inode: None })).collect();
@@ -77,7 +77,8 @@ impl LocalCopies {
         Some(Original { file: File::open(&path).ok()?, path, size: entry.size, attributes })
     }
 
-    /// What is hashed is the copy, so an edit meanwhile does no harm. An error leaves nothing.
+    /// Copies the file and returns the hash of the copy, so a concurrent edit of the original does no harm. No partial
+    /// file is left after an error.
     fn write(&self, original: &Original, place: &Path) -> io::Result<Sum> {
         let Original { path, file, size, attributes } = original;
         if self.may_reflink.load(Relaxed) {

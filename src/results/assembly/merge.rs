@@ -17,11 +17,11 @@ use crate::transfer::archive::Item;
 
 pub struct Merge {
     context: Tree,
-    /// What is still as the image had it, and so gives way to a worker's version.
+    /// The files that are still as the image had them, which a worker's version may therefore replace.
     unchanged: PathSet,
-    /// Those of them that have the mode or the hard links that a worker gave them.
+    /// The `unchanged` files that have taken a new mode or new hard links from a worker.
     adjusted: PathSet,
-    /// Those whose mode nobody has changed.
+    /// The directories whose mode no container has changed.
     unchanged_directories: PathSet,
     disputed: BTreeSet<PathBuf>,
 }
@@ -37,8 +37,8 @@ impl Merge {
         }
     }
 
-    /// The first worker's version takes a place, so the lowest must come first. What is left in the worker's
-    /// folder is its side of each disagreement.
+    /// Moves a worker's files into the context. The first version of a file wins, so call this in the order of the
+    /// workers' numbers. Files that conflict stay in the worker's folder.
     pub fn lay(&mut self, mut worker: Folder) -> Result<()> {
         let (Contents { directories, others }, aside) =
             (worker.contents.unwrap_or_default(), &mut worker.tree);
@@ -50,7 +50,7 @@ impl Merge {
             }
         }
         for path in others {
-            // It has gone since it was listed, or has come twice and is in place already.
+            // The file has vanished since it was listed, or it arrived twice and has already been moved.
             if !aside.has(&path) || aside.has_directory(&path) {
                 continue;
             }
@@ -67,7 +67,7 @@ impl Merge {
         Ok(())
     }
 
-    /// Removes an unchanged file where a worker has that directory, or one above it.
+    /// Makes way for a worker's directory, by removing an unchanged file at that path or at a path above it.
     fn make_way(&mut self, directory: &Path) -> io::Result<()> {
         match directory.ancestors().find(|path| self.unchanged.remove(path)) {
             Some(file) => self.context.remove(file),
@@ -75,7 +75,8 @@ impl Merge {
         }
     }
 
-    /// The worker changed only the file's mode, time or links. New content from another worker still replaces it.
+    /// Handles a worker's file with the same content as the context's, so that at most its mode, time or links differ.
+    /// New content from another worker can still replace an unchanged file afterwards.
     fn settle_equal(&mut self, path: &Path, aside: &mut Tree) -> Result<()> {
         if !self.unchanged.contains(path) || self.adjusted.contains(path) {
             return Ok(aside.remove(path)?);

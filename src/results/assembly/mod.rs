@@ -1,5 +1,5 @@
-//! The results' folders, put together from each container's manifest and archives, and from this machine's own
-//! copies. These may come in any order and more than once, so a transfer that broke can be begun again.
+//! Assembles the results' folders from each container's manifest and archives, and from this machine's own copies of
+//! files. Manifests and archives may arrive in any order and more than once, so a broken transfer can be restarted.
 
 mod content;
 mod folder;
@@ -41,7 +41,7 @@ pub struct Assembly {
     /// Paths in the context that are never taken.
     left_out: Vec<PathBuf>,
     folders: BTreeMap<Part, Folder>,
-    /// Why each of these workers' files are not taken.
+    /// The workers whose files are rejected, by number, each with the reason.
     refused: BTreeMap<u32, String>,
 }
 
@@ -68,7 +68,8 @@ impl Assembly {
         }
     }
 
-    /// A master that was killed has listed nothing, and its whole context comes with these mounts in it.
+    /// Leaves those paths of the context out of the results. A master that was killed has written no manifest, so its
+    /// whole context is downloaded, including the `--data` mounts in it.
     pub fn without(self, left_out: Vec<PathBuf>) -> Self {
         Self { left_out, ..self }
     }
@@ -77,14 +78,15 @@ impl Assembly {
         self.context.path().to_owned()
     }
 
-    /// A copy with no name, on the results' disk.
+    /// Copies `content` to an unnamed temporary file on the results' disk.
     pub fn spool(&self, mut content: impl Read) -> Result<File> {
         let mut file = tempfile::tempfile_in(&self.results)?;
         io::copy(&mut content, &mut file).and_then(|_| file.rewind())?;
         Ok(file)
     }
 
-    /// Within the results. A worker's files wait in its own folder until they are merged.
+    /// The part's folder, relative to the results. A worker's files stay in a folder of their own until they are
+    /// merged.
     fn place_of(&self, part: Part) -> PathBuf {
         match part {
             Part::Context => context_folder(&self.context).into(),
@@ -101,10 +103,10 @@ impl Assembly {
         })
     }
 
-    /// The master's `GATHERED_DIR`, as a tar.
+    /// Adds the manifests and archives in a tar of the master's `GATHERED_DIR`.
     pub fn add_gathered(&mut self, gathered: impl Read) -> Result<()> {
         archive::read(gathered, |path, item| match (Gathered::of_file(path), item) {
-            // The container has no such directory.
+            // An empty manifest means that the container has no such directory.
             (Some(Gathered::Manifest(part)), Item::File(_, 0, _)) => {
                 self.add_manifest(part, Box::new(std::iter::empty()))
             }
@@ -127,8 +129,8 @@ impl Assembly {
         self.folder(part)?.add(path, item)
     }
 
-    /// `base` is the directory that the archive's paths start from. A worker's archive that is malformed costs that
-    /// worker's files, and no others.
+    /// `base` is the directory that the archive's paths start from. If a worker's archive is malformed, only that
+    /// worker's files are dropped.
     pub fn add_archive(&mut self, part: Part, archive: impl Read, base: &Path) -> Result<()> {
         let left_out = if part == Part::Context { self.left_out.clone() } else { Vec::new() };
         let folder = self.folder(part)?;
@@ -161,8 +163,8 @@ impl Assembly {
         Ok(())
     }
 
-    /// Makes all of the part's manifest that can be made here, and returns the rest. Later archives add only that.
-    /// `None` if there is no manifest, and so everything is wanted.
+    /// Creates every entry of the part's manifest that needs no download, and returns the files that do. Later archives
+    /// add only those files. `None` if there is no manifest, in which case everything is wanted.
     pub fn wanted(&mut self, part: Part) -> Result<Option<Arc<Wanted>>> {
         let (own, context) = (self.place_of(part), self.place_of(Part::Context));
         let mut places: Vec<_> = self.earlier.iter().map(|earlier| earlier.join(&own)).collect();
@@ -200,7 +202,8 @@ impl Assembly {
     }
 }
 
-/// Writes the archive's files, and no links, each over any earlier one at the path that `place` gives it.
+/// Writes each regular file of the archive to the path that `place` gives it, overwriting any earlier file. Links are
+/// skipped.
 pub fn copy_files(archive: impl Read, place: impl Fn(&Path) -> Option<PathBuf>) -> Result<()> {
     archive::read(archive, |path, item| {
         if let (Item::File(.., content), Some(place)) = (item, place(path)) {

@@ -10,7 +10,7 @@ use crate::transfer::manifest::{Entry, Kind};
 use crate::transfer::sum_of;
 
 const THEIRS: &str = "as it ran";
-/// What this machine has under a name. The last is the only one that may be used.
+/// The contents that this machine's copy of a file may have. Only the last matches the container's, and so may be used.
 const OURS: [Option<&str>; 4] = [None, Some("short"), Some("edited on"), Some(THEIRS)];
 
 fn unpack(archive: &[u8], root: &Path) -> Result<()> {
@@ -41,7 +41,7 @@ fn manifest(entries: impl IntoIterator<Item = Entry>) -> Vec<u8> {
     crate::protocol::wire::end_list(&mut bytes).map(|()| bytes).unwrap()
 }
 
-/// Its context is `app`, and its results are `results`.
+/// An assembly whose context is `app` and whose results folder is `results`, both under `disk`.
 fn assembly(disk: &Path) -> Assembly {
     fs::create_dir_all(disk.join("app")).and_then(|()| fs::create_dir_all(disk.join("results"))).unwrap();
     Assembly::new(&disk.join("results"), &disk.join("app").display().to_string().try_into().unwrap(), None)

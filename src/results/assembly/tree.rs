@@ -22,7 +22,7 @@ use crate::transfer::manifest::Entry;
 /// From this size on, a file is worth a thread of its own.
 const LARGE: u64 = 1 << 20;
 
-/// Paths by their hash, which is a tenth of their size.
+/// A set of paths that stores only their hashes, which take a tenth of the memory.
 #[derive(Default)]
 pub struct PathSet(HashSet<[u8; 16]>);
 
@@ -44,14 +44,14 @@ impl PathSet {
     }
 }
 
-/// Its methods take a path as the containers had it.
+/// The methods take each path as the containers had it. `locate` gives the path on the disk, which may differ.
 pub struct Tree {
     root: PathBuf,
-    /// With the attributes to give them at the end.
+    /// Each directory, with the attributes that `finish` gives it.
     directories: HashMap<PathBuf, Option<Attributes>>,
     others: PathSet,
-    /// The last part of each path that the disk took for another, as one that ignores case does. For a path that
-    /// the disk refused, the whole of its place.
+    /// The new name of each path that could not keep its own. If the name collided with another, as on a disk that
+    /// ignores case, the value is a file name. If the disk refused the path, the value is an absolute path.
     renamed: BTreeMap<PathBuf, PathBuf>,
 }
 
@@ -77,12 +77,12 @@ impl Tree {
         self.has_directory(path) || self.others.contains(path)
     }
 
-    /// Whether nothing is there, and nothing but directories is above it.
+    /// Whether nothing exists at the path, and no file or link is in the place of one of its parent directories.
     pub fn is_free(&self, path: &Path) -> bool {
         !self.has(path) && !path.ancestors().any(|above| self.others.contains(above))
     }
 
-    /// Where it is on the disk.
+    /// Where the path is on the disk, after any renaming.
     pub fn locate(&self, path: &Path) -> PathBuf {
         if self.renamed.is_empty() {
             return self.root.join(path);
@@ -95,7 +95,8 @@ impl Tree {
         ours
     }
 
-    /// The first item for a path stands, so a transfer that broke can be begun again.
+    /// Adds an item. A file or a link at a path that is already taken is ignored, so a broken transfer can be
+    /// restarted.
     pub fn add(&mut self, path: &Path, item: Item<'_>) -> Result<()> {
         match item {
             Item::Directory(attributes) => {
@@ -123,7 +124,7 @@ impl Tree {
         Ok(())
     }
 
-    /// Has `make` put something other than a directory there. It must fail if the place is taken.
+    /// Calls `make` to create a file or a link for `path`. `make` must fail if its target already exists.
     pub fn create<T>(&mut self, path: &Path, make: impl FnMut(&Path) -> io::Result<T>) -> Result<T> {
         self.make_directories(path.parent().unwrap_or(path))?;
         let made = self.claim(path, make)?;
@@ -131,8 +132,8 @@ impl Tree {
         Ok(made)
     }
 
-    /// Has `make` put a new file in each free place whose directory is there, and returns those that it made.
-    /// Directories are filled side by side, and the small files of each in order.
+    /// Calls `make` to create a file for each entry whose path is free and whose directory exists, and returns the
+    /// entries that were created. Directories are filled in parallel, and the small files of each directory in order.
     pub fn create_many<'a, T: Send>(
         &mut self,
         entries: &[&'a Entry],
@@ -156,7 +157,7 @@ impl Tree {
         Ok(())
     }
 
-    /// Takes a file or a link out of another tree on the same disk.
+    /// Moves a file or a link here from another tree on the same disk.
     pub fn take(&mut self, path: &Path, from: &mut Self) -> Result<()> {
         self.remove(path)?;
         self.create(path, |place| File::create_new(place))?;
@@ -166,7 +167,7 @@ impl Tree {
         Ok(())
     }
 
-    /// Removes the directories that are empty, this tree's own too.
+    /// Removes the empty directories, including the tree's root if it is empty.
     pub fn prune(&mut self) {
         let mut all: Vec<_> = self.directories.keys().cloned().collect();
         all.sort();
@@ -177,7 +178,8 @@ impl Tree {
         }
     }
 
-    /// Returns each path that had to be given another name, with that name. It is absolute if the disk refused the path.
+    /// Applies the directories' attributes. Returns each path that had to be renamed, with its new name, which is
+    /// absolute if the disk refused the path.
     pub fn finish(self) -> BTreeMap<PathBuf, PathBuf> {
         for (path, attributes) in &self.directories {
             if let Some((attributes, directory)) =
@@ -201,7 +203,8 @@ impl Tree {
         Ok(())
     }
 
-    /// The path is new to this tree, so if its place is taken, the disk sees two names as one.
+    /// Calls `make`, and retries under another name if the disk does not take this one. The path is new to this tree,
+    /// so "already exists" means that the disk treats two different names as the same.
     fn claim<T>(&mut self, path: &Path, mut make: impl FnMut(&Path) -> io::Result<T>) -> io::Result<T> {
         let (mut number, mut name) = (1, PathBuf::from(path.file_name().unwrap_or_default()));
         loop {
@@ -238,7 +241,7 @@ fn is_refused_name(error: &io::Error) -> bool {
     )
 }
 
-/// A name that any disk takes, with the end of the path's own.
+/// A name that any disk accepts, which ends like the path's own file name.
 fn plain_name(path: &Path) -> String {
     let name = path.file_name().unwrap_or_default().as_bytes();
     let plain = |byte: &u8| {
@@ -248,7 +251,7 @@ fn plain_name(path: &Path) -> String {
     format!("renamed-{}-{end}", hex::encode(&PathSet::key(path)[..4]))
 }
 
-/// A symbolic link is linked itself, and not followed. Some disks have no hard links.
+/// Makes a hard link, or a copy on a disk that has no hard links. A symbolic link is linked itself, and not followed.
 fn link_or_copy(original: &Path, place: &Path) -> io::Result<()> {
     match fs::hard_link(original, place) {
         Err(error)

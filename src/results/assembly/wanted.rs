@@ -1,11 +1,11 @@
-//! The files that must be downloaded, and the fewest bytes and requests that bring them.
+//! The files that must be downloaded, and the cheapest set of requests for them: file by file, or whole directories.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use super::tree::PathSet;
 
-/// What a request costs, and an entry of an archive, in bytes that could be sent in that time.
+/// The overhead of one request, and of one archive entry, each as the number of bytes that could be sent in that time.
 const REQUEST: u64 = 2 << 20;
 const ENTRY: u64 = 1024;
 const NEVER: u64 = u64::MAX / 4;
@@ -14,9 +14,9 @@ const LONGEST_PATH: usize = 2048;
 
 #[derive(Default, Clone)]
 struct Costs {
-    /// Of the whole directory in one request.
+    /// The cost of downloading the whole directory in one request.
     whole: u64,
-    /// Of its wanted parts, each in its own best way.
+    /// The cost of downloading only the wanted files and subdirectories, each in its cheapest way.
     in_parts: u64,
 }
 
@@ -38,13 +38,13 @@ impl Wanted {
         self.directories.entry(path.parent().unwrap_or(path).to_owned()).or_default()
     }
 
-    /// A file that is here already, and would only add to its directory's download.
+    /// Counts a file that is here already, and so only adds to the cost of downloading its whole directory.
     pub fn pass(&mut self, path: &Path, size: u64) {
         let costs = self.costs_above(path);
         costs.whole = (costs.whole + size.min(NEVER) + ENTRY).min(NEVER);
     }
 
-    /// A mount that must not be downloaded, though another may lie in it.
+    /// Marks a mount that must not be downloaded. Another mount inside it may still have wanted files.
     pub fn avoid(&mut self, path: &Path) {
         self.directories.entry(path.to_owned()).or_default().whole = NEVER;
     }
@@ -58,7 +58,7 @@ impl Wanted {
         self.files.push(path.into());
     }
 
-    /// Another name of a file, which need not be asked for and may come all the same.
+    /// Counts a further hard link to a file. It need not be requested, but is accepted if it arrives.
     pub fn allow(&mut self, path: &Path, size: u64) {
         self.pass(path, size);
         self.paths.insert(path);
@@ -75,7 +75,7 @@ impl Wanted {
     pub fn requests(&self) -> Vec<Request> {
         let (mut whole, mut rest) =
             (BTreeSet::new(), Self { directories: self.directories.clone(), ..Self::default() });
-        // The last one has nothing under it that is still to be counted.
+        // Subdirectories sort after their parent, so everything under the last directory has already been counted.
         while let Some((directory, costs)) = rest.directories.pop_last() {
             let as_one = alone(&directory, costs.whole);
             if !directory.as_os_str().is_empty() {
@@ -95,7 +95,8 @@ impl Wanted {
     }
 }
 
-/// The engine takes only UTF-8, and puts the path of its own storage in front.
+/// The engine's archive API takes only UTF-8 paths, and prefixes them with its own storage path, which leaves less of
+/// the length limit.
 fn can_be_asked_for(path: &Path) -> bool {
     path.to_str().is_some_and(|path| path.len() <= LONGEST_PATH)
 }

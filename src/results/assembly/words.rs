@@ -27,7 +27,7 @@ pub fn renaming(tree: Tree) -> Option<String> {
     sentences.into_iter().flatten().reduce(|first, second| format!("{first}; {second}"))
 }
 
-/// A path can have thousands of characters.
+/// Cuts out the middle of a long path, which can have thousands of characters.
 fn shortened(path: &Path) -> String {
     match shown(path).chars().collect::<Vec<_>>() {
         all if all.len() <= 200 => String::from_iter(all),

@@ -10,7 +10,7 @@ use crate::text::source_files;
 
 const MOST_SOURCES: usize = 500;
 
-/// The runtime warns of a block, and gives up a minute later. A run that was cut short has only the warning.
+/// The runtime warns of blocked tasks, and gives up a minute later. A run that was cut short has only the warning.
 pub fn find(results: &Path, run: &Run<'_>) -> Option<Finding> {
     let stderr = results.join(STDERR_LOG);
     let line = lines_of(&stderr).filter(|line| {

@@ -9,7 +9,7 @@ use crate::results::lines::pattern;
 #[derive(Default)]
 pub struct Chain(Vec<Thrown>);
 
-/// What the runtime and reflection put around the exception that matters.
+/// Whether this is an exception that the runtime or reflection wraps around the one that matters.
 fn is_wrapper(thrown: &Thrown) -> bool {
     pattern!(r"^(es\.bsc\.compss\.|java\.lang\.reflect\.InvocationTargetException)")
         .is_match(thrown.headline())
@@ -27,14 +27,14 @@ impl Chain {
         self.0.iter().any(|thrown| is_wrapper(thrown) && text.is_match(thrown.headline()))
     }
 
-    /// The runtime's own words, from the innermost wrapper that has any.
+    /// The runtime's own message, from the innermost wrapper that has one.
     pub fn reason(&self) -> Option<&str> {
         self.0.iter().rev().find_map(|thrown| Some(thrown.headline().split_once(": ")?.1))
     }
 }
 
-/// The first trace that the runtime or the JVM reports as the end of a task or of the main program.
-/// One that the application printed itself is passed over.
+/// The first stack trace that the runtime or the JVM reports as the end of a task or of the main program. A trace that
+/// the application printed itself is skipped.
 pub fn find(lines: impl Iterator<Item = String>) -> Option<Chain> {
     let start = pattern!(
         r#"error when loading or executing your application\.$|^Exception in thread "main" (.*)|^(es\.bsc\.compss\.[\w.]*ExecutionException\b.*)"#

@@ -10,14 +10,14 @@ use crate::results::lines::pattern;
 use crate::spellings;
 use crate::text::{nearest_program, shell_word};
 
-/// Whose error it is.
+/// The process that raised the error.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Process {
     Main,
     Task,
 }
 
-/// The first group that took part in the match of the last line that has one.
+/// The first non-missing capture group in the last line that matches `pattern`.
 fn last_capture(lines: &[String], pattern: &regex::Regex) -> Option<String> {
     let found = lines.iter().rev().find_map(|line| pattern.captures(line))?;
     found.iter().skip(1).flatten().next().map(|group| group.as_str().to_owned())
@@ -28,7 +28,7 @@ pub fn explain(lines: &[String], process: Process, results: &Path, run: &Run<'_>
     let programs = pattern!(
         r#"(\S+): command not found$|sh: (?:line )?\d+: (\S+): not found$|Cannot run program "(.*?)".*error=2,|^\s*Executable: +(\S+)"#
     );
-    // As Python, numpy, pandas, h5py, Java and the shell's tools say it.
+    // The "file not found" messages of Python, numpy, pandas, h5py, Java and the shell's tools.
     let files = pattern!(concat!(
         r#"No such file or directory: b?['"](.*?)['"]|^(?:FileNotFound|OS)Error: (.*) not found\.$"#,
         r#"|non-existent directory: '(.*)'|name = '(.*?)', errno = 2|^FileNotFoundError: File (.*) does not exist"#,
@@ -96,7 +96,7 @@ fn in_scratch_directory(relative: &str, path: &Path) -> Option<Advice> {
     })
 }
 
-/// `copy` is the context as it came back.
+/// Explains a missing file. `copy` is the copy of the context in the results.
 fn file(name: &str, is_folder: bool, process: Process, copy: &Path, run: &Run<'_>) -> Option<Advice> {
     let advice = |cause: String, cure: &str| Some(Advice { cause, cure: cure.into() });
     let (context, in_scratch) =

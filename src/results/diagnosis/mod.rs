@@ -1,5 +1,5 @@
-//! Why a run failed, from its logs and from what the run itself saw. The strongest evidence speaks
-//! alone, and without evidence nothing is said.
+//! Finds why a run failed, from its logs and from what the client saw of the run. Only the cause with the strongest
+//! evidence is reported, and without evidence nothing is.
 
 mod blocked;
 mod java;
@@ -26,7 +26,7 @@ pub use tasks::FailedJob;
 use tasks::{FailedTask, Failure};
 pub use trace::{Place, Source};
 
-/// Tasks can fail in several ways at once.
+/// The most distinct task failures that are reported. Tasks can fail in several ways at once.
 const MOST_WAYS: usize = 3;
 /// The code of a process that SIGKILL ended, as the kernel does for lack of memory.
 const KILLED: u8 = 137;
@@ -37,18 +37,18 @@ pub struct Run<'a> {
     /// The targets of `--data`.
     pub data: Vec<String>,
     pub worker_size: Option<WorkerSize>,
-    /// runcompss's exit code, unless the run was ended for it.
+    /// runcompss's exit code, or `None` if runcompss did not exit by itself.
     pub own_code: Option<u8>,
     /// The containers in which the kernel killed a process for lack of memory.
     pub out_of_memory: &'a BTreeSet<String>,
-    /// The workers whose containers were away at some time, which is why the runtime could not start them.
+    /// The workers whose containers were missing at some point, which explains the runtime's failure to start them.
     pub absent: BTreeSet<String>,
 }
 
 #[derive(Debug, Clone, Default)]
 pub struct Finding {
     pub cause: String,
-    /// Where the lines are from.
+    /// The file that `lines` are quoted from.
     pub file: Option<PathBuf>,
     pub lines: Vec<String>,
     pub cure: Option<String>,
@@ -63,7 +63,8 @@ pub fn diagnose(results: &Path, run: &Run<'_>) -> Vec<Finding> {
     let tasks = tasks::failed(&results.join(STDERR_LOG), &logs, run.context.path());
     let mut findings = of_tasks(&tasks, results, run, &rules);
     if findings.is_empty() {
-        // The runtime's own failures exit 1. After any other code, what its logs show was survived.
+        // When the runtime itself fails, the exit code is 1. Any other code means that the run survived the errors in
+        // the runtime's logs.
         let of_runtime = || {
             let is_log = |file: &&PathBuf| file.extension().is_some_and(|extension| extension == "log");
             let output = [STDERR_LOG, STDOUT_LOG].map(|name| results.join(name));
@@ -122,7 +123,8 @@ fn of_tasks(tasks: &[FailedTask], results: &Path, run: &Run<'_>, rules: &Matcher
     let mut ways = Vec::<(String, Vec<&FailedTask>)>::new();
     for task in tasks {
         let way = match &task.failure {
-            // A full heap strikes wherever the next allocation is.
+            // An `OutOfMemoryError` is thrown wherever the next allocation happens to be, so all of them count as one
+            // failure.
             Failure::Raised(trace) if trace.headlines().any(|line| line.contains("OutOfMemoryError")) => {
                 "heap".into()
             }

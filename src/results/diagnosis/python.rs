@@ -28,21 +28,21 @@ fn owner(file: &str, context: &Path) -> Owner {
 enum Link {
     /// `raise ... from`.
     Cause,
-    /// It was raised in the other's handler.
+    /// The exception was raised while the previous one was being handled.
     Context,
 }
 
 struct Traceback {
     thrown: Thrown,
     link: Option<Link>,
-    /// Whose frame caught it.
+    /// The owner of the outermost frame, which is the one that caught the exception.
     catcher: Option<Owner>,
-    /// Whose frame the indented lines now belong to.
+    /// The owner of the frame that is being read, to which the next indented lines belong.
     current: Owner,
     is_closed: bool,
 }
 
-/// The last exception that reached the runtime, and the last of any that the log shows.
+/// The last exception that reached the runtime uncaught, and the last exception of any kind in the log.
 #[derive(Default)]
 pub struct Found {
     pub uncaught: Option<Trace>,
@@ -53,7 +53,8 @@ impl Found {
     fn add(&mut self, chain: &mut Vec<Traceback>) {
         chain.retain(|traceback| !traceback.thrown.message.is_empty());
         let Some(catcher) = chain.last().map(|last| last.catcher) else { return };
-        // The runtime wraps what it catches, and its handlers can fail in turn.
+        // Show the last exception that has a frame of the user's: the runtime wraps what it catches, and its handlers
+        // can fail in turn.
         let shown = chain.iter().rposition(|traceback| !traceback.thrown.frames.is_empty()).unwrap_or(0);
         let root = (0..shown).rev().take_while(|index| chain[index + 1].link == Some(Link::Cause)).last();
         let trace = Trace {
@@ -73,7 +74,7 @@ impl Found {
 pub fn find(lines: impl Iterator<Item = String>, context: &Path) -> Found {
     let (mut found, mut chain, mut link) = (Found::default(), Vec::<Traceback>::new(), None);
     for line in lines {
-        // An exception group draws a margin.
+        // Python prints an exception group's tracebacks behind a margin.
         let line = line.strip_prefix("  | ").unwrap_or(&line);
         let frame = pattern!(r#"^  File "(.*)", line \d+(, in .*)?$"#).captures(line);
         let is_open = chain.last().is_some_and(|last| last.thrown.message.is_empty() && !last.is_closed);
@@ -123,7 +124,8 @@ impl Traceback {
     }
 }
 
-/// Nothing marks the end of a message, so this knows how the runtime's own lines begin.
+/// Whether the line ends an exception's message. Nothing marks that end, so this recognises how the runtime's own lines
+/// begin.
 fn is_foreign(line: &str) -> bool {
     pattern!(r"^$|^[\[\x1b\t]|^ *\+-|^\d+-\d+-\d+ |^(WARNING|ERROR|NoneType: None|Shutting down|Error running)|es\.bsc\.")
         .is_match(line)

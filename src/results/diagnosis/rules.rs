@@ -27,7 +27,7 @@ struct Rule {
 }
 
 pub struct Advice {
-    /// Empty if it is not known.
+    /// Empty if the cause is not known.
     pub cause: String,
     pub cure: String,
 }
@@ -59,7 +59,7 @@ impl Matcher {
         Self { errors: set(&rules.errors), lines: set(&rules.lines), rules }
     }
 
-    /// What is known of this kind of exception.
+    /// The advice of the first rule that matches this exception.
     pub fn explain(&self, trace: &Trace) -> Option<Advice> {
         trace
             .headlines()

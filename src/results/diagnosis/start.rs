@@ -7,7 +7,7 @@ use crate::results::lines::{lines_of, pattern};
 use crate::results::{STDERR_LOG, STDOUT_LOG, context_folder};
 use crate::text::nearest_program;
 
-/// They come first in the output.
+/// How many lines of each log are searched. These failures are reported at the start of the output.
 const FIRST_LINES: usize = 200;
 
 pub fn find(results: &Path, run: &Run<'_>) -> Option<Finding> {
@@ -32,7 +32,7 @@ fn unknown_option(line: &str) -> Option<Finding> {
     })
 }
 
-/// runcompss hands a C application's name to the shell, and takes a name that is no file for a Java class.
+/// runcompss passes a C application's name to the shell, and treats a name that is not a file as a Java class.
 fn unstarted_program(line: &str, copy: &Path) -> Option<Finding> {
     let finding =
         |cause: String, cure: String| Some(Finding { cause, cure: Some(cure), ..Finding::default() });

@@ -7,21 +7,22 @@ use super::trace::Trace;
 use super::{java, python};
 use crate::results::lines::{lines_of, pattern};
 
-/// Of a job that shows no exception, this many of its own last lines are quoted.
+/// For a job that shows no exception, this many of the last lines that it printed are quoted.
 const LAST_WORDS: usize = 4;
-/// The files of more tasks than this are not read, nor counted.
+/// Failed tasks beyond this many are neither read nor counted.
 const MOST_TASKS: usize = 10_000;
 
 pub enum Failure {
     Raised(Trace),
-    /// Its process went away without a word.
+    /// The task's process died without reporting an error.
     Died,
     /// The job's last lines, and the runtime's reason.
     Other(Vec<String>),
 }
 
 pub struct FailedTask {
-    /// Known only if it failed for good, which ends the run. Others were ignored, or due for another try.
+    /// The task's name. It is known only if the task failed for good, which ends the run. A task without a name had its
+    /// failure ignored, or was due for a retry.
     pub name: Option<String>,
     pub failure: Failure,
     pub file: PathBuf,
@@ -51,8 +52,8 @@ struct Attempts {
     workers: BTreeSet<String>,
 }
 
-/// `stderr` is the application's, where the runtime reports each failed job. Those that failed for
-/// good come first.
+/// The failed tasks, with those that failed for good first. `stderr` is the application's, where the runtime reports
+/// each failed job.
 pub fn failed(stderr: &Path, logs: &[PathBuf], context: &Path) -> Vec<FailedTask> {
     let mut files = HashMap::<u64, Vec<&PathBuf>>::new();
     for file in logs.iter().filter(|file| file.parent().is_some_and(|dir| dir.ends_with("jobs"))) {
@@ -91,7 +92,7 @@ pub fn failed(stderr: &Path, logs: &[PathBuf], context: &Path) -> Vec<FailedTask
 
 fn attempts(stderr: &Path) -> Vec<Attempts> {
     let (mut tasks, mut task_of_job) = (BTreeMap::<u64, Attempts>::new(), HashMap::new());
-    // The name comes first, and the jobs that tie it to a task some lines later.
+    // The log gives a failed task's name first, and only some lines later the jobs that tell which task it is.
     let (mut last_task, mut unplaced) = (0, None::<String>);
     for line in lines_of(stderr) {
         let number = |found: &regex::Captures<'_>, group| found.get(group)?.as_str().parse::<u64>().ok();
@@ -103,7 +104,7 @@ fn attempts(stderr: &Path) -> Vec<Attempts> {
                 task.workers.insert(worker);
             }
         } else if let Some(found) = pattern!(r"WARNING: +Task failed: \[\[Task id: (\d+)").captures(&line) {
-            // Only its successors are cancelled, and the run goes on.
+            // This failure cancels only the task's successors, and the run goes on.
             number(&found, 1)
                 .and_then(|task| tasks.get_mut(&task))
                 .into_iter()
@@ -135,7 +136,7 @@ fn failure_in(file: &Path, context: &Path) -> Failure {
     if has_died(&java) {
         return Failure::Died;
     }
-    // One that did not reach the runtime ended the job only if the job was a program.
+    // An exception that did not reach the runtime ended the job only if the job was an external program.
     let has_exit_code =
         java.reason().is_none_or(|reason| pattern!(r"(?i)exit (with )?value").is_match(reason));
     if let Some(trace) = python.last.filter(|_| has_exit_code) {

@@ -6,7 +6,7 @@ use crate::results::lines::pattern;
 
 /// How many of the user's frames are shown for an exception.
 pub const FRAMES: usize = 3;
-/// How many lines of a message are.
+/// How many lines of an exception's message are shown.
 pub const MESSAGE_LINES: usize = 4;
 
 #[derive(Debug, Clone, Default)]
@@ -46,7 +46,7 @@ pub struct Place {
 
 #[derive(Debug, Clone)]
 pub enum Source {
-    /// By its path in the containers, and from the context if it is in there.
+    /// A file's path in the containers, and also relative to the context if it is in there.
     File { path: PathBuf, in_context: Option<PathBuf> },
     /// Java knows only the end of a source file's path: its package and its name.
     Ending(PathBuf),
@@ -72,19 +72,19 @@ impl Trace {
         Some(Place { source, line })
     }
 
-    /// The root's first, since it says the most.
+    /// The first line of each exception's message. The root cause comes first, since it is the most informative.
     pub fn headlines(&self) -> impl Iterator<Item = &str> {
         self.root.iter().chain([&self.error]).map(Thrown::headline)
     }
 
-    /// The same for failures that differ only in their message.
+    /// A key for grouping failures: the exception's type and place, without its message.
     pub fn signature(&self) -> String {
         let thrown = self.root.as_ref().unwrap_or(&self.error);
         let place = thrown.frames.first().or(self.error.frames.first()).and_then(|frame| frame.first());
         format!("{} {}", thrown.headline().split(':').next().unwrap_or_default(), place.map_or("", |it| it))
     }
 
-    /// In the order that the language itself prints.
+    /// The trace's lines, in the order in which the language itself prints them.
     pub fn lines(&self) -> Vec<String> {
         let show = |thrown: &Thrown, frames: usize| {
             let frames = thrown.frames.iter().take(frames);

@@ -27,9 +27,9 @@ const LIVE: &str = include_str!("live.js");
 
 pub enum Status {
     Starting,
-    /// With the line on its progress.
+    /// Holds the line that describes the run's progress, if there is one.
     Running(Option<String>),
-    /// With the reason, if the code is not the application's.
+    /// `reason` is present if the exit code is not the application's.
     Ended {
         code: u8,
         reason: Option<String>,
@@ -41,18 +41,18 @@ pub struct Run {
     pub record: Record,
     pub status: Status,
     pub phases: Vec<(&'static str, f64)>,
-    /// With those that `scale` has added.
+    /// The workers' names, including the workers that `scale` has added.
     pub workers: Vec<String>,
     pub usage: Usage,
-    /// Since the application's start, and until its end.
+    /// How long the application has been running, or how long it ran if it has ended.
     pub elapsed: Option<Duration>,
     pub nodes: BTreeMap<String, String>,
-    /// A sentence for each, such as a lost worker.
+    /// One sentence for each notable event, such as a lost worker.
     pub notices: Vec<String>,
     pub findings: Vec<Finding>,
 }
 
-/// With `refresh`, the page asks its server for a new version that often. Without, it has no script.
+/// With `refresh`, the page asks its server for a new version at that interval. Without it, the page has no script.
 pub fn render(results: &Path, run: &Run, refresh: Option<Duration>) -> String {
     let logs = tools::log_files(results);
     // A log directory on a volume may hold earlier runs too, with lower numbers.

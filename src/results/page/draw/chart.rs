@@ -17,7 +17,7 @@ pub struct Chart {
 }
 
 impl Chart {
-    /// From seconds and values, for SVG's `points`.
+    /// Converts pairs of seconds and values to the coordinates of an SVG `points` attribute.
     pub fn points(&self, values: impl IntoIterator<Item = (f64, f64)>) -> String {
         let point = |(second, value): (f64, f64)| {
             let x = LEFT + second / self.seconds * (WIDTH - LEFT);

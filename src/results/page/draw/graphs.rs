@@ -15,7 +15,8 @@ const MOST_ROWS_CROSSED: usize = 700;
 const MOST_KINDS: usize = 24;
 const MOST_FOLDED_EDGES: usize = 60;
 const LONGEST_NAME: usize = 40;
-/// In one place of the current graph, and in all together.
+/// The most task badges that are shown for one place in the current graph (such as a worker), and for all places
+/// together.
 const MOST_CHIPS: usize = 60;
 const ALL_CHIPS: usize = 2000;
 
@@ -28,14 +29,15 @@ fn is_small(graph: &Graph) -> bool {
         <= MOST_ROWS_CROSSED
 }
 
-/// `names` has the legend.
+/// Draws every node of `graph`. `names` is the graph whose legend names the kinds of task.
 fn whole(graph: &Graph, names: &Graph) -> Option<Markup> {
     let shape = |node: &Node| Shape {
         text: node.label.chars().take(LONGEST_NAME).collect(),
         title: node.colour.map_or("the main program", |colour| names.kind(colour)).to_owned(),
         colour: node.colour,
     };
-    // That the main program goes from one wait to the next is plain wherever a task leads there too.
+    // Drop an arrow from one wait of the main program to the next if a task also leads there, since the order is then
+    // clear without it.
     let is_task = |node: usize| graph.nodes[node].colour.is_some();
     let follows_task = |node: usize| graph.edges.iter().any(|(from, to)| *to == node && is_task(*from));
     let mut edges = graph.edges.clone();

@@ -6,7 +6,7 @@ use super::printable;
 use crate::results::page::read::{Job, Jobs};
 use crate::text::count;
 
-/// More jobs than this are shown in groups of as many, which a browser lays out only when they are opened.
+/// More jobs than this are shown in collapsed groups of this size, which a browser lays out only when they are opened.
 const GROUP: usize = 200;
 const OPEN: usize = 3;
 const MOST_NOTES: usize = 10;

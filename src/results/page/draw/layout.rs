@@ -15,19 +15,19 @@ use super::{hex, ink};
 
 const HEIGHT: f64 = 30.0;
 const LETTER: f64 = 7.5;
-/// The layout is made for boxes this much larger, which brings them closer on the page.
+/// The layout is computed for boxes this many times larger and then scaled down, which narrows the gaps between them.
 const SPACE: f64 = 2.2;
 const MARGIN: f64 = 10.0;
-/// The graphs that we give it take milliseconds.
+/// The timeout for a layout. The graphs that we give layout-rs normally take milliseconds.
 const PATIENCE: Duration = Duration::from_secs(10);
 const GREY: u32 = 0x6b7280;
 
 #[derive(Clone)]
 pub struct Shape {
     pub text: String,
-    /// Shown under the pointer.
+    /// The tooltip.
     pub title: String,
-    /// A task's. Anything else is a grey box.
+    /// The colour of a task. Any other node has none, and is drawn as a grey box.
     pub colour: Option<u32>,
 }
 
@@ -37,7 +37,8 @@ impl Shape {
     }
 }
 
-/// Each arrow's pairs of points: its start and first control, and then each further control and point.
+/// Each arrow's Bézier curve, and whether the arrow points backwards. The first pair of points is the start and its
+/// control point. Each further pair is a control point and a point on the curve.
 #[derive(Default)]
 struct Arrows(Vec<(Vec<(Point, Point)>, bool)>);
 

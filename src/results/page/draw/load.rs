@@ -20,7 +20,7 @@ pub fn charts(samples: &[Sample], lacking: Lacking) -> Markup {
     }
 }
 
-/// A long run is drawn from the highest value in each stretch.
+/// For a long run, consecutive samples are grouped, and the highest value of each group is drawn.
 fn chart(title: &str, tone: &str, samples: &[Sample], value: impl Fn(&Sample) -> u64) -> Markup {
     let since_start =
         |sample: &Sample| sample.milliseconds.saturating_sub(samples[0].milliseconds) as f64 / 1000.0;

@@ -18,7 +18,7 @@ use super::Run;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Lacking {
     Flag,
-    /// The run has `-m`.
+    /// The run has `-m`, but the runtime has written no data.
     Data,
 }
 

@@ -9,7 +9,7 @@ use crate::results::usage::rounded;
 use crate::text::some_of;
 
 pub fn kinds(state: Option<&State>, graph: Option<&Graph>, lacking: Lacking) -> Markup {
-    // A Java signature has its parameters and class after the name that the legend gives.
+    // A Java signature is the name that the legend gives, followed by the parameters and the class.
     let colour_of = |signature: &str| {
         let name = signature.split('(').next().unwrap_or_default();
         graph?

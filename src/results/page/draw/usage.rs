@@ -1,4 +1,5 @@
-//! CPU and memory over time. However many workers there are, they are one line and one band.
+//! Charts of CPU and memory over time. All the workers together are drawn as one line for their mean and one band for
+//! their range.
 
 use jiff::Timestamp;
 use maud::{Markup, html};
@@ -29,7 +30,7 @@ fn span((end, sample): &(Timestamp, Sample)) -> (f64, f64) {
 }
 
 impl Steps {
-    /// One container's share of each step, where it was there.
+    /// Spreads one container's samples over the steps. A step that no sample covers is `None`.
     fn spread(&self, series: &[(Timestamp, Sample)]) -> Vec<Option<Sample>> {
         let mut steps = vec![None::<Sample>; self.count];
         let step_of = |time: f64| {

@@ -22,7 +22,8 @@ pub struct Graph {
     pub edges: Vec<(usize, usize)>,
     /// Such as "Pending" and "worker1: Running".
     pub places: Vec<String>,
-    /// The runtime has 24 colours, so kinds may share one.
+    /// The legend: each colour with the names of its kinds of task. The runtime has 24 colours, so several kinds may
+    /// share one.
     pub kinds: Vec<(u32, String)>,
 }
 
@@ -89,7 +90,7 @@ impl Graph {
         self.kinds.iter().find(|(known, _)| *known == colour).map_or("tasks", |(_, name)| name)
     }
 
-    /// How many tasks have each colour, in the order of their first.
+    /// How many tasks have each colour, in the order in which the colours first appear.
     pub fn counts(&self) -> Vec<(u32, usize)> {
         let (mut counts, mut order) = (HashMap::<u32, usize>::new(), Vec::new());
         for colour in self.nodes.iter().filter_map(|node| node.colour) {

@@ -7,11 +7,11 @@ use crate::results::diagnosis::FailedJob;
 use crate::results::lines::{last_lines_of, lines_of};
 use crate::results::{STDERR_LOG, TASKS_LOG};
 
-/// In bytes of HTML: for the jobs that failed, for the others, and for one job.
+/// The page's budgets, in bytes of HTML: for all the jobs that failed, for all the others, and for one job.
 const FAILED_ROOM: usize = 1 << 20;
 const OTHERS_ROOM: usize = 2_600_000;
 const JOB_ROOM: usize = 16 << 10;
-/// What a job costs besides its lines.
+/// The bytes of HTML that a job takes besides its lines.
 const FAILED_COST: usize = 200;
 const OTHER_COST: usize = 4;
 
@@ -20,7 +20,7 @@ pub struct Job {
     pub worker: String,
     /// The task's number, if the job failed.
     pub failed_task: Option<u64>,
-    /// The last ones, each behind its stream.
+    /// The job's last lines, each prefixed with the name of its stream.
     pub lines: VecDeque<String>,
     pub earlier_lines: usize,
     size: usize,
@@ -30,7 +30,7 @@ pub struct Job {
 pub struct Jobs {
     pub failed: BTreeMap<u64, Job>,
     pub others: BTreeMap<u64, Job>,
-    /// Whether some found no room.
+    /// Whether some jobs were left out for lack of room.
     pub is_partial: bool,
     /// What tasks.log says of its own limits.
     pub notes: Vec<String>,
@@ -41,7 +41,7 @@ fn size_in_html(line: &str) -> usize {
 }
 
 impl Job {
-    /// Takes from the room, or else from this job's own earliest lines.
+    /// Adds a line, and charges it to `room`. If it does not fit, drops this job's earliest lines to make room.
     fn add(&mut self, line: String, room: &mut usize) {
         let mut free = *room + self.size;
         self.size += size_in_html(&line);
@@ -102,7 +102,8 @@ impl Jobs {
         jobs
     }
 
-    /// The runtime fetches a failed job's files too, which serves where tasks.log has nothing of it.
+    /// The runtime also fetches the output files of a failed job. Those are used if `tasks.log` has no lines for that
+    /// job.
     fn add_runtimes_copies(&mut self, logs: &[PathBuf], mut room: usize) {
         let silent: Vec<_> =
             self.failed.iter().filter(|(_, job)| job.lines.is_empty()).map(|(number, _)| *number).collect();

@@ -8,7 +8,7 @@ use crate::results::lines::last_lines_of;
 pub struct Sample {
     pub milliseconds: u64,
     pub running: u64,
-    /// Those whose inputs exist. The runtime counts the running ones among them.
+    /// The number of tasks whose inputs exist. The runtime includes the running tasks in it.
     pub ready: u64,
 }
 
