@@ -63,7 +63,9 @@ def runcompss_alone(workers: int) -> float:
     Path("idle").write_text("#!/bin/sh\nexec sleep 1000")
     Path("idle").chmod(0o755)
     scripts = "/opt/COMPSs/Runtime/scripts/user"
-    Path("idle.yml").write_text(f"services: {{master: {{volumes: ['{Path.cwd()}/idle:{scripts}/runcompss']}}}}")
+    Path("idle.yml").write_text(
+        f"services: {{master: {{volumes: ['{Path.cwd()}/idle:{scripts}/runcompss']}}}}"
+    )
     flags = f"--w={workers}", "--c-cpu-units=1", "--compose-override=idle.yml", "--detach", "--name=ready"
     ours("runcompss-docker", str(image()), *flags, "app.py", host=MANAGER)
     master = docker(1, "ps", "-qf", "label=runcompss-docker.role=master")
@@ -99,7 +101,9 @@ def spare_workers() -> None:
     if not image():
         return
     table("2 workers that never grow", "rounds", "--max-workers=100, s", "without, s", "with / without")
-    pairs = [(run(2, "--quick-stop", "--max-workers=100")[0], run(2, "--quick-stop")[0]) for _ in range(at_most(3))]
+    pairs = [
+        (run(2, "--quick-stop", "--max-workers=100")[0], run(2, "--quick-stop")[0]) for _ in range(at_most(3))
+    ]
     mine, theirs = zip(*pairs, strict=True)
     row(len(pairs), median(mine), median(theirs), ratio(mine, theirs))
 
@@ -115,7 +119,9 @@ def measuring() -> None:
 
     def busy_seconds(name: str) -> float:
         processes = [it.parent for it in Path("/proc").glob("[0-9]*/cmdline") if name in read(it)]
-        return sum(int(read(it).split()[0]) for each in processes for it in each.glob("task/*/schedstat")) / 1e9
+        return (
+            sum(int(read(it).split()[0]) for each in processes for it in each.glob("task/*/schedstat")) / 1e9
+        )
 
     time.sleep(20)
     names = "agent\0start", "piper_worker.py"

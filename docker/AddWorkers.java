@@ -16,16 +16,16 @@ import java.util.List;
  * those of project.xml at its start. The master's agent compiles it with the image's own JDK.
  */
 public class AddWorkers {
-    /** JAR PROJECT_XML WORKER,... PID,... Prints why it failed, and then exits 1. */
+    /** JAR PROJECT_XML RESOURCES_XML WORKER,... PID,... Prints why it failed, and then exits 1. */
     public static void main(String[] arguments) throws Exception {
         String jar = arguments[0], failure = "the runtime has no JVM in the master";
         Path answer = Paths.get(jar + ".answer");
         Files.deleteIfExists(answer);
-        for (String process : arguments[3].split(",")) {
+        for (String process : arguments[4].split(",")) {
             // Attaching sends SIGQUIT, which would kill any other program.
             if (!process.isEmpty() && read(Paths.get("/proc", process, "maps")).contains("/libjvm.so")) {
                 VirtualMachine jvm = VirtualMachine.attach(process);
-                jvm.loadAgent(jar, String.join(" ", answer.toString(), arguments[1], arguments[2]));
+                jvm.loadAgent(jar, String.join(" ", answer.toString(), arguments[1], arguments[2], arguments[3]));
                 jvm.detach();
                 failure = read(answer);
                 break;
@@ -40,7 +40,7 @@ public class AddWorkers {
         String[] words = arguments.split(" ");
         String failure = "";
         try {
-            add(runtimesLoader(jvm), words[1], Arrays.asList(words[2].split(",")));
+            add(runtimesLoader(jvm), words[1], words[2], Arrays.asList(words[3].split(",")));
         } catch (Throwable error) {
             Throwable cause = error instanceof InvocationTargetException ? error.getCause() : error;
             failure = "this version of the runtime did not take it: " + cause;
@@ -58,7 +58,7 @@ public class AddWorkers {
         throw new ClassNotFoundException("es.bsc.compss.util.ResourceLoader");
     }
 
-    private static void add(ClassLoader classes, String project, List<String> names) throws Exception {
+    private static void add(ClassLoader classes, String project, String resources, List<String> names) throws Exception {
         Thread.currentThread().setContextClassLoader(classes);
         Class<?> loader = classes.loadClass("es.bsc.compss.util.ResourceLoader");
         Class<?> manager = classes.loadClass("es.bsc.compss.util.ResourceManager");
@@ -66,6 +66,7 @@ public class AddWorkers {
         Object scheduler = field(manager, "resourceUser").get(null);
         if (!project.equals(field(loader, "project_XML").get(null))) {
             field(loader, "project_XML").set(null, project);
+            field(loader, "resources_XML").set(null, resources);
             call(loader, "loadFiles");
         }
         for (Object node : (List<?>) call(field(loader, "project").get(null), "getComputeNodes_list")) {

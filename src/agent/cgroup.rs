@@ -9,7 +9,7 @@ use crate::protocol::usage::Sample;
 
 /// The time between two readings. A memory peak that is shorter than this can be missed.
 pub const PERIOD: Duration = Duration::from_millis(250);
-const STRETCH: Duration = Duration::from_secs(2);
+const SAMPLE_LENGTH: Duration = Duration::from_secs(2);
 /// The lines of `memory.stat` that count toward an OOM kill. The rest is cache, which the kernel drops first. Files in
 /// a tmpfs, such as /dev/shm, are counted among the anonymous pages.
 const HELD_V1: [&str; 3] = ["total_active_anon", "total_inactive_anon", "total_unevictable"];
@@ -94,7 +94,7 @@ impl Meter {
     /// since an OOM kill may be near.
     pub fn read(&mut self, is_last: bool) -> Option<Sample> {
         self.memory = self.memory.max(self.cgroup.memory()?);
-        if !is_last && self.began.elapsed() < STRETCH && !is_new_peak(self.memory, self.peak) {
+        if !is_last && self.began.elapsed() < SAMPLE_LENGTH && !is_new_peak(self.memory, self.peak) {
             return None;
         }
         let (now, cpu_time) = (Instant::now(), self.cgroup.cpu_time()?);

@@ -11,7 +11,7 @@ use crate::report::Reporter;
 use crate::run::{Interrupt, Signal};
 
 /// `timeout` and some CI runners signal both the process and its group. Signals this close together count as one.
-const ECHO: Duration = Duration::from_millis(20);
+const DUPLICATE_SIGNAL_TIME: Duration = Duration::from_millis(20);
 
 /// Starts the task that handles signals. The same task calls `Console::tick` every second.
 pub fn listen(console: Arc<Console>) -> Result<Interrupt> {
@@ -38,7 +38,7 @@ pub fn listen(console: Arc<Console>) -> Result<Interrupt> {
                             .step("Stopping the run and collecting its results; Ctrl-C again leaves at once");
                     }
                 }
-                Some(time) if received == Signal::Interrupt && time.elapsed() > ECHO => {
+                Some(time) if received == Signal::Interrupt && time.elapsed() > DUPLICATE_SIGNAL_TIME => {
                     console.clear();
                     console.progress(None);
                     if let Some(command) = console.unfinished() {

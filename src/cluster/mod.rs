@@ -154,7 +154,7 @@ impl Cluster {
         for tag in
             images.iter().flat_map(|image| &image.repo_tags).filter(|tag| tag.ends_with(&format!(":{run}")))
         {
-            self.let_containers_go(run).await?;
+            self.await_container_removal(run).await?;
             let options = RemoveImageOptionsBuilder::new().force(true).build();
             delete(&self.engine, || docker.remove_image(tag, Some(options.clone()), None)).await?;
         }
@@ -163,7 +163,7 @@ impl Cluster {
 
     /// Waits for the run's containers to go, since Swarm removes them asynchronously. Removing an image that a
     /// container still uses would only untag the image, and leave it on the engine for good.
-    async fn let_containers_go(&self, run: &RunId) -> Result<()> {
+    async fn await_container_removal(&self, run: &RunId) -> Result<()> {
         let began = Instant::now();
         while began.elapsed() < REMOVAL_TIME
             && !containers(&self.engine, &labelled(Some(run))).await?.is_empty()

@@ -115,7 +115,7 @@ fn explain(error: hyper_util::client::legacy::Error, endpoint: &Endpoint) -> Hin
              start`, and set DOCKER_HOST as it says), and check that you may use it; or name a manager with --s"
                 .into()
         }
-        (Address::Ssh { .. }, _) => "`ssh HOST docker version` must work without a question".into(),
+        (Address::Ssh { .. }, _) => "`ssh HOST docker version` must work without a prompt".into(),
         // Under TLS 1.3 an engine's refusal can arrive as a bare reset.
         (_, Some(files)) if !connecting => {
             format!(

@@ -158,7 +158,7 @@ async fn resolve_base(build: &Build, resolver: &Resolver<'_>) -> Result<Resolved
     }
     if let Some(platform) = managers.filter(|ours| resolver.platforms.iter().any(|it| !it.matches(ours))) {
         resolver.report.note(&format!(
-            "what is installed is for {platform}, so only such nodes are used; a registry serves all"
+            "what is installed is for {platform}, so only nodes of that platform are used; --build with a registry serves every platform"
         ));
     }
     Ok(base)

@@ -4,7 +4,7 @@ use std::io::BufRead;
 
 use anyhow::{Result, ensure};
 
-pub use super::files::read_poll;
+pub use super::files::read_listing;
 use crate::protocol::exec::{Directory, Exec, Purpose};
 use crate::protocol::{FILES_DIR, MASTER};
 
@@ -23,7 +23,7 @@ pub fn command(Exec { container, purpose }: &Exec) -> Vec<String> {
         Purpose::Terminate { token } => vec!["signal".into(), token.clone()],
         Purpose::Manifest { directory, lists_shared_volumes } => {
             let worker = if *lists_shared_volumes { "reader" } else { "other" };
-            vec!["poll".into(), place(directory), if container == MASTER { MASTER } else { worker }.into()]
+            vec!["survey".into(), place(directory), if container == MASTER { MASTER } else { worker }.into()]
         }
         Purpose::Pack { directory } => vec!["pack".into(), place(directory)],
         Purpose::RecentLogs { since } => vec!["recent".into(), "logs".into(), since.to_string()],

@@ -48,12 +48,12 @@ pub fn add_gathered(assembly: &mut Assembly, gathered: impl Read) -> Result<()> 
     })
 }
 
-/// Reads the answer to the script's `poll` command: a tar of `list` and `sums`, which is the output of `sha256sum -z`.
-pub fn read_poll(assembly: &Assembly, poll: impl Read) -> Result<Manifest> {
+/// Reads the answer to the script's `listing` command: a tar of `list` and `sums`, which is the output of `sha256sum -z`.
+pub fn read_listing(assembly: &Assembly, listing: impl Read) -> Result<Manifest> {
     let (mut list, mut sums) = (None, HashMap::new());
     let parse =
         |line: Vec<u8>| Some((inside(Path::new(OsStr::from_bytes(line.get(66..)?))).ok()?, sum_in(&line)?));
-    archive::read(poll, |path, item| {
+    archive::read(listing, |path, item| {
         match item {
             Item::File(.., content) if path == "list" => list = Some(assembly.spool(content)?),
             Item::File(.., content) => {

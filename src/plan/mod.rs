@@ -32,8 +32,8 @@ pub use xml::worker_names;
 use crate::labels;
 use crate::names::{ContextDir, Platform, RunId};
 use crate::protocol::{
-    CPUS_VARIABLE, ENV_FILE, FILES_DIR, GROWN_PROJECT_FILE, Handover, MasterSettings, RESULTS_DIR, Role,
-    Settings, WorkerSettings,
+    CPUS_VARIABLE, ENV_FILE, FILES_DIR, GROWN_FILES, Handover, MasterSettings, RESULTS_DIR, Role, Settings,
+    WorkerSettings,
 };
 use crate::spellings::Link;
 use agents::{Agent, LAUNCH_SCRIPT};
@@ -130,7 +130,7 @@ impl Plan {
         let [master, worker] = stack.both_mut();
         let able = nodes::place("worker", worker, request.min_workers, facts, live.platforms)?;
         if request.is_queued {
-            nodes::share_out(worker, request.most_workers(), &able, facts);
+            nodes::default_queued_limits(worker, request.most_workers(), &able, facts);
         }
         nodes::default_limits(worker, &able);
         let heap = request.heap(worker, WORKER_JVM, subject.image_env).size();
@@ -279,15 +279,16 @@ impl Plan {
             server: subject.manager.to_owned(),
             image: subject.image.to_owned(),
         });
-        let project_of = |workers| xml::project(&stack.services, workers, request.quick_stop, cloud.as_ref());
-        let (project, grown) =
-            (project_of(request.workers())?, request.max_workers.map(project_of).transpose()?);
-        let resources = xml::resources(&stack.services, request.most_workers(), cloud.as_ref())?;
-        if grown.is_some() {
-            let (source, target) =
-                (GROWN_PROJECT_FILE.to_owned(), format!("{FILES_DIR}/{GROWN_PROJECT_FILE}"));
-            stack.configs.insert(source.clone(), FileSource { file: format!("./{source}") });
-            stack.services.master.configs.push(FileMount { source, target, mode: None });
+        let xml_for = |workers| {
+            let project = xml::project(&stack.services, workers, request.quick_stop, cloud.as_ref())?;
+            anyhow::Ok([project, xml::resources(&stack.services, workers, cloud.as_ref())?])
+        };
+        let [project, resources] = xml_for(request.workers())?;
+        let grown = request.max_workers.map(xml_for).transpose()?;
+        for name in GROWN_FILES.into_iter().filter(|_| grown.is_some()) {
+            stack.configs.insert(name.into(), FileSource { file: format!("./{name}") });
+            let mount = FileMount { source: name.into(), target: format!("{FILES_DIR}/{name}"), mode: None };
+            stack.services.master.configs.push(mount);
         }
         notices.extend(engine::drop_limits(&mut stack, facts.map_or(&[], |facts| &facts.missing_limits)));
         let wrapper = request.asserts.then(|| asserts::add_wrapper(&mut stack, request.python()));
@@ -302,7 +303,7 @@ impl Plan {
             files: files
                 .into_iter()
                 .chain(wrapper)
-                .chain(grown.map(|text| (GROWN_PROJECT_FILE, text)))
+                .chain(GROWN_FILES.into_iter().zip(grown.into_iter().flatten()))
                 .map(|(name, text)| (name.to_owned(), text.into_bytes()))
                 .collect(),
             agent,

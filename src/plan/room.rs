@@ -125,7 +125,7 @@ pub struct Placement {
 struct Vacancy<'a> {
     node: &'a String,
     ours: u32,
-    swarms: u32,
+    by_swarm: u32,
 }
 
 impl Demand {
@@ -136,7 +136,7 @@ impl Demand {
         // A service has a single `max_replicas_per_node` for all nodes. A node that Swarm could overfill within that
         // limit is excluded.
         let within = |limit: Option<u32>| {
-            let taken = |it: &Vacancy<'_>| it.swarms.min(limit.unwrap_or(u32::MAX)).min(self.workers);
+            let taken = |it: &Vacancy<'_>| it.by_swarm.min(limit.unwrap_or(u32::MAX)).min(self.workers);
             let (safe, unsafe_): (Vec<_>, Vec<_>) = vacancies.iter().partition(|it| taken(it) <= it.ours);
             let excluded = unsafe_.into_iter().map(|it| it.node.clone()).collect();
             (safe.into_iter().map(taken).sum::<u32>(), Placement { excluded, most_per_node: limit })
@@ -168,7 +168,7 @@ impl Demand {
                 .most_per_node
                 .unwrap_or(u32::MAX)
                 .saturating_sub(loads.iter().filter(is_its).count() as u32);
-            Some(it.swarms.min(allowed).min(self.workers)).filter(|taken| *taken <= it.ours)
+            Some(it.by_swarm.min(allowed).min(self.workers)).filter(|taken| *taken <= it.ours)
         };
         vacancies.iter().map(taken).sum::<Option<u32>>().unwrap_or(0)
     }
@@ -187,7 +187,7 @@ impl Demand {
         let vacancy = |node: &'a Node| {
             let beside = if node.id == masters.id { master } else { &Size::default() };
             let room = |counted| free(node, counted).minus(beside).holds(worker);
-            Vacancy { node: &node.id, ours: room(|load| &load.size), swarms: room(|load| &load.reserved) }
+            Vacancy { node: &node.id, ours: room(|load| &load.size), by_swarm: room(|load| &load.reserved) }
         };
         Some(facts.available().filter(|node| self.worker_nodes.contains(&node.id)).map(vacancy).collect())
     }
@@ -335,7 +335,7 @@ pub mod tests {
         };
         let default_for = |workers| {
             let mut worker = Service::default();
-            super::super::fit::nodes::share_out(
+            super::super::fit::nodes::default_queued_limits(
                 &mut worker,
                 workers,
                 &facts.nodes.iter().collect::<Vec<_>>(),

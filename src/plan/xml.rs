@@ -88,7 +88,7 @@ fn project_cloud(cloud: &Cloud) -> Element {
     parent("Cloud", sizes.into_iter().chain([named("CloudProvider", PROVIDER, provider)]))
 }
 
-/// Renders `resources.xml`, which may describe more workers than `project.xml` uses.
+/// Renders `resources.xml`.
 pub fn resources(services: &Services, workers: u32, cloud: Option<&Cloud>) -> Result<String> {
     let worker = &services.worker;
     let limits = &worker.deploy.resources.limits;

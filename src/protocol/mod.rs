@@ -23,8 +23,9 @@ pub const FILES_DIR: &str = "/runcompss-docker";
 pub const KEY_FILE: &str = "ssh_key";
 /// The `--env` values, each as `NAME=VALUE` and a NUL.
 pub const ENV_FILE: &str = "env";
-/// With `--max-workers`: a project.xml with every worker that the run may grow to.
-pub const GROWN_PROJECT_FILE: &str = "project-grown.xml";
+/// With `--max-workers`: a project.xml and a resources.xml with every worker that the run may grow to. The runtime
+/// reads them only once the run grows.
+pub const GROWN_FILES: [&str; 2] = ["project-grown.xml", "resources-grown.xml"];
 /// With `--quick-stop`: the directory for the patched class. It comes first on a worker's class path.
 pub const CLASSES_DIR: &str = "/runcompss-docker-agent/classes";
 /// The Python wrapper for `--asserts`. Files in `FILES_DIR` cannot be executed, so the agent copies it to `AGENT_DIR`.
@@ -56,7 +57,7 @@ pub const AGENT_PORT: u16 = 22999;
 pub const TICK: Duration = Duration::from_secs(5);
 /// With no worker in use, `runcompss` would wait for ever. The master gives it this long to start using a worker that
 /// has joined, and then ends the run.
-pub const TAKE_UP_TIME: Duration = Duration::from_secs(60);
+pub const UNUSED_WORKER_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long the master waits for a lost worker to come back, which may need a pull.
 pub const RETURN_TIME: Duration = Duration::from_secs(150);
 /// A link that has been silent for this long is closed.

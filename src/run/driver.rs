@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep_until};
 use super::collection::{Collection, Saved};
 use super::log::{Follower, Item, Shown, Sinks};
 use super::machine::{Action, Disposal, Ending, Event, Goal, Machine, Message, Poll, Results, Source};
-use super::{Outcome, Session, if_any};
+use super::{Outcome, Session, if_any, queue};
 use crate::cluster::{Handle, Mark};
 use crate::plan::Record;
 use crate::plan::facts::Node;
@@ -88,7 +88,7 @@ impl<'a> Driver<'a> {
             if let Some(end) = self.handle(event).await {
                 return Some(end);
             }
-            if is_read && !self.machine.has_news() {
+            if is_read && !self.machine.has_unreported_loss() {
                 return None;
             }
             if let Some(follower) = self.follower.as_mut().filter(|_| !is_asked) {
@@ -223,7 +223,12 @@ impl<'a> Driver<'a> {
         self.sinks.show_progress(None);
         match disposal {
             _ if self.is_read_only => {}
-            Disposal::Remove => self.session.remove(&self.record.run).await,
+            Disposal::Remove => {
+                if self.record.is_queued {
+                    queue::await_free_room(self.session, self.record).await;
+                }
+                self.session.remove(&self.record.run).await;
+            }
             Disposal::MarkCollected => self.session.keep(self.record).await,
             Disposal::KeepOnlyMaster => {
                 if let Err(error) = self.session.cluster.backend.dismiss_workers(self.record).await {

@@ -7,7 +7,7 @@ use anyhow::Result;
 use bollard::models::ContainerStateStatusEnum as Status;
 
 use super::Interrupt;
-use super::machine::{Remains, Source};
+use super::machine::{LeftOnCluster, Source};
 use super::suggestion::Commands;
 use crate::cluster::{Cluster, Mark};
 use crate::engine::{Address, Endpoint, Engine, background, container_status};
@@ -54,17 +54,17 @@ impl Session {
     }
 
     /// Checks what is left of the run after a failed collection, which may explain the failure.
-    pub(super) async fn remains(&self, record: &Record, source: &Source) -> Remains {
+    pub(super) async fn remains(&self, record: &Record, source: &Source) -> LeftOnCluster {
         let look = async {
             match (self.cluster.backend.has_master(record).await, source) {
-                (Ok(false), _) => Remains::NoRun,
+                (Ok(false), _) => LeftOnCluster::NoRun,
                 (_, Source::Container { id, .. } | Source::Keeper(id)) if self.lacks_container(id).await => {
-                    Remains::NoContainer
+                    LeftOnCluster::NoContainer
                 }
-                _ => Remains::Everything,
+                _ => LeftOnCluster::Everything,
             }
         };
-        tokio::time::timeout(Duration::from_secs(5), look).await.unwrap_or(Remains::Everything)
+        tokio::time::timeout(Duration::from_secs(5), look).await.unwrap_or(LeftOnCluster::Everything)
     }
 
     /// Gives no warning if the request is slow or fails, because this check must not hold up the run.

@@ -32,4 +32,5 @@ mod sharing;
 mod sizing;
 mod stored;
 mod whole_cluster;
+mod without_docker;
 mod workers;

@@ -13,16 +13,18 @@ const SURVEY: &str = "find . -path ./out -prune -o -printf '%p %y %m %l %u\\n' -
 #[ignore = "needs the lab"]
 fn every_container_has_the_files_that_an_image_would_hold_and_their_changes_come_back() {
     let case = Case::new();
-    let app = "#!/bin/bash\nfor w in worker1 worker2; do ssh $w \"cd $PWD; ./poll; echo >out/\\$HOSTNAME\"; done; ./poll";
-    case.add("app", app).add("poll", format!("#!/bin/sh\n{SURVEY}")).add("out/old", "");
+    let app = "#!/bin/bash\nfor w in worker1 worker2; do ssh $w \"cd $PWD; ./survey; echo >out/\\$HOSTNAME\"; done; ./survey";
+    case.add("app", app).add("survey", format!("#!/bin/sh\n{SURVEY}")).add("out/old", "");
     case.add(".dockerignore", "*.tmp")
         .add("left.tmp", "")
         .add("a b/ñ\n.py", "x")
         .add("data.bin", noise("d", 9 << 20));
     case.sh("cd t*; ln data.bin twin; ln -s data.bin link; mkdir -m 1770 empty; chmod 640 'a b'/*");
     let image = case.gen_image("").ok().stdout();
-    let in_image =
-        lab::docker_on(4, &format!("run --rm --network=none -w {} {image} ./poll", case.context().display()));
+    let in_image = lab::docker_on(
+        4,
+        &format!("run --rm --network=none -w {} {image} ./survey", case.context().display()),
+    );
     let expected = in_image.ok().stdout();
 
     let said = case.send("--w=2 ./app").ok().never_said("warning");

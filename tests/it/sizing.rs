@@ -8,8 +8,8 @@ use crate::support::*;
 const JDK: &str = r#"#!/bin/bash
 [[ $0 == */java ]] || exit 0
 [[ ! -e /tmp/refuse ]] || { echo "not this version"; exit 1; }
-for worker in ${6//,/ }; do
-  grep -q "Name=\"$worker\"" "$5" /runcompss-docker/resources.xml && ! grep -q $worker /runcompss-docker/project.xml || exit 1
+for worker in ${7//,/ }; do
+  [[ $(grep -l $worker /runcompss-docker/*.xml | xargs) == "$5 $6" ]] || exit 1
   { until ssh $worker "setsid -f python3 -m http.server 23001 &>/dev/null"; do sleep 0.2; done; } &>/dev/null &
 done"#;
 

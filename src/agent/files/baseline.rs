@@ -83,11 +83,11 @@ impl Baseline {
             }
             io::Result::Ok(baseline)
         };
-        read().context("cannot read what this container started from")
+        read().context("cannot read the context's recorded state from the start")
     }
 
     /// Whether the baseline is older than `file`, which means that the file was written after the start.
-    pub fn is_older_than(layout: &Layout, file: &Path) -> bool {
+    pub fn predates(layout: &Layout, file: &Path) -> bool {
         let written = |path: &Path| path.metadata().and_then(|it| it.modified()).ok();
         written(file).is_some_and(|time| Some(time) >= written(&layout.state(FILE)))
     }

@@ -47,7 +47,7 @@ struct Walk<'a, F> {
     skips_untouched: bool,
     /// Whether the baseline records the directories being walked. It records only those of the context.
     is_noted: bool,
-    exec: F,
+    visit: F,
 }
 
 /// What an entry inherits from its parent directory.
@@ -69,19 +69,19 @@ impl Scope<'_> {
     }
 
     /// Each directory comes before what it holds. A directory that is not there has no entries.
-    pub fn scan(&self, exec: impl FnMut(Found) -> io::Result<()>) -> Result<()> {
+    pub fn scan(&self, visit: impl FnMut(Found) -> io::Result<()>) -> Result<()> {
         let Some(root) = open_directory(&self.directory)? else { return Ok(()) };
         let (baseline, mounts) = (Baseline::load(self.layout)?, self.mounts()?);
         let is_all_overlay = mounts.values().all(|mount| mount.is_own && mount.is_overlay);
         let skips_untouched = self.only_changes && self.is_from_image && is_all_overlay;
         let is_noted = baseline.has(&self.directory.join(""));
         let mut walk =
-            Walk { scope: self, root: root.as_fd(), baseline, mounts, skips_untouched, is_noted, exec };
+            Walk { scope: self, root: root.as_fd(), baseline, mounts, skips_untouched, is_noted, visit };
         walk.by_path(Path::new("")).with_context(|| format!("cannot list {}", self.directory.display()))
     }
 
     /// Lists the directories on the container's own disk, without opening any file or entering any other mount.
-    pub fn scan_own_directories(&self, mut exec: impl FnMut(&Path, &Stat) -> io::Result<()>) -> Result<()> {
+    pub fn scan_own_directories(&self, mut visit: impl FnMut(&Path, &Stat) -> io::Result<()>) -> Result<()> {
         let Some(root) = open_directory(&self.directory)? else { return Ok(()) };
         let (mounts, mut paths) = (self.mounts()?, vec![PathBuf::new()]);
         while let Some(path) = paths.pop() {
@@ -93,7 +93,7 @@ impl Scope<'_> {
             // This fails for an entry that was listed with an unknown type and is not a directory.
             let Ok(directory) = beneath(root.as_fd(), &path, open) else { continue };
             let stat = rustix::fs::fstat(&directory)?;
-            exec(&path, &stat)?;
+            visit(&path, &stat)?;
             // On file systems that count links, each subdirectory adds one, so a count of 2 means that there is none.
             if stat.st_nlink != 2 {
                 let below = entries(directory.as_fd())?.into_iter();
@@ -192,7 +192,7 @@ impl<F: FnMut(Found) -> io::Result<()>> Walk<'_, F> {
         let inside: Vec<_> = self.mounts.keys().filter(is_right_inside).cloned().collect();
         if !self.scope.only_changes {
             let entry = Entry { path, kind: Kind::LeftOut, is_changed: false, mode: 0, modified: 0, size: 0 };
-            (self.exec)(Found { entry, stored: 0, is_in_memory: false, changed_at: 0 })?;
+            (self.visit)(Found { entry, stored: 0, is_in_memory: false, changed_at: 0 })?;
         }
         inside.iter().try_for_each(|inner| self.by_path(inner))
     }
@@ -210,7 +210,7 @@ impl<F: FnMut(Found) -> io::Result<()>> Walk<'_, F> {
         }
         let size = if matches!(kind, Kind::File { .. }) { stat.st_size as u64 } else { 0 };
         let (mode, modified) = (stat.st_mode & 0o7777, u64::try_from(stat.st_mtime).unwrap_or(0));
-        (self.exec)(Found {
+        (self.visit)(Found {
             entry: Entry { path, kind, is_changed, mode, modified, size },
             stored: size.min(stat.st_blocks as u64 * 512),
             is_in_memory: above.mount.is_in_memory,

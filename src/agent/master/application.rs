@@ -22,7 +22,7 @@ use crate::protocol::worker_number;
 const RUNTIMES_PATIENCE: u64 = 160;
 /// A pause that lets frequent small writes accumulate, so that the log has fewer and longer lines.
 const GATHERING_PAUSE: Duration = Duration::from_millis(20);
-const TRICKLE: usize = 2048;
+const SMALL_READ_BYTES: usize = 2048;
 const PROGRESS_PAUSE: Duration = Duration::from_secs(1);
 /// How many bytes of each stderr line are kept. That is enough to recognize the runtime's messages.
 const LINE_START: usize = 512;
@@ -82,7 +82,7 @@ fn relay(master: &Master, mut pipe: PipeReader, channel: Channel) {
                 line.clear();
             }
         }
-        if read < TRICKLE {
+        if read < SMALL_READ_BYTES {
             wait_unless_closed(&pipe, GATHERING_PAUSE);
         }
     }
@@ -109,8 +109,7 @@ impl Master {
     pub(super) fn post_progress(&self) {
         let below = fs::read_dir(&self.log_dir).into_iter().flatten().flatten().map(|entry| entry.path());
         let files = below.chain([self.log_dir.clone()]).map(|folder| folder.join("monitor/COMPSs_state.xml"));
-        let is_of_this_run =
-            |file: &std::path::PathBuf| Baseline::is_older_than(&self.container.layout, file);
+        let is_of_this_run = |file: &std::path::PathBuf| Baseline::predates(&self.container.layout, file);
         let state =
             files.filter(is_of_this_run).max().and_then(|file| fs::read(file).ok()).unwrap_or_default();
         let mut posted = self.progress.lock().expect("a panic ends the agent");

@@ -13,10 +13,10 @@ use anyhow::{Context, Result, ensure};
 use super::Master;
 use crate::agent::environment::is_program;
 use crate::agent::processes;
-use crate::protocol::GROWN_PROJECT_FILE;
+use crate::protocol::GROWN_FILES;
 
 const SOURCE: &str = include_str!("../../../docker/AddWorkers.java");
-const MOST_SAID: usize = 300;
+const MOST_ERROR_CHARS: usize = 300;
 
 impl Master {
     /// The directory that has `bin/javac`.
@@ -27,7 +27,12 @@ impl Master {
         let javac = in_home.chain(environment.find("javac")).find(|it| is_program(it));
         let javac =
             javac.context("the image has no JDK, whose javac is needed to add a worker to the runtime")?;
-        Ok(javac.canonicalize()?.ancestors().nth(2).context("javac is in no JDK")?.into())
+        Ok(javac
+            .canonicalize()?
+            .ancestors()
+            .nth(2)
+            .context("cannot find the JDK that javac belongs to")?
+            .into())
     }
 
     pub(super) fn add_to_runtime(&self, workers: &[String]) -> Result<()> {
@@ -42,7 +47,7 @@ impl Master {
             drop(command);
             let mut said = Vec::new();
             output.read_to_end(&mut said)?;
-            let said: String = String::from_utf8_lossy(&said).trim().chars().take(MOST_SAID).collect();
+            let said: String = String::from_utf8_lossy(&said).trim().chars().take(MOST_ERROR_CHARS).collect();
             ensure!(code.recv() == Ok(0), if said.is_empty() { format!("{program} failed") } else { said });
             Ok(())
         };
@@ -55,12 +60,17 @@ impl Master {
             run("jar", &["cfm".as_ref(), jar.as_ref(), "manifest".as_ref(), "AddWorkers.class".as_ref()])?;
         }
         let listeners: Vec<_> = processes::listeners().iter().map(|process| process.id.to_string()).collect();
-        let (class_path, project) = (std::env::join_paths([&jar, &tools])?, layout.given(GROWN_PROJECT_FILE));
+        let class_path = std::env::join_paths([&jar, &tools])?;
+        let [project, resources] = GROWN_FILES.map(|name| layout.given(name));
         let (workers, listeners) = (workers.join(","), listeners.join(","));
         let program = ["-cp".as_ref(), &*class_path, "AddWorkers".as_ref()];
         run(
             "java",
-            &[&program[..], &[jar.as_ref(), project.as_ref(), workers.as_ref(), listeners.as_ref()]].concat(),
+            &[
+                &program[..],
+                &[jar.as_ref(), project.as_ref(), resources.as_ref(), workers.as_ref(), listeners.as_ref()],
+            ]
+            .concat(),
         )
     }
 }

@@ -34,7 +34,7 @@ pub enum Outcome {
 /// Runs `agent visit`, the command that a client starts in the master for an exec request.
 pub fn exec(layout: &Layout, words: &[OsString]) -> Result<u8> {
     let Exec { container, purpose } = Exec::parse(words.iter().map(|word| word.to_string_lossy().into()))
-        .context("the request is not known")?;
+        .context("this agent does not understand the request")?;
     let has_terminal = matches!(purpose, Purpose::Run { terminal: Some(_), .. });
     let is_for_files = !matches!(purpose, Purpose::Run { .. });
     let why = match layout.address(Peer::Master) {
@@ -61,7 +61,9 @@ pub fn connect_to(layout: &Layout, name: &str, request: &Request, streams: Strea
     let ask = Connection::open(master, &key, &Request::Locate(name.into()), CONNECT_TIME);
     let address = match ask.and_then(|mut it| it.receiver.receive()).context("cannot reach the master")? {
         Location::At(address) => address,
-        Location::Absent => return Ok(Outcome::Refused(format!("{name} has no link to the master now"))),
+        Location::Absent => {
+            return Ok(Outcome::Refused(format!("{name} is not connected to the master now")));
+        }
         Location::Foreign => return Ok(Outcome::Foreign),
     };
     let connection = Connection::open(address, &key, request, CONNECT_TIME);

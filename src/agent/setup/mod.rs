@@ -26,7 +26,7 @@ use changes::Snapshot;
 pub fn run(layout: &Layout) -> Result<u8> {
     let mut line = String::new();
     io::stdin().read_line(&mut line)?;
-    let job: Job = serde_json::from_str(&line).context("the job is damaged")?;
+    let job: Job = serde_json::from_str(&line).context("the description of the set-up job is damaged")?;
     // Stdin closes however the client ends. Exiting then stops the container, and the script with it.
     super::spawn(|| {
         _ = io::stdin().read(&mut [0]);

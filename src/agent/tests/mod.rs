@@ -88,7 +88,7 @@ fn a_worker_with_another_key_never_joins_and_noise_upsets_nothing() {
     rig.open_gate().ends(0, Why::Ended);
     assert_eq!(
         rig.text(Channel::Stdout) + &rig.text(Channel::Stderr),
-        "\n255\nssh: worker2 has no link to the master now\n"
+        "\n255\nssh: worker2 is not connected to the master now\n"
     );
 }
 

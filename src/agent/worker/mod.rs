@@ -125,7 +125,7 @@ impl Worker {
         }
         // A plain engine restarts the same container, so the pipes of an earlier attempt may still be there.
         runtime::remove_dead_pipes(&self.scratch_dir());
-        Baseline::record(&self.scope(true)).context("cannot note what the context holds")?;
+        Baseline::record(&self.scope(true)).context("cannot record the context's state at the start")?;
 
         let (listener, worker) = (TcpListener::bind((Ipv4Addr::UNSPECIFIED, 0))?, self.clone());
         let port = listener.local_addr()?.port();

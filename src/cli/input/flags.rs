@@ -187,8 +187,13 @@ fn subcommands() -> [Command; 12] {
             .args([id(), results_dir()]),
         on_cluster("monitor", "Serve a run's page on this machine, and print its address")
             .args([id(), valued("port", "N", "On this port [default: any free one]")]),
-        on_cluster("scale", "Add workers to a live run")
-            .args([id(), Arg::new("workers").value_name("N").required(true).help("How many it is to have")]),
+        on_cluster("scale", "Add workers to a live run").args([
+            id(),
+            Arg::new("workers")
+                .value_name("N")
+                .required(true)
+                .help("The number of workers that the run should have"),
+        ]),
         on_cluster("stop", "Stop a run, collect it and remove it").args([id(), results_dir(), keep()]),
         on_cluster("prune", "Remove the runs that have ended and the caches, or one run")
             .args([id().required(false), switch("force", "Also drop results that nobody has collected")]),

@@ -56,7 +56,7 @@ impl Plain {
             delete_within(NETWORK_TIME, &self.engine, || self.engine.no_timeout.remove_network(id)).await;
         removed.map_err(|error| match error.to_string().contains("active endpoints") {
             true => error.context(Hinted::new(
-                "Docker holds the run's network to be in use",
+                "Docker says that the run's network is still in use",
                 format!(
                     "if `docker network inspect {id:.12}` shows a container, disconnect it. If it shows none, Docker \
                      has miscounted: restart dockerd, and then run prune"

@@ -35,7 +35,7 @@ const SMALL: u64 = 8 << 20;
 const MOST_TRIES: u32 = 20;
 
 /// What is to be sent.
-pub struct Cargo<'a> {
+pub struct Payload<'a> {
     /// The image reference that the engine is told to run.
     pub image: &'a str,
     /// Present if `image` is only the base, so that the context and what is installed must be sent too.
@@ -65,29 +65,29 @@ impl<'a> Shipment<'a> {
     /// Runs the set-up and pip, and reads which pieces of the context and the data the manager already has.
     pub async fn open(
         engine: &'a Engine,
-        cargo: Cargo<'_>,
+        payload: Payload<'_>,
         record: &Record,
         report: &'a Report,
     ) -> Result<Self> {
         let image = async {
-            match local::inspect(engine, cargo.image).await? {
+            match local::inspect(engine, payload.image).await? {
                 Some(image) => Ok(image),
-                None => local::pull(engine, &cargo.image.parse()?, None, report).await,
+                None => local::pull(engine, &payload.image.parse()?, None, report).await,
             }
         };
         let scan = async {
-            futures::future::OptionFuture::from(cargo.build.map(|it| Context::scan(it, report)))
+            futures::future::OptionFuture::from(payload.build.map(|it| Context::scan(it, report)))
                 .await
                 .transpose()
         };
         let (context, image) = tokio::try_join!(scan, image)?;
-        let installed = match cargo.build {
+        let installed = match payload.build {
             Some(build) => install(engine, build, &image, report).await?,
             None => Vec::new(),
         };
         let run = record.run.to_string();
         let store = |volume, load, upload| Store { volume, load, upload, index: Default::default() };
-        let of_data = cargo.data.iter().enumerate().map(|(position, set)| {
+        let of_data = payload.data.iter().enumerate().map(|(position, set)| {
             let volume = Volume::new(Kind::SentData, &path_key(&set.data.source.to_string_lossy()));
             let volume = Volume { target: data_pieces_dir(position), ..volume };
             store(volume, Load::Data(set.clone()), format!("{run}-{position}"))
@@ -99,27 +99,27 @@ impl<'a> Shipment<'a> {
         let mut shipment = Self {
             engine,
             report,
-            sender: Sender::new(engine, record, cargo.image),
+            sender: Sender::new(engine, record, payload.image),
             stores: of_data.chain(of_context).collect(),
             installed,
-            node_cache: Volume::new(Kind::Node, "cache").labelled(labels::IMAGE, cargo.image),
+            node_cache: Volume::new(Kind::Node, "cache").labelled(labels::IMAGE, payload.image),
             slots: Vec::new(),
             run,
         };
-        shipment.hold_volumes(&cargo).await.context("cannot open the manager's volumes")?;
+        shipment.hold_volumes(&payload).await.context("cannot open the manager's volumes")?;
         Ok(shipment)
     }
 
     /// Makes the sender, with a slot for each dataset, and reads each store's index.
-    async fn hold_volumes(&mut self, cargo: &Cargo<'_>) -> Result<()> {
+    async fn hold_volumes(&mut self, payload: &Payload<'_>) -> Result<()> {
         let (engine, mut lost, mut has_dropped) = (self.engine, Vec::new(), false);
         for _ in 0..MOST_TRIES {
             self.slots.clear();
-            for set in cargo.data {
+            for set in payload.data {
                 let taken: Vec<_> = self.slots.iter().map(|it| &it.name).chain(&lost).cloned().collect();
                 let path = path_key(&set.data.source.to_string_lossy());
                 self.slots.push(
-                    slots::choose(engine, set, &path, &taken).await?.labelled(labels::IMAGE, cargo.image),
+                    slots::choose(engine, set, &path, &taken).await?.labelled(labels::IMAGE, payload.image),
                 );
             }
             let stores = self.stores.iter().map(|store| &store.volume);
@@ -148,7 +148,7 @@ impl<'a> Shipment<'a> {
                 has_dropped = true;
             }
         }
-        bail!("other runs took each slot for --data that this one chose")
+        bail!("other runs kept taking the volumes that this run chose for --data; try again")
     }
 
     /// Whether the context has files under that path of the containers.

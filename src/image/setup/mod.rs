@@ -166,7 +166,12 @@ impl Setup {
                 "have the script delete that file, or the credential in it, before it ends; nothing was kept",
             ),
             (Ok(()), Ok(Verdict::Failed(code))) => {
-                let cause = anyhow!("it exited with code {code}:{}", said.text());
+                let cause = match said.text() {
+                    text if text.trim().is_empty() => {
+                        anyhow!("it exited with code {code}, and printed nothing")
+                    }
+                    text => anyhow!("it exited with code {code}:{text}"),
+                };
                 match cure(&said.text(), &named) {
                     Some(cure) => cause.context(Hinted::new(failed, cure)),
                     None => cause.context(failed),

@@ -43,7 +43,7 @@ pub fn drop_limits(stack: &mut Stack, missing: &[Limit]) -> Option<Notice> {
     let dropped = any_of(missing.iter().filter(&mut drop).map(|limit| limit.words()));
     (!dropped.is_empty()).then(|| {
         Notice::Note(format!(
-            "this engine cannot limit {dropped}, so the containers have no such limit; `runcompss-docker doctor` has the cure"
+            "this engine cannot limit {dropped}, so the containers have no such limit; `runcompss-docker doctor` says how to change that"
         ))
     })
 }

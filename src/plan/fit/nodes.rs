@@ -156,7 +156,7 @@ pub fn default_limits(worker: &mut Service, nodes: &[&Node]) {
 
 /// Like `default_limits`, for a queued run, which reserves its limits. The defaults shrink so that all `workers` fit
 /// beside other people's services, which may never end, but they do not shrink below 1 CPU and 1 GB for that.
-pub fn share_out(worker: &mut Service, workers: u32, nodes: &[&Node], facts: &Facts) {
+pub fn default_queued_limits(worker: &mut Service, workers: u32, nodes: &[&Node], facts: &Facts) {
     let per_node = u64::from(workers).div_ceil(nodes.len() as u64);
     let share_of = |node: &&Node| {
         let left = facts.left_on(node);

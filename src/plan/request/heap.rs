@@ -22,9 +22,9 @@ fn heap_for(Memory(limit): Memory) -> Memory {
 
 /// What decides the size of a JVM's heap.
 pub enum Heap {
-    Runtimes,
+    RuntimeDefault,
     /// The user sets the heap, through an option of runcompss.
-    Users,
+    SetByUser,
     /// `JAVA_TOOL_OPTIONS` sets the heap. That takes effect only if the runtime's default heap options are removed.
     Environment,
     Ours(Memory),
@@ -34,8 +34,8 @@ impl Heap {
     /// The heap's maximum size, if we know it. The runtime's default is 1 GB.
     pub fn size(&self) -> Option<Memory> {
         match self {
-            Self::Runtimes => Some(Memory::gb(1)),
-            Self::Users | Self::Environment => None,
+            Self::RuntimeDefault => Some(Memory::gb(1)),
+            Self::SetByUser | Self::Environment => None,
             Self::Ours(heap) => Some(*heap),
         }
     }
@@ -44,7 +44,7 @@ impl Heap {
     /// defaults, so `Environment` passes a dummy property just to remove them.
     pub fn jvm_options(&self) -> Option<String> {
         match self {
-            Self::Runtimes | Self::Users => None,
+            Self::RuntimeDefault | Self::SetByUser => None,
             Self::Environment => Some("-Druncompss-docker.heap=environment".into()),
             Self::Ours(Memory(heap)) => Some(format!("-Xms{}m,-Xmx{}m", (heap / MB).min(256), heap / MB)),
         }
@@ -59,9 +59,9 @@ impl Request {
         let in_image = || image_env.iter().find_map(|pair| pair.strip_prefix(VARIABLE)?.strip_prefix('='));
         let variable = self.env.get(VARIABLE).or(in_service.map(|(_, value)| value));
         match service.memory_limit() {
-            _ if self.option(option).is_some_and(sets_heap) => Heap::Users,
-            _ if !self.is_java() => Heap::Runtimes,
-            None => Heap::Runtimes,
+            _ if self.option(option).is_some_and(sets_heap) => Heap::SetByUser,
+            _ if !self.is_java() => Heap::RuntimeDefault,
+            None => Heap::RuntimeDefault,
             _ if variable.map(String::as_str).or_else(in_image).is_some_and(sets_heap) => Heap::Environment,
             Some(limit) => Heap::Ours(heap_for(limit)),
         }

@@ -42,7 +42,7 @@ pub struct Collection {
     /// The plan's files and the phases so far, if this client deployed the run.
     pub deployed: Option<(Files, Phases)>,
     /// Set by `fetch`, whose snapshot must not displace the run's final results.
-    pub gives_way: bool,
+    pub keeps_final_results: bool,
 }
 
 /// A finished results folder, moved to its final path.
@@ -78,7 +78,12 @@ impl Collection {
 
     pub fn at(place: Option<&Path>, context: &ContextDir) -> Result<Self> {
         let destination = Destination::new(place, context).map_err(Mistakes::one)?;
-        Ok(Self { spools: Spools::new(&destination)?, destination, deployed: None, gives_way: false })
+        Ok(Self {
+            spools: Spools::new(&destination)?,
+            destination,
+            deployed: None,
+            keeps_final_results: false,
+        })
     }
 
     /// Writes the stdout, stderr and task output received so far, replacing earlier versions. Failing to write the task
@@ -97,7 +102,7 @@ impl Collection {
     /// For `fetch`: the destination folder, if another client has already put the run's final results there.
     pub fn superseded(&self, record: &Record) -> Option<&Path> {
         let folder = self.destination.path();
-        (self.gives_way && run_file::is_last_of(folder, &record.run)).then_some(folder)
+        (self.keeps_final_results && run_file::is_last_of(folder, &record.run)).then_some(folder)
     }
 
     /// Saves the results of a run that has ended. Also returns each container from which some files could not be
@@ -259,7 +264,7 @@ async fn assemble_ended(
         _ if remarks.missing.is_empty() => {}
         // The container has ended, so only somebody else can have removed these files, from a shared volume.
         (Source::Container { .. }, files) => {
-            remarks.warnings.push(format!("these were gone when they were to be read: {files}"))
+            remarks.warnings.push(format!("these files were deleted before they could be read: {files}"))
         }
         (_, files) => remarks.refused.push((MASTER.into(), format!("it had not saved {files}"))),
     }

@@ -53,8 +53,9 @@ impl Session {
         runs.sort_by_key(|(_, it)| (it.record.is_none(), self.state_of(it) != RunState::Ended, it.began));
         runs.iter().for_each(|(run, objects)| self.mention_owner(run, objects));
         let records = runs.iter().filter_map(|(_, objects)| Some((shown_record(objects)?, is_mine(objects))));
-        let mut folders =
-            apart(records.map(|(record, is_mine)| (self.folder_of(&record, is_mine), record)).collect());
+        let mut folders = distinct_folders(
+            records.map(|(record, is_mine)| (self.folder_of(&record, is_mine), record)).collect(),
+        );
 
         let mut left = runs.len();
         let each = runs.into_iter().map(|(run, objects)| {
@@ -131,7 +132,7 @@ impl Session {
 }
 
 /// Gives every run a distinct folder. Where runs would share one, each gets its name or id appended to the path.
-fn apart(runs: Vec<(PathBuf, Record)>) -> BTreeMap<RunId, PathBuf> {
+fn distinct_folders(runs: Vec<(PathBuf, Record)>) -> BTreeMap<RunId, PathBuf> {
     let with_suffix = |folder: &PathBuf, suffix: &str| {
         let is_plain = |c: char| c.is_alphanumeric() || "-_.=+,".contains(c);
         let mut path = folder.clone().into_os_string();
@@ -179,7 +180,8 @@ mod tests {
             record.origin.name = name.map(str::to_owned);
             (folder.into(), record)
         };
-        let folders: Vec<_> = apart(runs.into_iter().enumerate().map(run).collect()).into_values().collect();
+        let folders: Vec<_> =
+            distinct_folders(runs.into_iter().enumerate().map(run).collect()).into_values().collect();
         let expected = ["/a", "/b-.._x_y", "/b-000000000002", "/b-000000000003", "/b-000000000004"];
         assert_eq!(folders, expected.map(PathBuf::from));
     }

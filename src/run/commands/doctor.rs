@@ -97,7 +97,7 @@ impl Session {
         ];
         checks.extend(facts.nodes.iter().map(node).chain(lacks(engine, &facts)));
         if facts.available().next().is_none() {
-            checks.push(Check::Bad(hinted("no node takes containers", "see the cure under each node")));
+            checks.push(Check::Bad(hinted("no node takes containers", "see the hint under each node")));
         }
         Ok((checks, facts))
     }

@@ -17,14 +17,14 @@ impl Session {
         let record = self.record_of(&run, &objects)?;
         let master = self.enter("fetch", &record, &objects)?;
         let mut collection = Collection::new(self, &record.context)?;
-        collection.gives_way = true;
+        collection.keeps_final_results = true;
         let is_needed = collection.superseded(&record).is_none();
         let mut driver =
             Driver::new(self, &record, Goal::Results { keep: true }, Some(collection)).read_only();
         let fetched = match &master {
             _ if !is_needed => Ok(Outcome::default()),
             Some(master) => self.fetch_so_far(&mut driver, &record, master).await,
-            None => Ok(self.of_ended(driver.run(Event::Timer).await)),
+            None => Ok(self.outcome_of_ended_run(driver.run(Event::Timer).await)),
         };
         let has_written = fetched.as_ref().is_ok_and(|outcome| outcome.results.is_some());
         match driver.collection.as_ref().and_then(|it| it.superseded(&record)).filter(|_| !has_written) {
@@ -43,7 +43,7 @@ impl Session {
         master: &Master<'_>,
     ) -> Result<Outcome> {
         if let Some(end) = driver.catch_up().await {
-            return Ok(self.of_ended(end));
+            return Ok(self.outcome_of_ended_run(end));
         }
         if driver.machine.start().is_none() {
             return Err(hinted(
@@ -56,14 +56,14 @@ impl Session {
         let progress = driver.sinks.describe_progress(driver.machine.workers().count());
         match collection.save_so_far(self, record, &driver.machine, (master, progress)).await {
             // The run may have ended during the fetch. In that case its final results are collected instead.
-            Err(error) => driver.catch_up().await.map(|end| self.of_ended(end)).ok_or(error),
+            Err(error) => driver.catch_up().await.map(|end| self.outcome_of_ended_run(end)).ok_or(error),
             saved => saved,
         }
     }
 
     /// The outcome of fetching a run that has ended. If the results are complete, `fetch` exits 0 whatever the run's
     /// own exit code, which is in `run.json`.
-    fn of_ended(&self, (mut outcome, results): (Outcome, Results)) -> Outcome {
+    fn outcome_of_ended_run(&self, (mut outcome, results): (Outcome, Results)) -> Outcome {
         if let Some(run) = outcome.run.take_if(|_| results == Results::Whole) {
             let attach = self.commands.spell(Suggest::Attach(&run));
             self.report.step(&format!(

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::launch::{Launch, announce};
 use crate::image::resolve::{Resolved, Resolver};
-use crate::image::{Cargo, Dataset, RunImage, Shipment, credentials, local};
+use crate::image::{Dataset, Payload, RunImage, Shipment, credentials, local};
 use crate::names::{ContextDir, RunId};
 use crate::plan::facts::Facts;
 use crate::plan::room::Placement;
@@ -184,9 +184,9 @@ impl Prepared<'_> {
         if build.is_none() && self.data.is_empty() {
             return Ok(());
         }
-        let cargo = Cargo { image: &self.planner.image.runnable(), build, data: &self.data };
+        let payload = Payload { image: &self.planner.image.runnable(), build, data: &self.data };
         let mut shipment =
-            Shipment::open(&session.cluster.engine, cargo, &self.record, &session.report).await?;
+            Shipment::open(&session.cluster.engine, payload, &self.record, &session.report).await?;
         for target in
             self.plan.seeded_volumes().into_iter().filter(|it| shipment.has_files_under(it.as_ref()))
         {

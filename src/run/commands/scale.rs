@@ -37,7 +37,7 @@ impl Session {
         }
         let patience = Duration::from_secs(record.start_timeout);
         let Ok(taken_up) =
-            timeout(patience, self.interrupt.unless(self.await_take_up(&record, workers))).await
+            timeout(patience, self.interrupt.unless(self.await_new_workers(&record, workers))).await
         else {
             let late =
                 format!("not every new worker has joined within {}", humantime::format_duration(patience));
@@ -104,14 +104,14 @@ impl Session {
         grown
     }
 
-    async fn await_take_up(&self, record: &Record, workers: u32) -> Result<()> {
+    async fn await_new_workers(&self, record: &Record, workers: u32) -> Result<()> {
         let mut driver = Driver::new(self, record, Goal::Verdict, None).read_only().silently();
         let mut end = driver.catch_up().await;
         loop {
             let machine = &driver.machine;
             let fate = |name: &String| match machine.not_added.get(name) {
                 Some(why) => Some(Err(why.clone())),
-                None => machine.workers().take_up(name),
+                None => machine.workers().runtime_start_on(name),
             };
             let new: Vec<_> =
                 worker_names(workers).skip(record.workers as usize).map(|name| (fate(&name), name)).collect();

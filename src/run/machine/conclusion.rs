@@ -1,7 +1,7 @@
 //! The end of a run: the verdict, then the results, and only then removal.
 
 use super::{
-    Action, Cause, Disposal, Ending, Goal, Machine, Message, Problem, Remains, Results, Source, State,
+    Action, Cause, Disposal, Ending, Goal, LeftOnCluster, Machine, Message, Problem, Results, Source, State,
     Verdict, reasons,
 };
 use crate::cluster::{self, Handle};
@@ -103,7 +103,7 @@ impl Machine<'_> {
     fn verdict(&self) -> Verdict {
         let (code, problem) = match (&self.cause, &self.exit) {
             (None, Some(exit)) => return Verdict { code: exit.code, problem: None },
-            (None, None) => (FAILED, Problem::new("the master ended without a word")),
+            (None, None) => (FAILED, Problem::new("the master ended without reporting an exit code")),
             (Some(Cause::Signal(signal)), _) => (signal.exit_code(), Problem::new("the run was interrupted")),
             (Some(Cause::Stopped), _) => (Signal::Terminate.exit_code(), Problem::new("the run was stopped")),
             (Some(Cause::Timeout), _) => {
@@ -203,16 +203,16 @@ impl Machine<'_> {
         }
     }
 
-    pub(super) fn on_not_collected(&mut self, fate: Fate, problem: Problem, remains: Remains) {
+    pub(super) fn on_not_collected(&mut self, fate: Fate, problem: Problem, remains: LeftOnCluster) {
         let has_lost_files = fate == Fate::Dead && self.source(fate) != Source::Nowhere;
         // Swarm may have removed the master's container just now. The run is then left in place, so that the next
         // client can collect from the keeper.
         let has_keeper = self.record.has_agent() && self.workers.master().is_some_and(|it| it.task.is_some());
         let may_be_kept = has_keeper && !self.is_kept() && !self.was_master_killed();
         match remains {
-            Remains::NoContainer if has_lost_files && !may_be_kept => self.conclude(Fate::Removed),
-            Remains::NoRun if has_lost_files => self.conclude(Fate::Removed),
-            Remains::NoRun => self.yield_to_another_client(),
+            LeftOnCluster::NoContainer if has_lost_files && !may_be_kept => self.conclude(Fate::Removed),
+            LeftOnCluster::NoRun if has_lost_files => self.conclude(Fate::Removed),
+            LeftOnCluster::NoRun => self.yield_to_another_client(),
             _ => self.give_up(
                 problem.context(format!("the results could not be collected ({})", self.how_it_ended())),
             ),

@@ -27,7 +27,7 @@ pub enum Event {
     Collected {
         refused: Vec<(String, String)>,
     },
-    NotCollected(Problem, Remains),
+    NotCollected(Problem, LeftOnCluster),
 }
 
 /// The result of one poll of the run's containers. It may be out of date when it arrives, and may arrive after the
@@ -42,7 +42,7 @@ pub struct Poll {
 
 /// What the cluster still has after a collection that failed.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Remains {
+pub enum LeftOnCluster {
     /// Nothing is known to be gone.
     Everything,
     NoContainer,

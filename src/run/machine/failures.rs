@@ -13,10 +13,10 @@ impl Machine<'_> {
     pub(super) fn too_late(&self) -> Problem {
         let limit = humantime::format_duration(Duration::from_secs(self.record.start_timeout));
         let waiting = self.workers.waiting_for();
-        let hint = match self.workers.telling_step() {
+        let hint = match self.workers.slowest_step() {
             StartStep::Receiving => {
                 "each node gets the data, and each worker a copy of the context: raise --start-timeout, or give large \
-                 input with --data. If it never gets on, check the network's MTU"
+                 input with --data. If the transfer makes no progress, check the network's MTU"
             }
             StartStep::Joining => reasons::OVERLAY,
             StartStep::NoContainer => "a first pull can be slow: raise --start-timeout",
@@ -29,7 +29,7 @@ impl Machine<'_> {
         let hint = match (self.workers.is_any_idle(), self.workers.linked().next().is_some()) {
             (true, _) => Some("raise --c-memory"),
             (_, true) => {
-                Some("a worker was there again, and COMPSs did not use it; before 3.3 it may never do so")
+                Some("a lost worker came back, and COMPSs did not use it; before 3.3 it may never do so")
             }
             _ => None,
         };

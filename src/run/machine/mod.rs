@@ -237,8 +237,8 @@ impl<'a> Machine<'a> {
     }
 
     /// Whether a worker's loss or return still needs a poll before it can be reported.
-    pub fn has_news(&self) -> bool {
-        self.workers.has_news()
+    pub fn has_unreported_loss(&self) -> bool {
+        self.workers.has_unreported_loss()
     }
 
     /// The exit code of runcompss, if it ended by itself and was not stopped.

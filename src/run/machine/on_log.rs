@@ -148,7 +148,7 @@ impl Machine<'_> {
 
     fn on_workers_changed(&mut self) {
         self.show_progress();
-        if self.workers.has_news() {
+        if self.workers.has_unreported_loss() {
             self.poll_soon();
         }
     }

@@ -19,7 +19,7 @@ const SLOW: Duration = Duration::from_secs(2);
 impl Machine<'_> {
     pub(super) fn poll_now(&mut self) {
         self.next_poll = None;
-        self.actions.push(Action::Poll { with_mark: self.workers.has_news() });
+        self.actions.push(Action::Poll { with_mark: self.workers.has_unreported_loss() });
     }
 
     /// Makes the next poll due now, unless a poll is already in progress.
@@ -31,7 +31,11 @@ impl Machine<'_> {
     /// show.
     fn poll_pause(&self) -> Duration {
         match (&self.followed, &self.start) {
-            _ if self.workers.has_news() || matches!(self.state, State::AwaitingLossReasons { .. }) => QUICK,
+            _ if self.workers.has_unreported_loss()
+                || matches!(self.state, State::AwaitingLossReasons { .. }) =>
+            {
+                QUICK
+            }
             (None, _) => (self.now / 8).clamp(Duration::from_millis(100), SLOW),
             (_, None) => (self.now / 4).clamp(SLOW / 2, SLOW),
             _ => SLOW,
@@ -41,7 +45,7 @@ impl Machine<'_> {
     pub(super) fn on_poll(&mut self, Poll { asked, members, is_marked_stopped }: Poll) {
         if self.workers.update(asked, members) {
             if is_marked_stopped {
-                self.workers.excuse_removals();
+                self.workers.forget_deliberate_removals();
                 self.cause.get_or_insert(Cause::Stopped);
             }
             self.note_losses();
@@ -142,7 +146,7 @@ impl Machine<'_> {
             self.workers.master().is_some_and(|master| master.state == cluster::State::Running);
         // A short run can end before any poll has seen where each member is.
         let lacks_nodes = waited.is_none() && !self.workers.knows_every_node();
-        if !(self.workers.has_news()
+        if !(self.workers.has_unreported_loss()
             || lacks_nodes
             || is_evicted && seems_to_run && waited < Some(REASON_TIME))
         {

@@ -95,7 +95,7 @@ pub const OVERLAY: &str = "the nodes must reach each other on 4789/udp and 7946/
 /// A hint, if a container's error text says that its node cannot execute the image's programs.
 pub fn emulation_hint(words: &str) -> Option<&'static str> {
     words.to_lowercase().contains("exec format error").then_some(
-        "the image is for another processor, and the engine has no emulator for it. Turn one on (Rosetta in Docker \
+        "the image is for another processor, and the engine has no emulator for it. Incarnation one on (Rosetta in Docker \
          Desktop, or the package qemu-user-static), or use a base for this processor: COMPSs has arm64 from 3.2",
     )
 }

@@ -14,8 +14,9 @@ use crate::cluster::ticket::{Issued, LEASE, Purpose, Ticket};
 use crate::names::RunId;
 
 const RENEWAL: Duration = Duration::from_secs(20);
-/// The first two runs in the queue poll this often, and the others more rarely the further back they are.
-const SHORTEST_PAUSE: Duration = Duration::from_millis(400);
+/// The first run in the queue polls this often, and the others more rarely the further back they are.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
+const PAUSE_PER_RUN_AHEAD: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(8);
 /// If listings still lack a ticket this long after it was written, it has probably been removed.
 const LISTING_LAG: Duration = Duration::from_secs(3);
@@ -111,7 +112,7 @@ impl<T: Tickets> Waiter<T> {
                 self.write(Purpose::Renewal).await?;
             }
             self.tickets.tell(news);
-            let pause = SHORTEST_PAUSE.max(Duration::from_millis(500) * ahead.saturating_sub(1) as u32);
+            let pause = SHORTEST_PAUSE.max(PAUSE_PER_RUN_AHEAD * ahead as u32);
             self.tickets.sleep(pause.min(LONGEST_PAUSE)).await;
         }
     }

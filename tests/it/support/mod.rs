@@ -1,5 +1,7 @@
 //! The harness. A `Case` is one user, in a directory of their own, with an application.
 
+pub mod fake_engine;
+pub mod fake_registry;
 pub mod lab;
 pub mod process;
 pub mod registry;

@@ -98,8 +98,36 @@ pub fn read_body(client: &TcpStream, head: &str) -> io::Result<Vec<u8>> {
     client.take(length.unwrap_or(0)).read_to_end(&mut body).map(|_| body)
 }
 
-pub fn respond(mut client: &TcpStream, status: &str, body: &str) -> io::Result<()> {
-    write!(client, "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}", body.len())
+pub struct Request {
+    pub method: String,
+    pub path: String,
+    query: Vec<(String, String)>,
+    pub body: Vec<u8>,
+}
+
+impl Request {
+    pub fn read(client: &TcpStream) -> io::Result<Self> {
+        let head = read_head(client)?;
+        let (method, rest) = head.split_once(' ').ok_or(io::ErrorKind::UnexpectedEof)?;
+        let url = reqwest::Url::parse(&format!("http://server{}", rest.split(' ').next().unwrap())).unwrap();
+        let query = url.query_pairs().into_owned().collect();
+        Ok(Self { method: method.into(), path: url.path().into(), query, body: read_body(client, &head)? })
+    }
+
+    pub fn query(&self, name: &str) -> Option<&str> {
+        self.query.iter().find(|(its, _)| its == name).map(|(_, value)| &value[..])
+    }
+}
+
+pub fn respond(client: &TcpStream, status: &str, body: &str) -> io::Result<()> {
+    send(client, status, "", body.as_bytes())
+}
+
+/// Each of the headers ends in CRLF.
+pub fn send(mut client: &TcpStream, status: &str, headers: &str, body: &[u8]) -> io::Result<()> {
+    let head =
+        format!("HTTP/1.1 {status}\r\n{headers}Connection: close\r\nContent-Length: {}\r\n\r\n", body.len());
+    client.write_all(&[head.as_bytes(), body].concat())
 }
 
 /// Lets `target` answer this one request.

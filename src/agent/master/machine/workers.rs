@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::{Action, Link, Machine, State};
 use crate::protocol::link::Report;
 use crate::protocol::log::{Frame, Why};
-use crate::protocol::{FAILED, RETURN_TIME, TAKE_UP_TIME};
+use crate::protocol::{FAILED, RETURN_TIME, UNUSED_WORKER_TIMEOUT};
 
 pub struct Worker {
     pub name: String,
@@ -117,7 +117,8 @@ impl Machine<'_> {
             State::Running if self.workers.is_any_serving() => self.deadline = None,
             State::Running if refused.len() >= self.known_workers() => self.end_early(FAILED, Why::Lost),
             State::Running => {
-                self.deadline = Some(self.now + if is_any_usable { TAKE_UP_TIME } else { RETURN_TIME })
+                self.deadline =
+                    Some(self.now + if is_any_usable { UNUSED_WORKER_TIMEOUT } else { RETURN_TIME })
             }
             _ => {}
         }

@@ -39,6 +39,6 @@ pub fn tail(file: Option<&Path>, lacking: Lacking) -> Markup {
                 pre.scroll #runtime-lines { (lines.join("\n")) }
             }
         }
-        @if lines.is_empty() || lacking == Lacking::Flag { (lacking.say("More than its warnings needs", &["-m", "-d"])) }
+        @if lines.is_empty() || lacking == Lacking::Flag { (lacking.say("The log has only warnings. The full log needs", &["-m", "-d"])) }
     }
 }

@@ -79,7 +79,7 @@ pub fn resources(run: &Run, state: Option<&State>, lacking: Lacking) -> Markup {
         } }
         @match state {
             Some(state) => @for (name, value) in state.statistics.iter().filter(is_shown) { p.faint { (name) ": " (value) } },
-            None => (lacking.say("What runs on each needs", &["-m"])),
+            None => (lacking.say("Listing the tasks on each worker needs", &["-m"])),
         }
     }
 }

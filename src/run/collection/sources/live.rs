@@ -74,7 +74,7 @@ impl Route for FromLiveRun<'_> {
         let add = move |it: &mut Assembly| {
             it.add_manifest(
                 part,
-                if has_agent { manifest::read(files) } else { legacy::exec::read_poll(it, files)? },
+                if has_agent { manifest::read(files) } else { legacy::exec::read_listing(it, files)? },
             )
         };
         assembly.run(add).await.map(|()| true)

@@ -11,7 +11,7 @@ use crate::cluster::{Handle, Member};
 use crate::protocol::log::{Channel, Frame};
 use crate::run::Signal;
 use crate::run::log::{Decoder, Item};
-use crate::run::machine::{Action, Ending, Event, Machine, Poll, Problem, Remains, Source};
+use crate::run::machine::{Action, Ending, Event, LeftOnCluster, Machine, Poll, Problem, Source};
 
 const LAG: u64 = 5_000;
 
@@ -156,13 +156,13 @@ impl<'a> Client<'a> {
     fn collect(&mut self, source: &Source, cluster: &Cluster<'_>) -> Option<Event> {
         let failed = |remains| Some(Event::NotCollected(Problem::new("it failed"), remains));
         self.has_files = match source {
-            _ if self.is_disk_full || self.is_cut_off => return failed(Remains::Everything),
+            _ if self.is_disk_full || self.is_cut_off => return failed(LeftOnCluster::Everything),
             _ if cluster.is_manager_away() => return None,
             Source::Container { .. } | Source::Keeper(_) if !cluster.has_master() => {
-                return failed(Remains::NoRun);
+                return failed(LeftOnCluster::NoRun);
             }
             Source::Container { .. } if !cluster.can_read(&self.followed) => {
-                return failed(Remains::NoContainer);
+                return failed(LeftOnCluster::NoContainer);
             }
             Source::Container { .. } => true,
             Source::Keeper(_) => cluster.has_saved_own_files && cluster.is_input_at_the_client(),
@@ -170,8 +170,8 @@ impl<'a> Client<'a> {
                 self.archives.contains(&Channel::Gathered)
             }
             Source::Log { is_whole: true } => self.archives.contains(&Channel::Context),
-            Source::Log { .. } if !cluster.has_master() => return failed(Remains::NoRun),
-            Source::Log { .. } if cluster.is_masters_node_down() => return failed(Remains::Everything),
+            Source::Log { .. } if !cluster.has_master() => return failed(LeftOnCluster::NoRun),
+            Source::Log { .. } if cluster.is_masters_node_down() => return failed(LeftOnCluster::Everything),
             Source::Log { .. } => {
                 let mut decoder = Decoder::default();
                 let is_whole =

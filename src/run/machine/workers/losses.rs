@@ -24,7 +24,7 @@ pub struct Loss {
 
 /// One of the containers that have served under a worker's name, as the log identifies it.
 #[derive(Debug, Clone)]
-pub struct Turn {
+pub struct Incarnation {
     pub task: Option<String>,
     /// When the client learned that this container was lost or, for a replacement, that it had joined.
     pub seen: Time,
@@ -41,21 +41,21 @@ pub enum Files {
 /// A worker's loss and any return, with what has been reported of them so far.
 pub struct Absence {
     pub worker: String,
-    pub lost: Turn,
+    pub lost: Incarnation,
     files: Files,
     /// The reason for the loss, if the log itself gives it.
     pub logged_reason: Option<&'static str>,
-    pub replacement: Option<Turn>,
+    pub replacement: Option<Incarnation>,
     /// What the user has been told.
     pub told: Option<Loss>,
 }
 
 impl Absence {
-    pub fn new(worker: &str, lost: Turn, files: Files, logged_reason: Option<&'static str>) -> Self {
+    pub fn new(worker: &str, lost: Incarnation, files: Files, logged_reason: Option<&'static str>) -> Self {
         Self { worker: worker.to_owned(), lost, files, logged_reason, replacement: None, told: None }
     }
 
-    pub fn has_news(&self) -> bool {
+    pub fn has_unreported_loss(&self) -> bool {
         self.told.as_ref().is_none_or(|loss| loss.returned != self.replacement.is_some())
     }
 

@@ -14,7 +14,7 @@ use super::{Message, Time, reasons};
 use crate::cluster::{Handle, Member, State};
 use crate::plan::Record;
 use crate::protocol::worker_number;
-use losses::{Absence, FILES_ARE_GONE, Files, Turn};
+use losses::{Absence, FILES_ARE_GONE, Files, Incarnation};
 
 /// The state of a worker's connection to the master. A worker that has never been ready has no `Link`.
 #[derive(Debug, PartialEq)]
@@ -96,7 +96,7 @@ impl<'a> Workers<'a> {
 
     /// For a worker that came after the start: `Ok` once the runtime has started its process there, `Err` with the
     /// reason if it will not, and `None` while that is unknown.
-    pub fn take_up(&self, name: &str) -> Option<Result<(), String>> {
+    pub fn runtime_start_on(&self, name: &str) -> Option<Result<(), String>> {
         let member = self.members.get(name);
         match member.map(|member| &member.state) {
             _ if self.taken_up.contains(name) => Some(Ok(())),
@@ -183,7 +183,7 @@ impl<'a> Workers<'a> {
     /// Records that a worker has joined. Returns true if it had never joined before.
     pub(super) fn set_linked(&mut self, worker: &str, task: Option<String>, now: Time) -> bool {
         if let Some(absence) = self.absences.iter_mut().rfind(|absence| absence.worker == worker) {
-            absence.replacement.get_or_insert(Turn { task: task.clone(), seen: now });
+            absence.replacement.get_or_insert(Incarnation { task: task.clone(), seen: now });
         }
         self.links.insert(worker.to_owned(), Link::Up { task }).is_none()
     }
@@ -213,7 +213,7 @@ impl<'a> Workers<'a> {
 
     fn lose(&mut self, worker: &str, seen: Time, files: Files, reason: Option<&'static str>) {
         if let Some(Link::Up { task }) = self.links.get(worker) {
-            self.absences.push(Absence::new(worker, Turn { task: task.clone(), seen }, files, reason));
+            self.absences.push(Absence::new(worker, Incarnation { task: task.clone(), seen }, files, reason));
             self.links.insert(worker.to_owned(), Link::Down);
             self.idle.remove(worker);
         }
@@ -244,13 +244,13 @@ impl<'a> Workers<'a> {
     }
 
     /// Forgets the losses not yet reported: workers that were removed in order to stop the run do not count as lost.
-    pub(super) fn excuse_removals(&mut self) {
+    pub(super) fn forget_deliberate_removals(&mut self) {
         self.absences.retain(|absence| absence.told.is_some());
     }
 
     /// Whether a worker's loss or return still needs a poll before it can be reported.
-    pub(super) fn has_news(&self) -> bool {
-        self.absences.iter().any(Absence::has_news)
+    pub(super) fn has_unreported_loss(&self) -> bool {
+        self.absences.iter().any(Absence::has_unreported_loss)
     }
 
     pub(super) fn take_news(&mut self) -> Vec<Message> {
@@ -261,7 +261,7 @@ impl<'a> Workers<'a> {
     /// The ids of the plain containers that the client must start again. The engine does not restart a container after
     /// `docker kill`.
     pub(super) fn take_restarts(&mut self) -> Vec<String> {
-        let due = |name: &&String| self.links[*name] == Link::Down && !self.has_news_of(name);
+        let due = |name: &&String| self.links[*name] == Link::Down && !self.has_unreported_loss_of(name);
         let restart = |name: &String| {
             let member = self.members.get(name).filter(|member| member.is_restartable)?;
             let Handle::Container(id) = &member.handle else { return None };
@@ -273,8 +273,8 @@ impl<'a> Workers<'a> {
         ids
     }
 
-    fn has_news_of(&self, worker: &str) -> bool {
-        self.absences.iter().any(|absence| absence.worker == worker && absence.has_news())
+    fn has_unreported_loss_of(&self, worker: &str) -> bool {
+        self.absences.iter().any(|absence| absence.worker == worker && absence.has_unreported_loss())
     }
 
     /// Whether the worker takes no part, and nothing will bring it back.
@@ -284,7 +284,7 @@ impl<'a> Workers<'a> {
             matches!(state, Some(State::Ended { .. } | State::NodeDown | State::Removed))
         };
         match self.links.get(name) {
-            _ if self.has_news_of(name) => false,
+            _ if self.has_unreported_loss_of(name) => false,
             Some(Link::Up { .. }) => false,
             Some(Link::Refused) => true,
             Some(Link::Restarted { at }) => self.polled > *at && has_ended(),

@@ -73,7 +73,7 @@ impl Workers<'_> {
     }
 
     /// The step that best explains a slow start.
-    pub(in crate::run::machine) fn telling_step(&self) -> StartStep {
+    pub(in crate::run::machine) fn slowest_step(&self) -> StartStep {
         self.awaited().iter().map(|name| self.step_of(name)).max().unwrap_or(StartStep::NoContainer)
     }
 

@@ -39,7 +39,7 @@ fn a_worker_is_not_lost_because_the_master_had_no_room_for_its_files() {
         workers.set_linked("worker1", Some("first".into()), Time::ZERO);
         workers.update(Time::ZERO, vec![container("first", "node2", state)]);
         workers.set_uncollected("worker1", Time::ZERO);
-        assert!(!workers.has_news());
+        assert!(!workers.has_unreported_loss());
     }
 }
 
