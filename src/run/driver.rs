@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep_until};
 use super::collection::{Collection, Saved};
 use super::log::{Follower, Item, Shown, Sinks};
 use super::machine::{Action, Disposal, Ending, Event, Goal, Machine, Message, Poll, Results, Source};
-use super::{Outcome, Session, if_any, queue};
+use super::{Outcome, Session, if_any};
 use crate::cluster::{Handle, Mark};
 use crate::plan::Record;
 use crate::plan::facts::Node;
@@ -223,12 +223,7 @@ impl<'a> Driver<'a> {
         self.sinks.show_progress(None);
         match disposal {
             _ if self.is_read_only => {}
-            Disposal::Remove => {
-                if self.record.is_queued {
-                    queue::await_free_room(self.session, self.record).await;
-                }
-                self.session.remove(&self.record.run).await;
-            }
+            Disposal::Remove => self.session.remove(&self.record.run).await,
             Disposal::MarkCollected => self.session.keep(self.record).await,
             Disposal::KeepOnlyMaster => {
                 if let Err(error) = self.session.cluster.backend.dismiss_workers(self.record).await {

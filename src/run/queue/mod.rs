@@ -25,8 +25,6 @@ use waiter::{News, Tickets};
 const REFUSAL_TIME: Duration = Duration::from_secs(3);
 /// If a run's containers have no nodes after this long, the cause is something other than a lack of room.
 const PLACEMENT_TIME: Duration = Duration::from_secs(30);
-/// How long Swarm is given to report that the workers of an ended run have exited.
-const EXIT_TIME: Duration = Duration::from_secs(4);
 
 /// A run's tickets on a real cluster.
 pub struct OnCluster<'a> {
@@ -121,20 +119,4 @@ pub async fn is_placed(session: &Session, record: &Record) -> Result<bool> {
         sleep(Duration::from_millis(40).max(began.elapsed() / 4)).await;
     }
     Ok(true)
-}
-
-/// If other runs are waiting, lets this run's workers exit by themselves before the run is removed. Swarm takes 2 s
-/// longer to free the reservation of a task that is removed while it still counts as running.
-pub async fn await_free_room(session: &Session, record: &Record) {
-    let backend = &session.cluster.backend;
-    let is_running = |member: &Member| !member.is_master() && member.state == State::Running;
-    let wait = async {
-        let is_awaited = !backend.tickets().await?.is_empty();
-        while is_awaited && backend.poll(&record.run).await?.iter().any(is_running) {
-            sleep(Duration::from_millis(100)).await;
-        }
-        anyhow::Ok(())
-    };
-    // The removal goes ahead whatever happens here.
-    _ = tokio::time::timeout(EXIT_TIME, wait).await;
 }
