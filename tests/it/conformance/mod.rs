@@ -330,8 +330,10 @@ fn the_example_project_runs_from_its_file_on_every_route() {
             .env("PIP_NO_INDEX", "1")
             .env("PIP_FIND_LINKS", downloaded_wheels())
     };
-    without("setup").arg("search.py").exits(1).blames(&["count-motif", "--setup=FILE"]);
     without("data").arg("first.py").exits(1).blames(&["outside the context", "--data="]);
+    // With the program in the context, the hint would name that copy.
+    case.sh("rm -r app/tools");
+    without("setup").arg("search.py").exits(1).blames(&["count-motif", "--setup=FILE"]);
 }
 
 #[test]
