@@ -30,7 +30,7 @@ IMAGE = f"{REGISTRY}/soak"
 PLACES = "swarm", "sent", "far", "plain"
 CODE, LINES = 7, 12
 # Longer than every wait of the client's and the master's, one after the other.
-PATIENCE = 420
+TIMEOUT = 420
 OUTPUT = "".join(f"line {number}\n" for number in range(LINES))
 APPLICATION = f"""
 import os, sys, time
@@ -222,7 +222,7 @@ SURVIVABLE = "the client sleeps", "the connection is cut", "a second client atta
 
 def judge(client: Client) -> None:
     try:
-        code = client.process.wait(PATIENCE)
+        code = client.process.wait(TIMEOUT)
     except subprocess.TimeoutExpired:
         client.process.kill()
         raise Broken("the watch always ends") from None

@@ -4,7 +4,8 @@
 use std::fmt;
 
 /// What went wrong, and what the user can do about it. Works as an error and as `context`.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{message}")]
 pub struct Hinted {
     pub message: String,
     pub hint: String,
@@ -15,14 +16,6 @@ impl Hinted {
         Self { message: message.into(), hint: hint.into() }
     }
 }
-
-impl fmt::Display for Hinted {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
-    }
-}
-
-impl std::error::Error for Hinted {}
 
 pub fn hinted(message: impl Into<String>, hint: impl Into<String>) -> anyhow::Error {
     Hinted::new(message, hint).into()

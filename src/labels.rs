@@ -46,7 +46,7 @@ pub const CACHED: &str = "runcompss-docker.cached";
 
 /// On the volumes that every node has: the image of the run that made them, in which `prune` can start an agent.
 pub const IMAGE: &str = "runcompss-docker.image";
-/// On a manager's slot (a reusable volume for `--data`): the hash of the data that the slot is assigned to, and a hash
+/// On a manager's reusable volume for `--data`: the hash of the data that the volume is assigned to, and a hash
 /// of that data's path.
 pub const DATA: &str = "runcompss-docker.data";
 pub const DATA_PATH: &str = "runcompss-docker.data-path";

@@ -39,6 +39,8 @@ mod run;
 #[cfg(feature = "client")]
 mod spellings;
 #[cfg(feature = "client")]
+mod test_timeout;
+#[cfg(feature = "client")]
 mod text;
 
 #[cfg(target_os = "linux")]

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use crate::names::{ContextDir, clean_path};
 
 /// The most paths that `links` examines, since each one costs a file system lookup.
-const MOST_PATHS: usize = 1000;
+const MAX_PATHS: usize = 1000;
 
 /// A path outside the context, and the directory in the context that it leads to.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -57,7 +57,7 @@ pub fn links<'a>(context: &ContextDir, words: impl Iterator<Item = &'a String>) 
     let typed = words.flat_map(|word| word.split(['=', ':', ','])).filter(|part| part.starts_with('/'));
     let paths =
         shells.ancestors().filter_map(from_above).chain([shells.clone()]).chain(typed.map(PathBuf::from));
-    let found = paths.take(MOST_PATHS).filter_map(|path| link_in(context, &path));
+    let found = paths.take(MAX_PATHS).filter_map(|path| link_in(context, &path));
     found
         .filter(|link| link.path.to_str().and(link.target.to_str()).is_some())
         .collect::<BTreeSet<_>>()

@@ -118,9 +118,9 @@ def write_tar(files: list[Path], out: IO[bytes]) -> None:
     out.flush()
 
 
-def write_parcel(files: list[Path], parcel: str) -> None:
+def write_hashed_tar(files: list[Path], hashed_tar: str) -> None:
     """As src/transfer/pieces.rs describes it. It appears whole, and the first of two installs stands."""
-    with tempfile.NamedTemporaryFile(dir=os.path.dirname(parcel)) as out:
+    with tempfile.NamedTemporaryFile(dir=os.path.dirname(hashed_tar)) as out:
         out.seek(HEADER_SIZE)
         write_tar(files, out)
         out.seek(HEADER_SIZE)
@@ -129,9 +129,9 @@ def write_parcel(files: list[Path], parcel: str) -> None:
             digest.update(block)
         os.pwrite(out.fileno(), f"{digest.hexdigest()[: HEADER_SIZE - 1]}\n".encode(), 0)
         os.fsync(out.fileno())
-        if not os.path.exists(parcel):
+        if not os.path.exists(hashed_tar):
             try:
-                os.link(out.name, parcel)
+                os.link(out.name, hashed_tar)
             except FileExistsError:
                 return
 
@@ -156,8 +156,8 @@ def main() -> None:
     print("Writing bytecode", file=sys.stderr, flush=True)
     files += write_bytecode([*sys.path[1:], *glob.glob(f"{COMPSS}/Bindings/python/3*"), str(home)])
     files += home.rglob("*")
-    if job["parcels"]:
-        write_parcel(files, job["parcels"][key])
+    if job["hashed_tars"]:
+        write_hashed_tar(files, job["hashed_tars"][key])
     else:
         write_tar(files, sys.stdout.buffer)
     say_last(f"done {key}")

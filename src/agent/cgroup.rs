@@ -12,8 +12,8 @@ pub const PERIOD: Duration = Duration::from_millis(250);
 const SAMPLE_LENGTH: Duration = Duration::from_secs(2);
 /// The lines of `memory.stat` that count toward an OOM kill. The rest is cache, which the kernel drops first. Files in
 /// a tmpfs, such as /dev/shm, are counted among the anonymous pages.
-const HELD_V1: [&str; 3] = ["total_active_anon", "total_inactive_anon", "total_unevictable"];
-const HELD_V2: [&str; 7] = [
+const UNRECLAIMABLE_V1: [&str; 3] = ["total_active_anon", "total_inactive_anon", "total_unevictable"];
+const UNRECLAIMABLE_V2: [&str; 7] = [
     "active_anon",
     "inactive_anon",
     "unevictable",
@@ -56,8 +56,8 @@ impl Cgroup {
 
     fn memory(&self) -> Option<u64> {
         match self {
-            Self::V1 { memory, .. } => sum_of(&memory.join("memory.stat"), &HELD_V1),
-            Self::V2(directory) => sum_of(&directory.join("memory.stat"), &HELD_V2),
+            Self::V1 { memory, .. } => sum_of(&memory.join("memory.stat"), &UNRECLAIMABLE_V1),
+            Self::V2(directory) => sum_of(&directory.join("memory.stat"), &UNRECLAIMABLE_V2),
         }
     }
 

@@ -24,9 +24,9 @@ const PATTERN: &str = "Noise_NNpsk0_25519_ChaChaPoly_SHA256";
 const LONGEST_RECORD: usize = u16::MAX as usize;
 const TAG: usize = 16;
 /// The timeout for the handshake and the request. It is long because a node may be very busy.
-const GREETING_TIME: Duration = Duration::from_secs(30);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
 const PROBE_PAUSE: Duration = Duration::from_secs(10);
-pub const CONNECT_TIME: Duration = Duration::from_secs(20);
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Clone)]
 pub struct Key([u8; 32]);
@@ -81,21 +81,21 @@ fn read_record(mut stream: &TcpStream) -> io::Result<Vec<u8>> {
 }
 
 impl Connection {
-    pub fn open(address: SocketAddr, key: &Key, request: &Request, patience: Duration) -> io::Result<Self> {
-        let mut connection = Self::shake_hands(TcpStream::connect_timeout(&address, patience)?, key, true)?;
-        connection.receiver.set_patience(None)?;
+    pub fn open(address: SocketAddr, key: &Key, request: &Request, timeout: Duration) -> io::Result<Self> {
+        let mut connection = Self::shake_hands(TcpStream::connect_timeout(&address, timeout)?, key, true)?;
+        connection.receiver.set_timeout(None)?;
         connection.sender.send(request).map(|()| connection)
     }
 
     fn accept(stream: TcpStream, key: &Key) -> io::Result<(Self, Request)> {
         let mut connection = Self::shake_hands(stream, key, false)?;
         let request = connection.receiver.receive()?;
-        connection.receiver.set_patience(None).map(|()| (connection, request))
+        connection.receiver.set_timeout(None).map(|()| (connection, request))
     }
 
     fn shake_hands(stream: TcpStream, key: &Key, is_first: bool) -> io::Result<Self> {
         stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(GREETING_TIME))?;
+        stream.set_read_timeout(Some(HANDSHAKE_TIMEOUT))?;
         // An idle connection to a dead node ends after about `LINK_SILENCE`.
         sockopt::set_socket_keepalive(&stream, true)?;
         sockopt::set_tcp_keepidle(&stream, PROBE_PAUSE)?;
@@ -157,8 +157,8 @@ impl Sender {
     }
 
     /// Ends the connection once what is sent has gone unacknowledged for that long.
-    pub fn set_patience(&self, patience: Duration) -> io::Result<()> {
-        Ok(sockopt::set_tcp_user_timeout(&*self.stream, patience.as_millis() as u32)?)
+    pub fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
+        Ok(sockopt::set_tcp_user_timeout(&*self.stream, timeout.as_millis() as u32)?)
     }
 
     /// Shuts the connection down in both directions, which also interrupts a read that is under way.
@@ -200,8 +200,8 @@ impl Receiver {
     }
 
     /// How long a read may wait.
-    pub fn set_patience(&self, patience: Option<Duration>) -> io::Result<()> {
-        self.stream.set_read_timeout(patience)
+    pub fn set_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
+        self.stream.set_read_timeout(timeout)
     }
 }
 

@@ -17,14 +17,14 @@ use super::environment::{Environment, find_tool, is_program};
 use super::files::Scope;
 use super::layout::Layout;
 use super::processes::Processes;
+use super::provisioning::EntryGuard;
 use super::ssh;
-use super::supply::Held;
-use crate::protocol::{ASSERTS_FILE, Failure, Lacking, Settings};
+use crate::protocol::{ASSERTS_FILE, Failure, MissingParts, Settings};
 
 pub const RUNCOMPSS: &str = "/opt/COMPSs/Runtime/scripts/user/runcompss";
 const ADAPTORS: &str = "/opt/COMPSs/Runtime/adaptors";
 const USUAL_OPEN_FILES: u64 = 65_536;
-const MOST_OPEN_FILES: u64 = 524_288;
+const MAX_OPEN_FILES: u64 = 524_288;
 
 pub struct Container {
     pub began: Instant,
@@ -38,7 +38,7 @@ pub struct Container {
     /// The process group of each program that `exec` runs, by its token.
     pub exec_groups: Mutex<HashMap<String, Pid>>,
     /// The entries of the node's cache that the application uses.
-    pub held: Mutex<Vec<Held>>,
+    pub held: Mutex<Vec<EntryGuard>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -130,7 +130,7 @@ impl Container {
             true => is_program(&self.context().join(name)),
             false => self.environment.find(name).is_some(),
         };
-        let lacking = Lacking {
+        let lacking = MissingParts {
             nio_adaptor: adaptors.is_dir() && !adaptors.join("nio").is_dir(),
             python: !self.settings.python.as_ref().is_none_or(has_python),
         };
@@ -138,7 +138,7 @@ impl Container {
             (is_program(&self.bash), Failure::NoBash),
             (self.context().is_dir(), Failure::NoContext),
             (is_program(&self.layout.at(RUNCOMPSS)), Failure::NoRuncompss),
-            (lacking == Lacking::default(), Failure::Lacks(lacking)),
+            (lacking == MissingParts::default(), Failure::Lacks(lacking)),
         ];
         checks.into_iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, failure)| Err(failure))
     }
@@ -165,7 +165,7 @@ pub fn add_link(path: &Path, target: &Path) -> io::Result<()> {
 /// Other engines start at 1,024. A limit in the service's spec would fail on a node that allows less, so the agent sets
 /// the limit itself.
 fn open_files(allowed: Option<u64>) -> Rlimit {
-    let maximum = allowed.unwrap_or(u64::MAX).min(MOST_OPEN_FILES);
+    let maximum = allowed.unwrap_or(u64::MAX).min(MAX_OPEN_FILES);
     Rlimit { current: Some(maximum.min(USUAL_OPEN_FILES)), maximum: Some(maximum) }
 }
 

@@ -45,9 +45,9 @@ impl Lookup {
         Self { fixed: None, ..Self::new(layout, name) }
     }
 
-    /// Sends one query. If no address is found, the call takes all of `patience`, and so is the pause between attempts.
-    pub fn addresses(&self, patience: Duration) -> Vec<IpAddr> {
-        let deadline = Instant::now() + patience;
+    /// Sends one query. If no address is found, the call takes all of `timeout`, and so is the pause between attempts.
+    pub fn addresses(&self, timeout: Duration) -> Vec<IpAddr> {
+        let deadline = Instant::now() + timeout;
         let found = self.fixed.map(|address| vec![address]).or_else(|| self.ask(deadline));
         found.unwrap_or_else(|| {
             std::thread::sleep(deadline.saturating_duration_since(Instant::now()));

@@ -12,11 +12,11 @@ mod files;
 mod layout;
 pub mod master;
 mod processes;
+mod provisioning;
 mod quick_stop;
 mod session;
 mod setup;
 mod ssh;
-mod supply;
 #[cfg(all(test, feature = "client"))]
 mod tests;
 mod worker;
@@ -55,7 +55,7 @@ fn dispatch(layout: Layout, words: &[OsString]) -> Result<u8> {
                 Role::Master(own) => master::run(layout, settings, own, &words[2..]),
                 Role::Worker(own) => worker::run(layout, settings, own),
                 Role::Stopper => worker::ask_to_stop(&layout, &settings),
-                Role::Cleaner => Ok(supply::Cache::in_container(&layout).empty().map(|()| 0)?),
+                Role::Cleaner => Ok(provisioning::Cache::in_container(&layout).empty().map(|()| 0)?),
             }
         }
         crate::protocol::setup::COMMAND => setup::run(&layout),

@@ -4,16 +4,16 @@ use std::time::Duration;
 
 use console::{Alignment, Term, measure_text_width, pad_str, truncate_str};
 
-use crate::run::commands::ps::Listed;
+use crate::run::commands::ps::PsRow;
 use crate::text::{printable, shell_word};
 
 /// Scripts may count columns, so new ones go at the end.
 const HEADINGS: [&str; 10] =
     ["RUN", "STATE", "WORKERS", "STARTED", "IMAGE", "TASKS", "NAME", "OWNER", "ELAPSED", "APPLICATION"];
 /// On a narrow terminal these columns are dropped, in this order, until the application's column can be
-/// `LEAST_FOR_APPLICATION` characters wide.
-const DISPENSABLE: [&str; 2] = ["IMAGE", "STARTED"];
-const LEAST_FOR_APPLICATION: usize = 20;
+/// `MIN_FOR_APPLICATION` characters wide.
+const OPTIONAL_COLUMNS: [&str; 2] = ["IMAGE", "STARTED"];
+const MIN_FOR_APPLICATION: usize = 20;
 /// If the table is still too wide, these columns are truncated, at most to the width of their headings.
 const SHRINKABLE: [&str; 3] = ["APPLICATION", "OWNER", "NAME"];
 const GAP: &str = "  ";
@@ -32,7 +32,7 @@ fn elapsed(time: Duration) -> String {
     }
 }
 
-fn cells(run: &Listed) -> [String; 10] {
+fn cells(run: &PsRow) -> [String; 10] {
     let state = serde_json::to_value(run.state).unwrap_or_default();
     let code = run.exit_code.map(|code| format!(" ({code})")).unwrap_or_default();
     // Skip the options of runcompss, which come before the application's name.
@@ -52,7 +52,7 @@ fn cells(run: &Listed) -> [String; 10] {
     cells.map(|cell| printable(cell.as_deref().filter(|text| !text.is_empty()).unwrap_or("-")))
 }
 
-pub fn of_runs(runs: &[Listed], width: Option<usize>) -> String {
+pub fn of_runs(runs: &[PsRow], width: Option<usize>) -> String {
     let rows: Vec<_> = [HEADINGS.map(String::from)].into_iter().chain(runs.iter().map(cells)).collect();
     let widest = |column: usize| rows.iter().map(|row| measure_text_width(&row[column])).max().unwrap_or(0);
     // Each column is an index into `HEADINGS` and a width.
@@ -64,8 +64,8 @@ pub fn of_runs(runs: &[Listed], width: Option<usize>) -> String {
         let total = columns.iter().map(|(_, width)| width + GAP.len()).sum::<usize>() - GAP.len();
         total.saturating_sub(width.unwrap_or(usize::MAX))
     };
-    let spare = widest(HEADINGS.len() - 1).saturating_sub(LEAST_FOR_APPLICATION);
-    for heading in DISPENSABLE {
+    let spare = widest(HEADINGS.len() - 1).saturating_sub(MIN_FOR_APPLICATION);
+    for heading in OPTIONAL_COLUMNS {
         if excess(&columns) > spare {
             columns.retain(|(column, _)| HEADINGS[*column] != heading);
         }
@@ -95,7 +95,7 @@ mod tests {
 
     #[test]
     fn a_pipe_gets_every_column_and_a_terminal_what_fits() {
-        let run = |state, name: &str, seconds, words: &str| Listed {
+        let run = |state, name: &str, seconds, words: &str| PsRow {
             run: RunId::parse("0123456789ab").unwrap(),
             state,
             exit_code: (state == RunState::Ended).then_some(7),

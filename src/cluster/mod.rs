@@ -29,7 +29,7 @@ use crate::plan::facts::Facts;
 use crate::plan::room::Load;
 use crate::plan::{Files, Plan, Record};
 use objects::labelled;
-use ticket::{Issued, Ticket};
+use ticket::{IssuedTicket, Ticket};
 
 /// A run's objects that have no master may still be in the middle of a deployment, until they are this old.
 pub const DEPLOY_TIME: Duration = Duration::from_secs(120);
@@ -80,7 +80,7 @@ pub trait Backend {
     /// The containers that currently take up resources on the nodes. Takes one request.
     async fn loads(&self) -> Result<Vec<Load>>;
     /// The queue tickets of every run. Takes one request.
-    async fn tickets(&self) -> Result<Vec<Issued>>;
+    async fn tickets(&self) -> Result<Vec<IssuedTicket>>;
     /// Runs as a background request, which a signal does not cancel. So the ticket exists before the run is removed,
     /// and is removed with it.
     async fn add_ticket(&self, record: &Record, ticket: Ticket) -> Result<()>;

@@ -46,7 +46,7 @@ pub struct Ticket {
 
 /// A ticket that is on the cluster.
 #[derive(Debug, Clone)]
-pub struct Issued {
+pub struct IssuedTicket {
     pub run: RunId,
     pub ticket: Ticket,
     pub stamp: SystemTime,
@@ -70,7 +70,7 @@ fn json(value: &impl Serialize) -> String {
     serde_json::to_string(value).expect("it is plain data")
 }
 
-impl Issued {
+impl IssuedTicket {
     pub(super) fn filter() -> Filters {
         filter("label", labels::TICKET.into())
     }

@@ -15,7 +15,7 @@ use tokio_util::task::TaskTracker;
 use super::{Engine, delete_container, explain};
 
 /// How long `finish` waits, so that an engine that hangs cannot delay our exit any longer.
-const PATIENCE: Duration = Duration::from_secs(15);
+const TIMEOUT: Duration = Duration::from_secs(15);
 
 static TASKS: LazyLock<TaskTracker> = LazyLock::new(TaskTracker::new);
 
@@ -32,7 +32,7 @@ pub async fn finish() {
             TASKS.wait().await;
         }
     };
-    _ = tokio::time::timeout(PATIENCE, wait).await;
+    _ = tokio::time::timeout(TIMEOUT, wait).await;
 }
 
 /// A container for one step of a build. If the step is abandoned, dropping this value removes the container and the

@@ -10,7 +10,6 @@ mod ssh;
 mod tls;
 mod transport;
 
-use std::fmt;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, anyhow};
@@ -29,9 +28,10 @@ pub use tls::{Verifier, pem};
 
 use crate::error::{Hinted, hinted};
 use crate::names::Platform;
+use crate::test_timeout::test_timeout;
 
 /// How long an engine may be unreachable before we give up on it.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const MAX_DOWNTIME: Duration = Duration::from_secs(60);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Clone)]
@@ -95,7 +95,7 @@ impl Engine {
         self.info.system_time.as_deref().and_then(time_of).unwrap_or_else(SystemTime::now)
     }
 
-    /// Makes a call that is safe to repeat, until the engine answers or `PATIENCE` runs out.
+    /// Makes a call that is safe to repeat, until the engine answers or `MAX_DOWNTIME` runs out.
     pub async fn call<T, F>(&self, mut request: impl FnMut() -> F) -> Result<T>
     where
         F: Future<Output = Result<T, Error>>,
@@ -111,8 +111,9 @@ impl Engine {
             tracing::debug!(%error, "the engine is away");
             // A long call that breaks was not failing all along, so count at most `REQUEST_TIMEOUT` of it as downtime.
             let since = began.max(Instant::now() - began.elapsed().min(REQUEST_TIMEOUT));
-            if first_failure.get_or_insert(since).elapsed() > PATIENCE {
-                let away = format!("{} has not answered for {} s", self.endpoint, PATIENCE.as_secs());
+            let limit = test_timeout().unwrap_or(MAX_DOWNTIME);
+            if first_failure.get_or_insert(since).elapsed() > limit {
+                let away = format!("{} has not answered for {} s", self.endpoint, limit.as_secs());
                 return Err(explain(error).context(away));
             }
             sleep(pause).await;
@@ -133,20 +134,12 @@ impl Engine {
 }
 
 /// An error response from the engine.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{}", message.split_once(" desc = ").map_or(&message[..], |(_, words)| words).trim())]
 struct Refusal {
     status: u16,
     message: String,
 }
-
-impl fmt::Display for Refusal {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let message = self.message.trim();
-        f.write_str(message.split_once(" desc = ").map_or(message, |(_, words)| words))
-    }
-}
-
-impl std::error::Error for Refusal {}
 
 pub fn status_of(error: &anyhow::Error) -> Option<u16> {
     error.downcast_ref::<Refusal>().map(|refusal| refusal.status)

@@ -45,7 +45,7 @@ where
 }
 
 pub async fn delete_within<T, F>(
-    patience: Duration,
+    timeout: Duration,
     engine: &Engine,
     mut request: impl FnMut() -> F,
 ) -> Result<()>
@@ -56,7 +56,7 @@ where
     loop {
         match engine.find(&mut request).await {
             Err(error) if error.to_string().contains("not found") => return Ok(()),
-            Err(error) if status_of(&error).is_some() && began.elapsed() < patience => {
+            Err(error) if status_of(&error).is_some() && began.elapsed() < timeout => {
                 tracing::debug!(%error, "not removed yet");
             }
             other => return other.map(drop),

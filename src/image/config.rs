@@ -18,13 +18,13 @@ pub struct AddedLayer<'a> {
 }
 
 /// The metadata that we add to an image's configuration.
-pub struct Stamp {
+pub struct ImageMetadata {
     pub labels: Vec<(&'static str, String)>,
     /// If `None`, the image keeps its base's date, so that the same content gives the same digest.
     pub created: Option<Timestamp>,
 }
 
-impl Stamp {
+impl ImageMetadata {
     pub fn of(build: &Build) -> Self {
         let mut all =
             vec![(labels::CONTEXT, build.context.to_string()), (labels::BASE, build.base.to_string())];
@@ -34,7 +34,7 @@ impl Stamp {
     }
 }
 
-pub fn extend(base: &Value, layers: &[AddedLayer<'_>], stamp: &Stamp) -> Result<Vec<u8>> {
+pub fn extend(base: &Value, layers: &[AddedLayer<'_>], stamp: &ImageMetadata) -> Result<Vec<u8>> {
     let mut config = base.clone();
     let mut diff_ids =
         base["rootfs"]["diff_ids"].as_array().context("the base is not a container image")?.clone();

@@ -25,7 +25,7 @@ pub use context::{Rules, check_ignore_file, hash_top_entries};
 pub use data::{Data, Dataset};
 pub use registry::{credentials, refusal};
 pub use requirements::Requirements;
-pub use send::{Payload, Shipment};
+pub use send::{Payload, Upload};
 pub use setup::Script;
 pub use source::{ImageSource, RunImage};
 

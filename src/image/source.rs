@@ -9,7 +9,7 @@ use crate::error::{Mistakes, hinted};
 use crate::labels;
 use crate::names::{ContextDir, ImageRef, Platform, RunId};
 use crate::report::Report;
-use crate::text::{shell_word, some_of};
+use crate::text::{printable, shell_word, some_of};
 
 pub enum ImageSource {
     /// An image that was built earlier. If `context` is `None`, the image's label gives it.
@@ -90,12 +90,7 @@ impl ImageSource {
             resolver.report.note(&format!(
                 "the image's ENTRYPOINT is not run: {}. If it sets up the environment, as conda's does, set \
                  PATH and the rest with ENV in the image or with --env, or give runcompss an --env_script",
-                entrypoint
-                    .iter()
-                    .map(|word| shell_word(word))
-                    .collect::<Vec<_>>()
-                    .join(" ")
-                    .replace(char::is_control, " ")
+                printable(&entrypoint.iter().map(|word| shell_word(word)).collect::<Vec<_>>().join(" "))
             ));
         }
         Ok(RunImage { resolved, context, env: settings.env.unwrap_or_default() })

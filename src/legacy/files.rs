@@ -48,7 +48,8 @@ pub fn add_gathered(assembly: &mut Assembly, gathered: impl Read) -> Result<()> 
     })
 }
 
-/// Reads the answer to the script's `listing` command: a tar of `list` and `sums`, which is the output of `sha256sum -z`.
+/// Reads the answer to the script's `listing` command: a tar of `list` and `sums`, which is the output of `sha256sum
+/// -z`.
 pub fn read_listing(assembly: &Assembly, listing: impl Read) -> Result<Manifest> {
     let (mut list, mut sums) = (None, HashMap::new());
     let parse =

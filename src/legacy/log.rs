@@ -9,11 +9,11 @@ use std::collections::HashMap;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 
-use crate::protocol::log::{Channel, Counts, Frame, Line, TaskRecord, Why};
+use crate::protocol::log::{Channel, Counts, EndReason, Frame, Line, TaskRecord};
 
 const EVENTS: &str = "x";
 const LONGEST_HEADER: usize = 512;
-const UNTOOLED: &str = "the image lacks GNU find, xargs or tar, so files that tasks wrote in the context on their \
+const TOOLS_MISSING: &str = "the image lacks GNU find, xargs or tar, so files that tasks wrote in the context on their \
                         workers, or that lie in a tmpfs, do not come back";
 
 /// Decodes the script's lines. A record can span lines, so this keeps the parser's state for each stream.
@@ -82,15 +82,15 @@ fn records(reading: &mut Reading, bytes: &[u8]) -> Vec<TaskRecord> {
     records
 }
 
-fn why(word: &str) -> Why {
+fn why(word: &str) -> EndReason {
     match word {
-        "ended" => Why::Ended,
-        "timeout" => Why::Timeout,
-        "stopped" => Why::Stopped,
-        "evicted" => Why::Evicted,
-        "late" => Why::Late,
-        "lost" => Why::Lost,
-        _ => Why::Image,
+        "ended" => EndReason::Ended,
+        "timeout" => EndReason::Timeout,
+        "stopped" => EndReason::Stopped,
+        "evicted" => EndReason::Evicted,
+        "late" => EndReason::Late,
+        "lost" => EndReason::Lost,
+        _ => EndReason::Image,
     }
 }
 
@@ -113,7 +113,7 @@ fn event(payload: &str) -> Option<Frame> {
         ("gathering", _) => Frame::Gathering,
         ("full", Some((needed, free))) => Frame::DiskFull { needed: bytes(needed)?, free: bytes(free)? },
         ("uncollected", _) => Frame::Uncollected(rest.into()),
-        ("untooled", _) => Frame::Warning(UNTOOLED.into()),
+        ("untooled", _) => Frame::Warning(TOOLS_MISSING.into()),
         ("offer", _) => Frame::ResultsSent,
         ("ending", _) => Frame::Ending,
         ("unlinked", _) => Frame::Lost(rest.into()),

@@ -12,7 +12,7 @@ use crate::protocol::FILES_DIR;
 pub type Agent = (&'static str, &'static [u8]);
 
 /// The agents that `build.rs` has built and embedded in this client.
-pub const CARRIED: &[Agent] = include!(concat!(env!("OUT_DIR"), "/agents.rs"));
+pub const EMBEDDED: &[Agent] = include!(concat!(env!("OUT_DIR"), "/agents.rs"));
 pub const LAUNCH_SCRIPT: &str = include_str!("../../docker/launch.sh");
 /// The size of each part of an agent, since a Swarm secret must be smaller than 500 KiB. A config holds more, but every
 /// listing of the configs would then carry the agent's bytes too.

@@ -7,10 +7,10 @@ pub mod facts;
 mod fit;
 mod origin;
 pub mod overrides;
+mod provisioning;
 mod record;
 mod request;
 pub mod room;
-mod sent;
 #[cfg(test)]
 mod tests;
 mod xml;
@@ -24,9 +24,9 @@ use anyhow::Result;
 pub use fit::constraint::Constraint;
 pub use fit::subnet::overlaps;
 pub use origin::{DataRecord, Git, Origin, PipRecipe, Recipe, SetupRecipe};
+pub use provisioning::{ProvisionedVolumes, cleaner};
 pub use record::{Checkpoints, Delivery, Fingerprint, Record, Sent, WorkerSize};
 pub use request::Request;
-pub use sent::{Supplies, cleaner};
 pub use xml::worker_names;
 
 use crate::labels;
@@ -56,7 +56,7 @@ const WORKER_PORTS: RangeInclusive<u16> = 23001..=23002;
 pub type Files = BTreeMap<String, Vec<u8>>;
 
 /// What is to run, and on which manager.
-pub struct Subject<'a> {
+pub struct Workload<'a> {
     /// The image reference that the engine is told to run.
     pub image: &'a str,
     /// The image's environment as `NAME=VALUE` pairs, if it is known.
@@ -70,7 +70,7 @@ pub struct Subject<'a> {
 }
 
 /// What is known once the client is connected to the cluster.
-pub struct Live<'a> {
+pub struct LaunchInputs<'a> {
     pub run: &'a RunId,
     pub started: SystemTime,
     pub facts: &'a Facts,
@@ -96,7 +96,7 @@ struct Target<'a> {
     handover: Handover,
     agents: Vec<Agent>,
     /// `None` for a stack that is deployed by hand.
-    live: Option<&'a Live<'a>>,
+    live: Option<&'a LaunchInputs<'a>>,
 }
 
 pub struct Plan {
@@ -112,15 +112,19 @@ pub struct Plan {
 
 impl Plan {
     /// A stack to deploy by hand: it has no run labels, and its log is the application's plain output.
-    pub fn manual(request: &Request, subject: &Subject<'_>) -> Result<Self> {
+    pub fn manual(request: &Request, workload: &Workload<'_>) -> Result<Self> {
         let mut stack = request.stack.clone();
         nodes::default_limits(&mut stack.services.worker, &[]);
         subnet::settle(&mut stack.networks.default, request.most_workers(), None, 0)?;
-        let target = Target { handover: Handover::Manual, agents: agents::all(subject.agents)?, live: None };
-        Self::complete(stack, Vec::new(), request, subject, target)
+        let target = Target { handover: Handover::Manual, agents: agents::all(workload.agents)?, live: None };
+        Self::complete(stack, Vec::new(), request, workload, target)
     }
 
-    pub fn live(request: &Request, subject: &Subject<'_>, live: &Live<'_>) -> Result<(Self, Record)> {
+    pub fn live(
+        request: &Request,
+        workload: &Workload<'_>,
+        live: &LaunchInputs<'_>,
+    ) -> Result<(Self, Record)> {
         let (mut stack, mut notices, facts) = (request.stack.clone(), Vec::new(), live.facts);
         if !facts.is_swarm {
             overrides::refuse_swarm_only(request)?;
@@ -133,7 +137,7 @@ impl Plan {
             nodes::default_queued_limits(worker, request.most_workers(), &able, facts);
         }
         nodes::default_limits(worker, &able);
-        let heap = request.heap(worker, WORKER_JVM, subject.image_env).size();
+        let heap = request.heap(worker, WORKER_JVM, workload.image_env).size();
         notices.extend(nodes::oversubscription(&request.stack.services.worker, heap, &able));
         let limits = &worker.deploy.resources.limits;
         let worker_size = limits.cpus.zip(limits.memory).map(|(cpus, memory)| WorkerSize::new(cpus, memory));
@@ -144,7 +148,7 @@ impl Plan {
         let reserves_generic = !master.deploy.resources.reservations.generic_resources.is_empty();
         let pin = is_here && facts.is_swarm && !reserves_generic;
         if (live.sent.is_some() || !live.origin.data.is_empty()) && facts.is_swarm && !pin {
-            return Err(sent::refusal(facts, reserves_generic, !live.origin.data.is_empty()));
+            return Err(provisioning::refusal(facts, reserves_generic, !live.origin.data.is_empty()));
         }
         master.deploy.placement.constraints.extend(pin.then(|| format!("node.id == {}", facts.connected)));
         let for_master: Vec<_> =
@@ -162,7 +166,7 @@ impl Plan {
         subnet::settle(&mut stack.networks.default, request.most_workers(), Some(facts), live.run.seed())?;
 
         let in_use = for_master.iter().chain(&able);
-        let agents = agents::choose(subject.agents, in_use.map(|node| &node.platform))?;
+        let agents = agents::choose(workload.agents, in_use.map(|node| &node.platform))?;
         let handover = match (facts.is_swarm, pin) {
             (true, false) => Handover::Log,
             (true, true) => Handover::Volume { is_detached: live.is_detached },
@@ -172,7 +176,7 @@ impl Plan {
             format: Record::FORMAT,
             run: live.run.clone(),
             image: live.pinned.to_owned(),
-            context: subject.context.clone(),
+            context: workload.context.clone(),
             workers: request.workers(),
             worker_size,
             min_workers: request.min_workers,
@@ -196,7 +200,7 @@ impl Plan {
                 .extend([(labels::RUN.into(), live.run.to_string()), (labels::ROLE.into(), role.into())]);
         }
         let target = Target { handover, agents, live: Some(live) };
-        Ok((Self { demand, ..Self::complete(stack, notices, request, subject, target)? }, record))
+        Ok((Self { demand, ..Self::complete(stack, notices, request, workload, target)? }, record))
     }
 
     /// Keeps the workers of a queued run to the room that was found for them.
@@ -216,15 +220,15 @@ impl Plan {
         mut stack: Stack,
         mut notices: Vec<Notice>,
         request: &Request,
-        subject: &Subject<'_>,
+        workload: &Workload<'_>,
         target: Target<'_>,
     ) -> Result<Self> {
         let facts = target.live.map(|live| live.facts);
         let keeps_jobs = target.handover != Handover::Manual && request.leaves_working_dir_to_us();
         let arguments =
-            request.runcompss_arguments(&stack.services, subject.image_env, keeps_jobs, &mut notices);
-        notices.extend(request.pitfalls(subject.context));
-        notices.extend(mounts::left_out(&stack.services, subject.context));
+            request.runcompss_arguments(&stack.services, workload.image_env, keeps_jobs, &mut notices);
+        notices.extend(request.pitfalls(workload.context));
+        notices.extend(mounts::left_out(&stack.services, workload.context));
         nodes::default_shared_memory(&mut stack);
 
         let has_cgroup = facts.is_none_or(|facts| !facts.missing_limits.contains(&Limit::Memory));
@@ -238,16 +242,17 @@ impl Plan {
                 handover: target.handover,
                 log_dir: request.log_dir(),
                 dismisses_one_by_one: facts.is_some_and(|facts| !facts.is_swarm),
+                test_timeout: request.test_timeout,
             }),
             Role::Worker(WorkerSettings {
                 removes_working_dir: keeps_jobs,
-                ..mounts::shared(&stack.services, subject.context, is_one_node)
+                ..mounts::shared(&stack.services, workload.context, is_one_node)
             }),
         ];
         for (service, role) in stack.both_mut().into_iter().zip(roles) {
-            service.image = subject.image.to_owned();
+            service.image = workload.image.to_owned();
             service.command =
-                vec![Settings { has_cgroup, ..settings(role, service, request, subject) }.to_word()];
+                vec![Settings { has_cgroup, ..settings(role, service, request, workload) }.to_word()];
             if let Some(cpus) = service.deploy.resources.limits.cpus {
                 let units = Setting { value: cpus.units().to_string(), private: false };
                 service.environment.insert(CPUS_VARIABLE.into(), units);
@@ -276,8 +281,8 @@ impl Plan {
             minimum: request.min_elastic,
             maximum: request.elasticity,
             creation_time: request.creation_time,
-            server: subject.manager.to_owned(),
-            image: subject.image.to_owned(),
+            server: workload.manager.to_owned(),
+            image: workload.image.to_owned(),
         });
         let xml_for = |workers| {
             let project = xml::project(&stack.services, workers, request.quick_stop, cloud.as_ref())?;
@@ -313,14 +318,14 @@ impl Plan {
     }
 }
 
-fn settings(role: Role, service: &Service, request: &Request, subject: &Subject<'_>) -> Settings {
+fn settings(role: Role, service: &Service, request: &Request, workload: &Workload<'_>) -> Settings {
     let link = |Link { path, target }: &Link| (path.display().to_string(), target.display().to_string());
     Settings {
         role,
-        context: subject.context.to_string(),
+        context: workload.context.to_string(),
         start_timeout: request.start_timeout.as_secs(),
-        python: request.required_python(subject.context).map(Into::into),
-        links: subject.links.iter().map(link).collect(),
+        python: request.required_python(workload.context).map(Into::into),
+        links: workload.links.iter().map(link).collect(),
         quick_stop: request.quick_stop,
         keeps_open_files_limit: service.ulimits.contains_key("nofile"),
         ..Settings::default()

@@ -133,6 +133,12 @@ impl Record {
         serde_json::from_value(json).context("its record is damaged")
     }
 
+    #[cfg(test)]
+    pub fn example() -> Self {
+        let run = RunId::parse("0123456789ab").unwrap();
+        Self::without_master(run, "app".into(), "/app".to_owned().try_into().unwrap())
+    }
+
     /// A placeholder record, for objects that are labelled and named like a run's but have no master.
     pub fn without_master(run: RunId, image: String, context: ContextDir) -> Self {
         Self {

@@ -60,7 +60,7 @@ fn overridden(mut request: Request, files: &[&str]) -> Result<Request> {
 }
 
 fn plan(request: &Request, facts: &Facts) -> Result<(Plan, Record)> {
-    let subject = Subject {
+    let workload = Workload {
         image: "john/app",
         image_env: &[],
         context: &"/home/john/app".to_owned().try_into()?,
@@ -71,8 +71,8 @@ fn plan(request: &Request, facts: &Facts) -> Result<(Plan, Record)> {
     let (run, platforms) = (RunId::parse("0123456789ab").unwrap(), [Platform::new("linux", "amd64", None)]);
     Plan::live(
         request,
-        &subject,
-        &Live {
+        &workload,
+        &LaunchInputs {
             run: &run,
             started: SystemTime::UNIX_EPOCH,
             facts,

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 /// The exit code of an exec request that the container refused, or that named a container the run does not have.
 pub const REFUSED: u8 = super::FAILED;
 /// The prefix of a line on stderr that names a file which changed while it was being packed.
-pub const TORN: &str = "torn: ";
+pub const CHANGED_WHILE_READ: &str = "torn: ";
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Exec {

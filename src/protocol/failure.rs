@@ -2,14 +2,14 @@
 
 /// The parts that an image can lack. Each part is one bit of the exit code, so one code reports all that are missing.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
-pub struct Lacking {
+pub struct MissingParts {
     pub nio_adaptor: bool,
     pub python: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Failure {
-    Lacks(Lacking),
+    Lacks(MissingParts),
     NoContext,
     NoRuncompss,
     /// A worker found the master's address, and could not connect to it.
@@ -52,7 +52,8 @@ impl Failure {
     }
 
     pub fn of_code(code: u8) -> Option<Self> {
-        let lacks = Self::Lacks(Lacking { nio_adaptor: code & NIO_ADAPTOR != 0, python: code & PYTHON != 0 });
+        let lacks =
+            Self::Lacks(MissingParts { nio_adaptor: code & NIO_ADAPTOR != 0, python: code & PYTHON != 0 });
         let all = CODES.into_iter().map(|(failure, _)| failure).chain([lacks]);
         all.filter(|_| code != LACKS).find(|failure| failure.code() == code)
     }

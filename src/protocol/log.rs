@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::usage::Sample;
 
 /// The most bytes in one `Frame::Data`. Docker splits a line at 16 KiB.
-pub const MOST_DATA: usize = 12_000;
+pub const MAX_DATA: usize = 12_000;
 const EVENTS: &str = "v";
 const TASKS: &str = "t";
 
@@ -52,7 +52,7 @@ impl Channel {
 /// Why the master ended.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Why {
+pub enum EndReason {
     /// `runcompss` exited, and the exit code is its own.
     Ended,
     Timeout,
@@ -113,7 +113,7 @@ pub enum Frame {
     Warning(String),
     Exit {
         code: u8,
-        why: Why,
+        why: EndReason,
     },
     /// The end of the archive on that channel. `sha256` is `None` if the master could not pack the archive.
     ArchiveEnd {

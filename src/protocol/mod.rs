@@ -7,15 +7,15 @@ pub mod exec;
 mod failure;
 pub mod link;
 pub mod log;
+pub mod provisioning;
 mod settings;
 pub mod setup;
-pub mod supply;
 pub mod usage;
 pub mod wire;
 
 use std::time::Duration;
 
-pub use failure::{Failure, Lacking};
+pub use failure::{Failure, MissingParts};
 pub use settings::{Handover, MasterSettings, Role, Settings, WorkerSettings};
 
 /// The files that the client gives to each container: the agent's parts, the key and the XML files.

@@ -1,9 +1,11 @@
 //! The settings that the plan gives a container's agent, as JSON in the first argument of the container's command. The
 //! master's remaining arguments are passed to `runcompss`.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
-use super::supply::Supply;
+use super::provisioning::Provisioning;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default)]
@@ -21,7 +23,7 @@ pub struct Settings {
     /// Whether an override has set the limit on open files.
     pub keeps_open_files_limit: bool,
     /// Absent if the image has all that the run needs.
-    pub supply: Option<Supply>,
+    pub provisioning: Option<Provisioning>,
     /// False on an engine that gives a container no cgroup of its own. The cgroup that the container sees there does
     /// not measure the container's usage.
     pub has_cgroup: bool,
@@ -38,7 +40,7 @@ impl Default for Settings {
             python: None,
             links: Vec::new(),
             keeps_open_files_limit: false,
-            supply: None,
+            provisioning: None,
             has_cgroup: true,
             quick_stop: false,
         }
@@ -77,6 +79,9 @@ pub struct MasterSettings {
     /// Whether the workers are dismissed one at a time. A plain engine can miscount a network's endpoints when several
     /// containers leave it at once.
     pub dismisses_one_by_one: bool,
+    /// Replaces the master's long timeouts. See `crate::test_timeout`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub test_timeout: Option<Duration>,
 }
 
 /// What the master does with the run's files at the end.

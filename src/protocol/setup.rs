@@ -22,9 +22,9 @@ pub struct Job {
     pub env: BTreeMap<String, String>,
     /// Values that must not appear in any file of the result.
     pub secrets: Vec<String>,
-    /// The file to write the result to, in the form of `transfer::pieces::PARCEL_FILE`. With `None`, the result goes to
-    /// stdout as a tar.
-    pub parcel: Option<String>,
+    /// The file to write the result to, in the form of `transfer::pieces::HASHED_TAR_FILE`. With `None`, the result
+    /// goes to stdout as a tar.
+    pub hashed_tar: Option<String>,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

@@ -26,6 +26,14 @@ impl Sample {
     }
 }
 
+impl std::iter::Sum for Sample {
+    fn sum<I: Iterator<Item = Self>>(samples: I) -> Self {
+        let mut total = Self::default();
+        samples.for_each(|sample| total.extend(sample));
+        total
+    }
+}
+
 impl From<[u64; 3]> for Sample {
     fn from([milliseconds, cpu_milliseconds, memory]: [u64; 3]) -> Self {
         Self { milliseconds, cpu_milliseconds, memory }

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use crate::names::ContextDir;
 use crate::plan::{PipRecipe, Recipe, SetupRecipe};
-use crate::text::shell_word;
+use crate::text::{printable, shell_word};
 
 /// Follows a package's line in the lock file, to say where pip got a package that is not from an index.
 const SOURCE: &str = "  # from ";
@@ -28,7 +28,7 @@ fn json(text: &str) -> String {
 }
 
 fn comment(text: &str) -> String {
-    format!("# {}\n", text.replace(char::is_control, " "))
+    format!("# {}\n", printable(text))
 }
 
 /// A `RUN` instruction that runs `line` with sh in that directory. Each argument is written on a line of its own.

@@ -1,11 +1,12 @@
 //! Forces results to the disk, before the only other copy is removed.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::thread;
 
 use nix::errno::Errno;
+use walkdir::WalkDir;
 
 /// With more files than this, one flush of the whole file system is quicker than one for each file.
 #[cfg(target_os = "linux")]
@@ -14,21 +15,16 @@ const FEW: usize = 256;
 const THREADS: usize = 16;
 
 pub fn sync_tree(root: &Path) -> io::Result<()> {
-    let (mut paths, mut directories) = (Vec::<PathBuf>::new(), vec![root.to_owned()]);
-    while let Some(directory) = directories.pop() {
-        for entry in fs::read_dir(&directory)? {
-            let entry = entry?;
-            match entry.file_type()? {
-                kind if kind.is_dir() => directories.push(entry.path()),
-                kind if kind.is_file() => paths.push(entry.path()),
-                _ => {}
-            }
-            #[cfg(target_os = "linux")]
-            if paths.len() + directories.len() > FEW {
-                return Ok(nix::unistd::syncfs(File::open(root)?)?);
-            }
+    let mut paths = Vec::new();
+    for entry in WalkDir::new(root) {
+        let entry = entry?;
+        if entry.file_type().is_dir() || entry.file_type().is_file() {
+            paths.push(entry.into_path());
         }
-        paths.push(directory);
+        #[cfg(target_os = "linux")]
+        if paths.len() > FEW {
+            return Ok(nix::unistd::syncfs(File::open(root)?)?);
+        }
     }
     thread::scope(|scope| {
         let shares = paths.chunks(paths.len().div_ceil(THREADS));

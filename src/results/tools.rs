@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use tokio::process::Command;
 
+use walkdir::{DirEntry, WalkDir};
+
 use super::{LOGS_DIR, PAGE_FILE, TASKS_LOG, write_file};
 
 /// Graphviz can take hours over a large graph.
@@ -14,18 +16,8 @@ const RENDER_TIME: Duration = Duration::from_secs(20);
 
 /// Every regular file among the runtime's logs, in order. Links are not followed.
 pub fn log_files(results: &Path) -> Vec<PathBuf> {
-    let (mut files, mut directories) = (Vec::new(), vec![results.join(LOGS_DIR)]);
-    while let Some(directory) = directories.pop() {
-        for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
-            match entry.file_type() {
-                Ok(kind) if kind.is_dir() => directories.push(entry.path()),
-                Ok(kind) if kind.is_file() => files.push(entry.path()),
-                _ => {}
-            }
-        }
-    }
-    files.sort();
-    files
+    let entries = WalkDir::new(results.join(LOGS_DIR)).min_depth(1).sort_by_file_name().into_iter().flatten();
+    entries.filter(|entry| entry.file_type().is_file()).map(DirEntry::into_path).collect()
 }
 
 /// A label and a path for each output that exists: the report, the tasks' log, the graph and the traces. The graph is

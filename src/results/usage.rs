@@ -11,9 +11,9 @@ use crate::protocol::MASTER;
 use crate::protocol::usage::Sample;
 
 /// A shorter run is never reported as idle, since it is mostly the runtime's own start and end.
-const LONG_ENOUGH: Duration = Duration::from_secs(30);
+const MIN_TIME_FOR_IDLE_ADVICE: Duration = Duration::from_secs(30);
 /// Workers that use less than this percentage of their CPUs are reported as idle.
-const IDLE: f64 = 10.0;
+const IDLE_PERCENT: f64 = 10.0;
 
 #[derive(Debug, Clone, Default)]
 pub struct Usage {
@@ -46,20 +46,15 @@ impl Usage {
 
     /// The total of a container's samples. A worker's total includes the containers that replaced it.
     pub fn total(&self, container: &str) -> Option<Sample> {
-        let mut total = Sample::default();
-        self.series.get(container)?.iter().for_each(|(_, sample)| total.extend(*sample));
-        Some(total)
+        Some(self.series.get(container)?.iter().map(|(_, sample)| *sample).sum())
     }
 
     /// The total of all the workers' samples since the application started.
     fn of_workers(&self) -> Option<Sample> {
         let samples = self.series.iter().filter(|(name, _)| *name != MASTER).flat_map(|(_, series)| series);
-        samples.filter(|(end, _)| Some(*end) >= self.started).map(|(_, sample)| *sample).reduce(
-            |mut all, next| {
-                all.extend(next);
-                all
-            },
-        )
+        let mut samples = samples.filter(|(end, _)| Some(*end) >= self.started).peekable();
+        samples.peek()?;
+        Some(samples.map(|(_, sample)| *sample).sum())
     }
 
     /// Describes the usage in one line, for the summary and the page. `application` is how long the application ran.
@@ -69,8 +64,9 @@ impl Usage {
         }
         let (workers, size) = (self.of_workers()?, record.worker_size?);
         let busy = workers.cpus() * 1e11 / size.cpus().0 as f64;
-        let is_idle =
-            busy < IDLE && application >= Some(LONG_ENOUGH) && record.sizes().worker.generic.is_empty();
+        let is_idle = busy < IDLE_PERCENT
+            && application >= Some(MIN_TIME_FOR_IDLE_ADVICE)
+            && record.sizes().worker.generic.is_empty();
         let advice = match (is_near_limit(workers.memory, record), is_idle) {
             (true, true) => {
                 ". Near the memory limit and mostly idle: raise --c-memory, and try a lower --w or --c-cpu-units"
@@ -97,8 +93,7 @@ mod tests {
 
     #[test]
     fn advice_needs_plain_evidence() {
-        let run = crate::names::RunId::parse("0123456789ab").unwrap();
-        let mut record = Record::without_master(run, String::new(), "/app".to_owned().try_into().unwrap());
+        let mut record = Record::example();
         record.worker_size = Some(WorkerSize::new(Cpus::cores(2), Memory::gb(1)));
         let line = |(megabytes, percent, seconds, heap): (u64, u64, u64, Option<u64>)| {
             let mut usage = Usage { started: Some(Timestamp::UNIX_EPOCH), ..Usage::default() };

@@ -1,11 +1,10 @@
 //! The user's request to stop.
 
-use std::fmt;
-
 use anyhow::Result;
 use tokio::sync::watch;
 
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, thiserror::Error)]
+#[error("interrupted")]
 pub enum Signal {
     Interrupt,
     Terminate,
@@ -19,14 +18,6 @@ impl Signal {
         }
     }
 }
-
-impl fmt::Display for Signal {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("interrupted")
-    }
-}
-
-impl std::error::Error for Signal {}
 
 #[derive(Clone)]
 pub struct Interrupt(watch::Receiver<Option<Signal>>);

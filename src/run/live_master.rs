@@ -20,11 +20,12 @@ use crate::engine::{Engine, explain};
 use crate::error::hinted;
 use crate::legacy;
 use crate::plan::Record;
-use crate::protocol::exec::{Exec, Purpose, REFUSED, TORN};
-use crate::run::Suggest;
+use crate::protocol::exec::{CHANGED_WHILE_READ, Exec, Purpose, REFUSED};
+use crate::run::Suggestion;
+use crate::text::printable;
 
 /// How many bytes of a request's stderr are kept.
-const MOST_REMARKS: usize = 4096;
+const MAX_REMARKS: usize = 4096;
 
 pub struct Master<'a> {
     pub engine: &'a Engine,
@@ -69,12 +70,12 @@ impl Session {
                 format!(
                     "if that node is a manager, give its address as --s. For later runs, keep this manager active and \
                      let the master run on it. `{}` works from here",
-                    spell(Suggest::TaskLogs(run))
+                    spell(Suggestion::TaskLogs(run))
                 ),
             )),
             _ if !record.takes_exec() => Err(hinted(
                 format!("an earlier release started run {run}, and its master cannot serve {command}"),
-                format!("`{}` and `{}` work", spell(Suggest::Logs(run)), spell(Suggest::Attach(run))),
+                format!("`{}` and `{}` work", spell(Suggestion::Logs(run)), spell(Suggestion::Attach(run))),
             )),
             (_, Handle::Container(id)) => Ok(Some(Master {
                 engine: &self.cluster.engine,
@@ -145,7 +146,7 @@ impl Master<'_> {
                     LogOutput::StdOut { message } => {
                         spool.write_all(&message).context("cannot store the files")?
                     }
-                    other if complaint.len() < MOST_REMARKS => complaint.extend(other.into_bytes()),
+                    other if complaint.len() < MAX_REMARKS => complaint.extend(other.into_bytes()),
                     _ => {}
                 }
             }
@@ -159,16 +160,16 @@ impl Master<'_> {
         ensure!(
             code == 0,
             "{container} answered with code {code}: {}",
-            String::from_utf8_lossy(&complaint).trim().replace(char::is_control, " ")
+            printable(String::from_utf8_lossy(&complaint).trim())
         );
         spool.rewind()?;
         let (mut files, remarks) = (BufReader::new(spool), String::from_utf8_lossy(&complaint));
         if !self.has_agent {
             legacy::exec::skip_greeting(&mut files)?;
         }
-        let torn = remarks
-            .lines()
-            .filter_map(|line| line.strip_prefix(TORN).or_else(|| legacy::exec::torn_file(line)));
+        let torn = remarks.lines().filter_map(|line| {
+            line.strip_prefix(CHANGED_WHILE_READ).or_else(|| legacy::exec::torn_file(line))
+        });
         Ok(Some(Answer { files, torn: torn.map(str::to_owned).collect() }))
     }
 }

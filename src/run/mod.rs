@@ -20,7 +20,7 @@ pub use outcome::Outcome;
 pub use owner::owner;
 pub use preflight::data::DataFlag;
 pub use session::Session;
-pub use suggestion::Suggest;
+pub use suggestion::Suggestion;
 
 /// Waits for the future, or for ever if there is none.
 async fn if_any<F: Future>(future: Option<F>) -> F::Output {

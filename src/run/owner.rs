@@ -1,9 +1,16 @@
 //! The owner's name that runs are labelled with. It prevents accidents, and is not access control: anybody can claim
 //! any name.
 
+use std::sync::LazyLock;
+
 use nix::unistd::{User, gethostname, getuid};
 
-pub fn owner() -> String {
+pub fn owner() -> &'static str {
+    static OWNER: LazyLock<String> = LazyLock::new(look_up);
+    &OWNER
+}
+
+fn look_up() -> String {
     let variable =
         |name: &str| std::env::var(name).ok().map(|it| it.trim().to_owned()).filter(|it| !it.is_empty());
     from_variables(variable).unwrap_or_else(|| {

@@ -6,7 +6,7 @@ use crate::engine::Endpoint;
 use crate::names::RunId;
 use crate::text::shell_word;
 
-pub enum Suggest<'a> {
+pub enum Suggestion<'a> {
     Ps,
     Logs(&'a RunId),
     TaskLogs(&'a RunId),
@@ -34,20 +34,20 @@ impl Commands {
         }
     }
 
-    pub fn spell(&self, command: Suggest<'_>) -> String {
+    pub fn spell(&self, command: Suggestion<'_>) -> String {
         self.spell_with(command, "")
     }
 
     /// `flags` is empty, or starts with a space.
-    pub fn spell_with(&self, command: Suggest<'_>, flags: &str) -> String {
+    pub fn spell_with(&self, command: Suggestion<'_>, flags: &str) -> String {
         let (words, results_dir) = match command {
-            Suggest::Ps => ("ps".into(), ""),
-            Suggest::Logs(run) => (format!("logs {run}"), ""),
-            Suggest::TaskLogs(run) => (format!("logs --task-output {run}"), ""),
-            Suggest::Attach(run) => (format!("attach {run}"), &self.results_dir[..]),
-            Suggest::Stop(run) => (format!("stop {run}"), &self.results_dir[..]),
-            Suggest::Prune(run) => (format!("prune {run}"), ""),
-            Suggest::ForcePrune(run) => (format!("prune --force {run}"), ""),
+            Suggestion::Ps => ("ps".into(), ""),
+            Suggestion::Logs(run) => (format!("logs {run}"), ""),
+            Suggestion::TaskLogs(run) => (format!("logs --task-output {run}"), ""),
+            Suggestion::Attach(run) => (format!("attach {run}"), &self.results_dir[..]),
+            Suggestion::Stop(run) => (format!("stop {run}"), &self.results_dir[..]),
+            Suggestion::Prune(run) => (format!("prune {run}"), ""),
+            Suggestion::ForcePrune(run) => (format!("prune --force {run}"), ""),
         };
         format!("runcompss-docker {words}{flags}{}{results_dir}", self.manager)
     }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 /// The search stops after this many directory entries: a context may hold millions, and the result is only a
 /// suggestion.
-const MOST_ENTRIES: usize = 20_000;
+const MAX_ENTRIES: usize = 20_000;
 
 /// Files under `root` with one of these extensions, relative to it, the shallowest first.
 pub fn source_files(root: &Path, extensions: &[&str]) -> Vec<PathBuf> {
@@ -16,7 +16,7 @@ pub fn source_files(root: &Path, extensions: &[&str]) -> Vec<PathBuf> {
 
 /// Hidden folders are passed over.
 fn files_where(root: &Path, is_wanted: impl Fn(&Path) -> bool) -> Vec<PathBuf> {
-    let (mut files, mut folders, mut budget) = (Vec::new(), VecDeque::from([PathBuf::new()]), MOST_ENTRIES);
+    let (mut files, mut folders, mut budget) = (Vec::new(), VecDeque::from([PathBuf::new()]), MAX_ENTRIES);
     while let Some(folder) = folders.pop_front() {
         for entry in fs::read_dir(root.join(&folder)).into_iter().flatten().flatten().take(budget) {
             budget -= 1;

@@ -1,6 +1,5 @@
 //! Reads a tar. The application may have influenced its content, so the archive cannot be trusted.
 
-use std::fmt;
 use std::io::{self, Read};
 use std::path::{Component, Path, PathBuf};
 use std::time::{Duration, SystemTime};
@@ -34,16 +33,9 @@ pub enum Item<'a> {
 }
 
 /// An error caused by the archive itself, as opposed to the local disk.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
 pub struct Malformed(pub String);
-
-impl fmt::Display for Malformed {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for Malformed {}
 
 fn broken(error: io::Error) -> Malformed {
     Malformed(format!("the archive is broken: {error}"))

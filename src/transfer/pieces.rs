@@ -19,11 +19,11 @@ pub const INDEX_DIR: &str = "index";
 /// The master creates this file in `INDEX_DIR` when a piece does not match its hash.
 pub const DAMAGED_NOTE: &str = "damaged";
 
-/// The parcel: the only file in a volume of packages or of a set-up. It holds a header line of `PARCEL_HEADER` bytes
-/// with a hash in hexadecimal, and then the single piece that has that hash. `docker/requirements/install.py` and
+/// The hashed tar: the only file in a volume of packages or of a set-up. It holds a header line of `HASHED_TAR_HEADER`
+/// bytes with a hash in hexadecimal, and then the single piece that has that hash. `docker/requirements/install.py` and
 /// `agent/setup` write it.
-pub const PARCEL_FILE: &str = "packages";
-pub const PARCEL_HEADER: u64 = 33;
+pub const HASHED_TAR_FILE: &str = "packages";
+pub const HASHED_TAR_HEADER: u64 = 33;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Piece {
@@ -33,12 +33,12 @@ pub struct Piece {
     pub sum: Sum,
 }
 
-/// Returns the parcel's piece, and the file positioned at the start of that piece.
-pub fn open_parcel(path: &Path) -> io::Result<(Piece, File)> {
-    let (mut file, mut header) = (File::open(path)?, [0; PARCEL_HEADER as usize]);
+/// Returns the hashed tar's piece, and the file positioned at the start of that piece.
+pub fn open_hashed_tar(path: &Path) -> io::Result<(Piece, File)> {
+    let (mut file, mut header) = (File::open(path)?, [0; HASHED_TAR_HEADER as usize]);
     file.read_exact(&mut header)?;
     let sum = hex::FromHex::from_hex(header.trim_ascii_end()).map_err(|_| ErrorKind::InvalidData)?;
-    Ok((Piece { file: PARCEL_FILE.into(), size: file.metadata()?.len() - PARCEL_HEADER, sum }, file))
+    Ok((Piece { file: HASHED_TAR_FILE.into(), size: file.metadata()?.len() - HASHED_TAR_HEADER, sum }, file))
 }
 
 /// Reads a file of `LISTS_DIR`. Fails if the file is not complete yet.

@@ -97,7 +97,7 @@ fn each_node_gets_data_once_a_live_run_keeps_its_version_and_prune_empties_every
         case.write(format!("data/{marker}"), version);
         assert_eq!(run("./app").ok().stdout(), version);
     }
-    assert_eq!(copies(&case, &marker), 6, "the third version takes the second's slot");
+    assert_eq!(copies(&case, &marker), 6, "the third version takes the second's data volume");
     case.manage(On::Swarm, "prune").ok().never_said("warning");
     assert_eq!(copies(&case, &marker), 3);
     docker(master.0, &format!("exec {} touch /tmp/go", master.1));
@@ -107,7 +107,7 @@ fn each_node_gets_data_once_a_live_run_keeps_its_version_and_prune_empties_every
     case.manage(On::Swarm, "prune").ok().says("the cache on n3 was not emptied: it is paused");
     drop(paused);
     case.manage(On::Swarm, "prune").ok().never_said("warning");
-    assert_eq!((copies(&case, &marker), copies(&case, "seal")), (0, 0));
+    assert_eq!((copies(&case, &marker), copies(&case, "marker")), (0, 0));
     assert_eq!(docker(1, "volume ls -qf label=runcompss-docker.cache") + &docker(1, "service ls -q"), "");
 }
 

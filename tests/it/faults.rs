@@ -138,10 +138,11 @@ fn a_manager_that_is_away_for_30_seconds_loses_and_doubles_nothing() {
 #[ignore = "needs the lab"]
 fn a_manager_that_stays_away_gives_125_and_the_command_that_finishes_the_run() {
     let (case, group) = (Case::new(), unique_number());
-    case.script("echo working; sleep 30; echo done > made");
-    let running = case.run(On::Swarm, "./app").group(group).spawn().says("working");
+    case.script(&format!("echo working; {GATE}; echo done > made"));
+    let running = case.run(On::Swarm, "./app").with_timeouts_of(5).group(group).spawn().says("working");
     let _away = Change::firewall("hub", &format!("meta skgid {group} reject with tcp reset"));
-    let said = running.exits(125).says("has not answered for 60 s").stderr();
+    let said = running.exits(125).says("has not answered for 5 s").stderr();
+    case.open_gate();
     case.sh(said.split("finish it with: ").nth(1).unwrap());
     assert_eq!(case.result("CTX/made"), "done\n");
 }

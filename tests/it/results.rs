@@ -245,7 +245,8 @@ fn a_worker_that_dies_or_stalls_at_the_end_costs_nothing_else_and_is_kept() {
         "{ON}; echo master >m; for w in 1 2 3; do on $w \"echo $w >w$w\"; done; echo written; {GATE}"
     ));
     let freeze = |on, words: &str| {
-        let running = case.run(on, &format!("--w=3 --results-dir={words} ./app")).spawn().says("written");
+        let run = case.run(on, &format!("--w=3 --results-dir={words} ./app"));
+        let running = if on == On::Plain { run.with_timeouts_of(15) } else { run }.spawn().says("written");
         let (node, worker) = case.container("worker1");
         docker(node, &format!("exec {worker} bash -c 'kill -STOP $(</proc/1/task/1/children)'"));
         case.open_gate();

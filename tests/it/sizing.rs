@@ -1,4 +1,5 @@
-//! A run's size: what it used, and making it larger. The conformance suite has growth and `--quick-stop` on real COMPSs.
+//! A run's size: what it used, and making it larger. The conformance suite has growth and `--quick-stop` on real
+//! COMPSs.
 
 use crate::support::lab::{PODMAN, ROOTLESS};
 use crate::support::*;

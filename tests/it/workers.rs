@@ -89,7 +89,7 @@ fn a_run_whose_runtime_takes_no_worker_up_again_ends_with_its_partial_results() 
     case.script(
         "echo working | tee partial; if [ $1 = hangs ]; then sleep 1000; else ssh worker1 sleep 1000; fi",
     );
-    let hangs = case.run(On::Swarm, "--detach ./app hangs").ok().stdout();
+    let hangs = case.run(On::Swarm, "--detach ./app hangs").with_timeouts_of(10).ok().stdout();
     case.kill("worker1");
     let following = case.manage(On::Swarm, &format!("logs -f {hangs}")).spawn();
     following.exits(0);

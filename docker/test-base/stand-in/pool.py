@@ -39,8 +39,8 @@ def start(master: str, master_port: int, workers: dict[str, tuple[int, str]]) ->
 
 
 def _keep_up(name: str, port: int, command: str, server: socket.socket, tried: Event) -> None:
-    patience = int(os.environ.get("COMPSS_SSH_TIMEOUT", 160_000)) / 1000
-    deadline = time.monotonic() + patience
+    timeout = int(os.environ.get("COMPSS_SSH_TIMEOUT", 160_000)) / 1000
+    deadline = time.monotonic() + timeout
     while True:
         login = run([*SSH, name, command], stdin=DEVNULL, stdout=PIPE, stderr=STDOUT, text=True)
         if login.returncode == 0:
@@ -50,7 +50,7 @@ def _keep_up(name: str, port: int, command: str, server: socket.socket, tried: E
             while _answers(name, port):
                 time.sleep(1)
             del _ports[name]
-            deadline = time.monotonic() + patience
+            deadline = time.monotonic() + timeout
         elif time.monotonic() > deadline:
             warn(f"[START_CMD_ERROR]: Could not start the NIO worker in resource {name}\n{login.stdout}")
             return tried.set()

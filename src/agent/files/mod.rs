@@ -28,7 +28,7 @@ use crate::transfer::{Hasher, Sum};
 
 /// Entries are hashed this many at a time, on all cores.
 const BATCH: usize = 2048;
-const MOST_THREADS: usize = 8;
+const MAX_THREADS: usize = 8;
 /// The run's page shows at most this many bytes of each of the runtime's logs.
 const LOG_TAIL: u64 = 256 << 10;
 
@@ -78,7 +78,7 @@ fn add_sums(root: BorrowedFd<'_>, batch: &mut [Found], hashes: Hashes) {
         }
     };
     thread::scope(|threads| {
-        for _ in 1..thread::available_parallelism().map_or(1, usize::from).min(MOST_THREADS) {
+        for _ in 1..thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS) {
             _ = thread::Builder::new().spawn_scoped(threads, work);
         }
         work();

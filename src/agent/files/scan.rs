@@ -13,7 +13,7 @@ use super::baseline::{Baseline, Directory};
 use super::mounts::{self, Mount, Mounts};
 use super::{beneath, open_directory, unless_gone};
 use crate::agent::layout::Layout;
-use crate::protocol::supply::DATA_FILES_DIR;
+use crate::protocol::provisioning::DATA_FILES_DIR;
 use crate::transfer::manifest::{Entry, Kind};
 
 /// What a container lists of one directory.
@@ -52,7 +52,7 @@ struct Walk<'a, F> {
 
 /// What an entry inherits from its parent directory.
 #[derive(Clone, Copy, Default)]
-struct Above {
+struct Inherited {
     mount: Mount,
     is_new: bool,
 }
@@ -121,13 +121,19 @@ fn entries(directory: BorrowedFd<'_>) -> io::Result<Vec<(CString, FileType)>> {
 impl<F: FnMut(Found) -> io::Result<()>> Walk<'_, F> {
     /// Starts a walk at `path`: either the top directory, or a mount inside a mount that is left out.
     fn by_path(&mut self, path: &Path) -> io::Result<()> {
-        beneath(self.root, path, |at, name| Ok(self.entry(at, name, path.into(), Above::default())))?
+        beneath(self.root, path, |at, name| Ok(self.entry(at, name, path.into(), Inherited::default())))?
     }
 
     /// `name` is the entry's path relative to `at`, and `path` is its path relative to the top directory.
-    fn entry(&mut self, at: BorrowedFd<'_>, name: &Path, path: PathBuf, mut above: Above) -> io::Result<()> {
+    fn entry(
+        &mut self,
+        at: BorrowedFd<'_>,
+        name: &Path,
+        path: PathBuf,
+        mut above: Inherited,
+    ) -> io::Result<()> {
         if let Some(mount) = self.mounts.get(&path) {
-            above = Above { mount: *mount, is_new: false };
+            above = Inherited { mount: *mount, is_new: false };
         }
         if above.mount.is_left_out {
             return self.leave_out(path);
@@ -164,7 +170,7 @@ impl<F: FnMut(Found) -> io::Result<()>> Walk<'_, F> {
         name: &Path,
         path: PathBuf,
         stat: &Stat,
-        above: Above,
+        above: Inherited,
     ) -> io::Result<()> {
         let state = match above.mount.is_own && self.is_noted {
             _ if above.is_new => Directory::New,
@@ -177,7 +183,7 @@ impl<F: FnMut(Found) -> io::Result<()>> Walk<'_, F> {
         let Some(opened) = unless_gone(rustix::fs::openat(at, name, flags, Mode::empty()))? else {
             return Ok(());
         };
-        let above = Above { is_new: state == Directory::New, ..above };
+        let above = Inherited { is_new: state == Directory::New, ..above };
         entries(opened.as_fd())?.iter().try_for_each(|(name, _)| {
             let name = Path::new(OsStr::from_bytes(name.as_bytes()));
             self.entry(opened.as_fd(), name, path.join(name), above)
@@ -203,7 +209,7 @@ impl<F: FnMut(Found) -> io::Result<()>> Walk<'_, F> {
         kind: Kind,
         is_changed: bool,
         stat: &Stat,
-        above: Above,
+        above: Inherited,
     ) -> io::Result<()> {
         if self.scope.only_changes && !is_changed {
             return Ok(());

@@ -15,11 +15,11 @@ use super::machine::Input;
 use crate::agent::container::RUNCOMPSS;
 use crate::agent::files::Baseline;
 use crate::agent::spawn;
-use crate::protocol::log::{Channel, Counts, Frame, MOST_DATA};
+use crate::protocol::log::{Channel, Counts, Frame, MAX_DATA};
 use crate::protocol::worker_number;
 
 /// How long the runtime tries to log in to a worker, in seconds.
-const RUNTIMES_PATIENCE: u64 = 160;
+const RUNTIME_SSH_TIMEOUT: u64 = 160;
 /// A pause that lets frequent small writes accumulate, so that the log has fewer and longer lines.
 const GATHERING_PAUSE: Duration = Duration::from_millis(20);
 const SMALL_READ_BYTES: usize = 2048;
@@ -41,7 +41,7 @@ pub fn start(master: &Arc<Master>, arguments: &[OsString]) -> Result<Pid> {
     let (container, relays) = (&master.container, Arc::new(Relays(master.clone())));
     let mut environment = container.environment.clone();
     // With `--min-workers`, a worker may still be starting after the runtime's default login timeout has passed.
-    if master.settings.min_workers.is_some() && container.settings.start_timeout > RUNTIMES_PATIENCE {
+    if master.settings.min_workers.is_some() && container.settings.start_timeout > RUNTIME_SSH_TIMEOUT {
         environment.set_default("COMPSS_SSH_TIMEOUT", format!("{}000", container.settings.start_timeout));
     }
     let pipe_to = |channel| {
@@ -68,7 +68,7 @@ pub fn start(master: &Arc<Master>, arguments: &[OsString]) -> Result<Pid> {
 }
 
 fn relay(master: &Master, mut pipe: PipeReader, channel: Channel) {
-    let (mut buffer, mut line) = (vec![0; MOST_DATA], Vec::new());
+    let (mut buffer, mut line) = (vec![0; MAX_DATA], Vec::new());
     while let Ok(read @ 1..) = pipe.read(&mut buffer) {
         master.log.write(&Frame::Data(channel, buffer[..read].into()));
         for piece in

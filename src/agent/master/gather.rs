@@ -15,27 +15,27 @@ use flate2::write::GzEncoder;
 
 use super::Master;
 use super::log::Writer;
-use super::machine::{Archive, Gathered, Keep};
-use crate::agent::connection::{CONNECT_TIME, Connection};
+use super::machine::{Archive, FilesToCopy, Gathered};
+use crate::agent::connection::{CONNECT_TIMEOUT, Connection};
 use crate::agent::files::{self, Found, Hashes, Packer, Scope};
 use crate::protocol::link::{Packet, Request};
-use crate::protocol::log::{Channel, Frame, MOST_DATA};
+use crate::protocol::log::{Channel, Frame, MAX_DATA};
 use crate::protocol::{GATHERED_DIR, Handover, MASTER, RESULTS_DIR, worker_number};
 use crate::transfer::manifest::Kind;
 use crate::transfer::{self, Hasher, Part};
 
 const AT_ONCE: usize = 16;
-const STALL: Duration = Duration::from_secs(60);
+const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 /// The number of bytes that must stay free on the disk.
-const SPARE: u64 = 16 << 20;
-/// The size limit for `Keep::Small`. A larger file is worth a separate request from the client, and copying it would
-/// only delay the client.
+const RESERVED_BYTES: u64 = 16 << 20;
+/// The size limit for `FilesToCopy::Small`. A larger file is worth a separate request from the client, and copying it
+/// would only delay the client.
 const SMALL: u64 = 16 << 20;
 const BUFFER: usize = 128 << 10;
 /// The pause before the master sends a large rest of the context. A client that already has the input removes the run
 /// during the pause, and so does not have to read the rest of the log.
 const REMOVAL_PAUSE: Duration = Duration::from_secs(2);
-const WORTH_A_PAUSE: u64 = 1 << 20;
+const MIN_SIZE_FOR_PAUSE: u64 = 1 << 20;
 
 /// Some of the master's files, with the approximate size of their tar.
 #[derive(Default)]
@@ -52,7 +52,7 @@ impl Selection {
 }
 
 #[derive(Default)]
-struct Own {
+struct MasterFiles {
     in_memory: Selection,
     /// Saved if there is room.
     wanted: Selection,
@@ -83,7 +83,8 @@ impl Master {
     /// Returns the free bytes that are needed to save `size` bytes, and the bytes that are actually free.
     fn room_for(&self, size: u64) -> (u64, u64) {
         // With `Handover::Log`, the container's log stores the same bytes a second time, in base64.
-        let needed = SPARE + if self.settings.handover == Handover::Log { size * 5 / 2 } else { size };
+        let needed =
+            RESERVED_BYTES + if self.settings.handover == Handover::Log { size * 5 / 2 } else { size };
         let disk = self.gathered_dir().ancestors().find_map(|path| rustix::fs::statvfs(path).ok());
         (needed, disk.map_or(0, |disk| disk.f_bavail * disk.f_frsize))
     }
@@ -114,7 +115,7 @@ impl Master {
     pub(super) fn gather(
         &self,
         workers: &[(String, Option<SocketAddr>, u64)],
-        own: Option<Keep>,
+        own: Option<FilesToCopy>,
     ) -> Gathered {
         let mut size = workers.iter().map(|(.., size)| size).sum();
         let has_room = self.check_room(size).is_ok();
@@ -156,8 +157,8 @@ impl Master {
     fn fetch(&self, name: &str, address: Option<SocketAddr>) -> Result<()> {
         let (number, address) = worker_number(name).zip(address).context("its link has closed")?;
         let mut receiver =
-            Connection::open(address, &self.container.key, &Request::Changes, CONNECT_TIME)?.receiver;
-        receiver.set_patience(Some(STALL))?;
+            Connection::open(address, &self.container.key, &Request::Changes, CONNECT_TIMEOUT)?.receiver;
+        receiver.set_timeout(self.settings.test_timeout.or(Some(STALL_TIMEOUT)))?;
         let mut complaint = Vec::new();
         self.save(transfer::Gathered::Archive(Part::Worker(number)), |out| {
             loop {
@@ -175,12 +176,12 @@ impl Master {
     /// file are essential: those in a tmpfs, which vanish when the container stops, and the runtime's logs if the
     /// master is on another node. `promised` is the disk space that other files need, and this adds the size of the
     /// essential files to it.
-    fn save_own(&self, keep: Keep, promised: &mut u64) -> Result<()> {
+    fn save_own(&self, keep: FilesToCopy, promised: &mut u64) -> Result<()> {
         for (part, directory) in
             [(Part::Context, self.container.context()), (Part::Logs, self.log_dir.clone())]
         {
             let scope = self.container.scope(directory);
-            let Own { in_memory, wanted, mut rest } = self.list(part, &scope, keep)?;
+            let MasterFiles { in_memory, wanted, mut rest } = self.list(part, &scope, keep)?;
             let is_all_needed = part == Part::Logs && self.settings.handover == Handover::Log;
             let needed = if is_all_needed { vec![&in_memory, &wanted, &rest] } else { vec![&in_memory] };
             let size_of = |selections: &[&Selection]| selections.iter().map(|it| it.size).sum::<u64>();
@@ -207,13 +208,13 @@ impl Master {
 
     /// Sorts the directory's files by how they are saved. Also saves the manifest, if there is a client and the disk
     /// has room.
-    fn list(&self, part: Part, scope: &Scope<'_>, keep: Keep) -> Result<Own> {
+    fn list(&self, part: Part, scope: &Scope<'_>, keep: FilesToCopy) -> Result<MasterFiles> {
         let (mut own, hashes) =
-            (Own::default(), if part == Part::Context { Hashes::Unchanged } else { Hashes::None });
+            (MasterFiles::default(), if part == Part::Context { Hashes::Unchanged } else { Hashes::None });
         let sort = |found: Found| match found.entry.kind {
             Kind::File { .. } if found.is_in_memory => own.in_memory.add(found),
             Kind::File { .. } if part == Part::Context && !found.entry.is_changed => own.rest.add(found),
-            Kind::File { .. } if keep == Keep::All || found.stored < SMALL => own.wanted.add(found),
+            Kind::File { .. } if keep == FilesToCopy::All || found.stored < SMALL => own.wanted.add(found),
             Kind::File { .. } => own.rest.add(found),
             _ => {}
         };
@@ -224,7 +225,7 @@ impl Master {
             return Ok(own);
         }
         // With no manifest the client takes the whole directory.
-        own = Own::default();
+        own = MasterFiles::default();
         scope.scan(|found| {
             match found.entry.kind {
                 Kind::LeftOut => {}
@@ -240,7 +241,7 @@ impl Master {
     pub(super) fn send(&self, archive: Archive) {
         let channel = if archive == Archive::Gathered { Channel::Gathered } else { Channel::Context };
         let mut writer = Writer { log: &self.log, channel, hasher: Hasher::default() };
-        let mut gzip = GzEncoder::new(BufWriter::with_capacity(MOST_DATA, &mut writer), Compression::fast());
+        let mut gzip = GzEncoder::new(BufWriter::with_capacity(MAX_DATA, &mut writer), Compression::fast());
         let packed = match archive {
             Archive::Gathered => self.pack_gathered(&mut gzip),
             Archive::RestOfContext => self.pack_rest(&mut gzip),
@@ -263,7 +264,7 @@ impl Master {
     fn pack_rest(&self, out: impl Write) -> Result<()> {
         let rest = self.rest_of_context.lock().expect("a panic ends the agent").take();
         let rest = rest.context("its context could not be listed")?;
-        if rest.size > WORTH_A_PAUSE {
+        if rest.size > MIN_SIZE_FOR_PAUSE {
             thread::sleep(REMOVAL_PAUSE);
         }
         pack(&[&rest], &self.container.context(), out)

@@ -16,7 +16,7 @@ use crate::agent::processes;
 use crate::protocol::GROWN_FILES;
 
 const SOURCE: &str = include_str!("../../../docker/AddWorkers.java");
-const MOST_ERROR_CHARS: usize = 300;
+const MAX_ERROR_CHARS: usize = 300;
 
 impl Master {
     /// The directory that has `bin/javac`.
@@ -47,7 +47,7 @@ impl Master {
             drop(command);
             let mut said = Vec::new();
             output.read_to_end(&mut said)?;
-            let said: String = String::from_utf8_lossy(&said).trim().chars().take(MOST_ERROR_CHARS).collect();
+            let said: String = String::from_utf8_lossy(&said).trim().chars().take(MAX_ERROR_CHARS).collect();
             ensure!(code.recv() == Ok(0), if said.is_empty() { format!("{program} failed") } else { said });
             Ok(())
         };

@@ -19,7 +19,7 @@ use crate::protocol::{LINK_SILENCE, MASTER, worker_number};
 
 /// How long a dismissed worker is given to leave the network, and the pause between two checks of that.
 const LEAVING_TIME: Duration = Duration::from_secs(3);
-const LOOK: Duration = Duration::from_millis(20);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 pub struct Worker {
     name: String,
@@ -93,7 +93,7 @@ impl Master {
         if receiver.is_closed() {
             return Ok(());
         }
-        receiver.set_patience(Some(LINK_SILENCE))?;
+        receiver.set_timeout(Some(LINK_SILENCE))?;
         self.links().insert(link, Worker { name: name.clone(), address, sender, is_welcome: false });
         self.post(Input::Joined { link, name: name.clone(), task });
         while let Ok(report) = receiver.receive() {
@@ -143,20 +143,20 @@ impl Master {
         let deadline = Instant::now() + LEAVING_TIME;
         // DNS gives no answer for a removed name, but a busy engine gives none for any name. So after a miss, wait
         // until the master's own name resolves, and then ask for the worker's again.
-        let is_there = || is_named(&theirs, address, LOOK);
+        let is_there = || is_named(&theirs, address, POLL_INTERVAL);
         while Instant::now() < deadline
             && (is_there() || !ours.addresses(LEAVING_TIME).is_empty() && is_there())
         {
-            std::thread::sleep(LOOK);
+            std::thread::sleep(POLL_INTERVAL);
         }
     }
 }
 
-/// Whether the name resolves to that address. If it does not, the call takes all of `patience`.
-fn is_named(lookup: &Lookup, address: IpAddr, patience: Duration) -> bool {
-    let addresses = lookup.addresses(patience);
+/// Whether the name resolves to that address. If it does not, the call takes all of `timeout`.
+fn is_named(lookup: &Lookup, address: IpAddr, timeout: Duration) -> bool {
+    let addresses = lookup.addresses(timeout);
     if !addresses.is_empty() && !addresses.contains(&address) {
-        std::thread::sleep(patience);
+        std::thread::sleep(timeout);
     }
     addresses.contains(&address)
 }

@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use std::time::SystemTime;
 
 use crate::agent::layout::Layout;
-use crate::protocol::log::{Channel, Encoder, Frame, MOST_DATA};
+use crate::protocol::log::{Channel, Encoder, Frame, MAX_DATA};
 use crate::protocol::{Handover, LOG_COPY, RESULTS_DIR};
 use crate::transfer::Hasher;
 
@@ -72,7 +72,7 @@ pub struct Writer<'a> {
 
 impl Write for Writer<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let taken = &bytes[..bytes.len().min(MOST_DATA)];
+        let taken = &bytes[..bytes.len().min(MAX_DATA)];
         self.hasher.update(taken);
         self.log.write(&Frame::Data(self.channel, taken.into()));
         Ok(taken.len())

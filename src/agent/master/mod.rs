@@ -8,7 +8,7 @@ mod growth;
 mod links;
 mod log;
 pub mod machine;
-mod supply;
+mod provisioning;
 mod usage;
 
 use std::collections::HashMap;
@@ -26,14 +26,14 @@ use super::files::Baseline;
 use super::layout::{Layout, Peer};
 use super::{connection, quick_stop, spawn};
 use crate::protocol::link::Order;
-use crate::protocol::log::{Channel, Counts, Frame, MOST_DATA};
+use crate::protocol::log::{Channel, Counts, Frame, MAX_DATA};
 use crate::protocol::{Failure, Handover, LOCK_FILE, MASTER, MasterSettings, Settings};
 use log::Log;
 use machine::{Action, Input, Link, Machine};
 
 /// The total bytes of task output that the workers may send, and the smallest share of it that a worker gets.
 const TASK_BYTES: u64 = 128 << 20;
-const LEAST_TASK_BYTES: u64 = 1 << 20;
+const MIN_TASK_BYTES: u64 = 1 << 20;
 /// The exit code that a shell gives for a program that it cannot start.
 const NOT_STARTED: u8 = 126;
 
@@ -47,7 +47,7 @@ struct Master {
     inputs: mpsc::Sender<Input>,
     links: Mutex<HashMap<Link, links::Worker>>,
     /// The bundles that the containers get besides their image. Set once the client has uploaded all of them.
-    stored: OnceLock<Vec<supply::Stored>>,
+    stored: OnceLock<Vec<provisioning::Stored>>,
     /// The task counts that were last posted to the machine.
     progress: Mutex<Option<Counts>>,
     rest_of_context: Mutex<Option<gather::Selection>>,
@@ -130,7 +130,12 @@ impl Master {
 
     fn prepare(self: &Arc<Self>) -> Result<(), Failure> {
         let container = &self.container;
-        container.settings.supply.as_ref().map(|supply| self.take_supply(supply)).transpose()?;
+        container
+            .settings
+            .provisioning
+            .as_ref()
+            .map(|provisioning| self.provision(provisioning))
+            .transpose()?;
         container.finish_set_up()?;
         self.log_packages();
         self.warn_of_unfit_runtime();
@@ -151,7 +156,7 @@ impl Master {
     /// Logs `LOCK_FILE` in parts that are small enough for a line of the log, even if JSON escapes every character.
     fn log_packages(&self) {
         let text = std::fs::read_to_string(self.container.layout.at(LOCK_FILE)).unwrap_or_default();
-        for part in text.chars().collect::<Vec<_>>().chunks(MOST_DATA / 6) {
+        for part in text.chars().collect::<Vec<_>>().chunks(MAX_DATA / 6) {
             self.log.write(&Frame::Packages(part.iter().collect()));
         }
     }
@@ -160,7 +165,7 @@ impl Master {
     fn task_bytes(&self) -> u64 {
         match self.settings.handover {
             Handover::Manual => 0,
-            _ => (TASK_BYTES / u64::from(self.workers_so_far().max(1))).max(LEAST_TASK_BYTES),
+            _ => (TASK_BYTES / u64::from(self.workers_so_far().max(1))).max(MIN_TASK_BYTES),
         }
     }
 }

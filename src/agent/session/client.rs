@@ -13,7 +13,7 @@ use signal_hook::iterator::Signals;
 
 use super::CHUNK;
 use super::terminal::{RawMode, own_terminal};
-use crate::agent::connection::{CONNECT_TIME, Connection, Key};
+use crate::agent::connection::{CONNECT_TIMEOUT, Connection, Key};
 use crate::agent::layout::{Layout, Peer};
 use crate::agent::spawn;
 use crate::protocol::exec::{Exec, Purpose, REFUSED};
@@ -58,7 +58,7 @@ pub fn exec(layout: &Layout, words: &[OsString]) -> Result<u8> {
 /// Asks the master for the container's address first, so only a worker that has joined receives requests.
 pub fn connect_to(layout: &Layout, name: &str, request: &Request, streams: Streams) -> Result<Outcome> {
     let (key, master) = (Key::read(layout)?, layout.address(Peer::Master)?);
-    let ask = Connection::open(master, &key, &Request::Locate(name.into()), CONNECT_TIME);
+    let ask = Connection::open(master, &key, &Request::Locate(name.into()), CONNECT_TIMEOUT);
     let address = match ask.and_then(|mut it| it.receiver.receive()).context("cannot reach the master")? {
         Location::At(address) => address,
         Location::Absent => {
@@ -66,7 +66,7 @@ pub fn connect_to(layout: &Layout, name: &str, request: &Request, streams: Strea
         }
         Location::Foreign => return Ok(Outcome::Foreign),
     };
-    let connection = Connection::open(address, &key, request, CONNECT_TIME);
+    let connection = Connection::open(address, &key, request, CONNECT_TIMEOUT);
     let connection = connection.with_context(|| format!("cannot connect to {name}"))?;
     pass_streams(connection, streams).with_context(|| format!("the connection to {name} has ended"))
 }

@@ -22,7 +22,7 @@ use crate::agent::environment::Environment;
 use crate::agent::files::{self, Hashes, Packer, Scope};
 use crate::agent::spawn;
 use crate::protocol::Role;
-use crate::protocol::exec::{Directory, Purpose, TORN, Terminal};
+use crate::protocol::exec::{CHANGED_WHILE_READ, Directory, Purpose, Terminal};
 use crate::protocol::link::Packet;
 
 const ENDED: &str = "the run has ended, and its files are being collected";
@@ -108,8 +108,10 @@ pub fn serve_exec<'a>(
             for name in names.split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
                 let path = Path::new(OsStr::from_bytes(name.strip_prefix(b"./").unwrap_or(name)));
                 if packer.add(path)?.is_torn {
-                    remarks
-                        .say(&format!("{TORN}{}\n", path.to_string_lossy().replace(char::is_control, "?")));
+                    remarks.say(&format!(
+                        "{CHANGED_WHILE_READ}{}\n",
+                        path.to_string_lossy().replace(char::is_control, "?")
+                    ));
                 }
             }
             packer.finish()

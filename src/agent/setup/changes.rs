@@ -15,7 +15,7 @@ use walkdir::WalkDir;
 
 use crate::agent::files::mounts;
 use crate::agent::layout::Layout;
-use crate::agent::supply::WHITEOUT;
+use crate::agent::provisioning::WHITEOUT;
 use crate::protocol::AGENT_DIR;
 use crate::protocol::setup::{SCRATCH_DIR, Verdict};
 
@@ -27,11 +27,11 @@ const LEFT_OUT: [&str; 7] =
 /// The ctime of each entry, by its path from the root. Any change gives an entry a new one.
 pub struct Snapshot {
     root: PathBuf,
-    entries: BTreeMap<PathBuf, Seen>,
+    entries: BTreeMap<PathBuf, FileState>,
 }
 
 #[derive(PartialEq)]
-struct Seen {
+struct FileState {
     changed: (i64, i64),
     is_directory: bool,
 }
@@ -48,7 +48,7 @@ impl Snapshot {
         for entry in WalkDir::new(&root).min_depth(1).into_iter().filter_entry(|it| counts(it.path())) {
             let entry = entry.context("cannot list the container's files")?;
             let (metadata, is_directory) = (entry.path().symlink_metadata()?, entry.file_type().is_dir());
-            let seen = Seen { changed: (metadata.ctime(), metadata.ctime_nsec()), is_directory };
+            let seen = FileState { changed: (metadata.ctime(), metadata.ctime_nsec()), is_directory };
             entries.insert(relative(entry.path()), seen);
         }
         Ok(Self { root, entries })

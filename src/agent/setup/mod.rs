@@ -15,12 +15,12 @@ use anyhow::{Context, Result, bail};
 use super::environment::{Environment, find_tool};
 use super::layout::Layout;
 use super::processes::{Processes, kill_descendants};
-use super::supply::{BUFFER, Target, Trouble, unpack};
+use super::provisioning::{BUFFER, InstallError, Target, unpack};
+use crate::protocol::provisioning::SETUP_DIR;
 use crate::protocol::setup::{Job, SCRATCH_DIR, VERDICT, Verdict};
-use crate::protocol::supply::SETUP_DIR;
 use crate::protocol::wire;
 use crate::transfer::Hasher;
-use crate::transfer::pieces::{PARCEL_FILE, PARCEL_HEADER, open_parcel};
+use crate::transfer::pieces::{HASHED_TAR_FILE, HASHED_TAR_HEADER, open_hashed_tar};
 use changes::Snapshot;
 
 pub fn run(layout: &Layout) -> Result<u8> {
@@ -36,8 +36,8 @@ pub fn run(layout: &Layout) -> Result<u8> {
     let verdict = match run_script(layout, &job)? {
         0 => {
             let pack = |out: &mut dyn Write| Snapshot::take(layout)?.pack_changes(&before, &job.secrets, out);
-            match &job.parcel {
-                Some(parcel) => write_parcel(&layout.at(parcel), pack)?,
+            match &job.hashed_tar {
+                Some(hashed_tar) => write_hashed_tar(&layout.at(hashed_tar), pack)?,
                 None => pack(&mut BufWriter::with_capacity(BUFFER, raw_stdout()?))?,
             }
         }
@@ -49,18 +49,18 @@ pub fn run(layout: &Layout) -> Result<u8> {
 
 /// For pip's container: unpacks the set-up's result from `SETUP_DIR` over the base image, and then execs `command`.
 pub fn unpack_then(layout: &Layout, command: &[OsString]) -> Result<u8> {
-    let parcel = layout.at(SETUP_DIR).join(PARCEL_FILE);
-    let (piece, file) = open_parcel(&parcel).context("cannot read the result of the set-up")?;
+    let hashed_tar = layout.at(SETUP_DIR).join(HASHED_TAR_FILE);
+    let (piece, file) = open_hashed_tar(&hashed_tar).context("cannot read the result of the set-up")?;
     let (mut head, mut end) = (Vec::new(), Vec::new());
     wire::write(&mut head, &Some(piece)).and_then(|()| wire::end_list(&mut end))?;
     match unpack(head.chain(file).chain(&end[..]), &layout.root, Target::Container(&[])) {
         Ok(()) => {}
-        Err(Trouble::Transfer(_)) => {
-            _ = std::fs::remove_file(parcel);
+        Err(InstallError::Transfer(_)) => {
+            _ = std::fs::remove_file(hashed_tar);
             bail!("the stored result of the set-up is damaged; the next run makes a new one")
         }
-        Err(Trouble::DiskFull) => bail!("the engine's disk is full"),
-        Err(Trouble::Other(error)) => return Err(error),
+        Err(InstallError::DiskFull) => bail!("the engine's disk is full"),
+        Err(InstallError::Other(error)) => return Err(error),
     }
     let (program, arguments) = command.split_first().context("there is no command")?;
     let error = Command::new(program).args(arguments).exec();
@@ -103,18 +103,21 @@ impl<W: Write> Write for Hashed<W> {
     }
 }
 
-/// Writes the parcel atomically. If two set-ups run at once, the result of the first to finish is kept.
-fn write_parcel(parcel: &Path, pack: impl FnOnce(&mut dyn Write) -> Result<Verdict>) -> Result<Verdict> {
-    let part = parcel.with_extension(std::time::UNIX_EPOCH.elapsed()?.as_nanos().to_string());
+/// Writes the hashed tar atomically. If two set-ups run at once, the result of the first to finish is kept.
+fn write_hashed_tar(
+    hashed_tar: &Path,
+    pack: impl FnOnce(&mut dyn Write) -> Result<Verdict>,
+) -> Result<Verdict> {
+    let part = hashed_tar.with_extension(std::time::UNIX_EPOCH.elapsed()?.as_nanos().to_string());
     let write = || {
         let mut file = File::create_new(&part)?;
-        file.write_all(&[0; PARCEL_HEADER as usize])?;
+        file.write_all(&[0; HASHED_TAR_HEADER as usize])?;
         let mut out = Hashed(BufWriter::with_capacity(BUFFER, &file), Hasher::default());
         let verdict = pack(&mut out)?;
         if matches!(verdict, Verdict::Done(_)) {
             file.write_all_at(format!("{}\n", hex::encode(out.1.finish())).as_bytes(), 0)?;
             file.sync_all()?;
-            match std::fs::hard_link(&part, parcel) {
+            match std::fs::hard_link(&part, hashed_tar) {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
                 linked => linked?,
             }

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use ssh_key::PrivateKey;
 
-use crate::agent::connection::{CONNECT_TIME, Connection, Key, accept_all};
+use crate::agent::connection::{CONNECT_TIMEOUT, Connection, Key, accept_all};
 use crate::agent::container::Container;
 use crate::agent::environment::find_tool;
 use crate::agent::layout::{Layout, Peer};
@@ -104,7 +104,7 @@ pub fn login(layout: &Layout) -> Result<u8> {
         layout.address(Peer::Own)?,
         &Key::read(layout)?,
         &Request::Environment,
-        CONNECT_TIME,
+        CONNECT_TIMEOUT,
     );
     let mut receiver = ask?.receiver;
     let variables = crate::protocol::wire::read_list::<(OsString, OsString)>(&mut receiver);

@@ -9,7 +9,7 @@ use flate2::read::GzDecoder;
 
 use super::rig::{Rig, write};
 use crate::protocol::exec::{Directory, Purpose};
-use crate::protocol::log::{Channel, Frame, Why};
+use crate::protocol::log::{Channel, EndReason, Frame};
 use crate::protocol::{Handover, LOG_COPY, MASTER};
 use crate::transfer::{Hasher, Part, archive, manifest, sum_of};
 
@@ -29,7 +29,7 @@ fn every_kind_of_change_comes_back_and_unchanged_input_does_not_travel() {
                  for n in $(seq 40); do echo $n | dd of=holes bs=1M seek=$n conv=notrunc status=none; done; truncate -s 1G holes; cksum <holes >sum
                  for n in $(seq 25); do mkdir $(printf %0200d 0); cd 0*; done; echo deep >file'"#,
     );
-    let (remarks, asked) = rig.ends(0, Why::Ended).collect();
+    let (remarks, asked) = rig.ends(0, EndReason::Ended).collect();
     assert_eq!(
         asked.iter().filter(|path| !path.ends_with("twin") && !path.ends_with("large")).collect::<Vec<_>>(),
         ["edited here"]
@@ -55,7 +55,8 @@ fn every_kind_of_change_comes_back_and_unchanged_input_does_not_travel() {
 fn a_detached_master_saves_all_its_changes_and_its_log_outside_the_container() {
     let mut rig = Rig::new(1);
     rig.master.handover = Handover::Volume { is_detached: true };
-    let (_, asked) = rig.start("head -c 17M /dev/urandom >large; echo done").ends(0, Why::Ended).collect();
+    let (_, asked) =
+        rig.start("head -c 17M /dev/urandom >large; echo done").ends(0, EndReason::Ended).collect();
     assert_eq!((asked, rig.look("stat -c %s large")), (Vec::<PathBuf>::new(), (17 << 20).to_string()));
     let (copy, mut decoder) =
         (fs::read_to_string(rig.at(MASTER, LOG_COPY)).unwrap(), crate::run::log::Decoder::default());
@@ -70,7 +71,7 @@ fn a_master_on_another_node_sends_the_changes_first_and_the_input_last() {
     rig.add("input", "as it ran\n");
     rig.master.handover = Handover::Log;
     fs::remove_file(rig.at("client", "app/input")).unwrap();
-    rig.start("echo m >made; on 1 'echo 1 >theirs'").ends(0, Why::Ended);
+    rig.start("echo m >made; on 1 'echo 1 >theirs'").ends(0, EndReason::Ended);
     let archive = |channel| {
         let (bytes, mut hasher) = (rig.bytes(channel), Hasher::default());
         hasher.update(&bytes);

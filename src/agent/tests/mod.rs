@@ -1,8 +1,8 @@
 //! The built agent, as ordinary processes on loopback. These need neither Docker nor root.
 
 mod files;
+mod provisioning;
 mod rig;
-mod supply;
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -11,11 +11,11 @@ use std::{fs, thread};
 
 use rustix::process::Signal;
 
-use super::connection::{self, CONNECT_TIME, Connection, Key};
+use super::connection::{self, CONNECT_TIMEOUT, Connection, Key};
 use super::layout::Layout;
 use crate::protocol::exec::{Purpose, REFUSED, Terminal};
 use crate::protocol::link::Request;
-use crate::protocol::log::{Channel, Counts, Frame, Why};
+use crate::protocol::log::{Channel, Counts, EndReason, Frame};
 use crate::protocol::{FILES_DIR, Failure, KEY_FILE, MASTER, Role};
 use crate::run::log::TaskOutput;
 use rig::{Rig, write};
@@ -26,7 +26,7 @@ fn output_and_the_code_come_back_byte_for_byte_and_the_workers_follow_the_master
     let noise: Vec<_> =
         (0..300_000u32).map(|number| (number.wrapping_mul(2_654_435_761) >> 24) as u8).collect();
     write(rig.at(MASTER, "app/noise"), &noise);
-    rig.start("cat noise; setsid sleep 1000 & printf 'no end' >&2; exit 42").ends(42, Why::Ended);
+    rig.start("cat noise; setsid sleep 1000 & printf 'no end' >&2; exit 42").ends(42, EndReason::Ended);
     assert!(rig.bytes(Channel::Stdout) == noise && rig.text(Channel::Stderr) == "no end");
     assert_eq!(
         rig.names().iter().map(|name| rig.exit_code(name)).collect::<Vec<_>>(),
@@ -49,7 +49,7 @@ fn ssh_passes_streams_and_codes_to_and_between_workers_with_the_runs_variables()
            ssh -n worker2 'echo "$COLOUR" $COMPSS_HOME $(<etc/hostname); cat; echo aside >&2; exit 7' <<<unread; echo $?
            ssh worker1 'ssh master pwd' | grep -o 'master$'; ssh -tt worker1 'test -t 1 && echo terminal' | tr -d '\r'"#,
     );
-    rig.ends(0, Why::Ended);
+    rig.ends(0, EndReason::Ended);
     assert_eq!(rig.text(Channel::Stdout), "same\na 'b'\n$c /opt/COMPSs worker2\n7\nmaster\nterminal\n");
     assert_eq!(rig.text(Channel::Stderr), "aside\n");
 }
@@ -85,7 +85,7 @@ fn a_worker_with_another_key_never_joins_and_noise_upsets_nothing() {
     rig.settings.start_timeout = 1;
     rig.launch("worker2", Role::Worker(Default::default()), &[]);
     assert_eq!(rig.exit_code("worker2"), Some(Failure::NoMaster.code().into()));
-    rig.open_gate().ends(0, Why::Ended);
+    rig.open_gate().ends(0, EndReason::Ended);
     assert_eq!(
         rig.text(Channel::Stdout) + &rig.text(Channel::Stderr),
         "\n255\nssh: worker2 is not connected to the master now\n"
@@ -104,7 +104,8 @@ fn a_connection_shows_nothing_of_its_content_and_takes_no_altered_byte() {
     });
     let client = thread::spawn(move || {
         let mut connection =
-            Connection::open(address, &key, &Request::Locate("private words".into()), CONNECT_TIME).unwrap();
+            Connection::open(address, &key, &Request::Locate("private words".into()), CONNECT_TIMEOUT)
+                .unwrap();
         connection.sender.send(&"more private words").unwrap();
     });
     let (mut front, mut back) = (relay.accept().unwrap().0, TcpStream::connect(behind).unwrap());
@@ -122,9 +123,9 @@ fn a_connection_shows_nothing_of_its_content_and_takes_no_altered_byte() {
 #[test]
 fn a_stop_reaches_the_whole_process_group_and_what_it_then_saves_comes_back() {
     for (signal, code, why) in [
-        (None, 143, Why::Stopped),
-        (Some(Signal::USR1), 143, Why::Stopped),
-        (Some(Signal::TERM), 125, Why::Evicted),
+        (None, 143, EndReason::Stopped),
+        (Some(Signal::USR1), 143, EndReason::Stopped),
+        (Some(Signal::TERM), 125, EndReason::Evicted),
     ] {
         let mut rig = Rig::new(1);
         rig.start("on 1 'echo 1 >theirs'; (trap 'sleep 0.3; echo saved >last; exit' TERM; echo; exec &>/dev/null; gate) & wait");
@@ -146,7 +147,10 @@ fn a_killed_worker_is_reported_and_comes_back_with_its_changes() {
         .frames
         .clear();
     rig.launch("worker1", Role::Worker(Default::default()), &[]);
-    rig.await_frame(|frame| matches!(frame, Frame::Ready { .. })).open_gate().ends(0, Why::Ended).collect();
+    rig.await_frame(|frame| matches!(frame, Frame::Ready { .. }))
+        .open_gate()
+        .ends(0, EndReason::Ended)
+        .collect();
     assert_eq!(rig.look("cat before after"), "1 2");
 }
 
@@ -155,11 +159,11 @@ fn what_an_image_lacks_is_its_containers_exit_code() {
     let mut rig = Rig::new(1);
     rig.settings.python = Some("no-such-python".into());
     rig.names().iter().for_each(|name| write(rig.at(name, "/opt/COMPSs/Runtime/adaptors/CommAgent/jar"), ""));
-    rig.start("true").ends(76, Why::Image);
+    rig.start("true").ends(76, EndReason::Image);
     assert_eq!(rig.exit_code("worker1"), Some(76));
     assert_eq!(
         Failure::of_code(76),
-        Some(Failure::Lacks(crate::protocol::Lacking { nio_adaptor: true, python: true }))
+        Some(Failure::Lacks(crate::protocol::MissingParts { nio_adaptor: true, python: true }))
     );
 }
 
@@ -176,7 +180,7 @@ fn tasks_output_the_progress_and_a_worker_that_the_runtime_gives_up_on_reach_the
     rig.await_frame(|frame| matches!(frame, Frame::Tasks(..))).open_gate();
     rig.await_frame(|frame| *frame == Frame::Unstarted("worker2".into()));
     write(rig.at(MASTER, "end"), "");
-    rig.ends(0, Why::Ended);
+    rig.ends(0, EndReason::Ended);
     assert!(rig.frames.contains(&Frame::Progress(Counts {
         known: 16,
         done: 4,
@@ -235,7 +239,7 @@ fn exec_runs_in_the_context_can_be_ended_and_is_refused_once_the_run_has_ended()
         let (code, words) = said(&rig, container, run(&["touch", "late"], None));
         assert!(code == i32::from(REFUSED) && words.contains("the run has ended"), "{code} {words}");
     }
-    rig.signal("worker2", Signal::KILL).ends(0, Why::Ended);
+    rig.signal("worker2", Signal::KILL).ends(0, EndReason::Ended);
     assert!(
         rig.frames.contains(&Frame::Uncollected("worker2".into()))
             && !fs::exists(rig.at(MASTER, "app/late")).unwrap()

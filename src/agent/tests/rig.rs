@@ -24,7 +24,7 @@ use crate::run::log::Decoder;
 use crate::transfer::Part;
 
 /// A generous timeout, which only ends a test that has already failed.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 /// In a script: `on N COMMAND` runs in the context of a worker, and `gate` waits for `Rig::open_gate`.
 /// It also ends once the rig is deleted, which can happen before it has seen the gate open.
 const HELPERS: &str = r#"on() { ssh worker$1 "cd app; $2"; }; gate() { while [ -d ~ ] && [ ! -e ~/go ]; do sleep 0.02; done; }"#;
@@ -61,6 +61,7 @@ impl Rig {
             handover: Handover::Container,
             log_dir: "../logs".into(),
             dismisses_one_by_one: false,
+            test_timeout: None,
         };
         let settings =
             Settings { context: "/app".into(), port: free_port(), start_timeout: 100, ..Settings::default() };
@@ -72,7 +73,7 @@ impl Rig {
             log: None,
             frames: Vec::new(),
         };
-        let own = agents::CARRIED.iter().filter(|(machine, _)| *machine == std::env::consts::ARCH);
+        let own = agents::EMBEDDED.iter().filter(|(machine, _)| *machine == std::env::consts::ARCH);
         let agent = agents::add(&mut Stack::template(), &own.copied().collect::<Vec<_>>());
         for name in rig.names().into_iter().chain(["stop".into()]) {
             agent.iter().for_each(|(part, bytes)| write(rig.at(&name, FILES_DIR).join(part), bytes));
@@ -142,7 +143,7 @@ impl Rig {
 
     #[track_caller]
     pub fn await_frame(&mut self, is_it: impl Fn(&Frame) -> bool) -> &mut Self {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         while !self.frames.iter().any(&is_it) {
             match self.log.as_ref().unwrap().recv_timeout(deadline.saturating_duration_since(Instant::now()))
             {
@@ -200,7 +201,7 @@ impl Rig {
 
     /// Reads the log to its end, and checks its exit line.
     #[track_caller]
-    pub fn ends(&mut self, code: u8, why: crate::protocol::log::Why) -> &mut Self {
+    pub fn ends(&mut self, code: u8, why: crate::protocol::log::EndReason) -> &mut Self {
         self.await_frame(|frame| *frame == Frame::End);
         assert!(
             self.frames.contains(&Frame::Exit { code, why }),

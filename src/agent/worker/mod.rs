@@ -2,8 +2,8 @@
 //!
 //! A worker exits 0 when the master dismisses it or is gone, so that the engine does not replace it.
 
+mod provisioning;
 mod runtime;
-mod supply;
 mod tasks;
 
 use std::io::{self, Write};
@@ -30,7 +30,7 @@ use runtime::{Python, Runtime};
 use tasks::Tasks;
 
 /// The time between two checks of the container's cgroup and of the runtime's process.
-const ROUND: Duration = super::cgroup::PERIOD;
+const CHECK_INTERVAL: Duration = super::cgroup::PERIOD;
 const HEARTBEAT: Duration = Duration::from_secs(10);
 /// If the master's name once resolved and has not done so for this long, the master is taken to be gone.
 const GONE_TIME: Duration = Duration::from_secs(6);
@@ -113,7 +113,7 @@ impl Worker {
     /// with.
     fn join(self: &Arc<Self>, deadline: Instant) -> Result<Result<Connection, u8>> {
         let Container { layout, settings, key, environment, .. } = &*self.container;
-        if let Err(code) = supply::fetch(&self.container, &self.name, deadline) {
+        if let Err(code) = provisioning::fetch(&self.container, &self.name, deadline) {
             return Ok(Err(code));
         }
         if let Err(failure) = self.container.finish_set_up() {
@@ -153,7 +153,7 @@ impl Worker {
     /// place of its replacement.
     fn follow(self: &Arc<Self>, Connection { sender, mut receiver }: Connection) -> io::Result<()> {
         let mut runtime = Runtime::new(self.container.memory_kills());
-        sender.set_patience(LINK_SILENCE)?;
+        sender.set_timeout(LINK_SILENCE)?;
         let Order::Welcome { task_bytes } = receiver.receive()? else { return Ok(()) };
         ssh::offer_sshd(&self.container);
         let (sender, (orders, inbox)) = (Arc::new(Mutex::new(sender)), mpsc::channel());
@@ -173,7 +173,7 @@ impl Worker {
         let (mut tasks, mut is_finished) = (Tasks::new(task_bytes), false);
         let (mut meter, mut python) = (Meter::open(&self.container), Python::default());
         loop {
-            let order = match inbox.recv_timeout(ROUND) {
+            let order = match inbox.recv_timeout(CHECK_INTERVAL) {
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
                 order => order.ok(),
             };
@@ -246,7 +246,7 @@ impl Worker {
         Scope {
             left_out: others.map(|target| container.layout.at(target)).collect(),
             only_changes: true,
-            is_from_image: container.settings.supply.is_none(),
+            is_from_image: container.settings.provisioning.is_none(),
             ..container.scope(container.context())
         }
     }

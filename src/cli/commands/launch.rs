@@ -5,7 +5,7 @@ use tokio::time::Instant;
 
 use crate::cli::input::{flags, request, values::Values};
 use crate::cli::{User, print_data};
-use crate::run::{Outcome, Suggest};
+use crate::run::{Outcome, Suggestion};
 use crate::text::shell_word;
 
 pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outcome> {
@@ -35,7 +35,7 @@ pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outc
         let tasks = if launch.task_output { " --task-output" } else { "" };
         user.report.step(&format!(
             "To follow it and get its results:\n  {}",
-            session.commands.spell_with(Suggest::Attach(run), &format!("{keep}{tasks}"))
+            session.commands.spell_with(Suggestion::Attach(run), &format!("{keep}{tasks}"))
         ));
     }
     Ok(outcome)

@@ -20,7 +20,8 @@ const LIMIT: u64 = 256 << 10;
 const RUNCOMPSS: &str = "runcompss";
 const PROFILE: &str = "profile";
 /// For these keys, the command line's values are added to the file's. For any other key they replace the file's.
-const ADD_UP: [&str; 6] = ["data", "env", "env-file", "compose-override", "insecure-registry", RUNCOMPSS];
+const ADDITIVE_KEYS: [&str; 6] =
+    ["data", "env", "env-file", "compose-override", "insecure-registry", RUNCOMPSS];
 
 /// One key of the file, under its flag's long name. A switch that is on has one empty value, and a key that is `false`
 /// has no values.
@@ -99,8 +100,9 @@ impl Project {
 /// replaces. Returns the inserted settings, without the options for runcompss.
 pub fn apply(mut settings: Vec<Setting>, command: &Command, split: &mut Split) -> Vec<Setting> {
     let knows = |flag: &str| command.get_arguments().any(|it| it.get_id() == flag);
-    let is_replaced =
-        |flag: &String| split.turned_off.contains(flag) || split.has(flag) && !ADD_UP.contains(&&flag[..]);
+    let is_replaced = |flag: &String| {
+        split.turned_off.contains(flag) || split.has(flag) && !ADDITIVE_KEYS.contains(&&flag[..])
+    };
     settings.retain(|it| {
         knows(&it.flag) && !is_replaced(&it.flag) || it.flag == RUNCOMPSS && command.has_subcommands()
     });
@@ -177,7 +179,7 @@ impl Reader<'_> {
             DeValue::Boolean(false) => Vec::new(),
             DeValue::Boolean(true) if is_switch => vec![String::new()],
             _ if is_switch => return Err(wrong("true or false, with no quotes")),
-            DeValue::Array(items) if ADD_UP.contains(&flag) || flag == "platform" => {
+            DeValue::Array(items) if ADDITIVE_KEYS.contains(&flag) || flag == "platform" => {
                 items.iter().map(|item| one(item.get_ref())).collect::<Result<_>>()?
             }
             DeValue::Table(pairs) if flag == "env" => {

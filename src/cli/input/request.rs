@@ -79,6 +79,7 @@ fn request(values: &mut Values, report: &Report) -> Request {
         values.read("c-cpu-units", whole_number(1, 100_000)),
         values.read("c-memory", Memory::from_flag),
     );
+    request.test_timeout = crate::test_timeout::test_timeout();
     let least = values.read("min-workers", |text| {
         whole_number(1, workers.unwrap_or(1000))(text).map_err(|why| anyhow!("{why}, the number of workers"))
     });

@@ -16,7 +16,7 @@ use bollard::query_parameters::{DownloadFromContainerOptions, RemoveVolumeOption
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::objects::{self, labelled, note, run_of};
-use super::ticket::{Issued, Ticket};
+use super::ticket::{IssuedTicket, Ticket};
 use super::{Backend, Deployment, Handle, Mark, Member, ObjectsByRun, State, spec};
 use crate::engine::{self, Engine, background, delete, time_of};
 use crate::labels;
@@ -204,9 +204,9 @@ impl Backend for Plain {
         Ok(containers.iter().filter(is_live).filter_map(load).collect())
     }
 
-    async fn tickets(&self) -> Result<Vec<Issued>> {
-        let volumes = objects::volumes(&self.engine, Issued::filter()).await?;
-        Ok(volumes.iter().filter_map(|it| Issued::read(&it.labels, it.created_at.as_ref()?)).collect())
+    async fn tickets(&self) -> Result<Vec<IssuedTicket>> {
+        let volumes = objects::volumes(&self.engine, IssuedTicket::filter()).await?;
+        Ok(volumes.iter().filter_map(|it| IssuedTicket::read(&it.labels, it.created_at.as_ref()?)).collect())
     }
 
     async fn add_ticket(&self, record: &Record, ticket: Ticket) -> Result<()> {

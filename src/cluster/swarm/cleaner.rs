@@ -13,7 +13,7 @@ use crate::engine::create;
 use crate::plan::facts::Node;
 
 /// A node may have to pull the image first.
-const PATIENCE: Duration = Duration::from_secs(100);
+const TIMEOUT: Duration = Duration::from_secs(100);
 
 impl Swarm {
     /// Returns each node whose cache may still be full, with the reason.
@@ -30,7 +30,7 @@ impl Swarm {
         loop {
             sleep(Duration::from_millis(200)).await;
             let tasks = self.tasks(Some(&record.run)).await?;
-            let is_overdue = began.elapsed() > PATIENCE;
+            let is_overdue = began.elapsed() > TIMEOUT;
             let ends: Option<Vec<_>> = nodes.iter().map(|node| end_on(node, &tasks, is_overdue)).collect();
             if let Some(ends) = ends {
                 let failed = nodes
@@ -51,7 +51,7 @@ fn end_on(node: &Node, tasks: &[Task], is_overdue: bool) -> Option<Result<(), St
         (_, Some(State::Ended { code: Some(0), .. })) => return Some(Ok(())),
         (_, Some(State::Ended { code: Some(code), .. })) => format!("its agent exited with code {code}"),
         (_, Some(State::Ended { error, .. })) => error,
-        _ if is_overdue => format!("it did not finish within {} s", PATIENCE.as_secs()),
+        _ if is_overdue => format!("it did not finish within {} s", TIMEOUT.as_secs()),
         _ => return None,
     }))
 }

@@ -24,7 +24,7 @@ use ipnet::Ipv4Net;
 use tokio::time::{Instant, sleep};
 
 use super::objects::{self, labelled, note, run_of};
-use super::ticket::{Issued, Ticket};
+use super::ticket::{IssuedTicket, Ticket};
 use super::{Backend, Deployment, Mark, Member, ObjectsByRun, State, spec};
 use crate::engine::{self, Engine, REMOVAL_TIME, background, delete, delete_container, time_of};
 use crate::labels;
@@ -220,10 +220,13 @@ impl Backend for Swarm {
         Ok(tasks.iter().filter_map(read::load).collect())
     }
 
-    async fn tickets(&self) -> Result<Vec<Issued>> {
-        let options = ListConfigsOptions { filters: Some(Issued::filter()) };
+    async fn tickets(&self) -> Result<Vec<IssuedTicket>> {
+        let options = ListConfigsOptions { filters: Some(IssuedTicket::filter()) };
         let configs = self.engine.call(|| self.engine.docker.list_configs(Some(options.clone()))).await?;
-        Ok(configs.into_iter().filter_map(|it| Issued::read(&it.spec?.labels?, &it.created_at?)).collect())
+        Ok(configs
+            .into_iter()
+            .filter_map(|it| IssuedTicket::read(&it.spec?.labels?, &it.created_at?))
+            .collect())
     }
 
     async fn add_ticket(&self, record: &Record, ticket: Ticket) -> Result<()> {

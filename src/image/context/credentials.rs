@@ -6,14 +6,14 @@ use std::sync::LazyLock;
 use regex::Regex;
 
 /// Path suffixes, in lower case, of files whose purpose is to hold a credential.
-const ALWAYS: &str = ".aws/credentials .aws/sso .aws/cli/cache .azure .config/gcloud .oci .kube/config kubeconfig \
+const CREDENTIAL_FILES: &str = ".aws/credentials .aws/sso .aws/cli/cache .azure .config/gcloud .oci .kube/config kubeconfig \
     application_default_credentials.json .s3cfg .boto .passwd-s3fs rclone.conf .netrc _netrc .git-credentials \
     .config/gh/hosts.yml .pypirc .cargo/credentials .cargo/credentials.toml .gem/credentials .pgpass .vault-token \
     credentials.tfrc.json kaggle.json .cdsapirc .ecmwfapirc .databrickscfg huggingface/token .huggingface/token .envrc \
     .dockercfg containers/auth.json pypoetry/auth.toml \
     rootkey.csv .streamlit/secrets.toml kubeconfig.yaml kubeconfig.yml terraform.tfstate";
 /// Path suffixes of settings files, which are reported only if their text contains a credential.
-const SOMETIMES: &str = ".docker/config.json .aws/config .npmrc .yarnrc.yml .condarc pip.conf pip.ini uv.toml .my.cnf \
+const SETTINGS_FILES: &str = ".docker/config.json .aws/config .npmrc .yarnrc.yml .condarc pip.conf pip.ini uv.toml .my.cnf \
     .m2/settings.xml gradle.properties .terraformrc clouds.yaml secure.yaml .renviron .dvc/config.local token.json";
 static CREDENTIAL: LazyLock<Regex> = LazyLock::new(|| {
     let setting = r#"(password|secret\w*|token|api_?key|_pat|_auth|"auth"|"private_key")["']?\s*[=:>]\s*["']?[^\s"'$<]"#;
@@ -25,7 +25,7 @@ pub fn are_in(path: &Path, read: impl Fn() -> Option<String>) -> bool {
     let lower = path.to_string_lossy().to_lowercase();
     let is_one_of = |list: &str| list.split(' ').any(|end| Path::new(&lower).ends_with(end));
     let name = lower.rsplit('/').next().unwrap_or_default();
-    let may_hold = is_one_of(SOMETIMES) || name.contains("openrc") || name.starts_with("client_secret");
+    let may_hold = is_one_of(SETTINGS_FILES) || name.contains("openrc") || name.starts_with("client_secret");
     // Google names a service account's key after its project, as in my-project-0123456789ab.json.
     let may_be_googles = name.strip_suffix(".json").is_some_and(|stem| {
         let last = stem.rsplit('-').next().unwrap_or_default();
@@ -33,7 +33,7 @@ pub fn are_in(path: &Path, read: impl Fn() -> Option<String>) -> bool {
             || last == "sa"
             || last.len() == 12 && last.chars().all(|c| c.is_ascii_hexdigit())
     });
-    is_one_of(ALWAYS)
+    is_one_of(CREDENTIAL_FILES)
         || name.ends_with("accesskeys.csv")
         || (may_hold || may_be_googles) && read().is_some_and(|text| CREDENTIAL.is_match(&text))
 }

@@ -11,7 +11,7 @@ use crate::text::{self, some_of};
 const SYSTEM: [&str; 10] =
     ["/bin", "/dev", "/etc", "/lib", "/lib64", "/opt", "/proc", "/sbin", "/sys", "/usr"];
 const LARGEST_KEY: u64 = 32 << 10;
-const MOST_LINES: usize = 20;
+const MAX_LINES: usize = 20;
 
 pub fn dangling_links(context: &Context) -> Option<String> {
     let root = context.dir.path();
@@ -98,7 +98,7 @@ pub fn private_things(context: &Context) -> Option<String> {
     let found = private_paths(context);
     let named = found.iter().map(|(path, what)| format!("{} ({what})", path.display()));
     let lines: String =
-        found.iter().take(MOST_LINES).map(|(path, _)| format!("\n  {}", as_pattern(path))).collect();
+        found.iter().take(MAX_LINES).map(|(path, _)| format!("\n  {}", as_pattern(path))).collect();
     (!found.is_empty()).then(|| {
         format!(
             "whoever can pull the image gets {}. To leave them out, add to .dockerignore:{lines}",

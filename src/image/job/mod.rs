@@ -3,8 +3,8 @@
 //! The container ends when our connection to its stdin does, and the engine then removes it. So no signal, and no
 //! crash of ours, leaves it running.
 
+mod log;
 pub mod proxy;
-mod said;
 pub mod secrets;
 
 use std::io::{self, Read, Write};
@@ -20,7 +20,7 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use tokio::io::AsyncWriteExt;
 
-pub use said::Said;
+pub use log::JobLog;
 
 use super::layer::gzip::{Effort, Packer};
 use crate::engine::background::TemporaryContainer;
@@ -111,7 +111,7 @@ impl<'a> Job<'a> {
 
     /// Copies in the agent for the engine's own processor. That agent also runs when the image is emulated.
     pub async fn add_agent(&self) -> Result<()> {
-        let (_, gzip) = agents::choose(agents::CARRIED, [&self.engine.platform()])?[0];
+        let (_, gzip) = agents::choose(agents::EMBEDDED, [&self.engine.platform()])?[0];
         self.add_files(move |tar| {
             let (mut program, mut header) = (Vec::new(), tar::Header::new_gnu());
             flate2::read::GzDecoder::new(gzip).read_to_end(&mut program)?;
@@ -128,7 +128,7 @@ impl<'a> Job<'a> {
         &self,
         line: &str,
         out: &mut impl Write,
-        said: &mut Said<'_>,
+        log: &mut JobLog<'_>,
         show: impl Fn(&str),
     ) -> Result<()> {
         let (docker, id) = (&self.engine.no_timeout, &self.container.id);
@@ -142,7 +142,7 @@ impl<'a> Job<'a> {
         while let Some(chunk) = output.try_next().await.map_err(explain)? {
             match chunk {
                 LogOutput::StdOut { message } => out.write_all(&message)?,
-                other => said.add(&other.into_bytes(), &show),
+                other => log.add(&other.into_bytes(), &show),
             }
         }
         given.context("the container does not take its input")

@@ -17,7 +17,7 @@ use crate::engine::{
 use crate::labels;
 use crate::names::RunId;
 use crate::plan::compose::Map;
-use crate::protocol::supply::{PACKAGES_DIR, PIECES_DIR, SETUP_DIR};
+use crate::protocol::provisioning::{PACKAGES_DIR, PIECES_DIR, SETUP_DIR};
 
 /// How many caches of each kind are kept. Adding one more evicts the oldest.
 pub const KEPT: usize = 8;
@@ -32,8 +32,8 @@ pub enum Kind {
     SentData,
     Packages,
     Setup,
-    /// One unpacked dataset, ready for use. `Slot` and `Node` volumes exist on every node.
-    Slot,
+    /// One unpacked dataset, ready for use. `DataVolume` and `Node` volumes exist on every node.
+    DataVolume,
     Node,
 }
 
@@ -41,7 +41,7 @@ impl Kind {
     /// `Packages` comes before `Setup`, because a packages image may be built on a set-up image and must be removed
     /// first.
     pub const ON_MANAGER: [Self; 4] = [Self::Context, Self::SentData, Self::Packages, Self::Setup];
-    pub const ON_NODES: [Self; 2] = [Self::Slot, Self::Node];
+    pub const ON_NODES: [Self; 2] = [Self::DataVolume, Self::Node];
 
     pub fn word(self) -> &'static str {
         match self {
@@ -49,7 +49,7 @@ impl Kind {
             Self::SentData => "sent-data",
             Self::Packages => "packages",
             Self::Setup => "setup",
-            Self::Slot => "data",
+            Self::DataVolume => "data",
             Self::Node => "node",
         }
     }
@@ -76,7 +76,7 @@ impl Volume {
             Kind::Context => PIECES_DIR.into(),
             Kind::Packages => PACKAGES_DIR.into(),
             Kind::Setup => SETUP_DIR.into(),
-            Kind::SentData | Kind::Slot | Kind::Node => format!("/{name}"),
+            Kind::SentData | Kind::DataVolume | Kind::Node => format!("/{name}"),
         };
         Self { kind, name, target, labels: [(labels::CACHE.into(), kind.word().into())].into() }
     }
@@ -124,8 +124,8 @@ impl Volume {
 
     /// Tries to remove the volume, and returns whether it is gone. The engine refuses while any container has it
     /// mounted, so this cannot take files from a run.
-    pub async fn drop_if_unused(&self, engine: &Engine, patience: Duration) -> bool {
-        Kept::Volume(self.name.clone()).remove(engine, patience).await.is_ok()
+    pub async fn drop_if_unused(&self, engine: &Engine, timeout: Duration) -> bool {
+        CacheObject::Volume(self.name.clone()).remove(engine, timeout).await.is_ok()
     }
 }
 
@@ -148,30 +148,30 @@ fn kind_filter(kind: Kind) -> crate::engine::Filters {
     filter("label", format!("{}={}", labels::CACHE, kind.word()))
 }
 
-enum Kept {
+enum CacheObject {
     Volume(String),
     Image(String),
 }
 
-impl Kept {
+impl CacheObject {
     fn name(&self) -> &str {
         let (Self::Volume(name) | Self::Image(name)) = self;
         name
     }
 
-    async fn remove(&self, engine: &Engine, patience: Duration) -> Result<()> {
+    async fn remove(&self, engine: &Engine, timeout: Duration) -> Result<()> {
         let remove = async || match self {
             Self::Volume(name) => engine.no_timeout.remove_volume(name, None::<RemoveVolumeOptions>).await,
             Self::Image(name) => {
                 engine.no_timeout.remove_image(name, None::<RemoveImageOptions>, None).await.map(drop)
             }
         };
-        delete_within(patience, engine, remove).await
+        delete_within(timeout, engine, remove).await
     }
 }
 
 /// The newest first.
-async fn list(engine: &Engine, kind: Kind) -> Result<Vec<Kept>> {
+async fn list(engine: &Engine, kind: Kind) -> Result<Vec<CacheObject>> {
     let filters = kind_filter(kind);
     let images = ListImagesOptionsBuilder::new().filters(&filters).build();
     let volumes = ListVolumesOptions { filters: Some(filters) };
@@ -179,12 +179,16 @@ async fn list(engine: &Engine, kind: Kind) -> Result<Vec<Kept>> {
         engine.call(|| engine.docker.list_volumes(Some(volumes.clone()))),
         engine.call(|| engine.docker.list_images(Some(images.clone())))
     )?;
-    let mut kept: Vec<_> =
-        volumes.volumes.into_iter().flatten().map(|it| (it.created_at, Kept::Volume(it.name))).collect();
+    let mut kept: Vec<_> = volumes
+        .volumes
+        .into_iter()
+        .flatten()
+        .map(|it| (it.created_at, CacheObject::Volume(it.name)))
+        .collect();
     for image in images {
         // An image that was built on a cached image may inherit the label, so the name is checked too.
         let tags = image.repo_tags.into_iter().filter(|tag| tag.starts_with(&kind.image("")));
-        kept.extend(tags.map(|tag| (image.labels.get(labels::CACHED).cloned(), Kept::Image(tag))));
+        kept.extend(tags.map(|tag| (image.labels.get(labels::CACHED).cloned(), CacheObject::Image(tag))));
     }
     kept.sort_by_cached_key(|(time, _)| std::cmp::Reverse(time.as_deref().and_then(time_of)));
     Ok(kept.into_iter().map(|(_, kept)| kept).collect())
@@ -213,8 +217,8 @@ pub async fn prune(engine: &Engine, kinds: &[Kind], remaining: &[RunId]) -> Resu
         (Vec::new(), futures::future::try_join_all(kinds.iter().map(|it| list(engine, *it))).await?);
     for kept in all.iter().flatten() {
         let users = match kept {
-            Kept::Volume(name) => containers(engine, &filter("volume", name.clone())).await?,
-            Kept::Image(_) => Vec::new(),
+            CacheObject::Volume(name) => containers(engine, &filter("volume", name.clone())).await?,
+            CacheObject::Image(_) => Vec::new(),
         };
         // Swarm takes a few seconds to remove the containers of a run that was removed.
         let is_leaving = |user: &ContainerSummary| {

@@ -20,7 +20,7 @@ use crate::engine::background::TemporaryContainer;
 use crate::engine::{Engine, Store, explain};
 use crate::error::hinted;
 use crate::image::Build;
-use crate::image::config::{self, AddedLayer, Stamp};
+use crate::image::config::{self, AddedLayer, ImageMetadata};
 use crate::image::context::Context;
 use crate::image::job::Chunks;
 use crate::image::layer::gzip::{Blob, Effort};
@@ -56,7 +56,7 @@ pub async fn load(
     let blobs: Vec<Blob> =
         stream::iter(&layers).map(|layer| layer.pack(effort, report)).buffered(4).try_collect().await?;
 
-    let mut stamp = Stamp::of(build);
+    let mut stamp = ImageMetadata::of(build);
     stamp.labels.extend_from_slice(more_labels);
     assemble(engine, Parts { base: &base, blobs: &blobs, name, stamp }, report).await?;
     Ok(platform_of(&base))
@@ -105,7 +105,7 @@ async fn keep_image(
     let name: ImageRef = tagged.parse()?;
     let labels =
         vec![(labels::CACHE, kind.word().to_owned()), (labels::CACHED, jiff::Timestamp::now().to_string())];
-    let stamp = Stamp { labels, created: None };
+    let stamp = ImageMetadata { labels, created: None };
     assemble(engine, Parts { base, blobs: &blobs, name: &name, stamp }, report).await?;
     cache::trim(engine, kind, &tagged).await;
     engine.call(|| engine.docker.inspect_image(&tagged)).await
@@ -127,7 +127,7 @@ struct Parts<'a> {
     base: &'a ImageInspect,
     blobs: &'a [Blob],
     name: &'a ImageRef,
-    stamp: Stamp,
+    stamp: ImageMetadata,
 }
 
 async fn base_in(engine: &Engine, build: &Build, report: &Report) -> Result<ImageInspect> {

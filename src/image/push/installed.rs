@@ -10,7 +10,7 @@ use super::base::Base;
 use super::{Stored, Target};
 use crate::engine::Engine;
 use crate::error::Hinted;
-use crate::image::config::Stamp;
+use crate::image::config::ImageMetadata;
 use crate::image::layer::gzip::{Blob, Effort};
 use crate::image::registry::index::Variant;
 use crate::image::requirements::{Install, SetupResult};
@@ -124,7 +124,7 @@ impl Target {
                 layers.push(layer.clone());
                 let Some(tag) = new_tag else { continue };
                 let put = async {
-                    let stamp = Stamp { labels: Vec::new(), created: build.created };
+                    let stamp = ImageMetadata { labels: Vec::new(), created: build.created };
                     let manifest = self.put_config(variant, &layers, &stamp).await?;
                     self.repository.put_manifest(&manifest, Some(tag)).await
                 };

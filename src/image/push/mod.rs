@@ -13,7 +13,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::Semaphore;
 
 use super::Build;
-use super::config::{self, AddedLayer, Stamp};
+use super::config::{self, AddedLayer, ImageMetadata};
 use super::context::Context;
 use super::layer::gzip::{Blob, Effort};
 use super::layer::{Layer, Times, split};
@@ -87,7 +87,7 @@ impl Target {
             let layers_of = |variant: usize| {
                 installed[variant].iter().map(|it| it.layer.clone()).chain(ours.clone()).collect()
             };
-            self.put_manifests(base, layers_of, &Stamp::of(build)).await
+            self.put_manifests(base, layers_of, &ImageMetadata::of(build)).await
         };
         let digest = push.await.with_context(|| format!("cannot push {}", self.name));
         report.clear();
@@ -170,7 +170,7 @@ impl Target {
         &self,
         base: &Base,
         layers_of: impl Fn(usize) -> Vec<Stored>,
-        stamp: &Stamp,
+        stamp: &ImageMetadata,
     ) -> Result<String> {
         let put = async |(index, variant)| self.put_config(variant, &layers_of(index), stamp).await;
         let manifests = try_join_all(base.variants.iter().enumerate().map(&put)).await?;
@@ -189,7 +189,7 @@ impl Target {
     }
 
     /// Stores one platform's configuration, and returns the manifest that names it.
-    async fn put_config(&self, base: &Variant, ours: &[Stored], stamp: &Stamp) -> Result<Manifest> {
+    async fn put_config(&self, base: &Variant, ours: &[Stored], stamp: &ImageMetadata) -> Result<Manifest> {
         let added: Vec<_> = ours
             .iter()
             .map(|layer| AddedLayer { diff_id: &layer.diff_id, fingerprint: Some(&layer.fingerprint) })

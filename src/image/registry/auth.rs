@@ -1,6 +1,5 @@
 //! Basic and bearer authentication with a registry.
 
-use std::fmt;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
@@ -25,16 +24,9 @@ pub enum Access {
     },
 }
 
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
 struct Denial(String);
-
-impl fmt::Display for Denial {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for Denial {}
 
 pub fn is_denial(error: &anyhow::Error) -> bool {
     error.is::<Denial>()
@@ -192,7 +184,7 @@ impl Session {
                 (request, _) => request,
             }
         };
-        let mut response = request.timeout(super::SILENCE).send().await.map_err(retry::network)?;
+        let mut response = request.timeout(super::IDLE_TIMEOUT).send().await.map_err(retry::network)?;
         if response.status() == StatusCode::BAD_REQUEST && matches!(login, Some(Login::IdentityToken(_))) {
             // OAuth's answer to a refresh token that is no longer valid.
             response = http::Response::builder().status(StatusCode::UNAUTHORIZED).body("")?.into();

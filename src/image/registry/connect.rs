@@ -37,7 +37,7 @@ pub async fn connect(image: &ImageRef, insecure: &[String]) -> Result<(Client, U
         .tcp_keepalive(Duration::from_secs(15));
     let http = if loopback { builder.no_proxy() } else { builder }.build()?;
 
-    let greet = async |url: &Url| http.get(url.clone()).timeout(super::SILENCE).send().await;
+    let greet = async |url: &Url| http.get(url.clone()).timeout(super::IDLE_TIMEOUT).send().await;
     let (origin, greeting) = retrying(async || {
         let mut origin = secure.clone();
         let mut greeting = greet(&origin).await;

@@ -22,7 +22,7 @@ const DOCKER_HUB: &str = "https://index.docker.io/v1/";
 pub const VARIABLE: &str = "DOCKER_AUTH_CONFIG";
 /// How long a credential helper's answer is cached. A helper can be slow or ask for a passphrase, but its answer may be
 /// a token that expires.
-const HELPERS_ANSWER_LASTS: Duration = Duration::from_secs(30);
+const HELPER_ANSWER_TTL: Duration = Duration::from_secs(30);
 
 #[derive(Clone, PartialEq)]
 #[cfg_attr(test, derive(Debug))]
@@ -140,15 +140,15 @@ fn ask_helper(helper: &str, server: &str, refused: Option<&Login>) -> Result<Opt
     let (mut recent, key) =
         (RECENT.lock().unwrap_or_else(PoisonError::into_inner), [helper, server].map(str::to_owned));
     if let Some((time, login)) = recent.get(&key)
-        && time.elapsed() < HELPERS_ANSWER_LASTS
+        && time.elapsed() < HELPER_ANSWER_TTL
         && (login.is_none() || login.as_ref() != refused)
     {
         return Ok(login.clone());
     }
     let login = read(&json!({ "credsStore": helper }), server).or_else(|failure| match failure {
         Failure::HelperFailure { stdout, stderr, .. } => match format!("{stdout}{stderr}") {
-            said if said.contains("credentials not found") => Ok(None),
-            said => Err(format!("failed: {}", said.trim())),
+            log if log.contains("credentials not found") => Ok(None),
+            log => Err(format!("failed: {}", log.trim())),
         },
         Failure::HelperCommunicationError => Err("is not installed, or cannot be run".into()),
         _ => Err("gave an answer that is not a login".into()),

@@ -28,7 +28,7 @@ pub use retry::is_transient;
 use retry::{Transient, accepted, retrying};
 
 /// The timeout for a small request, and for an upload that makes no progress.
-const SILENCE: Duration = Duration::from_secs(60);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 const LARGEST_DOCUMENT: usize = 16 << 20;
 
 pub struct Repository {
@@ -55,7 +55,7 @@ impl Repository {
     }
 
     async fn ask(&self, request: RequestBuilder) -> Result<Response> {
-        self.session.send(request.timeout(SILENCE)).await
+        self.session.send(request.timeout(IDLE_TIMEOUT)).await
     }
 
     /// Reads a manifest by tag or digest. Docker Hub counts each GET of a manifest as a pull but does not count a HEAD,
@@ -201,8 +201,8 @@ impl Repository {
             .header(CONTENT_LENGTH, size)
             .body(Body::wrap_stream(content.inspect_ok(move |_| moved.notify_one())));
         // After the last byte a registry may check and move the blob, which takes longer for a large one.
-        let patience = SILENCE + Duration::from_secs(size / (20 << 20));
-        let stalled = async { while tokio::time::timeout(patience, progress.notified()).await.is_ok() {} };
+        let timeout = IDLE_TIMEOUT + Duration::from_secs(size / (20 << 20));
+        let stalled = async { while tokio::time::timeout(timeout, progress.notified()).await.is_ok() {} };
         tokio::select! {
             response = self.session.send(request) => accepted(response?).await.map(drop),
             () = stalled => Err(Transient::new("the upload stalled").into()),

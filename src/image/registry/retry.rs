@@ -1,6 +1,5 @@
 //! Decides which registry errors are transient, and retries them with back-off.
 
-use std::fmt;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
@@ -14,7 +13,8 @@ const ATTEMPTS: u32 = 7;
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 /// An error that may go away, so that the request is worth retrying.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
 pub struct Transient {
     message: String,
     wait: Option<Duration>,
@@ -25,14 +25,6 @@ impl Transient {
         Self { message: message.into(), wait: None }
     }
 }
-
-impl fmt::Display for Transient {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
-    }
-}
-
-impl std::error::Error for Transient {}
 
 /// Wraps a network error as `Transient`. The URL is left out, since its query can hold a signature that grants access.
 pub fn network(error: reqwest::Error) -> anyhow::Error {

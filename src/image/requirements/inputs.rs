@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use crate::image::job::secrets::Secrets;
 use crate::names::ContextDir;
 use crate::plan::PipRecipe;
+use crate::text::printable;
 
 #[derive(Debug, Clone)]
 pub(super) enum Input {
@@ -111,6 +112,6 @@ impl Requirements {
     }
 
     pub fn file_name(&self) -> String {
-        self.name.rsplit('/').next().unwrap_or_default().replace(char::is_control, " ")
+        printable(self.name.rsplit('/').next().unwrap_or_default())
     }
 }

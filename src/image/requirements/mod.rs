@@ -95,7 +95,7 @@ impl Install {
         let base = (base.id.as_deref().unwrap_or_default(), setup.map(SetupResult::Volume));
         let mut pip = Pip::create(engine, self, base, &volumes).await?;
         let install = async {
-            match pip.find_parcel().await? {
+            match pip.find_hashed_tar().await? {
                 Some(index) => anyhow::Ok((index, false)),
                 None => Ok((pip.install(&mut io::sink(), report).await?, true)),
             }

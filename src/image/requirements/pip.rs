@@ -14,12 +14,12 @@ use crate::engine::Engine;
 use crate::error::Hinted;
 use crate::image::DEFAULT_BASE;
 use crate::image::job::proxy::{self, LOOPBACK};
-use crate::image::job::{Chunks, Job, Said, Spec, agent_path};
+use crate::image::job::{Chunks, Job, JobLog, Spec, agent_path};
 use crate::image::local::cache::Volume;
 use crate::protocol::setup::AFTER_COMMAND;
 use crate::report::Report;
 use crate::text::some_of;
-use crate::transfer::pieces::PARCEL_FILE;
+use crate::transfer::pieces::HASHED_TAR_FILE;
 
 /// The scripts that are copied into the container, by name. The first is the entry point.
 pub const SCRIPTS: [(&str, &str); 7] = [
@@ -47,7 +47,7 @@ pub struct Pip<'a> {
     setup: Option<SetupResult<'a>>,
     /// For each cache key, the path of the result file in that key's volume. Empty if the result does not go to a
     /// volume.
-    parcels: Vec<String>,
+    hashed_tars: Vec<String>,
     /// The setting that gave pip a proxy.
     proxy_source: Option<&'static str>,
 }
@@ -81,22 +81,22 @@ impl<'a> Pip<'a> {
             spec.command.splice(..0, [agent_path(), AFTER_COMMAND.into()]);
             spec.mounts.push(volume.mount());
         }
-        let parcels = targets.iter().map(|target| format!("{target}/{PARCEL_FILE}")).collect();
+        let hashed_tars = targets.iter().map(|target| format!("{target}/{HASHED_TAR_FILE}")).collect();
         Ok(Self {
             job: Job::create(engine, spec).await?,
             engine,
             wanted,
             install,
             setup,
-            parcels,
+            hashed_tars,
             proxy_source,
         })
     }
 
     /// The index of the volume in which an earlier install has left its result.
-    pub async fn find_parcel(&self) -> Result<Option<usize>> {
-        for (index, parcel) in self.parcels.iter().enumerate() {
-            if self.job.has_file(parcel).await? {
+    pub async fn find_hashed_tar(&self) -> Result<Option<usize>> {
+        for (index, hashed_tar) in self.hashed_tars.iter().enumerate() {
+            if self.job.has_file(hashed_tar).await? {
                 return Ok(Some(index));
             }
         }
@@ -110,29 +110,29 @@ impl<'a> Pip<'a> {
     /// Returns the index of the key that the result belongs under. Without volumes, the result goes to `out`.
     pub async fn install(&mut self, out: &mut impl Write, report: &Report) -> Result<usize> {
         let (setup, name) = (self.setup.take(), &self.wanted.name);
-        let mut said = Said::new(&self.wanted.secrets);
+        let mut log = JobLog::new(&self.wanted.secrets);
         report.status(&format!("installing {name}"));
         let run = async {
             self.add_inputs(setup).await?;
             let show = |line: &str| report.status(&format!("installing {name}\n{line}"));
-            self.job.run(&self.orders(), out, &mut said, show).await
+            self.job.run(&self.orders(), out, &mut log, show).await
         };
         let ran = run.await;
         report.clear();
         // On success the verdict is "done INDEX", with the index of the key that covers every file that the builds
         // read.
-        let done = said.verdict.strip_prefix("done ").and_then(|key| key.parse().ok());
+        let done = log.verdict.strip_prefix("done ").and_then(|key| key.parse().ok());
         let cause = match (ran, done.filter(|key| *key <= self.install.keys.len())) {
             (Ok(()), Some(key)) => {
-                said.tell_notes(report);
-                report.step(&match said.rest_of_line("Successfully installed ") {
+                log.tell_notes(report);
+                report.step(&match log.rest_of_line("Successfully installed ") {
                     Some(packages) => format!("Installed {name}: {}", some_of(packages.split(' '))),
                     None => format!("Wrote bytecode; {name} adds no package to the base"),
                 });
                 return Ok(key);
             }
-            (Ok(()), None) if said.verdict == "pip failed" => anyhow!("pip says:{}", said.text()),
-            (Ok(()), None) => anyhow!("the base image's Python ended early:{}", said.text()),
+            (Ok(()), None) if log.verdict == "pip failed" => anyhow!("pip says:{}", log.text()),
+            (Ok(()), None) => anyhow!("the base image's Python ended early:{}", log.text()),
             (Err(error), _) => error,
         };
         let filtered = self.wanted.filtered_project().map(|project| {
@@ -167,7 +167,7 @@ impl<'a> Pip<'a> {
         let Install { keys, files, .. } = self.install;
         let job = json!({
             "key": self.install.possible_keys()[0], "one_off": keys.len(),
-            "file": file, "directory": directory, "env": env, "parcels": self.parcels,
+            "file": file, "directory": directory, "env": env, "hashed_tars": self.hashed_tars,
             "editable": self.wanted.editable(), "levels": files.watched(), "repositories": files.repositories(),
         });
         job.to_string()

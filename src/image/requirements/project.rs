@@ -22,7 +22,7 @@ static USES_GIT: LazyLock<Regex> = LazyLock::new(|| {
     Regex::new(r#"[_-]scm|\bscm|vcs|git.versioning|setuptools.git|miniver|versioneer|versioningit|dunamai|dynamic.versioning|\bpbr|["']git[ "']"#)
         .expect("it is valid")
 });
-static LOOKS_ABOVE: LazyLock<Regex> = LazyLock::new(|| {
+static REFERS_TO_PARENT: LazyLock<Regex> = LazyLock::new(|| {
     Regex::new(
         r#"["' ]\.\.["'/]|pardir|parent\.parent|parents\[|dirname\((os\.)?(path\.)?dirname|search_parent"#,
     )
@@ -68,7 +68,7 @@ impl Project {
 
         let context = context.canonicalize().unwrap_or_default();
         let needs_more =
-            LOOKS_ABOVE.is_match(&project.build_text) || rules.keeps_git && !root.join(".git").exists();
+            REFERS_TO_PARENT.is_match(&project.build_text) || rules.keeps_git && !root.join(".git").exists();
         if let Some(top) = enclosing(&root, &context).filter(|top| needs_more && *top != root) {
             let (around, ignore) = (list(&top)?.0, Ignore::read(&context)?);
             let private: Vec<_> = hazards::private_paths(&around).into_iter().map(|(path, _)| path).collect();

@@ -15,10 +15,10 @@ use crate::spellings;
 use crate::text::{self, nearest_file};
 
 const FILE_LIMIT: u64 = 4 << 20;
-const MOST_FILES: usize = 100;
-/// `CHOOSING` has pip's variables that affect which packages are installed. `REACHING` has those that only say how to
-/// reach the index.
-const CHOOSING: [&str; 15] = [
+const MAX_FILES: usize = 100;
+/// `RESOLUTION_VARIABLES` has pip's variables that affect which packages are installed. `NETWORK_VARIABLES` has those
+/// that only say how to reach the index.
+const RESOLUTION_VARIABLES: [&str; 15] = [
     "PIP_INDEX_URL",
     "PIP_EXTRA_INDEX_URL",
     "PIP_NO_INDEX",
@@ -35,7 +35,7 @@ const CHOOSING: [&str; 15] = [
     "PIP_CONFIG_SETTINGS",
     "SETUPTOOLS_SCM_PRETEND_VERSION",
 ];
-const REACHING: [&str; 7] = [
+const NETWORK_VARIABLES: [&str; 7] = [
     "PIP_TRUSTED_HOST",
     "PIP_CERT",
     "PIP_CLIENT_CERT",
@@ -121,9 +121,9 @@ impl Reader<'_> {
         if texts().any(|(known, _)| *known == place) {
             return Ok(());
         }
-        if texts().count() == MOST_FILES {
+        if texts().count() == MAX_FILES {
             return Err(hinted(
-                format!("the requirements name more than the limit of {MOST_FILES} files"),
+                format!("the requirements name more than the limit of {MAX_FILES} files"),
                 "join some of them",
             ));
         }
@@ -230,9 +230,9 @@ impl Reader<'_> {
 
     fn add_variables(&mut self) -> Result<()> {
         let directory = self.found.directory.clone();
-        for name in CHOOSING.into_iter().chain(REACHING) {
+        for name in RESOLUTION_VARIABLES.into_iter().chain(NETWORK_VARIABLES) {
             let Some(value) = (self.variable)(name).filter(|value| !value.is_empty()) else { continue };
-            match CHOOSING.contains(&name) {
+            match RESOLUTION_VARIABLES.contains(&name) {
                 true => self.choose(&format!("{name}={value}")),
                 false => self.found.secrets.add_logins(&value),
             }

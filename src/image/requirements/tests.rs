@@ -230,8 +230,8 @@ fn what_cannot_work_is_refused_here_with_its_cure() {
         (&"${LONG}".repeat(50_000), "limit of 4 MiB"),
     ] {
         let error = install(&[("app/r.txt", text)]).err().unwrap();
-        let said = format!("{error:#} {}", hint_of(&error).unwrap_or_default());
-        assert!(said.contains(words), "{said}");
+        let log = format!("{error:#} {}", hint_of(&error).unwrap_or_default());
+        assert!(log.contains(words), "{log}");
     }
     let valid = "name\nimport-linter\nsix == 1.16\nnumpy (>=1.2)\nlib @ file:///opt/in-the-base.whl\n";
     assert!(install(&[("app/r.txt", valid)]).is_ok());

@@ -17,7 +17,7 @@ pub const LIST_NOTE: &str = "list-";
 /// The volume may grow to twice the context's size plus this much before it is emptied of earlier versions.
 const SLACK: u64 = 1 << 30;
 /// Each note counts for at least this many bytes of the volume's size, since every run has to read every note.
-const LEAST_WEIGHT: u64 = 4 << 20;
+const MIN_WEIGHT: u64 = 4 << 20;
 
 #[derive(Default)]
 pub struct Index {
@@ -45,7 +45,7 @@ impl Index {
                 index.pieces.insert(hash, format!("{batch}/{number}"));
                 size += length;
             }
-            index.weight += size.max(LEAST_WEIGHT);
+            index.weight += size.max(MIN_WEIGHT);
             index.lists.extend(batch.strip_prefix(LIST_NOTE).map(str::to_owned));
             index.is_damaged |= batch == DAMAGED_NOTE;
         }
@@ -57,7 +57,7 @@ impl Index {
     }
 
     /// Whether the volume is damaged or too large, so that it should be removed and its content sent afresh.
-    pub fn is_spent(&self, context_size: u64) -> bool {
+    pub fn needs_emptying(&self, context_size: u64) -> bool {
         self.is_damaged || self.weight > 2 * context_size + SLACK
     }
 }

@@ -1,10 +1,10 @@
 //! Puts what a run's image lacks into volumes on the manager, from which the master passes it to each node: the data,
 //! and on a Swarm with no registry also the set-up, the packages and the context.
 
+mod data_volumes;
 mod index;
 mod pieces;
 mod sender;
-mod slots;
 mod store;
 
 use std::path::Path;
@@ -21,18 +21,18 @@ use super::setup::Setup;
 use super::{Build, Dataset, local};
 use crate::engine::Engine;
 use crate::labels;
-use crate::plan::{Record, Supplies};
-use crate::protocol::supply::{DataSupply, Supply, data_pieces_dir};
+use crate::plan::{ProvisionedVolumes, Record};
+use crate::protocol::provisioning::{ProvisionedData, Provisioning, data_pieces_dir};
 use crate::report::Report;
 use sender::Sender;
-use store::{Load, Store};
+use store::{Contents, Store};
 
 /// A context up to this size is sent while the containers start. A larger one is sent first, since it could use up the
 /// start timeout.
 const SMALL: u64 = 8 << 20;
-/// The most attempts to claim slots for the data. A retry is needed when another client takes one of the chosen slots
-/// at the same moment.
-const MOST_TRIES: u32 = 20;
+/// The most attempts to claim data volumes for the data. A retry is needed when another client takes one of the chosen
+/// ones at the same moment.
+const MAX_TRIES: u32 = 20;
 
 /// What is to be sent.
 pub struct Payload<'a> {
@@ -43,7 +43,7 @@ pub struct Payload<'a> {
     pub data: &'a [Dataset],
 }
 
-pub struct Shipment<'a> {
+pub struct Upload<'a> {
     engine: &'a Engine,
     report: &'a Report,
     run: String,
@@ -54,14 +54,14 @@ pub struct Shipment<'a> {
     installed: Vec<Volume>,
     node_cache: Volume,
     /// One for each dataset.
-    slots: Vec<Volume>,
+    data_volumes: Vec<Volume>,
 }
 
 fn path_key(path: &str) -> String {
     blake3::hash(path.as_bytes()).to_hex()[..12].to_owned()
 }
 
-impl<'a> Shipment<'a> {
+impl<'a> Upload<'a> {
     /// Runs the set-up and pip, and reads which pieces of the context and the data the manager already has.
     pub async fn open(
         engine: &'a Engine,
@@ -86,50 +86,56 @@ impl<'a> Shipment<'a> {
             None => Vec::new(),
         };
         let run = record.run.to_string();
-        let store = |volume, load, upload| Store { volume, load, upload, index: Default::default() };
+        let store = |volume, contents, upload| Store { volume, contents, upload, index: Default::default() };
         let of_data = payload.data.iter().enumerate().map(|(position, set)| {
             let volume = Volume::new(Kind::SentData, &path_key(&set.data.source.to_string_lossy()));
             let volume = Volume { target: data_pieces_dir(position), ..volume };
-            store(volume, Load::Data(set.clone()), format!("{run}-{position}"))
+            store(volume, Contents::Data(set.clone()), format!("{run}-{position}"))
         });
         let of_context = context.map(|context| {
             let key = format!("{}-{}", context.dir.slug(), path_key(&context.dir.to_string()));
-            store(Volume::new(Kind::Context, &key), Load::Context(Arc::new(context)), run.clone())
+            store(Volume::new(Kind::Context, &key), Contents::Context(Arc::new(context)), run.clone())
         });
-        let mut shipment = Self {
+        let mut upload = Self {
             engine,
             report,
             sender: Sender::new(engine, record, payload.image),
             stores: of_data.chain(of_context).collect(),
             installed,
             node_cache: Volume::new(Kind::Node, "cache").labelled(labels::IMAGE, payload.image),
-            slots: Vec::new(),
+            data_volumes: Vec::new(),
             run,
         };
-        shipment.hold_volumes(&payload).await.context("cannot open the manager's volumes")?;
-        Ok(shipment)
+        upload.hold_volumes(&payload).await.context("cannot open the manager's volumes")?;
+        Ok(upload)
     }
 
-    /// Makes the sender, with a slot for each dataset, and reads each store's index.
+    /// Makes the sender, with a data volume for each dataset, and reads each store's index.
     async fn hold_volumes(&mut self, payload: &Payload<'_>) -> Result<()> {
         let (engine, mut lost, mut has_dropped) = (self.engine, Vec::new(), false);
-        for _ in 0..MOST_TRIES {
-            self.slots.clear();
+        for _ in 0..MAX_TRIES {
+            self.data_volumes.clear();
             for set in payload.data {
-                let taken: Vec<_> = self.slots.iter().map(|it| &it.name).chain(&lost).cloned().collect();
+                let taken: Vec<_> =
+                    self.data_volumes.iter().map(|it| &it.name).chain(&lost).cloned().collect();
                 let path = path_key(&set.data.source.to_string_lossy());
-                self.slots.push(
-                    slots::choose(engine, set, &path, &taken).await?.labelled(labels::IMAGE, payload.image),
+                self.data_volumes.push(
+                    data_volumes::choose(engine, set, &path, &taken)
+                        .await?
+                        .labelled(labels::IMAGE, payload.image),
                 );
             }
             let stores = self.stores.iter().map(|store| &store.volume);
             let volumes: Vec<_> =
-                stores.chain(&self.installed).chain(&self.slots).chain([&self.node_cache]).collect();
+                stores.chain(&self.installed).chain(&self.data_volumes).chain([&self.node_cache]).collect();
             self.sender.open(&volumes).await?;
 
             let (lost_before, mut due) = (lost.len(), Vec::new());
-            for slot in &self.slots {
-                lost.extend((!slots::is_confirmed(engine, slot).await?).then(|| slot.name.clone()));
+            for data_volume in &self.data_volumes {
+                lost.extend(
+                    (!data_volumes::is_confirmed(engine, data_volume).await?)
+                        .then(|| data_volume.name.clone()),
+                );
             }
             let indexes =
                 try_join_all(self.stores.iter().map(|it| self.sender.read_index(&it.volume))).await?;
@@ -153,7 +159,9 @@ impl<'a> Shipment<'a> {
 
     /// Whether the context has files under that path of the containers.
     pub fn has_files_under(&self, target: &Path) -> bool {
-        let Some(Load::Context(context)) = self.stores.last().map(|store| &store.load) else { return false };
+        let Some(Contents::Context(context)) = self.stores.last().map(|store| &store.contents) else {
+            return false;
+        };
         let is_under =
             |entry: &Entry| entry.size > 0 && context.dir.path().join(&entry.path).starts_with(target);
         context.entries.iter().any(is_under)
@@ -161,30 +169,43 @@ impl<'a> Shipment<'a> {
 
     /// Sends everything except a small context, which is left for `send_rest`. Returns the volumes that the plan must
     /// mount.
-    pub async fn send_before_deploy(&mut self) -> Result<Supplies> {
-        let has_context = self.stores.len() > self.slots.len();
+    pub async fn send_before_deploy(&mut self) -> Result<ProvisionedVolumes> {
+        let has_context = self.stores.len() > self.data_volumes.len();
         let on_manager = self.stores.iter().map(|store| &store.volume).chain(&self.installed);
-        let mut supplies = Supplies {
-            supply: Supply { run: self.run.clone(), has_context, ..Supply::default() },
+        let mut provisioned = ProvisionedVolumes {
+            provisioning: Provisioning { run: self.run.clone(), has_context, ..Provisioning::default() },
             on_manager: on_manager.map(|it| (it.name.clone(), it.target.clone())).collect(),
-            labels: (self.stores.iter().map(|store| &store.volume).chain(&self.installed).chain(&self.slots))
-                .chain([&self.node_cache])
-                .map(|it| (it.name.clone(), it.labels.clone()))
-                .collect(),
+            labels: (self
+                .stores
+                .iter()
+                .map(|store| &store.volume)
+                .chain(&self.installed)
+                .chain(&self.data_volumes))
+            .chain([&self.node_cache])
+            .map(|it| (it.name.clone(), it.labels.clone()))
+            .collect(),
         };
-        let mut slots = self.slots.iter();
+        let mut data_volumes = self.data_volumes.iter();
         for mut store in std::mem::take(&mut self.stores) {
-            if matches!(store.load, Load::Context(_)) && store.archive_size() <= SMALL {
+            if matches!(store.contents, Contents::Context(_)) && store.archive_size() <= SMALL {
                 self.stores.push(store);
                 continue;
             }
             let list = store.send(self.engine, &mut self.sender, self.report).await?;
-            if let (Load::Data(Dataset { data, hash, .. }), Some(slot)) = (store.load, slots.next()) {
-                let (slot, file) = (slot.name.clone(), data.file_name());
-                supplies.supply.data.push(DataSupply { hash, list, slot, target: data.target, file });
+            if let (Contents::Data(Dataset { data, hash, .. }), Some(data_volume)) =
+                (store.contents, data_volumes.next())
+            {
+                let (data_volume, file) = (data_volume.name.clone(), data.file_name());
+                provisioned.provisioning.data.push(ProvisionedData {
+                    hash,
+                    list,
+                    data_volume,
+                    target: data.target,
+                    file,
+                });
             }
         }
-        Ok(supplies)
+        Ok(provisioned)
     }
 
     pub async fn send_rest(mut self) -> Result<()> {

@@ -16,7 +16,7 @@ const PART_SIZE: usize = 4 << 20;
 /// When an upload breaks, only its last, unfinished batch has to be sent again.
 const BATCH_SIZE: usize = 32 << 20;
 
-pub struct Cutter<F> {
+pub struct Chunker<F> {
     index: Index,
     /// The prefix of each batch's name, which is unique to this upload.
     upload: String,
@@ -39,7 +39,7 @@ struct Batch {
     note: String,
 }
 
-impl<F: FnMut(Vec<u8>) -> io::Result<()>> Cutter<F> {
+impl<F: FnMut(Vec<u8>) -> io::Result<()>> Chunker<F> {
     pub fn new(index: Index, upload: String, emit: F) -> Self {
         Self {
             index,
@@ -131,7 +131,7 @@ impl<F: FnMut(Vec<u8>) -> io::Result<()>> Cutter<F> {
     }
 }
 
-impl<F: FnMut(Vec<u8>) -> io::Result<()>> Write for Cutter<F> {
+impl<F: FnMut(Vec<u8>) -> io::Result<()>> Write for Chunker<F> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.uncut.extend_from_slice(bytes);
         // Keep a piece of the largest size uncut, so that the cuts do not depend on where the writes end.
@@ -171,9 +171,11 @@ mod tests {
         /// Checks that the list gives the data back, and returns how much was sent.
         fn send(&mut self, run: &str, data: &[u8], step: usize) -> usize {
             let mut sent = Vec::new();
-            let mut cutter = Cutter::new(self.index(), run.into(), |part| sent.write_all(&part));
-            cutter.add_tar(false, |out| Ok(data.chunks(step).try_for_each(|it| out.write_all(it))?)).unwrap();
-            cutter.finish(run, false).unwrap();
+            let mut chunker = Chunker::new(self.index(), run.into(), |part| sent.write_all(&part));
+            chunker
+                .add_tar(false, |out| Ok(data.chunks(step).try_for_each(|it| out.write_all(it))?))
+                .unwrap();
+            chunker.finish(run, false).unwrap();
             for entry in tar::Archive::new(&sent[..]).entries().unwrap() {
                 let (mut entry, mut content) = (entry.unwrap(), Vec::new());
                 entry.read_to_end(&mut content).unwrap();
@@ -213,17 +215,17 @@ mod tests {
         store.send("first", &data, 1000);
         store.0.get_mut("index/first-0").unwrap().pop();
         assert!((4096..300 << 10).contains(&store.send("second", &data, 1000)));
-        assert!(!store.index().is_spent(0));
+        assert!(!store.index().needs_emptying(0));
         store.0.insert("index/damaged".into(), Vec::new());
-        assert!(store.index().is_spent(1 << 40) && store.send("third", &data, 1000) > data.len());
+        assert!(store.index().needs_emptying(1 << 40) && store.send("third", &data, 1000) > data.len());
     }
 
     #[test]
     fn a_volume_is_spent_by_many_runs_or_by_old_data() {
         let note = |size| index::line(&Default::default(), size).into_bytes();
         let many = Store((0..257).map(|run| (format!("index/{run}-0"), note(1))).collect());
-        assert!(many.index().is_spent(1000) && !many.index().is_spent(300 << 20));
+        assert!(many.index().needs_emptying(1000) && !many.index().needs_emptying(300 << 20));
         let large = Store([("index/a-0".to_owned(), note(3 << 30))].into());
-        assert!(large.index().is_spent(900 << 20) && !large.index().is_spent(1 << 30));
+        assert!(large.index().needs_emptying(900 << 20) && !large.index().needs_emptying(1 << 30));
     }
 }

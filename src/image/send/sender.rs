@@ -26,7 +26,7 @@ use crate::transfer::pieces::INDEX_DIR;
 
 /// How often a long upload replaces the sender with a new container. Otherwise the run would look abandoned: a run with
 /// no master counts as left over once its newest object is two minutes old.
-pub const TURN: Duration = Duration::from_secs(40);
+pub const RENEWAL_INTERVAL: Duration = Duration::from_secs(40);
 
 pub struct Sender<'a> {
     engine: &'a Engine,
@@ -63,9 +63,9 @@ impl<'a> Sender<'a> {
         self.renew().await
     }
 
-    /// Creates the container, or replaces it with a new one if it is older than `TURN`.
+    /// Creates the container, or replaces it with a new one if it is older than `RENEWAL_INTERVAL`.
     pub async fn renew(&mut self) -> Result<()> {
-        if self.made.is_some_and(|made| made.elapsed() < TURN) {
+        if self.made.is_some_and(|made| made.elapsed() < RENEWAL_INTERVAL) {
             return Ok(());
         }
         let (engine, earlier) = (self.engine, self.made.map(|_| self.name()));

@@ -14,8 +14,8 @@ use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
 use super::index::Index;
-use super::pieces::Cutter;
-use super::sender::{Sender, TURN};
+use super::pieces::Chunker;
+use super::sender::{RENEWAL_INTERVAL, Sender};
 use crate::engine::{Engine, explain, is_transient};
 use crate::error::Hinted;
 use crate::image::Dataset;
@@ -29,14 +29,14 @@ use crate::text::some_of;
 const ATTEMPTS: u32 = 4;
 
 #[derive(Clone)]
-pub enum Load {
+pub enum Contents {
     Context(Arc<Context>),
     Data(Dataset),
 }
 
 pub struct Store {
     pub volume: Volume,
-    pub load: Load,
+    pub contents: Contents,
     pub index: Index,
     /// The prefix of the names of the files that this run uploads to the volume.
     pub upload: String,
@@ -44,15 +44,15 @@ pub struct Store {
 
 impl Store {
     pub fn archive_size(&self) -> u64 {
-        match &self.load {
-            Load::Context(context) => context.archive_size(),
-            Load::Data(set) => set.archive_size(),
+        match &self.contents {
+            Contents::Context(context) => context.archive_size(),
+            Contents::Data(set) => set.archive_size(),
         }
     }
 
     /// Whether the volume should be dropped now, and everything be sent afresh.
     pub async fn is_due(&self, engine: &Engine, run: &str, report: &Report) -> Result<bool> {
-        if !self.index.is_spent(self.archive_size()) {
+        if !self.index.needs_emptying(self.archive_size()) {
             return Ok(false);
         }
         let mut others = self.volume.holders(engine).await?;
@@ -80,9 +80,9 @@ impl Store {
         sender: &mut Sender<'_>,
         report: &Report,
     ) -> Result<String> {
-        let (what, size, prefix) = match &self.load {
-            Load::Context(context) => ("the context".to_owned(), context.size(), None),
-            Load::Data(set) => (set.data.source.display().to_string(), set.size, Some(set.hash.clone())),
+        let (what, size, prefix) = match &self.contents {
+            Contents::Context(context) => ("the context".to_owned(), context.size(), None),
+            Contents::Data(set) => (set.data.source.display().to_string(), set.size, Some(set.hash.clone())),
         };
         if let Some(list) =
             prefix.iter().find_map(|hash| self.index.lists.iter().find(|it| it.starts_with(hash)))
@@ -108,7 +108,7 @@ impl Store {
                 }
             }
         }
-        let of_data = if matches!(self.load, Load::Data(_)) { " of data" } else { "" };
+        let of_data = if matches!(self.contents, Contents::Data(_)) { " of data" } else { "" };
         report.step(&format!("Sent {}{of_data} to the manager", Memory(sent.load(Ordering::Relaxed))));
         if is_new {
             cache::trim(engine, self.volume.kind, &self.volume.name).await;
@@ -126,26 +126,27 @@ impl Store {
     ) -> Result<Result<(), Error>> {
         let (parts, receiver) = mpsc::channel(2);
         let (index, upload) = (std::mem::take(&mut self.index), format!("{}-{attempt}", self.upload));
-        let (load, list, report) = (self.load.clone(), list.to_owned(), report.clone());
-        let cutting = spawn_blocking(move || {
+        let (contents, list, report) = (self.contents.clone(), list.to_owned(), report.clone());
+        let chunking = spawn_blocking(move || {
             let emit = |part: Vec<u8>| parts.blocking_send(gzip::compress(&part)?).map_err(io::Error::other);
-            let mut cutter = Cutter::new(index, upload, emit);
-            match &load {
-                Load::Context(context) => {
+            let mut chunker = Chunker::new(index, upload, emit);
+            match &contents {
+                Contents::Context(context) => {
                     for layer in split::into_layers(context.clone(), Times::Own) {
-                        cutter.add_tar(layer.holds_large_data, |out| layer.write(out, Some(&report)))?;
+                        chunker.add_tar(layer.holds_large_data, |out| layer.write(out, Some(&report)))?;
                     }
                 }
-                Load::Data(set) => cutter.add_tar(true, |out| set.write(out, Some(&report)))?,
+                Contents::Data(set) => chunker.add_tar(true, |out| set.write(out, Some(&report)))?,
             }
-            cutter.finish(&list, matches!(load, Load::Data(_)))
+            chunker.finish(&list, matches!(contents, Contents::Data(_)))
         });
         let receiver = Arc::new(Mutex::new(receiver));
         // Each part consists of whole tar entries in a gzip member of its own, so any sequence of parts is a valid
         // archive.
         while let Some(first) = async { receiver.lock().await.recv().await }.await {
             sender.renew().await?;
-            let (until, state) = (Instant::now() + TURN, (Some(first), receiver.clone(), sent.clone()));
+            let (until, state) =
+                (Instant::now() + RENEWAL_INTERVAL, (Some(first), receiver.clone(), sent.clone()));
             let turn = stream::unfold(state, move |(first, receiver, sent)| async move {
                 let part = match first {
                     Some(first) => first,
@@ -160,6 +161,6 @@ impl Store {
                 return Ok(Err(error));
             }
         }
-        cutting.await?.map(Ok)
+        chunking.await?.map(Ok)
     }
 }

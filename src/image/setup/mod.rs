@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 pub use script::Script;
 
 use super::job::proxy::{self, LOOPBACK};
-use super::job::{Job, Said, Spec, agent_path};
+use super::job::{Job, JobLog, Spec, agent_path};
 use super::layer::gzip::{Blob, Effort, Packer};
 use super::local::cache::{self, Kind, Volume};
 use crate::engine::Engine;
@@ -25,7 +25,7 @@ use crate::error::{Hinted, hinted};
 use crate::protocol::setup::{self, Verdict};
 use crate::report::Report;
 use crate::text::{count, some_of};
-use crate::transfer::pieces::PARCEL_FILE;
+use crate::transfer::pieces::HASHED_TAR_FILE;
 use inputs::Inputs;
 
 /// Raise this when the same script would give another result, as when the agent leaves out other files.
@@ -116,11 +116,11 @@ impl Setup {
             needs_host: script.env.values().chain([&script.text]).any(|text| LOOPBACK.is_match(text)),
         };
         let job = Job::create(engine, spec).await?;
-        let parcel = volume.map(|volume| format!("{}/{PARCEL_FILE}", volume.target));
+        let hashed_tar = volume.map(|volume| format!("{}/{HASHED_TAR_FILE}", volume.target));
         let run = async {
-            match &parcel {
-                Some(parcel) if job.has_file(parcel).await? => Ok(false),
-                _ => self.run(&job, &script, parcel, out, report).await.map(|()| true),
+            match &hashed_tar {
+                Some(hashed_tar) if job.has_file(hashed_tar).await? => Ok(false),
+                _ => self.run(&job, &script, hashed_tar, out, report).await.map(|()| true),
             }
         };
         let (has_run, removed) = (run.await, job.remove().await);
@@ -131,18 +131,18 @@ impl Setup {
         &self,
         job: &Job<'_>,
         script: &Script,
-        parcel: Option<String>,
+        hashed_tar: Option<String>,
         out: &mut impl Write,
         report: &Report,
     ) -> Result<()> {
-        let (name, mut said) = (&script.name, Said::new(&script.secrets));
+        let (name, mut log) = (&script.name, JobLog::new(&script.secrets));
         script.check_secrets()?;
         let orders = setup::Job {
             script: script.file.display().to_string(),
             directory: script.directory.display().to_string(),
             env: script.env.clone(),
             secrets: script.secrets.all(),
-            parcel,
+            hashed_tar,
         };
         report.status(&format!("running {name}"));
         let run = async {
@@ -150,34 +150,34 @@ impl Setup {
             job.add_agent().await?;
             job.add_files(move |tar| inputs.append_to(&copy, tar)).await?;
             let show = |line: &str| report.status(&format!("running {name}\n{line}"));
-            job.run(&serde_json::to_string(&orders)?, out, &mut said, show).await
+            job.run(&serde_json::to_string(&orders)?, out, &mut log, show).await
         };
         let ran = run.await;
         report.clear();
         let (named, failed) = (some_of(script.named_inputs()), format!("the set-up script {name} failed"));
-        Err(match (ran, serde_json::from_str(&said.verdict)) {
+        Err(match (ran, serde_json::from_str(&log.verdict)) {
             (Ok(()), Ok(Verdict::Done(files))) => {
                 let with = if named.is_empty() { named } else { format!(" with {named}") };
                 report.step(&format!("Ran {name}{with}: {} changed", count(files as usize, "file")));
                 return Ok(());
             }
             (Ok(()), Ok(Verdict::Leaks(file))) => hinted(
-                format!("the set-up script {name} left a credential in {}", said.clean(&file)),
+                format!("the set-up script {name} left a credential in {}", log.clean(&file)),
                 "have the script delete that file, or the credential in it, before it ends; nothing was kept",
             ),
             (Ok(()), Ok(Verdict::Failed(code))) => {
-                let cause = match said.text() {
+                let cause = match log.text() {
                     text if text.trim().is_empty() => {
                         anyhow!("it exited with code {code}, and printed nothing")
                     }
                     text => anyhow!("it exited with code {code}:{text}"),
                 };
-                match cure(&said.text(), &named) {
+                match cure(&log.text(), &named) {
                     Some(cure) => cause.context(Hinted::new(failed, cure)),
                     None => cause.context(failed),
                 }
             }
-            (Ok(()), Err(_)) => anyhow!("its container ended early:{}", said.text()).context(failed),
+            (Ok(()), Err(_)) => anyhow!("its container ended early:{}", log.text()).context(failed),
             (Err(error), _) => error.context(format!("cannot run {name}")),
         })
     }

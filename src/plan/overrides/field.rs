@@ -15,7 +15,7 @@ use crate::names::{Memory, clean_path};
 use crate::plan::compose::{Map, Setting};
 
 /// Reading stops after this many mistakes. Each message quotes the keys above its field, which may be long.
-const MOST_MISTAKES: usize = 40;
+const MAX_MISTAKES: usize = 40;
 
 pub struct Source<'a> {
     pub file: &'a Path,
@@ -55,7 +55,7 @@ impl<'a> Field<'a> {
     }
 
     fn should_stop(&self, mistakes: &Mistakes) -> bool {
-        self.budget.is_spent() || mistakes.0.len() >= MOST_MISTAKES
+        self.budget.is_spent() || mistakes.0.len() >= MAX_MISTAKES
     }
 
     /// Visits a mapping's entries and gathers all of their mistakes.

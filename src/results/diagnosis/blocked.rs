@@ -8,7 +8,7 @@ use crate::results::lines::{lines_of, pattern};
 use crate::results::{STDERR_LOG, context_folder};
 use crate::text::source_files;
 
-const MOST_SOURCES: usize = 500;
+const MAX_SOURCES: usize = 500;
 
 /// The runtime warns of blocked tasks, and gives up a minute later. A run that was cut short has only the warning.
 pub fn find(results: &Path, run: &Run<'_>) -> Option<Finding> {
@@ -28,7 +28,7 @@ pub fn find(results: &Path, run: &Run<'_>) -> Option<Finding> {
         finding.cause += &format!(": each has {size}");
         // The logs do not say which constraint it is, but the source came back with the results.
         let context = results.join(context_folder(run.context));
-        for file in source_files(&context, &["py", "java"]).into_iter().take(MOST_SOURCES) {
+        for file in source_files(&context, &["py", "java"]).into_iter().take(MAX_SOURCES) {
             let file = context.join(file);
             if let Some((index, line)) = lines_of(&file).enumerate().find(|(_, line)| exceeds(line, size)) {
                 (finding.file, finding.lines) = (Some(file), vec![format!("{}: {}", index + 1, line.trim())]);

@@ -27,7 +27,7 @@ use tasks::{FailedTask, Failure};
 pub use trace::{Place, Source};
 
 /// The most distinct task failures that are reported. Tasks can fail in several ways at once.
-const MOST_KINDS_OF_FAILURE: usize = 3;
+const MAX_KINDS_OF_FAILURE: usize = 3;
 /// The code of a process that SIGKILL ended, as the kernel does for lack of memory.
 const KILLED: u8 = 137;
 
@@ -134,7 +134,7 @@ fn of_tasks(tasks: &[FailedTask], results: &Path, run: &Run<'_>, rules: &Matcher
         };
         match ways.iter().position(|(known, _)| *known == way) {
             Some(index) => ways[index].1.push(task),
-            None if task.name.is_some() && ways.len() < MOST_KINDS_OF_FAILURE => ways.push((way, vec![task])),
+            None if task.name.is_some() && ways.len() < MAX_KINDS_OF_FAILURE => ways.push((way, vec![task])),
             None => {}
         }
     }

@@ -8,9 +8,9 @@ use super::{java, python};
 use crate::results::lines::{lines_of, pattern};
 
 /// For a job that shows no exception, this many of the last lines that it printed are quoted.
-const LAST_WORDS: usize = 4;
+const QUOTED_LAST_LINES: usize = 4;
 /// Failed tasks beyond this many are neither read nor counted.
-const MOST_TASKS: usize = 10_000;
+const MAX_TASKS: usize = 10_000;
 
 pub enum Failure {
     Raised(Trace),
@@ -87,7 +87,7 @@ pub fn failed(stderr: &Path, logs: &[PathBuf], context: &Path) -> Vec<FailedTask
             .unwrap_or((Failure::Other(Vec::new()), stderr.to_owned()));
         FailedTask { name, failure, file, workers }
     };
-    tasks.into_iter().take(MOST_TASKS).map(read).collect()
+    tasks.into_iter().take(MAX_TASKS).map(read).collect()
 }
 
 fn attempts(stderr: &Path) -> Vec<Attempts> {
@@ -145,7 +145,7 @@ fn failure_in(file: &Path, context: &Path) -> Failure {
     let is_runtimes = pattern!(r"^\s*$|^\t|^\[[A-Z][A-Z _-]*\]|^-{5}|^Caused by: |es\.bsc\.compss\.");
     let mut lines = Vec::new();
     for line in lines_of(file).filter(|line| !is_runtimes.is_match(line)) {
-        lines.drain(..usize::from(lines.len() == LAST_WORDS));
+        lines.drain(..usize::from(lines.len() == QUOTED_LAST_LINES));
         lines.push(line);
     }
     lines.extend(java.reason().map(str::to_owned));

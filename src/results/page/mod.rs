@@ -62,7 +62,7 @@ pub fn render(results: &Path, run: &Run, refresh: Option<Duration>) -> String {
     let current =
         file("monitor/current_graph.dot").filter(|_| state.is_some()).map(|file| read::Graph::read(file));
     let samples = file("resources.log").map(|file| read::samples(file)).unwrap_or_default();
-    let lacking = draw::Lacking::new(run);
+    let lacking = draw::EmptyReasons::new(run);
     let parts: [(&str, &str, Markup); 9] = [
         ("output", "Latest output", log::output(results)),
         ("usage", "CPU and memory", usage::charts(run)),

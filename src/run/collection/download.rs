@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep};
 use super::shared::{Received, Shared};
 use crate::engine::{Engine, container_status, is_transient};
 
-const STALL: Duration = Duration::from_secs(30);
+const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 /// A transfer that breaks after it began is started again this many times.
 const RESTARTS: u32 = 3;
 
@@ -28,7 +28,7 @@ impl<'a> EndedMaster<'a> {
     pub async fn open(engine: &'a Engine, container: &'a str) -> Result<Self> {
         let began = Instant::now();
         while !engine.kind.reads_while_exiting
-            && began.elapsed() < STALL
+            && began.elapsed() < STALL_TIMEOUT
             && matches!(container_status(engine, container).await?, Some(Status::RUNNING | Status::STOPPING))
         {
             sleep(Duration::from_millis(50)).await;
@@ -54,8 +54,8 @@ impl<'a> EndedMaster<'a> {
             let (mut began, mut broken) = (false, None);
             while broken.is_none() {
                 // The engine sends one archive of a container at a time, so the first byte may be a while.
-                let patience = if began { STALL } else { Duration::MAX };
-                match tokio::time::timeout(patience, stream.next()).await {
+                let timeout = if began { STALL_TIMEOUT } else { Duration::MAX };
+                match tokio::time::timeout(timeout, stream.next()).await {
                     Ok(Some(Ok(chunk))) => {
                         began = true;
                         if sender.send(chunk).await.is_err() {

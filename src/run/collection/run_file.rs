@@ -47,11 +47,11 @@ struct RunFile<'a> {
     git: Option<&'a Git>,
     data: &'a [DataRecord],
     /// Null where it was not measured.
-    usage: Option<BTreeMap<String, Used>>,
+    usage: Option<BTreeMap<String, ContainerUsage>>,
 }
 
 #[derive(Serialize)]
-struct Used {
+struct ContainerUsage {
     /// In bytes.
     peak_memory: u64,
     cpu_seconds: f64,
@@ -76,7 +76,7 @@ pub fn write(
         let total = machine.usage.total(name)?;
         Some((
             name.clone(),
-            Used { peak_memory: total.memory, cpu_seconds: total.cpu_milliseconds as f64 / 1000.0 },
+            ContainerUsage { peak_memory: total.memory, cpu_seconds: total.cpu_milliseconds as f64 / 1000.0 },
         ))
     };
     let usage: BTreeMap<_, _> = machine.usage.series.keys().filter_map(used).collect();

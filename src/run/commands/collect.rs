@@ -175,8 +175,7 @@ mod tests {
             [("/a", None), ("/b", Some("../x y")), ("/b", None), ("/b", Some("same")), ("/b", Some("Same"))];
         let run = |(number, (folder, name)): (usize, (&str, Option<&str>))| {
             let run = RunId::parse(&format!("{number:012}")).unwrap();
-            let mut record =
-                Record::without_master(run, String::new(), "/app".to_owned().try_into().unwrap());
+            let mut record = Record { run, ..Record::example() };
             record.origin.name = name.map(str::to_owned);
             (folder.into(), record)
         };

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 
 use super::launch::{Launch, announce};
 use crate::engine::{Address, Endpoint};
-use crate::plan::{Plan, Subject, agents};
+use crate::plan::{Plan, Workload, agents};
 use crate::report::Report;
 use crate::run::preflight;
 
@@ -18,15 +18,15 @@ impl Launch {
         let image = self.image.planned_name()?;
         let manager = Endpoint::choose(manager)?.to_string();
         let links = &preflight::links(&self.request, context);
-        let subject = Subject {
+        let workload = Workload {
             image: &image.to_string(),
             image_env: &[],
             context,
             links,
             manager: &manager,
-            agents: agents::CARRIED,
+            agents: agents::EMBEDDED,
         };
-        let plan = Plan::manual(&self.request, &subject)?;
+        let plan = Plan::manual(&self.request, &workload)?;
         announce(&plan, report);
         let dir = PathBuf::from(context.compose_name());
         let write = || {

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 
 use crate::error::hinted;
 use crate::plan::Record;
-use crate::run::Suggest;
+use crate::run::Suggestion;
 use crate::run::collection::Collection;
 use crate::run::driver::Driver;
 use crate::run::live_master::Master;
@@ -65,7 +65,7 @@ impl Session {
     /// own exit code, which is in `run.json`.
     fn outcome_of_ended_run(&self, (mut outcome, results): (Outcome, Results)) -> Outcome {
         if let Some(run) = outcome.run.take_if(|_| results == Results::Whole) {
-            let attach = self.commands.spell(Suggest::Attach(&run));
+            let attach = self.commands.spell(Suggestion::Attach(&run));
             self.report.step(&format!(
                 "Run {run} has ended with exit code {}; `{attach}` also removes it",
                 outcome.code

@@ -11,9 +11,11 @@ use crate::cluster::{ObjectsByRun, RunObjects};
 use crate::error::{Mistakes, hinted};
 use crate::names::RunId;
 use crate::plan::{Origin, Record};
-use crate::run::Suggest;
+use crate::run::Suggestion;
 use crate::run::{Session, owner};
 use crate::text::{printable, some_of};
+
+const LOST_ITS_PLACE: &str = "lost its place in the queue, since its client has gone";
 
 /// The run's record, for display only: a queued run has just an abridged record.
 pub(super) fn shown_record(objects: &RunObjects) -> Option<Record> {
@@ -24,7 +26,7 @@ pub(super) fn shown_record(objects: &RunObjects) -> Option<Record> {
 pub(super) fn describe(run: &RunId, objects: &RunObjects) -> String {
     let Origin { name, owner: its, .. } =
         shown_record(objects).map(|record| record.origin).unwrap_or_default();
-    let owner = its.filter(|its| *its != owner()).map(|owner| format!("of {owner}"));
+    let owner = its.filter(|its| its != owner()).map(|owner| format!("of {owner}"));
     match name.into_iter().chain(owner).collect::<Vec<_>>().join(", ") {
         details if details.is_empty() => run.to_string(),
         details => format!("{run} ({})", printable(&details)),
@@ -32,7 +34,7 @@ pub(super) fn describe(run: &RunId, objects: &RunObjects) -> String {
 }
 
 pub(super) fn is_mine(objects: &RunObjects) -> bool {
-    shown_record(objects).is_some_and(|record| record.origin.owner == Some(owner()))
+    shown_record(objects).is_some_and(|record| record.origin.owner.as_deref() == Some(owner()))
 }
 
 impl Session {
@@ -52,7 +54,7 @@ impl Session {
         if found.is_empty() {
             found.extend(all_runs.iter().filter(|(run, _)| run.as_str().starts_with(&wanted.to_lowercase())));
         }
-        let hint = format!("`{}` lists the runs", self.commands.spell(Suggest::Ps));
+        let hint = format!("`{}` lists the runs", self.commands.spell(Suggestion::Ps));
         if found.len() > 1 || wanted.is_empty() {
             let runs = some_of(found.iter().map(|(run, objects)| describe(run, objects)));
             return Err(Mistakes::one(hinted(
@@ -68,8 +70,7 @@ impl Session {
 
     /// Says whose run it is, if it is somebody else's.
     pub(super) fn mention_owner(&self, run: &RunId, objects: &RunObjects) {
-        if let Some(owner) =
-            shown_record(objects).and_then(|it| it.origin.owner).filter(|_| !is_mine(objects))
+        if let Some(owner) = shown_record(objects).and_then(|it| it.origin.owner).filter(|its| its != owner())
         {
             self.report.note(&format!("run {run} belongs to {}", printable(&owner)));
         }
@@ -86,25 +87,18 @@ impl Session {
             if objects.touched != renewed {
                 (renewed, seen) = (objects.touched, Instant::now());
             }
-            ensure!(
-                seen.elapsed() < LEASE,
-                "run {run} has lost its place in the queue, since its client has gone"
-            );
+            ensure!(seen.elapsed() < LEASE, "run {run} has {LOST_ITS_PLACE}");
         }
         Ok(objects)
     }
 
     pub(super) fn record_of(&self, run: &RunId, objects: &RunObjects) -> Result<Record> {
         if self.state_of(objects) == RunState::Queued {
-            let hint = format!("`{}` waits for it", self.commands.spell(Suggest::Attach(run)));
+            let hint = format!("`{}` waits for it", self.commands.spell(Suggestion::Attach(run)));
             return Err(hinted(format!("run {run} is still in the queue"), hint));
         }
-        let hint = format!("`{}` removes what is left of it", self.commands.spell(Suggest::Stop(run)));
-        let why = if objects.waiting.is_some() {
-            "lost its place in the queue, since its client has gone"
-        } else {
-            "no master"
-        };
+        let hint = format!("`{}` removes what is left of it", self.commands.spell(Suggestion::Stop(run)));
+        let why = if objects.waiting.is_some() { LOST_ITS_PLACE } else { "no master" };
         let label = objects.record.as_deref().ok_or_else(|| hinted(format!("run {run} has {why}"), hint))?;
         Record::parse(label).with_context(|| format!("cannot take over run {run}"))
     }

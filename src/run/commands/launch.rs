@@ -14,7 +14,7 @@ use crate::names::RunId;
 use crate::plan::{Files, Notice, Plan, Request};
 use crate::protocol::{ENV_FILE, KEY_FILE};
 use crate::report::Report;
-use crate::run::Suggest;
+use crate::run::Suggestion;
 use crate::run::collection::{Collection, Phases};
 use crate::run::driver::Driver;
 use crate::run::log::Shown;
@@ -24,7 +24,7 @@ use crate::run::queue::{self, LeftQueue, OnCluster, Waiter};
 use crate::run::{Outcome, Session, if_any, preflight};
 
 /// The most times that a run is deployed before its failure to start is final.
-const MOST_DEPLOYS: u32 = 3;
+const MAX_DEPLOYS: u32 = 3;
 
 /// How one attempt at a run ended. After `RoomTaken` and `DockersRace` nothing has run, and the attempt's objects have
 /// been removed.
@@ -74,8 +74,7 @@ impl Launch {
         let (mut attempts, mut queued_since) = (0, None);
         loop {
             attempts += 1;
-            let why = match self.run_once(session, began, &mut queued_since, attempts == MOST_DEPLOYS).await?
-            {
+            let why = match self.run_once(session, began, &mut queued_since, attempts == MAX_DEPLOYS).await? {
                 Attempt::Ended(outcome) => return Ok(*outcome),
                 Attempt::RoomTaken => {
                     "something else took the room first, and nothing has run; back in the queue"
@@ -100,7 +99,7 @@ impl Launch {
         let ready = async {
             let mut prepared = self.prepare(session, &run).await?;
             let collection = Collection::new(session, &prepared.record.context)?;
-            prepared.open_shipment().await?;
+            prepared.open_upload().await?;
             anyhow::Ok((prepared, collection))
         };
         let ready = session.interrupt.unless(ready).await;
@@ -163,7 +162,7 @@ impl Launch {
         since: Option<SystemTime>,
     ) -> Result<Waiter<OnCluster<'a>>> {
         let run = prepared.record.run.clone();
-        session.report.set_unfinished(Some(session.commands.spell(Suggest::Stop(&run))));
+        session.report.set_unfinished(Some(session.commands.spell(Suggestion::Stop(&run))));
         let mut awaited = tickets.awaited();
         // A run that finds room at once starts, however short the timeout is.
         let overdue = async {
@@ -183,15 +182,15 @@ impl Launch {
 
     /// After a failure or a signal, whatever was made has been removed again.
     pub(super) async fn deploy(&self, session: &Session, prepared: &mut Prepared<'_>) -> Result<()> {
-        let shipment = prepared.shipment.take();
+        let upload = prepared.upload.take();
         let send = async {
-            match shipment {
-                Some(shipment) => session.interrupt.unless(shipment.send_rest()).await,
+            match upload {
+                Some(upload) => session.interrupt.unless(upload.send_rest()).await,
                 None => Ok(()),
             }
         };
         let (record, abandoned) = (&prepared.record, || session.interrupt.received().is_some());
-        session.report.set_unfinished(Some(session.commands.spell(Suggest::Stop(&record.run))));
+        session.report.set_unfinished(Some(session.commands.spell(Suggestion::Stop(&record.run))));
         session.report.status(&format!("deploying run {}", record.run));
         let deploy = async {
             let (plan, mut secrets, login) = (&prepared.plan, self.secrets()?, prepared.login.clone());

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, ensure};
 
 use crate::cluster::{Handle, State};
-use crate::engine::PATIENCE;
+use crate::engine::MAX_DOWNTIME;
 use crate::protocol::log::{Channel, Frame};
 use crate::run::log::{DAMAGED, Follower, Item, Shown, Sinks};
 use crate::run::machine::reasons;
@@ -43,7 +43,7 @@ impl Session {
                     (is_last_read, quiet_since) = (true, Instant::now());
                 }
                 ensure!(
-                    !is_last_read || quiet_since.elapsed() < PATIENCE,
+                    !is_last_read || quiet_since.elapsed() < MAX_DOWNTIME,
                     "the log of {} cannot be read",
                     reasons::who(master)
                 );

@@ -8,25 +8,27 @@ use tokio::time::Instant;
 
 use super::launch::{Launch, announce};
 use crate::image::resolve::{Resolved, Resolver};
-use crate::image::{Dataset, Payload, RunImage, Shipment, credentials, local};
+use crate::image::{Dataset, Payload, RunImage, Upload, credentials, local};
 use crate::names::{ContextDir, RunId};
 use crate::plan::facts::Facts;
 use crate::plan::room::Placement;
-use crate::plan::{Checkpoints, Live, Origin, Plan, Record, Sent, Subject, Supplies, agents};
+use crate::plan::{
+    Checkpoints, LaunchInputs, Origin, Plan, ProvisionedVolumes, Record, Sent, Workload, agents,
+};
 use crate::results::Destination;
 use crate::run::preflight::{self, checkpoints, data, git};
 use crate::run::{Session, owner};
 use crate::spellings::Link;
 
 /// The cluster's facts are read again once they are this old, as after a long build or a wait in the queue.
-const FACTS_LAST: Duration = Duration::from_secs(10);
+const FACTS_TTL: Duration = Duration::from_secs(10);
 
 pub(super) struct Prepared<'a> {
     pub plan: Plan,
     pub record: Record,
     pub login: Option<DockerCredentials>,
     /// The upload of a small context, which is finished while the run is being deployed.
-    pub shipment: Option<Shipment<'a>>,
+    pub upload: Option<Upload<'a>>,
     planner: Planner<'a>,
     data: Vec<Dataset>,
 }
@@ -42,7 +44,7 @@ struct Planner<'a> {
     links: Vec<Link>,
     checkpoints: Option<Checkpoints>,
     origin: Origin,
-    supplies: Option<Supplies>,
+    provisioned: Option<ProvisionedVolumes>,
     facts: Facts,
     /// When the facts were read.
     asked: Instant,
@@ -71,8 +73,8 @@ impl Launch {
         let platforms: Vec<_> = facts.available().map(|node| node.platform.clone()).collect();
         // The plan later checks that there is an agent for the nodes that the run will use. If no node has one, fail
         // now, before the image is built.
-        if platforms.iter().all(|platform| agents::choose(agents::CARRIED, [platform]).is_err()) {
-            agents::choose(agents::CARRIED, &platforms)?;
+        if platforms.iter().all(|platform| agents::choose(agents::EMBEDDED, [platform]).is_err()) {
+            agents::choose(agents::EMBEDDED, &platforms)?;
         }
         let insecure_registries = &self.insecure_registries;
         let resolver = Resolver { engine, single_node, platforms: &platforms, insecure_registries, report };
@@ -95,7 +97,7 @@ impl Launch {
             git,
             data: data.iter().map(Dataset::record).collect(),
             name: self.name.clone(),
-            owner: Some(owner()),
+            owner: Some(owner().into()),
             results_dir: (Destination::new(session.results_dir.as_deref(), &context).ok())
                 .and_then(|folder| folder.path().to_str().map(str::to_owned)),
         };
@@ -103,7 +105,7 @@ impl Launch {
         let checkpoints = checkpoints::compare(&self.request, inputs, run, report).await?;
         let mut links = preflight::links(&self.request, &context);
         links.extend(data::other_paths(&placed, &context));
-        let (launch, run, supplies) = (self, run.clone(), None);
+        let (launch, run, provisioned) = (self, run.clone(), None);
         let mut planner = Planner {
             launch,
             session,
@@ -114,7 +116,7 @@ impl Launch {
             links,
             checkpoints,
             origin,
-            supplies,
+            provisioned,
             facts,
             asked,
         };
@@ -128,14 +130,14 @@ impl Launch {
             local::pull(engine, &image.pinned, facts.emulated(&image.platforms), report).await?;
         }
         let login = if image.pullable { credentials::for_engine(&image.pinned).await? } else { None };
-        Ok(Prepared { plan, record, login, shipment: None, planner, data })
+        Ok(Prepared { plan, record, login, upload: None, planner, data })
     }
 }
 
 impl Planner<'_> {
     /// Reads the cluster's facts again if they are old, and returns whether it did.
     async fn renew_facts(&mut self) -> Result<bool> {
-        let is_old = self.asked.elapsed() > FACTS_LAST;
+        let is_old = self.asked.elapsed() > FACTS_TTL;
         if is_old {
             (self.facts, self.asked) = (self.launch.read_facts(self.session).await?, Instant::now());
         }
@@ -144,15 +146,15 @@ impl Planner<'_> {
 
     fn plan(&self) -> Result<(Plan, Record)> {
         let (launch, cluster) = (self.launch, &self.session.cluster);
-        let subject = Subject {
+        let workload = Workload {
             image: &self.image.runnable(),
             image_env: &self.env,
             context: &self.context,
             links: &self.links,
             manager: &cluster.engine.endpoint.to_string(),
-            agents: agents::CARRIED,
+            agents: agents::EMBEDDED,
         };
-        let live = Live {
+        let live = LaunchInputs {
             run: &self.run,
             started: SystemTime::now(),
             facts: &self.facts,
@@ -166,8 +168,10 @@ impl Planner<'_> {
             checkpoints: self.checkpoints.clone(),
             origin: self.origin.clone(),
         };
-        let (mut plan, record) = Plan::live(&launch.request, &subject, &live)?;
-        self.supplies.iter().try_for_each(|supplies| plan.add_supplies(supplies.clone()))?;
+        let (mut plan, record) = Plan::live(&launch.request, &workload, &live)?;
+        self.provisioned
+            .iter()
+            .try_for_each(|provisioned| plan.add_provisioned_volumes(provisioned.clone()))?;
         Ok((plan, record))
     }
 }
@@ -178,28 +182,27 @@ impl Prepared<'_> {
     }
 
     /// Sends the data and the context, if the image lacks them.
-    pub async fn open_shipment(&mut self) -> Result<()> {
+    pub async fn open_upload(&mut self) -> Result<()> {
         let Planner { launch, session, .. } = self.planner;
         let build = launch.image.to_send(session.cluster.is_one_node);
         if build.is_none() && self.data.is_empty() {
             return Ok(());
         }
         let payload = Payload { image: &self.planner.image.runnable(), build, data: &self.data };
-        let mut shipment =
-            Shipment::open(&session.cluster.engine, payload, &self.record, &session.report).await?;
-        for target in
-            self.plan.seeded_volumes().into_iter().filter(|it| shipment.has_files_under(it.as_ref()))
+        let mut upload =
+            Upload::open(&session.cluster.engine, payload, &self.record, &session.report).await?;
+        for target in self.plan.seeded_volumes().into_iter().filter(|it| upload.has_files_under(it.as_ref()))
         {
             session.report.warn(&format!(
                 "the volume at {target} hides the context's files there, and only an image would fill a new one"
             ));
         }
-        let supplies = self.planner.supplies.insert(shipment.send_before_deploy().await?);
-        self.plan.add_supplies(supplies.clone())?;
+        let provisioned = self.planner.provisioned.insert(upload.send_before_deploy().await?);
+        self.plan.add_provisioned_volumes(provisioned.clone())?;
         match launch.request.is_queued {
             // Send everything now, because the user may edit the files while the run waits in the queue.
-            true => shipment.send_rest().await?,
-            false => self.shipment = Some(shipment),
+            true => upload.send_rest().await?,
+            false => self.upload = Some(upload),
         }
         Ok(())
     }

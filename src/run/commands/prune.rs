@@ -15,7 +15,7 @@ use crate::labels;
 use crate::names::RunId;
 use crate::plan::{self, Record, agents};
 use crate::run::Session;
-use crate::run::Suggest;
+use crate::run::Suggestion;
 
 #[derive(Default)]
 pub struct Pruned {
@@ -61,7 +61,7 @@ impl Session {
             let mut state = self.state_of(&objects);
             if prefix.is_some() && objects.record.is_none() && state != RunState::Queued {
                 if state == RunState::Starting && objects.has_role(labels::SENDER) && !force {
-                    let command = self.commands.spell(Suggest::ForcePrune(&run));
+                    let command = self.commands.spell(Suggestion::ForcePrune(&run));
                     return Err(hinted(
                         format!("run {run} is sending its context"),
                         format!("interrupt its client; if that has died, `{command}` removes the run"),
@@ -71,13 +71,13 @@ impl Session {
             }
             match state {
                 RunState::Queued | RunState::Starting | RunState::Running if prefix.is_some() => {
-                    return Err(hinted(format!("run {} is live", describe(&run, &objects)), format!("`{}` ends it", self.commands.spell(Suggest::Stop(&run)))));
+                    return Err(hinted(format!("run {} is live", describe(&run, &objects)), format!("`{}` ends it", self.commands.spell(Suggestion::Stop(&run)))));
                 }
                 RunState::Queued | RunState::Starting | RunState::Running => {}
                 RunState::Ended | RunState::Unreachable if !force => self.report.note(&format!(
                     "run {} holds results that nobody has collected; `{}` collects them, and --force drops them",
                     describe(&run, &objects),
-                    self.commands.spell(Suggest::Attach(&run))
+                    self.commands.spell(Suggestion::Attach(&run))
                 )),
                 _ => match self.cluster.remove(&run).await.with_context(|| format!("cannot remove run {run}")) {
                     Ok(()) => {
@@ -102,7 +102,7 @@ impl Session {
         let mut mounted: BTreeMap<_, _> = volumes.into_iter().map(|it| (it.name, it.labels)).collect();
         let node_cache = Volume::new(Kind::Node, "cache").labelled(labels::IMAGE, &image);
         mounted.entry(node_cache.name).or_insert(node_cache.labels);
-        let plan = plan::cleaner(&image, &agents::all(agents::CARRIED)?, mounted);
+        let plan = plan::cleaner(&image, &agents::all(agents::EMBEDDED)?, mounted);
         let login = credentials::for_engine(&image.parse()?).await?;
         let record = Record::without_master(RunId::new()?, image, "/prune".to_owned().try_into()?);
         let cleaner = Deployment {

@@ -35,7 +35,7 @@ pub enum RunState {
 
 /// A row of `ps`. Fields are only ever added.
 #[derive(Serialize)]
-pub struct Listed {
+pub struct PsRow {
     pub run: RunId,
     pub state: RunState,
     pub exit_code: Option<i64>,
@@ -113,7 +113,7 @@ impl Session {
     }
 
     /// Oldest first.
-    pub async fn list(&self, only_mine: bool) -> Result<Vec<Listed>> {
+    pub async fn list(&self, only_mine: bool) -> Result<Vec<PsRow>> {
         let row = async |(run, objects): (RunId, RunObjects)| {
             let record = shown_record(&objects);
             let is_readable = |master: &&Member| {
@@ -123,7 +123,7 @@ impl Session {
                 Some(master) => latest_counts(&self.cluster.engine, &master.handle).await,
                 None => None,
             };
-            Listed {
+            PsRow {
                 tasks_done: counts.map(|counts| counts.done),
                 tasks_total: counts.map(|counts| counts.known),
                 run,

@@ -35,12 +35,12 @@ impl Session {
             false if workers > record.workers => self.cluster.backend.grow(&record, workers).await?,
             false => {}
         }
-        let patience = Duration::from_secs(record.start_timeout);
+        let limit = Duration::from_secs(record.start_timeout);
         let Ok(taken_up) =
-            timeout(patience, self.interrupt.unless(self.await_new_workers(&record, workers))).await
+            timeout(limit, self.interrupt.unless(self.await_new_workers(&record, workers))).await
         else {
             let late =
-                format!("not every new worker has joined within {}", humantime::format_duration(patience));
+                format!("not every new worker has joined within {}", humantime::format_duration(limit));
             bail!(hinted(late, "they may yet join; the same command waits for them again"));
         };
         taken_up?;

@@ -21,7 +21,7 @@ use crate::protocol::LOG_COPY;
 use crate::protocol::log::Frame;
 
 /// A stream that is silent for this long counts as stalled, since the master logs a tick every 5 s.
-const STALL: Duration = Duration::from_secs(12);
+const STALL_TIMEOUT: Duration = Duration::from_secs(12);
 
 /// In `Mode::CatchingUpByFollowing`, a silence of this length counts as the end of the log.
 const QUIET: Duration = Duration::from_secs(3);
@@ -88,7 +88,7 @@ impl<'a> Follower<'a> {
             fruitless: 0,
             gaps: 0,
             deadline: Instant::now(),
-            stall: STALL,
+            stall: STALL_TIMEOUT,
         }
     }
 
@@ -151,7 +151,7 @@ impl<'a> Follower<'a> {
                 }
                 // Swarm sends its own errors with a stream type that bollard does not know, and reports as `Console`.
                 Some(Ok(LogOutput::Console { .. })) if self.mode == Mode::CatchingUp => {
-                    self.mode = Mode::CatchingUpByFollowing(Timestamp::now() + STALL);
+                    self.mode = Mode::CatchingUpByFollowing(Timestamp::now() + STALL_TIMEOUT);
                     self.close();
                 }
                 other => {
@@ -177,7 +177,7 @@ impl<'a> Follower<'a> {
         match self.decoder.decode(&std::mem::take(&mut self.line)) {
             Ok(None) => None,
             Ok(Some(frame)) => {
-                (self.resume, self.fruitless, self.gaps, self.stall) = (time, 0, 0, STALL);
+                (self.resume, self.fruitless, self.gaps, self.stall) = (time, 0, 0, STALL_TIMEOUT);
                 Some(Item::Frame(time.unwrap_or_default(), frame))
             }
             // A gap that is still there after reading from the start is in the log itself.

@@ -16,7 +16,7 @@ use crate::results::diagnosis::FailedJob;
 /// How much of each line of the application's stderr is kept. That is enough to recognise the runtime's messages.
 const LINE_START: usize = 256;
 const LAST_LINES: &str = "200";
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub struct Progress {
@@ -56,7 +56,7 @@ impl Progress {
 /// only a flood of output pushes them out of those lines.
 pub async fn latest_counts(engine: &Engine, master: &Handle) -> Option<Counts> {
     let options = LogsOptionsBuilder::new().stdout(true).timestamps(true).tail(LAST_LINES).build();
-    let lines = log_of(engine, master, options).take_until(tokio::time::sleep(PATIENCE));
+    let lines = log_of(engine, master, options).take_until(tokio::time::sleep(TIMEOUT));
     let (mut lines, mut decoder, mut latest) = (std::pin::pin!(lines), Decoder::default(), None);
     decoder.accepts_gaps = true;
     while let Some(Ok(line)) = lines.next().await {

@@ -9,7 +9,7 @@ use crate::protocol::log::TaskRecord;
 const LONGEST_LINE: usize = 64 << 10;
 /// The limit on all task output, with the line prefixes. The workers' own limits do not count the prefixes, which may
 /// be most of a short line.
-const MOST_BYTES: usize = 256 << 20;
+const MAX_BYTES: usize = 256 << 20;
 /// A progress bar is shown at every second tick at most.
 const TICKS_TO_SKIP: u8 = 1;
 
@@ -80,7 +80,7 @@ impl TaskOutput {
     fn within_limit(&mut self, lines: Vec<u8>) -> Vec<u8> {
         let before = self.written;
         self.written = before.saturating_add(lines.len());
-        match (before > MOST_BYTES, self.written > MOST_BYTES) {
+        match (before > MAX_BYTES, self.written > MAX_BYTES) {
             (true, _) => Vec::new(),
             (_, true) => b"note: the rest of what tasks print is left out: it has reached 256 MiB\n".into(),
             _ => lines,
@@ -148,7 +148,7 @@ mod tests {
 
     #[test]
     fn empty_lines_count_with_their_labels() {
-        let mut tasks = TaskOutput { written: MOST_BYTES - 100, ..TaskOutput::default() };
+        let mut tasks = TaskOutput { written: MAX_BYTES - 100, ..TaskOutput::default() };
         assert_eq!(print(&mut tasks, "job1_NEW.out", b"\n\n").len(), 38);
         assert!(print(&mut tasks, "job1_NEW.out", &[b'\n'; 9]).starts_with(b"note: "));
         assert_eq!([print(&mut tasks, "job1_NEW.out", b"\nlast"), tasks.finish()].concat(), b"");

@@ -6,14 +6,14 @@ use super::{
 };
 use crate::cluster::{self, Handle};
 use crate::plan::Delivery;
-use crate::protocol::log::Why;
-use crate::run::Suggest;
+use crate::protocol::log::EndReason;
+use crate::run::Suggestion;
 use crate::run::{FAILED, Signal, TIMED_OUT};
 use crate::text::some_of;
 
 /// What became of the master.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Fate {
+pub enum MasterEnd {
     /// The master may be alive, but has not started the application.
     Unstarted,
     /// The master reported its end, and sent everything that it had to.
@@ -27,32 +27,33 @@ pub enum Fate {
 }
 
 impl Machine<'_> {
-    pub(super) fn conclude(&mut self, fate: Fate) {
+    pub(super) fn conclude(&mut self, fate: MasterEnd) {
         // Treat a killed master whose container is gone as removed by hand: `docker rm -f` kills the container first,
         // so the master has saved nothing for the keeper.
-        let fate = if fate == Fate::Dead && self.is_kept() && self.was_master_killed() && !self.is_evicted {
-            Fate::Removed
-        } else {
-            fate
-        };
+        let fate =
+            if fate == MasterEnd::Dead && self.is_kept() && self.was_master_killed() && !self.is_evicted {
+                MasterEnd::Removed
+            } else {
+                fate
+            };
         self.say(Message::ClearStatus);
         self.cause = self.final_cause(fate);
         let (verdict, source) = (self.verdict(), self.source(fate));
         // Only a log that was read to its end proves that nothing ran, and the log on a dead node cannot be read.
         let may_have_run = self.start.is_some()
-            || fate == Fate::Vanished
-            || (fate == Fate::Dead && self.is_kept())
-            || (fate == Fate::NodeDown && self.workers.master_was_placed());
+            || fate == MasterEnd::Vanished
+            || (fate == MasterEnd::Dead && self.is_kept())
+            || (fate == MasterEnd::NodeDown && self.workers.master_was_placed());
         match fate {
             _ if self.goal == Goal::Verdict => self.end(verdict, Results::None, Disposal::Remove),
             // Remove the run even with `--keep`: a master that is still starting would go on to run the application.
-            Fate::Unstarted => self.end(verdict, Results::None, Disposal::Remove),
-            Fate::Removed | Fate::NodeDown if !may_have_run => {
+            MasterEnd::Unstarted => self.end(verdict, Results::None, Disposal::Remove),
+            MasterEnd::Removed | MasterEnd::NodeDown if !may_have_run => {
                 self.end(verdict, Results::None, Disposal::Remove)
             }
             _ if !may_have_run => self.end(verdict, Results::None, self.tidy()),
-            Fate::Removed if self.cause == Some(Cause::Stopped) => self.yield_to_another_client(),
-            Fate::Finished if source == Source::Nowhere => {
+            MasterEnd::Removed if self.cause == Some(Cause::Stopped) => self.yield_to_another_client(),
+            MasterEnd::Finished if source == Source::Nowhere => {
                 let master = self.workers.who("master");
                 self.give_up(Problem::new(format!(
                     "the results are with {master}, another manager; give its address as --s"
@@ -72,29 +73,33 @@ impl Machine<'_> {
         matches!(self.followed, Some(Handle::Kept(_)))
     }
 
-    fn final_cause(&mut self, fate: Fate) -> Option<Cause> {
-        let logged = self.exit.as_ref().map(|exit| (exit.code, exit.why)).filter(|_| fate == Fate::Finished);
+    fn final_cause(&mut self, fate: MasterEnd) -> Option<Cause> {
+        let logged =
+            self.exit.as_ref().map(|exit| (exit.code, exit.why)).filter(|_| fate == MasterEnd::Finished);
         let Some((code, why)) = logged else {
-            let has_priority = matches!(fate, Fate::NodeDown | Fate::Vanished) || self.cause.is_none();
+            let has_priority =
+                matches!(fate, MasterEnd::NodeDown | MasterEnd::Vanished) || self.cause.is_none();
             return if has_priority { Some(Cause::Failed(self.master_lost())) } else { self.cause.take() };
         };
         match (self.cause.take(), why) {
-            (Some(cause @ Cause::Signal(_)), _) | (Some(cause), Why::Stopped | Why::Lost) => Some(cause),
+            (Some(cause @ Cause::Signal(_)), _) | (Some(cause), EndReason::Stopped | EndReason::Lost) => {
+                Some(cause)
+            }
             // The application ended by itself before our request to stop had any effect, as when the run ended long
             // ago.
-            (_, Why::Ended) => None,
-            (_, Why::Timeout) => Some(Cause::Timeout),
-            (_, Why::Stopped) => Some(Cause::Stopped),
-            (_, Why::Late) => {
+            (_, EndReason::Ended) => None,
+            (_, EndReason::Timeout) => Some(Cause::Timeout),
+            (_, EndReason::Stopped) => Some(Cause::Stopped),
+            (_, EndReason::Late) => {
                 let problem = self.workers.start_failure().unwrap_or_else(|| self.too_late());
                 Some(Cause::Failed(self.with_remarks(problem)))
             }
-            (_, Why::Lost) => {
+            (_, EndReason::Lost) => {
                 let failure = self.workers.start_failure().filter(|_| self.start.is_none());
                 Some(Cause::Failed(failure.unwrap_or_else(|| self.all_lost())))
             }
-            (_, Why::Evicted) => Some(Cause::Failed(self.evicted())),
-            (_, Why::Image) => {
+            (_, EndReason::Evicted) => Some(Cause::Failed(self.evicted())),
+            (_, EndReason::Image) => {
                 Some(Cause::Failed(self.with_remarks(reasons::of_exit_code(code.into(), self.record))))
             }
         }
@@ -114,15 +119,19 @@ impl Machine<'_> {
         Verdict { code, problem: Some(problem) }
     }
 
-    fn source(&self, fate: Fate) -> Source {
+    fn source(&self, fate: MasterEnd) -> Source {
         match (fate, &self.followed, &self.start) {
-            (Fate::Finished | Fate::Dead, Some(Handle::Container(id)), Some(start)) => Source::Container {
-                id: id.clone(),
-                log_dir: start.log_dir.clone(),
-                may_be_gone: fate == Fate::Dead,
-            },
-            (Fate::Finished | Fate::Dead, Some(Handle::Kept(id)), Some(_)) => Source::Keeper(id.clone()),
-            (Fate::Finished, ..) if self.record.delivery == Delivery::Log => {
+            (MasterEnd::Finished | MasterEnd::Dead, Some(Handle::Container(id)), Some(start)) => {
+                Source::Container {
+                    id: id.clone(),
+                    log_dir: start.log_dir.clone(),
+                    may_be_gone: fate == MasterEnd::Dead,
+                }
+            }
+            (MasterEnd::Finished | MasterEnd::Dead, Some(Handle::Kept(id)), Some(_)) => {
+                Source::Keeper(id.clone())
+            }
+            (MasterEnd::Finished, ..) if self.record.delivery == Delivery::Log => {
                 Source::Log { is_whole: self.exit.as_ref().is_none_or(|exit| exit.is_log_whole) }
             }
             _ => Source::Nowhere,
@@ -147,27 +156,27 @@ impl Machine<'_> {
         problem.map_or(format!("the application exited {code}"), |why| why.message)
     }
 
-    fn collect(&mut self, fate: Fate) {
+    fn collect(&mut self, fate: MasterEnd) {
         self.enter(State::Collecting(fate));
         self.actions.push(Action::Collect(self.source(fate)));
     }
 
-    pub(super) fn on_collected(&mut self, fate: Fate, refused: &[(String, String)]) {
+    pub(super) fn on_collected(&mut self, fate: MasterEnd, refused: &[(String, String)]) {
         let source = self.source(fate);
         let verdict = self.verdict_with(&source, refused);
         let removal =
-            format!("To remove the run: {}", self.commands.spell(Suggest::ForcePrune(&self.record.run)));
+            format!("To remove the run: {}", self.commands.spell(Suggestion::ForcePrune(&self.record.run)));
         let hinted = |hint: String| Verdict {
             problem: verdict.problem.clone().map(|it| it.with_hint(hint)),
             ..verdict
         };
         match (fate, source) {
-            (Fate::Removed, _) => {
+            (MasterEnd::Removed, _) => {
                 let hint = "only the output came back: the master's container was removed with its files, by hand or \
                             by a restart of dockerd";
                 self.end(hinted(hint.into()), Results::OutputOnly, self.tidy());
             }
-            (Fate::Vanished, _) => {
+            (MasterEnd::Vanished, _) => {
                 let hint = format!(
                     "only the output came back. `docker cp` on their nodes can still read the workers' containers. {removal}"
                 );
@@ -178,7 +187,7 @@ impl Machine<'_> {
                     "only the output came back. The files are in the containers of {} and of its workers, where \
                      `docker cp` can read them. If that node was only away, try `{}`. {removal}",
                     self.workers.who("master"),
-                    self.commands.spell(Suggest::Attach(&self.record.run)),
+                    self.commands.spell(Suggestion::Attach(&self.record.run)),
                 );
                 let disposal = if self.record.gathers() { Disposal::Leave } else { Disposal::KeepOnlyMaster };
                 self.end(hinted(hint), Results::OutputOnly, disposal);
@@ -203,15 +212,15 @@ impl Machine<'_> {
         }
     }
 
-    pub(super) fn on_not_collected(&mut self, fate: Fate, problem: Problem, remains: LeftOnCluster) {
-        let has_lost_files = fate == Fate::Dead && self.source(fate) != Source::Nowhere;
+    pub(super) fn on_not_collected(&mut self, fate: MasterEnd, problem: Problem, remains: LeftOnCluster) {
+        let has_lost_files = fate == MasterEnd::Dead && self.source(fate) != Source::Nowhere;
         // Swarm may have removed the master's container just now. The run is then left in place, so that the next
         // client can collect from the keeper.
         let has_keeper = self.record.has_agent() && self.workers.master().is_some_and(|it| it.task.is_some());
         let may_be_kept = has_keeper && !self.is_kept() && !self.was_master_killed();
         match remains {
-            LeftOnCluster::NoContainer if has_lost_files && !may_be_kept => self.conclude(Fate::Removed),
-            LeftOnCluster::NoRun if has_lost_files => self.conclude(Fate::Removed),
+            LeftOnCluster::NoContainer if has_lost_files && !may_be_kept => self.conclude(MasterEnd::Removed),
+            LeftOnCluster::NoRun if has_lost_files => self.conclude(MasterEnd::Removed),
             LeftOnCluster::NoRun => self.yield_to_another_client(),
             _ => self.give_up(
                 problem.context(format!("the results could not be collected ({})", self.how_it_ended())),
@@ -243,7 +252,7 @@ impl Machine<'_> {
                 Disposal::Remove,
             );
         }
-        let command = self.commands.spell(Suggest::Attach(&self.record.run));
+        let command = self.commands.spell(Suggestion::Attach(&self.record.run));
         let cure = problem.hint.as_ref().map(|cure| format!("{cure}. ")).unwrap_or_default();
         let problem =
             problem.with_hint(format!("{cure}The run is still on the cluster; finish it with: {command}"));

@@ -6,7 +6,7 @@ use super::workers::StartStep;
 use super::{Machine, Problem, reasons};
 use crate::cluster::{Handle, State};
 use crate::names::Memory;
-use crate::protocol::log::Why;
+use crate::protocol::log::EndReason;
 use crate::text::some_of;
 
 impl Machine<'_> {
@@ -55,7 +55,8 @@ impl Machine<'_> {
             self.workers.linked().filter(|_| (self.is_evicted || self.is_kept()) && self.exit.is_none());
         let named = self.uncollected.iter().filter(|_| self.exit.is_some());
         // When Docker evicts the master, it also removes the workers on the same node, so those are not reported.
-        let was_cut_short = self.is_evicted && self.exit.as_ref().is_none_or(|exit| exit.why == Why::Evicted);
+        let was_cut_short =
+            self.is_evicted && self.exit.as_ref().is_none_or(|exit| exit.why == EndReason::Evicted);
         let is_expected = |name: &&String| !was_cut_short || !self.workers.is_beside_master(name);
         let why = match self.is_evicted || self.exit.is_none() {
             true => "the master was stopped before it had that worker's files",

@@ -31,9 +31,9 @@ use super::Signal;
 use super::suggestion::Commands;
 use crate::cluster::Handle;
 use crate::plan::Record;
-use crate::protocol::log::Why;
+use crate::protocol::log::EndReason;
 use crate::results::usage::Usage;
-use conclusion::Fate;
+use conclusion::MasterEnd;
 
 /// How long a master that should be ending may stay silent. This is longer than the keep-alive timeout of the
 /// connections between the master and its workers.
@@ -79,7 +79,7 @@ enum State {
     AwaitingLossReasons {
         since: Time,
     },
-    Collecting(Fate),
+    Collecting(MasterEnd),
     Over,
 }
 
@@ -117,7 +117,7 @@ pub struct Start {
 struct Exit {
     logged: Timestamp,
     code: u8,
-    why: Why,
+    why: EndReason,
     /// Whether the master's last line has been read too.
     is_log_whole: bool,
 }
@@ -143,7 +143,7 @@ pub struct Machine<'a> {
     pub usage: Usage,
     /// The workers that the user has already been warned are near their memory limit.
     near_limit: BTreeSet<String>,
-    stops: sizing::Stops,
+    stops: sizing::StopTimer,
     /// The workers that `scale` has started and the master has turned away, each with the reason.
     pub not_added: BTreeMap<String, String>,
     start: Option<Start>,
@@ -243,7 +243,10 @@ impl<'a> Machine<'a> {
 
     /// The exit code of runcompss, if it ended by itself and was not stopped.
     pub fn own_code(&self) -> Option<u8> {
-        self.exit.as_ref().filter(|exit| exit.why == Why::Ended && self.cause.is_none()).map(|exit| exit.code)
+        self.exit
+            .as_ref()
+            .filter(|exit| exit.why == EndReason::Ended && self.cause.is_none())
+            .map(|exit| exit.code)
     }
 
     /// How long the application ran, and how long the master then took to gather the files.
@@ -264,7 +267,7 @@ impl<'a> Machine<'a> {
             State::Collecting(_) | State::Over => self.next_poll = None,
             _ => {}
         }
-        let patience = match state {
+        let timeout = match state {
             State::RequestingStop => Some(self.asking_time()),
             State::Starting
             | State::ConfirmingLateStart { .. }
@@ -273,7 +276,7 @@ impl<'a> Machine<'a> {
             State::AwaitingLossReasons { .. } | State::Collecting(_) | State::Over => None,
             _ => Some(ENDING_TIME),
         };
-        (self.state, self.deadline) = (state, patience.map(|patience| self.now + patience));
+        (self.state, self.deadline) = (state, timeout.map(|timeout| self.now + timeout));
     }
 
     fn on_deadline(&mut self) {

@@ -4,25 +4,24 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::conclusion::Fate;
+use super::conclusion::MasterEnd;
 use super::{Action, Cause, ENDING_TIME, Exit, Goal, Machine, Message, Start, State};
 use crate::cluster::Handle;
 use crate::names::Memory;
 use crate::plan::Delivery;
-use crate::protocol::log::{Frame, Why};
+use crate::protocol::log::{EndReason, Frame};
 use crate::run::log::{DAMAGED, Item};
 use crate::text::printable;
 
 const STOPPING_TIME: Duration = Duration::from_secs(20);
-const MOST_REMARKS: usize = 5;
+const MAX_REMARKS: usize = 5;
 
 impl Machine<'_> {
     pub(super) fn on_log(&mut self, item: Item) {
         match item {
             Item::Frame(logged, frame) => self.on_frame(logged, frame),
             Item::Remark(line) => {
-                if self.start.is_none() && self.remarks.len() < MOST_REMARKS && !self.remarks.contains(&line)
-                {
+                if self.start.is_none() && self.remarks.len() < MAX_REMARKS && !self.remarks.contains(&line) {
                     self.remarks.push(line);
                 }
             }
@@ -35,9 +34,9 @@ impl Machine<'_> {
                     self.stop(Cause::Failed(self.with_remarks(problem.clone())))
                 }
                 State::ConfirmingUnansweredStop if self.start.is_some() => self.dismiss_workers(),
-                State::ConfirmingUnansweredStop => self.conclude(Fate::Unstarted),
+                State::ConfirmingUnansweredStop => self.conclude(MasterEnd::Unstarted),
                 State::ConfirmingFullDisk => self.enter(State::AwaitingDiskSpace { since: self.now }),
-                State::ReadingRestOfLog => self.conclude(Fate::Dead),
+                State::ReadingRestOfLog => self.conclude(MasterEnd::Dead),
                 _ => {}
             },
         }
@@ -126,7 +125,7 @@ impl Machine<'_> {
                 self.explain()
             }
             Frame::Exit { code, why } => {
-                self.is_evicted |= why == Why::Evicted;
+                self.is_evicted |= why == EndReason::Evicted;
                 self.exit = Some(Exit { logged, code, why, is_log_whole: false });
                 let has_archives = self.record.delivery == Delivery::Log && self.start.is_some();
                 if !has_archives || self.goal == Goal::Verdict {

@@ -2,19 +2,19 @@
 
 use std::time::Duration;
 
-use super::conclusion::Fate;
+use super::conclusion::MasterEnd;
 use super::workers::REASON_TIME;
 use super::{Action, Cause, Machine, Poll, State, Time};
 use crate::cluster::{self, Handle};
-use crate::protocol::log::Why;
+use crate::protocol::log::EndReason;
 
 /// If polls list no master this long after the machine was created, the master counts as removed.
 const LISTING_TIME: Duration = Duration::from_secs(10);
 /// A poll older than this was probably delayed while the client's machine was suspended, and the run may have started
 /// since.
 const FRESH_TIME: Duration = Duration::from_secs(15);
-const QUICK: Duration = Duration::from_millis(250);
-const SLOW: Duration = Duration::from_secs(2);
+const FAST_POLL_INTERVAL: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
 
 impl Machine<'_> {
     pub(super) fn poll_now(&mut self) {
@@ -34,11 +34,11 @@ impl Machine<'_> {
             _ if self.workers.has_unreported_loss()
                 || matches!(self.state, State::AwaitingLossReasons { .. }) =>
             {
-                QUICK
+                FAST_POLL_INTERVAL
             }
-            (None, _) => (self.now / 8).clamp(Duration::from_millis(100), SLOW),
-            (_, None) => (self.now / 4).clamp(SLOW / 2, SLOW),
-            _ => SLOW,
+            (None, _) => (self.now / 8).clamp(Duration::from_millis(100), POLL_INTERVAL),
+            (_, None) => (self.now / 4).clamp(POLL_INTERVAL / 2, POLL_INTERVAL),
+            _ => POLL_INTERVAL,
         }
     }
 
@@ -68,7 +68,11 @@ impl Machine<'_> {
 
     fn judge(&mut self, asked: Time) {
         let Some(master) = self.workers.master() else {
-            return if asked > LISTING_TIME { self.conclude(Fate::Removed) } else { self.judge_start(asked) };
+            return if asked > LISTING_TIME {
+                self.conclude(MasterEnd::Removed)
+            } else {
+                self.judge_start(asked)
+            };
         };
         let is_readable = !matches!(master.handle, Handle::NotCreated | Handle::Gone);
         let is_new = match &master.handle {
@@ -84,12 +88,12 @@ impl Machine<'_> {
         match master.state {
             // The exit code rules out a removal by hand, which kills the container first.
             cluster::State::Ended { code: None | Some(0), .. } if master.handle == Handle::Gone => {
-                self.conclude(Fate::Vanished)
+                self.conclude(MasterEnd::Vanished)
             }
-            cluster::State::Removed => self.conclude(Fate::Removed),
+            cluster::State::Removed => self.conclude(MasterEnd::Removed),
             // Even a master that seemed to be starting may have started since its node last reported.
-            cluster::State::NodeDown => self.conclude(Fate::NodeDown),
-            cluster::State::Ended { .. } if self.followed.is_none() => self.conclude(Fate::Dead),
+            cluster::State::NodeDown => self.conclude(MasterEnd::NodeDown),
+            cluster::State::Ended { .. } if self.followed.is_none() => self.conclude(MasterEnd::Dead),
             cluster::State::Ended { .. } if self.state != State::ReadingRestOfLog || is_new => {
                 self.enter(State::ReadingRestOfLog)
             }
@@ -141,7 +145,7 @@ impl Machine<'_> {
 
     fn conclude_if_explained(&mut self, since: Time) {
         let waited = self.workers.polled().checked_sub(since);
-        let is_evicted = self.exit.as_ref().is_some_and(|exit| exit.why == Why::Evicted);
+        let is_evicted = self.exit.as_ref().is_some_and(|exit| exit.why == EndReason::Evicted);
         let seems_to_run =
             self.workers.master().is_some_and(|master| master.state == cluster::State::Running);
         // A short run can end before any poll has seen where each member is.
@@ -150,7 +154,7 @@ impl Machine<'_> {
             || lacks_nodes
             || is_evicted && seems_to_run && waited < Some(REASON_TIME))
         {
-            self.conclude(Fate::Finished);
+            self.conclude(MasterEnd::Finished);
         }
     }
 }

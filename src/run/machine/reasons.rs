@@ -5,7 +5,7 @@ use crate::cluster::{Member, State, missing_bind};
 use crate::image::{DEFAULT_BASE, refusal};
 use crate::legacy;
 use crate::plan::Record;
-use crate::protocol::{Failure, Lacking};
+use crate::protocol::{Failure, MissingParts};
 
 /// Explains a container's exit code.
 pub fn of_exit_code(code: i64, record: &Record) -> Problem {
@@ -34,7 +34,7 @@ fn of_failure(failure: Failure, record: &Record) -> Problem {
     const NO_NIO: &str = "no NIO adaptor in /opt/COMPSs/Runtime/adaptors";
     const NO_PYTHON: &str = "no Python on the run's PATH";
     let (words, hint): (String, String) = match failure {
-        Failure::Lacks(Lacking { nio_adaptor: true, python }) => (
+        Failure::Lacks(MissingParts { nio_adaptor: true, python }) => (
             format!(
                 "the image has {NO_NIO}{}",
                 if python { format!(", and {NO_PYTHON}") } else { "".into() }
@@ -185,8 +185,7 @@ mod tests {
             )
         };
         let raced = attempt(None, "unable to remount dir as readonly");
-        let run = crate::names::RunId::parse("0123456789ab").unwrap();
-        let record = Record::without_master(run, String::new(), "/app".to_owned().try_into().unwrap());
+        let record = Record::example();
         let message =
             |earlier| failure(&Member { earlier, ..raced.clone() }, "failed", &record).unwrap().message;
         let unpacking = attempt(Some(Failure::CannotUnpack.code().into()), "");

@@ -10,7 +10,7 @@ use crate::protocol::usage::Sample;
 use crate::results::usage::{is_near_limit, rounded};
 
 /// The most workers that get a memory warning. Workers tend to fill up together, so more warnings would add nothing.
-const MOST_WARNINGS: usize = 5;
+const MAX_WARNINGS: usize = 5;
 /// The runtime waits this long at most for one worker's Python to stop.
 const STOP_PERIOD: SignedDuration = SignedDuration::from_secs(5);
 /// Two workers' stops that are further apart than this do not belong to the same shutdown.
@@ -18,13 +18,13 @@ const STOP_GAP: SignedDuration = SignedDuration::from_secs(15);
 
 /// Times the latest series of stops, in which the runtime stops the workers' Python processes one after another.
 #[derive(Default)]
-pub struct Stops {
+pub struct StopTimer {
     pub last_output: Option<Timestamp>,
     /// When the runtime began to wait for the first worker, and when the last worker had stopped.
     span: Option<(Timestamp, Timestamp)>,
 }
 
-impl Stops {
+impl StopTimer {
     pub fn add(&mut self, now: Timestamp) {
         let earlier = self.span.filter(|(_, last)| now.duration_since(*last) <= STOP_GAP);
         let began = (now - STOP_PERIOD).max(self.last_output.unwrap_or(Timestamp::MIN));
@@ -45,7 +45,7 @@ impl Machine<'_> {
             let is_near =
                 name != MASTER && is_near_limit(sample.memory, self.record) && self.is_application_running();
             if let Some(size) = self.record.worker_size.filter(|_| is_near)
-                && self.near_limit.len() < MOST_WARNINGS
+                && self.near_limit.len() < MAX_WARNINGS
                 && self.near_limit.insert(name.clone())
             {
                 self.say(Message::Warning(format!(
@@ -69,7 +69,7 @@ impl Machine<'_> {
 fn only_stops_that_lead_up_to_the_end_count_as_the_ending() {
     let at = |second| Timestamp::from_second(second).unwrap();
     let ending = |last_output, times: &[i64], end| {
-        let mut stops = Stops { last_output: Some(at(last_output)), span: None };
+        let mut stops = StopTimer { last_output: Some(at(last_output)), span: None };
         times.iter().for_each(|time| stops.add(at(*time)));
         stops.until(at(end)).map(|time| time.as_secs())
     };

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::conclusion::Fate;
+use super::conclusion::MasterEnd;
 use super::{Action, Cause, ENDING_TIME, Machine, Message, State};
 use crate::cluster::Handle;
 use crate::protocol::RETURN_TIME;
@@ -40,7 +40,7 @@ impl Machine<'_> {
             }
             Some(_) if self.start.is_some() => self.dismiss_workers(),
             Some(_) => self.enter(State::ConfirmingUnansweredStop),
-            None => self.conclude(Fate::Unstarted),
+            None => self.conclude(MasterEnd::Unstarted),
         }
     }
 

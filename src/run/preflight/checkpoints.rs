@@ -18,14 +18,14 @@ use crate::plan::{Checkpoints, DataRecord, Fingerprint, Request};
 use crate::report::Report;
 use crate::results::write_file;
 use crate::spellings;
-use crate::text::{self, shell_word, some_of};
+use crate::text::{self, printable, shell_word, some_of};
 
 const FILE: &str = "runcompss-docker.json";
 /// These three limits keep the run's record small, since it is stored in a label.
-const MOST_RUNS: usize = 4;
-const MOST_NAMES: usize = 100;
+const MAX_RUNS: usize = 4;
+const MAX_NAMES: usize = 100;
 const LONGEST_COMMAND: usize = 200;
-/// The key of a single hash that replaces all the others when there are more than `MOST_NAMES`.
+/// The key of a single hash that replaces all the others when there are more than `MAX_NAMES`.
 const ALL: &str = "*";
 /// Matches the end of the name of a variable or an option that holds a credential. A credential does not affect the
 /// results, so it is not compared.
@@ -85,13 +85,10 @@ pub async fn compare(
                 earlier.run,
                 differences(earlier, &now).join("; ")
             );
-            report.warn(&format!(
-                "this run differs from {}. {consequence}",
-                words.replace(char::is_control, " ")
-            ));
+            report.warn(&format!("this run differs from {}. {consequence}", printable(&words)));
         }
     }
-    saved_by.truncate(MOST_RUNS - 1);
+    saved_by.truncate(MAX_RUNS - 1);
     saved_by.push(now);
     Ok(Some(Checkpoints { folder: folder.to_string_lossy().into_owned(), saved_by }))
 }
@@ -157,7 +154,7 @@ fn hash(text: &str) -> String {
 }
 
 fn bounded(hashes: Map) -> Map {
-    if hashes.len() <= MOST_NAMES { hashes } else { [(ALL.to_owned(), hash(&format!("{hashes:?}")))].into() }
+    if hashes.len() <= MAX_NAMES { hashes } else { [(ALL.to_owned(), hash(&format!("{hashes:?}")))].into() }
 }
 
 fn differences(earlier: &Fingerprint, now: &Fingerprint) -> Vec<String> {

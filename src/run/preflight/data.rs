@@ -11,7 +11,7 @@ use crate::plan::Request;
 use crate::spellings::{self, Link};
 
 /// Each `--data` takes two mounts in every container.
-const MOST_DATA: usize = 32;
+const MAX_DATA: usize = 32;
 /// A read-only mount over one of these would break the container.
 const SYSTEM_DIRS: &str =
     "/bin /etc /lib /lib64 /opt/COMPSs /root /run /sbin /tmp /usr/bin /usr/lib /usr/local /var/tmp";
@@ -42,9 +42,9 @@ pub fn place(flags: &[DataFlag], request: &Request, context: &ContextDir) -> Res
             is_file: !source.is_dir(),
         });
     }
-    if placed.len() > MOST_DATA {
+    if placed.len() > MAX_DATA {
         return Err(Mistakes::one(hinted(
-            format!("--data is given {} times, and the limit is {MOST_DATA}", placed.len()),
+            format!("--data is given {} times, and the limit is {MAX_DATA}", placed.len()),
             "give the directory that holds them",
         )));
     }

@@ -12,7 +12,7 @@ use crate::plan::Git;
 use crate::results;
 
 /// The timeout for each git command. The git state is optional, so a run does not wait long for it.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// `None` if there is no git, no repository or no commit. The state is dirty if a tracked file of the repository has
 /// changed, or if the context has an untracked file that is neither data nor a run's results.
@@ -23,7 +23,7 @@ pub async fn state(context: &ContextDir, data: &[Data]) -> Option<Git> {
         let mut command = Command::new("git");
         command.args(["--no-optional-locks", "-c", "core.fsmonitor=false"]).args(words.split(' '));
         let output = command.current_dir(&real).stdin(Stdio::null()).kill_on_drop(true).output();
-        let output = tokio::time::timeout(PATIENCE, output).await.ok()?.ok()?;
+        let output = tokio::time::timeout(TIMEOUT, output).await.ok()?.ok()?;
         output.status.success().then(|| String::from_utf8_lossy(&output.stdout).into_owned())
     };
     let (commit, changed, untracked) = tokio::join!(

@@ -9,7 +9,7 @@ use crate::engine::is_loopback;
 use crate::error::hinted;
 use crate::plan::{Request, worker_names};
 use crate::report::Report;
-use crate::text::some_of;
+use crate::text::{printable, some_of};
 
 /// `read` gives a file's text, if we have the file.
 pub fn check(request: &Request, read: impl Fn(&str) -> Option<String>, report: &Report) -> Result<()> {
@@ -58,7 +58,7 @@ fn compute_nodes(xml: &str) -> Vec<String> {
                 if element.local_name().as_ref() == "ComputeNode" =>
             {
                 let name = element.try_get_attribute("Name").ok().flatten();
-                names.extend(name.map(|name| name.value.replace(char::is_control, " ")));
+                names.extend(name.map(|name| printable(&name.value)));
             }
             Ok(Event::Eof) | Err(_) => return names,
             Ok(_) => {}

@@ -15,11 +15,11 @@ use tokio::time::{Instant, sleep};
 pub use waiter::{LeftQueue, Waiter};
 
 use super::Session;
-use crate::cluster::ticket::{Issued, Ticket};
+use crate::cluster::ticket::{IssuedTicket, Ticket};
 use crate::cluster::{Member, State};
 use crate::plan::Record;
 use crate::text::count;
-use waiter::{News, Tickets};
+use waiter::{QueueStatus, Tickets};
 
 /// Swarm's scheduler can lag behind the list of tasks, so its refusal counts only once it has stood for this long.
 const REFUSAL_TIME: Duration = Duration::from_secs(3);
@@ -54,7 +54,7 @@ impl<'a> OnCluster<'a> {
 
 #[async_trait(?Send)]
 impl Tickets for OnCluster<'_> {
-    async fn list(&self) -> Result<Vec<Issued>> {
+    async fn list(&self) -> Result<Vec<IssuedTicket>> {
         self.session.cluster.backend.tickets().await
     }
 
@@ -78,14 +78,14 @@ impl Tickets for OnCluster<'_> {
         sleep(time).await;
     }
 
-    fn tell(&self, news: News) {
+    fn tell(&self, news: QueueStatus) {
         let (report, run) = (&self.session.report, &self.record.run);
         let awaited = match news {
-            News::Behind(ahead) => {
+            QueueStatus::Behind(ahead) => {
                 format!("number {} in the queue, behind {}", ahead + 1, count(ahead, "run"))
             }
-            News::First(lacking) => format!("number 1 in the queue; {lacking}"),
-            News::Lapsed => {
+            QueueStatus::First(lacking) => format!("number 1 in the queue; {lacking}"),
+            QueueStatus::Lapsed => {
                 return report.warn("this client was asleep or cut off for too long, so the run goes to the back of the queue");
             }
         };

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
-use crate::cluster::ticket::{Issued, LEASE, Purpose};
+use crate::cluster::ticket::{IssuedTicket, LEASE, Purpose};
 use crate::names::RunId;
 
 #[derive(Debug, PartialEq)]
-pub struct Standing {
+pub struct QueuePosition {
     /// When the run joined the queue, by the cluster's clock.
     pub since: SystemTime,
     /// How many runs came before it.
@@ -17,7 +17,9 @@ pub struct Standing {
 }
 
 /// The runs that have a place in the queue, each as its sort key and its newest ticket.
-fn waiting(tickets: &[Issued]) -> impl Iterator<Item = ((SystemTime, SystemTime, &RunId), &Issued)> {
+fn waiting(
+    tickets: &[IssuedTicket],
+) -> impl Iterator<Item = ((SystemTime, SystemTime, &RunId), &IssuedTicket)> {
     let mut by_run = BTreeMap::<_, Vec<_>>::new();
     tickets.iter().for_each(|it| by_run.entry(&it.run).or_default().push(it));
     by_run.into_iter().filter_map(|(run, mut tickets)| {
@@ -31,11 +33,11 @@ fn waiting(tickets: &[Issued]) -> impl Iterator<Item = ((SystemTime, SystemTime,
 }
 
 /// `None` if the run has no place. `now` must not be later than the cluster's clock.
-pub fn standing(run: &RunId, tickets: &[Issued], now: SystemTime) -> Option<Standing> {
+pub fn standing(run: &RunId, tickets: &[IssuedTicket], now: SystemTime) -> Option<QueuePosition> {
     let (own, _) = waiting(tickets).find(|(_, newest)| newest.run == *run)?;
     let others: Vec<_> =
         waiting(tickets).filter(|(_, newest)| newest.run != *run && newest.stamp + LEASE > now).collect();
-    Some(Standing {
+    Some(QueuePosition {
         since: own.0,
         ahead: others.iter().filter(|(place, _)| *place < own).count(),
         is_contested: others.iter().any(|(_, newest)| newest.ticket.purpose == Purpose::Claim),

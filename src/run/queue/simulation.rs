@@ -10,8 +10,8 @@ use async_trait::async_trait;
 use futures::future::LocalBoxFuture;
 use proptest::prelude::*;
 
-use super::waiter::{LeftQueue, News, Tickets, Waiter};
-use crate::cluster::ticket::{Issued, Purpose, Ticket};
+use super::waiter::{LeftQueue, QueueStatus, Tickets, Waiter};
+use crate::cluster::ticket::{IssuedTicket, Purpose, Ticket};
 use crate::names::RunId;
 use crate::plan::room::tests::{cluster, demand, load, size};
 
@@ -59,7 +59,7 @@ struct Schedule {
 struct World {
     now: Cell<Time>,
     /// Each ticket, with when it was created and when it was removed.
-    tickets: RefCell<Vec<(Issued, Time, Option<Time>)>>,
+    tickets: RefCell<Vec<(IssuedTicket, Time, Option<Time>)>>,
     /// When each worker that was placed ends.
     workers: RefCell<Vec<Time>>,
     /// The time of each request.
@@ -153,7 +153,7 @@ impl Link<'_> {
 
 #[async_trait(?Send)]
 impl Tickets for Link<'_> {
-    async fn list(&self) -> Result<Vec<Issued>> {
+    async fn list(&self) -> Result<Vec<IssuedTicket>> {
         self.request(|now| {
             let then =
                 now.saturating_sub(self.schedule.lag * (self.world.requests.borrow().len() as u64 % 2));
@@ -169,7 +169,11 @@ impl Tickets for Link<'_> {
     async fn add(&self, ticket: Ticket) -> Result<()> {
         self.request(|now| {
             let stamp = SystemTime::UNIX_EPOCH + Duration::from_millis(now - now % self.schedule.resolution);
-            self.world.tickets.borrow_mut().push((Issued { run: self.run(), ticket, stamp }, now, None));
+            self.world.tickets.borrow_mut().push((
+                IssuedTicket { run: self.run(), ticket, stamp },
+                now,
+                None,
+            ));
             self.life.joined.set(self.life.joined.get().or(Some(now)));
         })
         .await
@@ -191,8 +195,8 @@ impl Tickets for Link<'_> {
         self.pass((time.as_millis() as u64 * 100).div_ceil(self.client().rate)).await;
     }
 
-    fn tell(&self, news: News) {
-        self.life.has_lapsed.set(self.life.has_lapsed.get() || matches!(news, News::Lapsed));
+    fn tell(&self, news: QueueStatus) {
+        self.life.has_lapsed.set(self.life.has_lapsed.get() || matches!(news, QueueStatus::Lapsed));
     }
 }
 
@@ -244,7 +248,7 @@ fn simulate(schedule: &Schedule) -> (World, Vec<Life>) {
             }
             life.is_done.set(true);
             let is_left =
-                |(it, _, removed): &(Issued, _, Option<_>)| it.run == link.run() && removed.is_none();
+                |(it, _, removed): &(IssuedTicket, _, Option<_>)| it.run == link.run() && removed.is_none();
             assert!(!world.tickets.borrow().iter().any(is_left), "a ticket is left");
         }
     }

@@ -9,8 +9,8 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::order::{Standing, standing};
-use crate::cluster::ticket::{Issued, LEASE, Purpose, Ticket};
+use super::order::{QueuePosition, standing};
+use crate::cluster::ticket::{IssuedTicket, LEASE, Purpose, Ticket};
 use crate::names::RunId;
 
 const RENEWAL: Duration = Duration::from_secs(20);
@@ -25,7 +25,7 @@ const LISTING_LAG: Duration = Duration::from_secs(3);
 #[async_trait(?Send)]
 pub trait Tickets {
     /// Lists the tickets of every run. The listing may be out of date.
-    async fn list(&self) -> Result<Vec<Issued>>;
+    async fn list(&self) -> Result<Vec<IssuedTicket>>;
     async fn add(&self, ticket: Ticket) -> Result<()>;
     async fn remove(&self, serial: u32) -> Result<()>;
     /// A guess at the cluster's time.
@@ -33,11 +33,11 @@ pub trait Tickets {
     /// The time since any fixed moment. This clock may stand still while the client's machine is suspended.
     fn elapsed(&self) -> Duration;
     async fn sleep(&self, time: Duration);
-    fn tell(&self, news: News);
+    fn tell(&self, news: QueueStatus);
 }
 
 #[derive(Debug)]
-pub enum News {
+pub enum QueueStatus {
     /// Behind that many runs.
     Behind(usize),
     /// The run is first in the queue. The text says what room is lacking.
@@ -47,24 +47,15 @@ pub enum News {
 }
 
 /// Why a run's wait ended without its turn.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 pub enum LeftQueue {
     /// `stop` or `prune` has removed its place.
+    #[error("the run was stopped, and has left the queue")]
     TakenOut,
     /// `--queue-timeout` has passed. The text says what the run was waiting for.
+    #[error("the run reached its --queue-timeout as {0}")]
     Overdue(String),
 }
-
-impl std::fmt::Display for LeftQueue {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::TakenOut => f.write_str("the run was stopped, and has left the queue"),
-            Self::Overdue(awaited) => write!(f, "the run reached its --queue-timeout as {awaited}"),
-        }
-    }
-}
-
-impl std::error::Error for LeftQueue {}
 
 pub struct Waiter<T> {
     tickets: T,
@@ -75,7 +66,7 @@ pub struct Waiter<T> {
     /// When the write of the newest ticket returned, by `Tickets::elapsed`.
     written: Duration,
     /// The newest of our tickets that a listing has shown.
-    seen: Option<Issued>,
+    seen: Option<IssuedTicket>,
     /// The oldest serial that may still be on the cluster, apart from the place.
     oldest: u32,
     /// When the run joined the queue, by the cluster's clock.
@@ -96,7 +87,7 @@ impl<T: Tickets> Waiter<T> {
         mut find_room: impl AsyncFnMut() -> Result<Result<P, String>>,
     ) -> Result<P> {
         loop {
-            let Standing { ahead, is_contested, .. } = self.look().await?;
+            let QueuePosition { ahead, is_contested, .. } = self.look().await?;
             let news = match ahead.max(is_contested.into()) {
                 0 => match find_room().await? {
                     Ok(placement) if self.has_claim() => return Ok(placement),
@@ -104,9 +95,9 @@ impl<T: Tickets> Waiter<T> {
                         self.write(Purpose::Claim).await?;
                         continue;
                     }
-                    Err(lacking) => News::First(lacking),
+                    Err(lacking) => QueueStatus::First(lacking),
                 },
-                ahead => News::Behind(ahead),
+                ahead => QueueStatus::Behind(ahead),
             };
             if self.has_claim() {
                 self.write(Purpose::Renewal).await?;
@@ -158,7 +149,7 @@ impl<T: Tickets> Waiter<T> {
     }
 
     /// Renews the place if that is due, and reads where the run stands.
-    async fn look(&mut self) -> Result<Standing> {
+    async fn look(&mut self) -> Result<QueuePosition> {
         if self.tickets.elapsed() >= self.written + RENEWAL {
             self.write(Purpose::Renewal).await?;
         }
@@ -169,7 +160,7 @@ impl<T: Tickets> Waiter<T> {
             let has_lapsed = self.seen.as_ref().is_some_and(|earlier| earlier.stamp + LEASE <= newest.stamp);
             self.seen = Some(newest);
             if has_lapsed {
-                self.tickets.tell(News::Lapsed);
+                self.tickets.tell(QueueStatus::Lapsed);
                 self.write(Purpose::Place { since: None, estimate: self.tickets.estimate() }).await?;
                 self.tickets.remove(std::mem::replace(&mut self.place, self.newest.serial)).await?;
                 continue;
@@ -184,7 +175,7 @@ impl<T: Tickets> Waiter<T> {
 
     /// Lists the tickets until a listing shows this run's newest ticket. Such a listing also shows every ticket created
     /// before that one. Returns the listing and that ticket.
-    async fn fresh_listing(&mut self) -> Result<(Vec<Issued>, Issued)> {
+    async fn fresh_listing(&mut self) -> Result<(Vec<IssuedTicket>, IssuedTicket)> {
         loop {
             let tickets = self.tickets.list().await?;
             if let Some(newest) =

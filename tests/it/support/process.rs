@@ -54,6 +54,11 @@ impl Cmd {
         self
     }
 
+    /// Shortens the timeouts that `src/test_timeout.rs` lists.
+    pub fn with_timeouts_of(self, seconds: u32) -> Self {
+        self.env("RUNCOMPSS_DOCKER_TEST_TIMEOUT", seconds.to_string())
+    }
+
     pub fn group(mut self, gid: u32) -> Self {
         self.0.gid(gid);
         self

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::{Action, Archive, Gathered, Keep, Link, Machine, State};
+use super::{Action, Archive, FilesToCopy, Gathered, Link, Machine, State};
 use crate::protocol::link::Order;
 use crate::protocol::log::Frame;
 use crate::protocol::{Handover, MASTER};
@@ -92,9 +92,9 @@ impl Machine<'_> {
         let keeps_all = self.is_evicted
             || matches!(self.settings.handover, Handover::Log | Handover::Volume { is_detached: true });
         let own = std::mem::take(&mut gathering.is_own_pending).then_some(if keeps_all {
-            Keep::All
+            FilesToCopy::All
         } else {
-            Keep::Small
+            FilesToCopy::Small
         });
         let fetching = gathering.fetching.insert(if goes_first {
             BTreeMap::new()

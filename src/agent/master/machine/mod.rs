@@ -10,7 +10,7 @@ mod workers;
 use std::time::Duration;
 
 use crate::protocol::link::{Order, Report};
-use crate::protocol::log::{Counts, Frame, Why};
+use crate::protocol::log::{Counts, EndReason, Frame};
 use crate::protocol::{FAILED, Failure, MasterSettings, TERMINATED, TICK, TIMED_OUT};
 use ending::Gathering;
 use growth::Growth;
@@ -92,7 +92,7 @@ pub enum Action {
     /// set, also saves the master's own files.
     Gather {
         workers: Vec<(String, Link, u64)>,
-        own: Option<Keep>,
+        own: Option<FilesToCopy>,
     },
     Send(Archive),
     /// Closes these links, so that their workers exit.
@@ -103,7 +103,7 @@ pub enum Action {
 
 /// Which of the master's changed files are copied to the results directory.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Keep {
+pub enum FilesToCopy {
     /// Only files that a client cannot read from a stopped container (those in a tmpfs), or only slowly (small ones).
     Small,
     /// Every changed file, because the client may never read this container.
@@ -156,7 +156,7 @@ pub struct Machine<'a> {
     is_evicted: bool,
     progress: Option<Counts>,
     /// The exit code and its reason, once the run is ending.
-    outcome: (u8, Why),
+    outcome: (u8, EndReason),
     /// `now` and `actions` belong to the input that is being handled.
     now: Time,
     actions: Vec<Action>,
@@ -178,7 +178,7 @@ impl<'a> Machine<'a> {
             is_output_closed: false,
             is_evicted: false,
             progress: None,
-            outcome: (FAILED, Why::Lost),
+            outcome: (FAILED, EndReason::Lost),
             now: Time::ZERO,
             actions: Vec::new(),
         }
@@ -189,7 +189,7 @@ impl<'a> Machine<'a> {
         match input {
             _ if self.state == State::Over => {}
             Input::Prepared(Ok(())) => self.is_prepared = true,
-            Input::Prepared(Err(failure)) => self.end_early(failure.code(), Why::Image),
+            Input::Prepared(Err(failure)) => self.end_early(failure.code(), EndReason::Image),
             Input::Joined { link, name, task } => self.on_joined(link, name, task),
             Input::Reported(link, report) => self.on_report(link, report),
             Input::Unlinked(link) => self.on_unlinked(link),
@@ -229,14 +229,14 @@ impl<'a> Machine<'a> {
         let needed = self.settings.min_workers.unwrap_or(u32::MAX).min(self.settings.workers) as usize;
         match self.state {
             State::AwaitingWorkers if self.is_prepared && self.workers.count() >= needed => self.start(),
-            State::AwaitingWorkers if is_overdue => self.end_early(FAILED, Why::Late),
-            State::Running if is_overdue => self.end_early(FAILED, Why::Lost),
+            State::AwaitingWorkers if is_overdue => self.end_early(FAILED, EndReason::Late),
+            State::Running if is_overdue => self.end_early(FAILED, EndReason::Lost),
             State::Running if self.time_limit.is_some_and(|limit| limit <= self.now) => {
-                self.end_early(TIMED_OUT, Why::Timeout)
+                self.end_early(TIMED_OUT, EndReason::Timeout)
             }
             State::Settling if is_overdue => {
                 if !self.workers.is_any_serving() {
-                    self.outcome = (FAILED, Why::Lost);
+                    self.outcome = (FAILED, EndReason::Lost);
                 }
                 self.await_output();
             }
@@ -257,8 +257,8 @@ impl<'a> Machine<'a> {
         true
     }
 
-    fn enter(&mut self, state: State, patience: Option<Duration>) {
-        (self.state, self.deadline, self.time_limit) = (state, patience.map(|it| self.now + it), None);
+    fn enter(&mut self, state: State, timeout: Option<Duration>) {
+        (self.state, self.deadline, self.time_limit) = (state, timeout.map(|it| self.now + it), None);
     }
 
     fn log(&mut self, frame: Frame) {
@@ -287,14 +287,14 @@ impl<'a> Machine<'a> {
 
     fn on_application_ended(&mut self, code: u8) {
         if self.state == State::Running {
-            self.outcome = (code, Why::Ended);
+            self.outcome = (code, EndReason::Ended);
             self.log(Frame::Ending);
             if code == 0 { self.await_output() } else { self.enter(State::Settling, Some(SETTLING_TIME)) }
         }
     }
 
     /// Ends the run without waiting for the application to finish. Does nothing if the run is already ending.
-    fn end_early(&mut self, code: u8, why: Why) {
+    fn end_early(&mut self, code: u8, why: EndReason) {
         if !matches!(self.state, State::AwaitingWorkers | State::Running) {
             return;
         }
@@ -310,7 +310,7 @@ impl<'a> Machine<'a> {
 
     fn on_stop(&mut self) {
         self.stop_waiting_for_room();
-        self.end_early(TERMINATED, Why::Stopped);
+        self.end_early(TERMINATED, EndReason::Stopped);
     }
 
     fn on_eviction(&mut self) {
@@ -324,7 +324,7 @@ impl<'a> Machine<'a> {
                 self.log(Frame::Evicted);
                 self.stop_waiting_for_room();
                 self.save_own_files_again();
-                self.end_early(FAILED, Why::Evicted);
+                self.end_early(FAILED, EndReason::Evicted);
             }
         }
     }

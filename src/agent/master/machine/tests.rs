@@ -14,6 +14,7 @@ fn settings(timeout: Option<u64>) -> MasterSettings {
         handover,
         log_dir: "/logs".into(),
         dismisses_one_by_one: false,
+        test_timeout: None,
     }
 }
 
@@ -75,7 +76,7 @@ fn a_master_that_docker_is_taking_away_saves_all_its_own_files_before_it_waits_f
     let mut machine = running(&settings);
     at(&mut machine, 1, Input::Evict);
     assert_eq!(next_by_itself(&mut machine), (4, vec![Action::KillProcesses]));
-    let own = Action::Gather { workers: Vec::new(), own: Some(Keep::All) };
+    let own = Action::Gather { workers: Vec::new(), own: Some(FilesToCopy::All) };
     assert_eq!(at(&mut machine, 4, Input::OutputClosed).last(), Some(&own));
     assert_eq!(at(&mut machine, 5, Input::Reported(0, Report::Changed(Ok(9)))), []);
     assert_eq!(
@@ -84,7 +85,7 @@ fn a_master_that_docker_is_taking_away_saves_all_its_own_files_before_it_waits_f
     );
     assert_eq!(
         at(&mut machine, 6, saved("worker1"))[0],
-        Action::Log(Frame::Exit { code: FAILED, why: Why::Evicted })
+        Action::Log(Frame::Exit { code: FAILED, why: EndReason::Evicted })
     );
 }
 
@@ -109,8 +110,8 @@ fn a_full_disk_is_tried_again_until_a_client_says_stop() {
     assert_eq!(next_by_itself(&mut machine), (4, again.clone()));
     at(&mut machine, 4, full());
     assert_eq!(at(&mut machine, 5, Input::Stop), again);
-    let end =
-        [Frame::Uncollected("worker1".into()), Frame::Exit { code: 0, why: Why::Ended }].map(Action::Log);
+    let end = [Frame::Uncollected("worker1".into()), Frame::Exit { code: 0, why: EndReason::Ended }]
+        .map(Action::Log);
     assert_eq!(at(&mut machine, 5, full())[..2], end);
 }
 

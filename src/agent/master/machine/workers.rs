@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::{Action, Link, Machine, State};
 use crate::protocol::link::Report;
-use crate::protocol::log::{Frame, Why};
+use crate::protocol::log::{EndReason, Frame};
 use crate::protocol::{FAILED, RETURN_TIME, UNUSED_WORKER_TIMEOUT};
 
 pub struct Worker {
@@ -115,10 +115,12 @@ impl Machine<'_> {
         let is_any_usable = all.iter().any(|worker| !refused.contains(&worker.name));
         match self.state {
             State::Running if self.workers.is_any_serving() => self.deadline = None,
-            State::Running if refused.len() >= self.known_workers() => self.end_early(FAILED, Why::Lost),
+            State::Running if refused.len() >= self.known_workers() => {
+                self.end_early(FAILED, EndReason::Lost)
+            }
             State::Running => {
-                self.deadline =
-                    Some(self.now + if is_any_usable { UNUSED_WORKER_TIMEOUT } else { RETURN_TIME })
+                let unused = self.settings.test_timeout.unwrap_or(UNUSED_WORKER_TIMEOUT);
+                self.deadline = Some(self.now + if is_any_usable { unused } else { RETURN_TIME })
             }
             _ => {}
         }

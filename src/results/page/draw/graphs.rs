@@ -6,27 +6,27 @@ use std::collections::BTreeMap;
 use maud::{Markup, html};
 
 use super::layout::{self, Shape};
-use super::{Lacking, hex, ink, key};
+use super::{EmptyReasons, hex, ink, key};
 use crate::results::page::read::{Graph, Node};
 
-const MOST_NODES: usize = 120;
+const MAX_NODES: usize = 120;
 /// An arrow costs the layout one node for each row that it crosses.
-const MOST_ROWS_CROSSED: usize = 700;
-const MOST_KINDS: usize = 24;
-const MOST_FOLDED_EDGES: usize = 60;
+const MAX_ROWS_CROSSED: usize = 700;
+const MAX_KINDS: usize = 24;
+const MAX_FOLDED_EDGES: usize = 60;
 const LONGEST_NAME: usize = 40;
 /// The most task badges that are shown for one place in the current graph (such as a worker), and for all places
 /// together.
-const MOST_CHIPS: usize = 60;
+const MAX_CHIPS: usize = 60;
 const ALL_CHIPS: usize = 2000;
 
 fn is_small(graph: &Graph) -> bool {
-    if graph.nodes.len() > MOST_NODES {
+    if graph.nodes.len() > MAX_NODES {
         return false;
     }
     let rows = layout::rows(graph.nodes.len(), &graph.edges);
     graph.edges.iter().map(|(from, to)| rows[*to].abs_diff(rows[*from]).max(1)).sum::<usize>()
-        <= MOST_ROWS_CROSSED
+        <= MAX_ROWS_CROSSED
 }
 
 /// Draws every node of `graph`. `names` is the graph whose legend names the kinds of task.
@@ -46,7 +46,7 @@ fn whole(graph: &Graph, names: &Graph) -> Option<Markup> {
 }
 
 fn folded(graph: &Graph, names: &Graph) -> Option<Markup> {
-    let counts: Vec<_> = graph.counts().into_iter().take(MOST_KINDS).collect();
+    let counts: Vec<_> = graph.counts().into_iter().take(MAX_KINDS).collect();
     let kind_of =
         |node: usize| counts.iter().position(|(colour, _)| Some(*colour) == graph.nodes[node].colour);
     let mut weights = BTreeMap::<(usize, usize), usize>::new();
@@ -55,7 +55,7 @@ fn folded(graph: &Graph, names: &Graph) -> Option<Markup> {
     }
     let mut edges: Vec<_> = weights.keys().copied().collect();
     edges.sort_by_key(|edge| Reverse(weights[edge]));
-    edges.truncate(MOST_FOLDED_EDGES);
+    edges.truncate(MAX_FOLDED_EDGES);
     let shape = |(colour, count): &(u32, usize)| {
         let name = names.kind(*colour);
         let short: String = name.chars().skip(name.chars().count().saturating_sub(LONGEST_NAME)).collect();
@@ -71,12 +71,12 @@ fn folded(graph: &Graph, names: &Graph) -> Option<Markup> {
 fn drawing(id: &str, graph: &Graph, names: &Graph) -> Markup {
     let svg = is_small(graph).then(|| whole(graph, names)).flatten().or_else(|| folded(graph, names));
     html! {
-        p.legend { @for (colour, _) in graph.counts().iter().take(MOST_KINDS) { span { (key(*colour)) code { (names.kind(*colour)) } } " " } }
+        p.legend { @for (colour, _) in graph.counts().iter().take(MAX_KINDS) { span { (key(*colour)) code { (names.kind(*colour)) } } " " } }
         @match svg { Some(svg) => div.scroll id=(id) { (svg) }, None => p.faint { "This graph could not be laid out." } }
     }
 }
 
-pub fn complete(graph: Option<&Graph>, lacking: Lacking) -> Markup {
+pub fn complete(graph: Option<&Graph>, lacking: EmptyReasons) -> Markup {
     match graph {
         Some(graph) if graph.nodes.is_empty() => html! {
             p.faint { "The runtime writes it whenever the main program waits for a task, and has not yet." }
@@ -86,7 +86,7 @@ pub fn complete(graph: Option<&Graph>, lacking: Lacking) -> Markup {
     }
 }
 
-pub fn current(graph: Option<&Graph>, complete: Option<&Graph>, lacking: Lacking) -> Markup {
+pub fn current(graph: Option<&Graph>, complete: Option<&Graph>, lacking: EmptyReasons) -> Markup {
     let Some(graph) = graph else { return lacking.say("The tasks that are not done need", &["-m"]) };
     let (names, mut places) = (complete.unwrap_or(graph), BTreeMap::<usize, Vec<(&Node, u32)>>::new());
     for node in &graph.nodes {
@@ -94,7 +94,7 @@ pub fn current(graph: Option<&Graph>, complete: Option<&Graph>, lacking: Lacking
             places.entry(place).or_default().push((node, colour));
         }
     }
-    let shown = MOST_CHIPS.min(ALL_CHIPS / places.len().max(1));
+    let shown = MAX_CHIPS.min(ALL_CHIPS / places.len().max(1));
     let words = |place: usize| match graph.places[place].as_str() {
         "No Assigned" => "Waiting for a worker".to_owned(),
         "Pending" => "Waiting for other tasks".to_owned(),

@@ -2,19 +2,23 @@
 
 use maud::{Markup, html};
 
-use super::printable;
+use super::without_control_codes;
 use crate::results::page::read::{Job, Jobs};
 use crate::text::count;
 
 /// More jobs than this are shown in collapsed groups of this size, which a browser lays out only when they are opened.
 const GROUP: usize = 200;
 const OPEN: usize = 3;
-const MOST_NOTES: usize = 10;
+const MAX_NOTES: usize = 10;
 
 fn text(job: &Job) -> String {
     let earlier = (job.earlier_lines > 0)
         .then(|| format!("({} in tasks.log)", count(job.earlier_lines, "earlier line")));
-    earlier.into_iter().chain(job.lines.iter().map(|line| printable(line))).collect::<Vec<_>>().join("\n")
+    earlier
+        .into_iter()
+        .chain(job.lines.iter().map(|line| without_control_codes(line)))
+        .collect::<Vec<_>>()
+        .join("\n")
 }
 
 fn alone(number: u64, job: &Job, is_open: bool) -> Markup {
@@ -23,7 +27,7 @@ fn alone(number: u64, job: &Job, is_open: bool) -> Markup {
             summary {
                 "job" (number) " on " (job.worker)
                 @if let Some(task) = job.failed_task { ": " b { "task " (task) " failed" } }
-                @else if let Some(last) = job.lines.back() { span.faint { " " (printable(last).chars().take(90).collect::<String>()) } }
+                @else if let Some(last) = job.lines.back() { span.faint { " " (without_control_codes(last).chars().take(90).collect::<String>()) } }
             }
             pre { @if job.lines.is_empty() && job.earlier_lines == 0 { "It printed nothing." } @else { (text(job)) } }
         }
@@ -33,7 +37,7 @@ fn alone(number: u64, job: &Job, is_open: bool) -> Markup {
 pub fn output(jobs: &Jobs) -> Markup {
     let others: Vec<_> = jobs.others.iter().collect();
     html! {
-        @for note in jobs.notes.iter().take(MOST_NOTES) { p.faint { "Note: " (printable(note)) "." } }
+        @for note in jobs.notes.iter().take(MAX_NOTES) { p.faint { "Note: " (without_control_codes(note)) "." } }
         @if jobs.is_partial { p.faint { "Not every job fits on this page. " code { "debug/tasks.log" } " has them all." } }
         @if jobs.failed.is_empty() && others.is_empty() { p.faint { "No job has failed or printed anything." } }
         div.scroll #job-list {

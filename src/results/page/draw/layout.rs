@@ -19,7 +19,7 @@ const LETTER: f64 = 7.5;
 const SPACE: f64 = 2.2;
 const MARGIN: f64 = 10.0;
 /// The timeout for a layout. The graphs that we give layout-rs normally take milliseconds.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const GREY: u32 = 0x6b7280;
 
 #[derive(Clone)]
@@ -107,7 +107,7 @@ fn curve(path: &[(Point, Point)]) -> String {
 pub fn svg(shapes: &[Shape], edges: &[(usize, usize)]) -> Option<Markup> {
     let ((sender, placed), graph) = (mpsc::channel(), (shapes.to_vec(), edges.to_vec()));
     std::thread::Builder::new().spawn(move || sender.send(place(&graph.0, &graph.1)).is_ok()).ok()?;
-    let (centres, Arrows(arrows)) = placed.recv_timeout(PATIENCE).ok()?;
+    let (centres, Arrows(arrows)) = placed.recv_timeout(TIMEOUT).ok()?;
     let corners = shapes.iter().zip(&centres).flat_map(|(shape, centre)| {
         let half = Point::new(shape.width(), HEIGHT).scale(0.5);
         [centre.sub(half), centre.add(half)]

@@ -2,13 +2,13 @@
 
 use maud::{Markup, html};
 
-use super::Lacking;
+use super::EmptyReasons;
 use super::chart::Chart;
 use crate::results::page::read::Sample;
 
-const MOST_POINTS: usize = 400;
+const MAX_POINTS: usize = 400;
 
-pub fn charts(samples: &[Sample], lacking: Lacking) -> Markup {
+pub fn charts(samples: &[Sample], lacking: EmptyReasons) -> Markup {
     if samples.len() < 2 {
         return lacking.say("The load needs", &["-m"]);
     }
@@ -30,7 +30,7 @@ fn chart(title: &str, tone: &str, samples: &[Sample], value: impl Fn(&Sample) ->
         (since_start(&stretch[stretch.len() - 1]), stretch.iter().map(&value).max().unwrap_or(0) as f64)
     };
     let chart = Chart { seconds: length, highest: highest as f64 };
-    let points = chart.points(samples.chunks(samples.len().div_ceil(MOST_POINTS)).map(point));
+    let points = chart.points(samples.chunks(samples.len().div_ceil(MAX_POINTS)).map(point));
     let plot = html! {
         polygon points={ (points) (chart.points([(length, 0.0), (0.0, 0.0)])) } {}
         polyline points=(points) {}

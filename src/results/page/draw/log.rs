@@ -4,7 +4,7 @@ use std::path::Path;
 
 use maud::{Markup, html};
 
-use super::{Lacking, printable};
+use super::{EmptyReasons, without_control_codes};
 use crate::results::lines::last_lines_of;
 use crate::results::{STDERR_LOG, STDOUT_LOG};
 
@@ -15,8 +15,9 @@ const OUTPUT_LINES: usize = 12;
 pub fn output(results: &Path) -> Markup {
     let latest = |name| {
         // A progress bar redraws its line, and only the last drawing shows.
-        let shown =
-            |line: String| printable(line.trim_end_matches('\r').rsplit('\r').next().unwrap_or_default());
+        let shown = |line: String| {
+            without_control_codes(line.trim_end_matches('\r').rsplit('\r').next().unwrap_or_default())
+        };
         let mut lines: Vec<_> = last_lines_of(&results.join(name), OUTPUT_BYTES).map(shown).collect();
         lines.retain(|line| !line.trim().is_empty());
         lines.split_off(lines.len().saturating_sub(OUTPUT_LINES)).join("\n")
@@ -28,10 +29,10 @@ pub fn output(results: &Path) -> Markup {
     }
 }
 
-pub fn tail(file: Option<&Path>, lacking: Lacking) -> Markup {
+pub fn tail(file: Option<&Path>, lacking: EmptyReasons) -> Markup {
     let is_cut = file.and_then(|file| file.metadata().ok()).is_some_and(|file| file.len() > SHOWN);
     let lines = file.into_iter().flat_map(|file| last_lines_of(file, SHOWN)).skip(is_cut.into());
-    let lines: Vec<_> = lines.map(|line| printable(&line)).collect();
+    let lines: Vec<_> = lines.map(|line| without_control_codes(&line)).collect();
     html! {
         @if !lines.is_empty() {
             details #runtime-log {
@@ -39,6 +40,6 @@ pub fn tail(file: Option<&Path>, lacking: Lacking) -> Markup {
                 pre.scroll #runtime-lines { (lines.join("\n")) }
             }
         }
-        @if lines.is_empty() || lacking == Lacking::Flag { (lacking.say("The log has only warnings. The full log needs", &["-m", "-d"])) }
+        @if lines.is_empty() || lacking == EmptyReasons::Flag { (lacking.say("The log has only warnings. The full log needs", &["-m", "-d"])) }
     }
 }

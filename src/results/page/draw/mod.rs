@@ -16,13 +16,13 @@ use super::Run;
 
 /// Why a part has nothing to show.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Lacking {
+pub enum EmptyReasons {
     Flag,
     /// The run has `-m`, but the runtime has written no data.
     Data,
 }
 
-impl Lacking {
+impl EmptyReasons {
     pub fn new(run: &Run) -> Self {
         if run.record.is_monitored() { Self::Data } else { Self::Flag }
     }
@@ -67,7 +67,7 @@ fn key(colour: u32) -> Markup {
 }
 
 /// A terminal's escapes and other control characters mean nothing on a page.
-fn printable(text: &str) -> String {
+fn without_control_codes(text: &str) -> String {
     let one_line = text.trim_end_matches('\r').replace('\r', " ");
     console::strip_ansi_codes(&one_line).replace(|c: char| c.is_control() && c != '\t', "")
 }

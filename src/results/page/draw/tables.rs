@@ -2,13 +2,13 @@
 
 use maud::{Markup, html};
 
-use super::{Lacking, key, time};
+use super::{EmptyReasons, key, time};
 use crate::results::page::Run;
 use crate::results::page::read::{Graph, State};
 use crate::results::usage::rounded;
 use crate::text::some_of;
 
-pub fn kinds(state: Option<&State>, graph: Option<&Graph>, lacking: Lacking) -> Markup {
+pub fn kinds(state: Option<&State>, graph: Option<&Graph>, lacking: EmptyReasons) -> Markup {
     // A Java signature is the name that the legend gives, followed by the parameters and the class.
     let colour_of = |signature: &str| {
         let name = signature.split('(').next().unwrap_or_default();
@@ -44,7 +44,7 @@ pub fn kinds(state: Option<&State>, graph: Option<&Graph>, lacking: Lacking) -> 
     }
 }
 
-pub fn resources(run: &Run, state: Option<&State>, lacking: Lacking) -> Markup {
+pub fn resources(run: &Run, state: Option<&State>, lacking: EmptyReasons) -> Markup {
     let mut names: Vec<_> = ["master".to_owned()].into_iter().chain(run.workers.clone()).collect();
     let known = state.map_or(&[][..], |state| &state.resources);
     let others: Vec<_> =

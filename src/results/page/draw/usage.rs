@@ -11,7 +11,7 @@ use crate::protocol::usage::Sample;
 use crate::results::page::Run;
 use crate::results::usage::rounded;
 
-const MOST_STEPS: usize = 160;
+const MAX_STEPS: usize = 160;
 
 /// The run's time, in equal steps.
 struct Steps {
@@ -64,7 +64,7 @@ pub fn charts(run: &Run) -> Markup {
         return html! { p.faint { "Usage was " (usage.describe(record, None).unwrap_or("not measured".into())) "." } };
     };
     let length = (ended - began).max(0.001);
-    let steps = Steps { began, seconds: length, count: (length as usize).clamp(2, MOST_STEPS) };
+    let steps = Steps { began, seconds: length, count: (length as usize).clamp(2, MAX_STEPS) };
     let (master, workers): (Vec<_>, Vec<_>) = usage.series.iter().partition(|(name, _)| *name == MASTER);
     let [master, workers] =
         [master, workers].map(|all| all.iter().map(|(_, it)| steps.spread(it)).collect::<Vec<_>>());

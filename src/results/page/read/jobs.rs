@@ -8,9 +8,9 @@ use crate::results::lines::{last_lines_of, lines_of};
 use crate::results::{STDERR_LOG, TASKS_LOG};
 
 /// The page's budgets, in bytes of HTML: for all the jobs that failed, for all the others, and for one job.
-const FAILED_ROOM: usize = 1 << 20;
-const OTHERS_ROOM: usize = 2_600_000;
-const JOB_ROOM: usize = 16 << 10;
+const FAILED_JOBS_BUDGET: usize = 1 << 20;
+const OTHER_JOBS_BUDGET: usize = 2_600_000;
+const JOB_BUDGET: usize = 16 << 10;
 /// The bytes of HTML that a job takes besides its lines.
 const FAILED_COST: usize = 200;
 const OTHER_COST: usize = 4;
@@ -46,7 +46,7 @@ impl Job {
         let mut free = *room + self.size;
         self.size += size_in_html(&line);
         self.lines.push_back(line);
-        while self.size > JOB_ROOM.min(free) {
+        while self.size > JOB_BUDGET.min(free) {
             self.size -= self.lines.pop_front().map_or(0, |line| size_in_html(&line));
             self.earlier_lines += 1;
         }
@@ -64,11 +64,12 @@ fn parse(line: &str) -> Option<(&str, u64, &str)> {
 
 impl Jobs {
     pub fn read(results: &Path, logs: &[PathBuf]) -> Self {
-        let (mut jobs, mut failed_room, mut others_room) = (Self::default(), FAILED_ROOM, OTHERS_ROOM);
+        let (mut jobs, mut failed_room, mut others_room) =
+            (Self::default(), FAILED_JOBS_BUDGET, OTHER_JOBS_BUDGET);
         for FailedJob { job, task, worker } in
             lines_of(&results.join(STDERR_LOG)).filter_map(|it| FailedJob::in_line(&it))
         {
-            if failed_room < FAILED_ROOM / 2 {
+            if failed_room < FAILED_JOBS_BUDGET / 2 {
                 jobs.is_partial = true;
             } else if jobs
                 .failed
@@ -113,7 +114,7 @@ impl Jobs {
             let number = number.parse().ok().filter(|number| silent.binary_search(number).is_ok());
             if let Some(job) = number.and_then(|number| self.failed.get_mut(&number)) {
                 let stream = rest.trim_start_matches("NEW.").replace('.', " ").to_lowercase();
-                last_lines_of(file, JOB_ROOM as u64)
+                last_lines_of(file, JOB_BUDGET as u64)
                     .for_each(|line| job.add(format!("{stream}: {line}"), &mut room));
             }
         }

@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout};
 
 use super::{Route, add_gathered};
 use crate::cluster::State;
-use crate::engine::PATIENCE;
+use crate::engine::MAX_DOWNTIME;
 use crate::names::Memory;
 use crate::plan::Record;
 use crate::protocol::log::{Channel, Frame};
@@ -45,7 +45,7 @@ impl FromLog<'_, '_> {
         let (mut heard, mut is_last_read) = (Instant::now(), false);
         loop {
             // Ticks do not count, since a master that hangs goes on sending them.
-            ensure!(heard.elapsed() < PATIENCE, "the master has stopped sending its files");
+            ensure!(heard.elapsed() < MAX_DOWNTIME, "the master has stopped sending its files");
             match timeout(QUIET, follower.next()).await {
                 Ok(Item::Frame(_, Frame::Data(channel, bytes))) => {
                     heard = Instant::now();

@@ -16,7 +16,7 @@ use crate::plan::Record;
 use crate::protocol::exec::Purpose;
 use crate::results::page::{self, Status};
 use crate::results::{LOGS_DIR, copy_files};
-use crate::run::Suggest;
+use crate::run::Suggestion;
 use crate::run::collection::{Collection, EndedMaster, Phases, Shared, summary};
 use crate::run::driver::Driver;
 use crate::run::live_master::Master;
@@ -25,10 +25,10 @@ use crate::run::{Outcome, Session};
 
 /// The shortest time between updates of the page. An update costs the manager three requests, on top of the state
 /// machine's poll every two seconds.
-const LEAST_PAUSE: Duration = Duration::from_secs(6);
+const MIN_PAUSE: Duration = Duration::from_secs(6);
 const BEHIND: &str = "The run's last logs were gone, so the tasks, graphs and log below are from before its end. \
                       debug/report.html in its results is whole.";
-const LOOK_TIME: Duration = Duration::from_secs(60);
+const REFRESH_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A temporary folder that is laid out like the results, with only the files that the page is rendered from.
 struct Mirror<'a> {
@@ -97,7 +97,7 @@ impl Mirror<'_> {
         };
         let mut run = summary::for_page(record, machine, status, &phases, &findings);
         run.notices.extend(self.is_behind.then(|| BEHIND.into()));
-        Ok(page::render(folder, &run, verdict.is_none().then_some(LEAST_PAUSE)).into())
+        Ok(page::render(folder, &run, verdict.is_none().then_some(MIN_PAUSE)).into())
     }
 }
 
@@ -111,8 +111,10 @@ impl Session {
     ) -> Result<Outcome> {
         let (run, objects) = self.find(prefix).await?;
         let record = self.record_of(&run, &objects)?;
-        let cure =
-            format!("`{}` writes its page, as debug/report.html", self.commands.spell(Suggest::Attach(&run)));
+        let cure = format!(
+            "`{}` writes its page, as debug/report.html",
+            self.commands.spell(Suggestion::Attach(&run))
+        );
         let master = self
             .enter("monitor", &record, &objects)?
             .ok_or_else(|| hinted(format!("run {run} has ended"), cure))?;
@@ -140,11 +142,11 @@ impl Session {
                         let began = Instant::now();
                         // After a failure the page is just a little out of date. If the run is over, the state machine
                         // will report that.
-                        if let Ok(Err(error)) = tokio::time::timeout(LOOK_TIME, mirror.update()).await {
+                        if let Ok(Err(error)) = tokio::time::timeout(REFRESH_TIMEOUT, mirror.update()).await {
                             tracing::debug!(%error, "the logs could not be read");
                         }
                         page = mirror.render(&mut driver, &record, None)?;
-                        due = began + LEAST_PAUSE.max(began.elapsed() * 5);
+                        due = began + MIN_PAUSE.max(began.elapsed() * 5);
                     }
                     _ = browser.send(page.clone());
                 }

@@ -18,17 +18,16 @@ use schedule::{Fault, Place, START_TIMEOUT, Schedule, schedule};
 
 /// The limit on simulated time, in milliseconds. It is longer than all waits and faults put end to end.
 const HORIZON: u64 = 1_500_000;
-const MOST_STEPS: usize = 20_000;
+const MAX_STEPS: usize = 20_000;
 
 fn record(schedule: &Schedule) -> Record {
-    let run = crate::names::RunId::parse("0123456789ab").unwrap();
     Record {
         workers: schedule.workers as u32,
         min_workers: Some((schedule.workers - schedule.spare_workers) as u32),
         replacements: REPLACEMENTS as u32,
         start_timeout: START_TIMEOUT,
         delivery: if schedule.place == Place::Far { Delivery::Log } else { Delivery::Archive },
-        ..Record::without_master(run, "app".into(), "/app".to_owned().try_into().unwrap())
+        ..Record::example()
     }
 }
 
@@ -45,6 +44,7 @@ fn settings(schedule: &Schedule, record: &Record) -> MasterSettings {
         },
         log_dir: "/logs".into(),
         dismisses_one_by_one: false,
+        test_timeout: None,
     }
 }
 
@@ -57,7 +57,7 @@ fn simulate(schedule: &Schedule) -> Result<(), String> {
     let (mut faults, mut dice) = (schedule.faults.clone(), schedule.seed | 1);
     faults.sort_by_key(|(time, _)| std::cmp::Reverse(*time));
 
-    for _ in 0..MOST_STEPS {
+    for _ in 0..MAX_STEPS {
         if faults.is_empty() && clients.iter().all(|client| client.ending.is_some()) {
             return Ok(());
         }

@@ -5,8 +5,8 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
 use super::rig::{Rig, write};
-use crate::protocol::log::{Channel, Why};
-use crate::protocol::supply::*;
+use crate::protocol::log::{Channel, EndReason};
+use crate::protocol::provisioning::*;
 use crate::protocol::{Failure, MASTER, wire};
 use crate::transfer::pieces::Piece;
 use crate::transfer::sum_of;
@@ -29,7 +29,7 @@ fn tar(entries: &[(&str, u32, &str)]) -> Vec<u8> {
     tar.into_inner().unwrap()
 }
 
-fn store_parcel(volume: PathBuf, tar: Vec<u8>) {
+fn store_hashed_tar(volume: PathBuf, tar: Vec<u8>) {
     write(volume.join("packages"), [hex::encode(sum_of(&tar)).as_bytes(), b"\n", &tar].concat());
 }
 
@@ -50,16 +50,16 @@ fn store_pieces(volume: PathBuf, list_name: &str, tar: Vec<u8>) {
 fn sent(run: &str, nodes: &[&Path]) -> Rig {
     let mut rig = Rig::new(nodes.len() as u32 - 1);
     let in_master = |volume: &str| rig.at(MASTER, volume);
-    store_parcel(in_master(SETUP_DIR), tar(&[("lib/tool", 0o755, "set up"), ("lib/.wh.old", 0o600, "")]));
+    store_hashed_tar(in_master(SETUP_DIR), tar(&[("lib/tool", 0o755, "set up"), ("lib/.wh.old", 0o600, "")]));
     let packages = [("opt/runcompss-docker/key/module", 0o644, "installed"), ("app/built", 0o644, "")];
-    store_parcel(in_master(PACKAGES_DIR), tar(&packages));
+    store_hashed_tar(in_master(PACKAGES_DIR), tar(&packages));
     let context = [("app/", 0o1770, ""), ("app/input", 0o640, "sent"), ("app/mount/hidden", 0o644, "")];
     store_pieces(in_master(PIECES_DIR), run, tar(&context));
     store_pieces(in_master(&data_pieces_dir(0)), "list", tar(&[("x.csv", 0o644, "data")]));
-    let data = DataSupply {
+    let data = ProvisionedData {
         hash: "hash".into(),
         list: "list".into(),
-        slot: "slot".into(),
+        data_volume: "volume".into(),
         target: "/app/x.csv".into(),
         file: Some("x.csv".into()),
     };
@@ -70,7 +70,8 @@ fn sent(run: &str, nodes: &[&Path]) -> Rig {
         symlink(node.join(CACHE_VOLUME), rig.at(name, CACHE_DIR)).unwrap();
     }
     let mounted = vec!["/app/mount".into()];
-    rig.settings.supply = Some(Supply { run: run.into(), has_context: true, data: vec![data], mounted });
+    rig.settings.provisioning =
+        Some(Provisioning { run: run.into(), has_context: true, data: vec![data], mounted });
     rig
 }
 
@@ -84,7 +85,7 @@ const SEEN: &str =
     "1770 1700000000.25\n640 1700000000.25\n.: built input x.csv ../lib: tool\nsentset upinstalleddata\n";
 
 fn look_everywhere(rig: &mut Rig) {
-    rig.start(&format!("{LOOK}; on 1 \"{LOOK}\"; on 2 \"{LOOK}\"")).ends(0, Why::Ended);
+    rig.start(&format!("{LOOK}; on 1 \"{LOOK}\"; on 2 \"{LOOK}\"")).ends(0, EndReason::Ended);
     // Ignore the context directory's mtime: the link to a `--data` file is created after that time has been set.
     let without_first =
         |text: &str| text.lines().filter(|it| !it.starts_with("1770 ")).collect::<Vec<_>>().join("\n");
@@ -140,7 +141,7 @@ fn a_damaged_or_missing_piece_is_never_used_and_the_next_run_is_told() {
         } else {
             flip_a_bit(&path)
         }
-        rig.start("echo ran").ends(Failure::Damaged.code(), Why::Image);
+        rig.start("echo ran").ends(Failure::Damaged.code(), EndReason::Image);
         let is_told = if file == "packages" {
             !path.exists()
         } else {
@@ -153,7 +154,7 @@ fn a_damaged_or_missing_piece_is_never_used_and_the_next_run_is_told() {
 #[test]
 fn a_worker_reports_damage_that_the_masters_node_does_not_meet() {
     let disks = disks();
-    sent("first", &[disks[0].path(); 2]).start("true").ends(0, Why::Ended);
+    sent("first", &[disks[0].path(); 2]).start("true").ends(0, EndReason::Ended);
     let mut rig = sent("second", &[disks[0].path(), disks[1].path()]);
     flip_a_bit(&rig.at(MASTER, PIECES_DIR).join("0"));
     assert_eq!(rig.start("true").exit_code("worker1"), Some(Failure::Damaged.code().into()));

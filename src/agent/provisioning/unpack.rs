@@ -11,7 +11,7 @@ use std::time::UNIX_EPOCH;
 
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps};
 
-use super::{BUFFER, Trouble};
+use super::{BUFFER, InstallError};
 use crate::transfer::archive::{self, Attributes, Item};
 use crate::transfer::pieces::Joined;
 
@@ -31,7 +31,7 @@ pub fn is_mounted(path: &Path, mounts: &[String]) -> bool {
     mounts.iter().any(|mount| Path::new("/").join(path).starts_with(mount))
 }
 
-pub fn unpack(pieces: impl Read, root: &Path, target: Target<'_>) -> Result<(), Trouble> {
+pub fn unpack(pieces: impl Read, root: &Path, target: Target<'_>) -> Result<(), InstallError> {
     let (mut pieces, mut directories) = (Joined::new(pieces), HashMap::new());
     let unpacked = archive::read_joined(BufReader::with_capacity(BUFFER, &mut pieces), |path, item| {
         let deleted = path.file_name().and_then(|name| name.as_bytes().strip_prefix(WHITEOUT.as_bytes()));
@@ -51,7 +51,7 @@ pub fn unpack(pieces: impl Read, root: &Path, target: Target<'_>) -> Result<(), 
     let finish =
         || directories.iter().try_for_each(|(path, attributes)| apply(&File::open(path)?, *attributes));
     match (unpacked.and_then(|()| Ok(finish()?)), pieces.fault()) {
-        (_, Some(fault)) => Err(Trouble::Transfer(fault)),
+        (_, Some(fault)) => Err(InstallError::Transfer(fault)),
         (unpacked, None) => Ok(unpacked?),
     }
 }

@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::call_master;
-use crate::agent::connection::{CONNECT_TIME, Connection};
+use crate::agent::connection::{CONNECT_TIMEOUT, Connection};
 use crate::agent::container::Container;
-use crate::agent::supply::{self, Source};
+use crate::agent::provisioning::{self, Source};
 use crate::protocol::Failure;
 use crate::protocol::link::{Bundle, Request};
 
@@ -18,7 +18,7 @@ struct Master<'a> {
 
 impl Master<'_> {
     fn ask(&self, request: Request) -> Option<Connection> {
-        Connection::open(self.address, &self.container.key, &request, CONNECT_TIME).ok()
+        Connection::open(self.address, &self.container.key, &request, CONNECT_TIMEOUT).ok()
     }
 }
 
@@ -36,11 +36,11 @@ impl Source for Master<'_> {
 /// The error is the code to exit with, which is 0 if the master has gone.
 pub fn fetch(container: &Container, name: &str, deadline: Instant) -> Result<(), u8> {
     let Container { layout, settings, key, .. } = container;
-    let Some(supply) = &settings.supply else { return Ok(()) };
+    let Some(provisioning) = &settings.provisioning else { return Ok(()) };
     let mut connection = call_master(layout, key, settings.port, &Request::Bundles(name.into()), deadline)?;
     let (Ok(address), Ok(bundles)) = (connection.peer(), connection.receiver.receive::<Vec<Bundle>>()) else {
         return Err(0);
     };
-    let installed = supply::install(container, supply, &bundles, &Master { container, address });
-    installed.map_err(|trouble| trouble.failure().map_or(0, Failure::code))
+    let installed = provisioning::install(container, provisioning, &bundles, &Master { container, address });
+    installed.map_err(|error| error.failure().map_or(0, Failure::code))
 }

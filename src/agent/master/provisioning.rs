@@ -7,13 +7,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::Master;
-use crate::agent::supply::{self, BUFFER, Source};
+use crate::agent::provisioning::{self, BUFFER, Source};
 use crate::agent::{pauses, spawn};
 use crate::protocol::link::{Bundle, Content};
-use crate::protocol::supply::{PACKAGES_DIR, PIECES_DIR, SETUP_DIR, Supply, data_pieces_dir};
+use crate::protocol::provisioning::{PACKAGES_DIR, PIECES_DIR, Provisioning, SETUP_DIR, data_pieces_dir};
 use crate::protocol::{Failure, wire};
 use crate::transfer::Hasher;
-use crate::transfer::pieces::{self, DAMAGED_NOTE, INDEX_DIR, LISTS_DIR, PARCEL_FILE, PARCEL_HEADER, Piece};
+use crate::transfer::pieces::{
+    self, DAMAGED_NOTE, HASHED_TAR_FILE, HASHED_TAR_HEADER, INDEX_DIR, LISTS_DIR, Piece,
+};
 
 /// A bundle, with the volume and the pieces from which the master reads it.
 pub struct Stored {
@@ -30,14 +32,15 @@ impl Stored {
         Self { bundle: Bundle { content, key, size }, volume: volume.into(), pieces }
     }
 
-    /// If the parcel cannot be read, the result has a placeholder piece that fails its hash check.
-    fn parcel(content: Content, volume: &Path) -> Self {
-        let missing = Piece { file: PARCEL_FILE.into(), size: 1, sum: Default::default() };
-        let piece = pieces::open_parcel(&volume.join(PARCEL_FILE)).map_or(missing, |(piece, _)| piece);
+    /// If the hashed tar cannot be read, the result has a placeholder piece that fails its hash check.
+    fn hashed_tar(content: Content, volume: &Path) -> Self {
+        let missing = Piece { file: HASHED_TAR_FILE.into(), size: 1, sum: Default::default() };
+        let piece =
+            pieces::open_hashed_tar(&volume.join(HASHED_TAR_FILE)).map_or(missing, |(piece, _)| piece);
         Self::new(content, volume, vec![piece])
     }
 
-    fn is_parcel(&self) -> bool {
+    fn is_hashed_tar(&self) -> bool {
         matches!(self.bundle.content, Content::Setup | Content::Packages)
     }
 
@@ -45,7 +48,7 @@ impl Stored {
     /// receiver's hash check detects it.
     fn write(&self, out: impl Write) -> io::Result<()> {
         let mut out = BufWriter::with_capacity(BUFFER, out);
-        let start = if self.is_parcel() { PARCEL_HEADER } else { 0 };
+        let start = if self.is_hashed_tar() { HASHED_TAR_HEADER } else { 0 };
         for piece in &self.pieces {
             wire::write(&mut out, &Some(piece))?;
             let copied = match File::open(self.volume.join(&piece.file)) {
@@ -61,8 +64,8 @@ impl Stored {
 
     /// Marks the bundle as damaged, so that the next run builds it or uploads it again.
     fn mark_damaged(&self) {
-        _ = match self.is_parcel() {
-            true => fs::remove_file(self.volume.join(PARCEL_FILE)),
+        _ = match self.is_hashed_tar() {
+            true => fs::remove_file(self.volume.join(HASHED_TAR_FILE)),
             false => fs::write(self.volume.join(INDEX_DIR).join(DAMAGED_NOTE), ""),
         };
     }
@@ -74,15 +77,17 @@ fn read_lists(file: &Path) -> io::Result<Vec<Vec<Piece>>> {
 
 impl Master {
     /// Returns the bundles in the order in which they are unpacked.
-    fn find_bundles(&self, supply: &Supply) -> Result<Vec<Stored>, Failure> {
+    fn find_bundles(&self, provisioning: &Provisioning) -> Result<Vec<Stored>, Failure> {
         let layout = &self.container.layout;
-        let parcels = [(Content::Setup, layout.at(SETUP_DIR)), (Content::Packages, layout.at(PACKAGES_DIR))];
-        let parcels = parcels.iter().filter(|(_, volume)| volume.is_dir());
-        let mut all: Vec<_> = parcels.map(|(content, volume)| Stored::parcel(*content, volume)).collect();
-        if supply.has_context {
+        let hashed_tars =
+            [(Content::Setup, layout.at(SETUP_DIR)), (Content::Packages, layout.at(PACKAGES_DIR))];
+        let hashed_tars = hashed_tars.iter().filter(|(_, volume)| volume.is_dir());
+        let mut all: Vec<_> =
+            hashed_tars.map(|(content, volume)| Stored::hashed_tar(*content, volume)).collect();
+        if provisioning.has_context {
             // A small context may still be uploading when the master starts. Its list comes last, so wait for that.
             let volume = layout.at(PIECES_DIR);
-            let file = volume.join(LISTS_DIR).join(&supply.run);
+            let file = volume.join(LISTS_DIR).join(&provisioning.run);
             let layers =
                 pauses().find_map(|pause| read_lists(&file).inspect_err(|_| std::thread::sleep(pause)).ok());
             _ = fs::remove_file(&file);
@@ -90,7 +95,7 @@ impl Master {
                 layers.into_iter().flatten().map(|layer| Stored::new(Content::Context, &volume, layer)),
             );
         }
-        for (position, data) in supply.data.iter().enumerate() {
+        for (position, data) in provisioning.data.iter().enumerate() {
             let volume = layout.at(data_pieces_dir(position));
             let pieces = read_lists(&volume.join(LISTS_DIR).join(&data.list)).unwrap_or_default().concat();
             let mut stored = Stored::new(Content::Data(position), &volume, pieces);
@@ -104,7 +109,7 @@ impl Master {
         Ok(all)
     }
 
-    /// Blocks until `take_supply` has found the bundles.
+    /// Blocks until `provision` has found the bundles.
     pub(super) fn bundles(&self) -> Vec<Bundle> {
         self.stored.wait().iter().map(|stored| stored.bundle.clone()).collect()
     }
@@ -118,10 +123,10 @@ impl Master {
     }
 
     /// Finds the bundles, and installs them in the master's own container.
-    pub(super) fn take_supply(self: &Arc<Self>, supply: &Supply) -> Result<(), Failure> {
-        _ = self.stored.set(self.find_bundles(supply)?);
-        let installed = supply::install(&self.container, supply, &self.bundles(), self);
-        installed.map_err(|trouble| trouble.failure().unwrap_or(Failure::CannotUnpack))
+    pub(super) fn provision(self: &Arc<Self>, provisioning: &Provisioning) -> Result<(), Failure> {
+        _ = self.stored.set(self.find_bundles(provisioning)?);
+        let installed = provisioning::install(&self.container, provisioning, &self.bundles(), self);
+        installed.map_err(|error| error.failure().unwrap_or(Failure::CannotUnpack))
     }
 }
 

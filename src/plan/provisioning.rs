@@ -1,4 +1,4 @@
-//! Adds the volumes that `protocol::supply` describes to the plan of a run that needs files besides its image.
+//! Adds the volumes that `protocol::provisioning` describes to the plan of a run that needs files besides its image.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,12 +9,12 @@ use super::agents::{self, Agent, LAUNCH_SCRIPT};
 use super::compose::{Map, Mount, MountKind, Service, Stack, Volume, VolumeOptions};
 use super::facts::Facts;
 use crate::error::hinted;
-use crate::protocol::supply::{CACHE_DIR, CACHE_VOLUME, Supply, WRITABLE_DIR};
+use crate::protocol::provisioning::{CACHE_DIR, CACHE_VOLUME, Provisioning, WRITABLE_DIR};
 use crate::protocol::{KEY_FILE, Role, Settings};
 
 #[derive(Clone)]
-pub struct Supplies {
-    pub supply: Supply,
+pub struct ProvisionedVolumes {
+    pub provisioning: Provisioning,
     /// The volumes that only the master mounts, each with its target.
     pub on_manager: Vec<(String, String)>,
     /// The labels of every volume, by its name. A node that lacks a volume creates it with these labels.
@@ -98,19 +98,24 @@ impl Plan {
     }
 
     /// Mounts the volumes, and tells the agents of them.
-    pub fn add_supplies(&mut self, Supplies { supply, on_manager, labels }: Supplies) -> Result<()> {
+    pub fn add_provisioned_volumes(
+        &mut self,
+        ProvisionedVolumes { provisioning, on_manager, labels }: ProvisionedVolumes,
+    ) -> Result<()> {
         declare(&mut self.stack, labels);
         for (name, target) in on_manager {
             self.stack.services.master.mount(volume(&name, target, false));
         }
         for service in self.stack.both_mut() {
-            let slots = supply.data.iter().map(|data| (&data.slot[..], data.mount_point()));
-            for (name, target) in slots.chain([(CACHE_VOLUME, CACHE_DIR.into())]) {
+            let data_volumes =
+                provisioning.data.iter().map(|data| (&data.data_volume[..], data.mount_point()));
+            for (name, target) in data_volumes.chain([(CACHE_VOLUME, CACHE_DIR.into())]) {
                 service.mount(volume(name, target, true));
                 service.mount(writable(name));
             }
-            let supply = Some(Supply { mounted: hiding_mounts(service), ..supply.clone() });
-            service.command[0] = Settings { supply, ..serde_json::from_str(&service.command[0])? }.to_word();
+            let provisioning = Some(Provisioning { mounted: hiding_mounts(service), ..provisioning.clone() });
+            service.command[0] =
+                Settings { provisioning, ..serde_json::from_str(&service.command[0])? }.to_word();
         }
         self.rewrite_compose_file()
     }

@@ -5,11 +5,12 @@
 //!
 //! - `use`: each container that needs the entry holds a shared lock on it, and eviction needs an exclusive one.
 //! - `fill`: locked by whoever checks or fills the entry, so one container fetches it while the others wait.
-//! - `seal`: written last. It says what the entry held when it was whole.
-//! - `files/`: the content. A slot has its content in a volume of its own, which Docker mounts at the data's target.
+//! - `marker`: the completion marker, written last. It says what the entry held when it was whole.
+//! - `files/`: the content. The content of a `--data` is in a data volume instead, which Docker mounts at the data's
+//!   target.
 //!
-//! Nothing is flushed to the disk. Instead a seal holds the node's boot id, so a crash or reboot invalidates every
-//! seal.
+//! Nothing is flushed to the disk. Instead a marker holds the node's boot id, so a crash or reboot invalidates every
+//! marker.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -21,19 +22,19 @@ use std::time::{Duration, Instant, SystemTime};
 use serde::{Deserialize, Serialize};
 use walkdir::WalkDir;
 
-use super::Trouble;
+use super::InstallError;
 use super::unpack::remove;
 use crate::agent::layout::Layout;
-use crate::protocol::supply::{CACHE_VOLUME, WRITABLE_DIR};
+use crate::protocol::provisioning::{CACHE_VOLUME, WRITABLE_DIR};
 use crate::transfer::Hasher;
 
-/// The limits on the cache's size. The slots do not count toward them: the client limits the number of slots.
-const MOST_BYTES: u64 = 20 << 30;
-const MOST_ENTRIES: usize = 256;
+/// The limits on the cache's size. The data volumes do not count toward them: the client limits their number.
+const MAX_BYTES: u64 = 20 << 30;
+const MAX_ENTRIES: usize = 256;
 /// How long `empty` waits for held entries. The containers of a run that has just ended take a moment to exit.
 const LEAVING_TIME: Duration = Duration::from_secs(2);
 const ENTRIES_DIR: &str = "entries";
-const SLOTS_DIR: &str = "slots";
+const DATA_VOLUMES_DIR: &str = "data-volumes";
 
 pub struct Cache {
     pub root: PathBuf,
@@ -46,10 +47,10 @@ pub struct Entry {
 }
 
 /// Keeps an entry from being evicted.
-pub struct Held(File);
+pub struct EntryGuard(File);
 
 /// Unlocks explicitly. Closing the file would not release the lock while a newly forked child shares the descriptor.
-impl Drop for Held {
+impl Drop for EntryGuard {
     fn drop(&mut self) {
         _ = self.0.unlock();
     }
@@ -58,12 +59,12 @@ impl Drop for Held {
 /// The right to fill an entry that is missing or damaged.
 pub struct Filling<'a> {
     entry: &'a Entry,
-    seal: Seal,
+    marker: Marker,
     _lock: File,
 }
 
 #[derive(Default, Serialize, Deserialize)]
-struct Seal {
+struct Marker {
     key: String,
     boot: String,
     /// See `Entry::fingerprint`.
@@ -75,7 +76,7 @@ struct Seal {
 
 impl Cache {
     pub fn in_container(layout: &Layout) -> Self {
-        Self { root: layout.at(WRITABLE_DIR).join(CACHE_VOLUME), most_bytes: MOST_BYTES }
+        Self { root: layout.at(WRITABLE_DIR).join(CACHE_VOLUME), most_bytes: MAX_BYTES }
     }
 
     pub fn entry(&self, key: &str) -> Entry {
@@ -83,8 +84,11 @@ impl Cache {
         Entry { files: state.join("files"), state }
     }
 
-    pub fn slot(&self, volume: &str) -> Entry {
-        Entry { state: self.root.join(SLOTS_DIR).join(volume), files: self.root.with_file_name(volume) }
+    pub fn data_volume(&self, volume: &str) -> Entry {
+        Entry {
+            state: self.root.join(DATA_VOLUMES_DIR).join(volume),
+            files: self.root.with_file_name(volume),
+        }
     }
 
     fn entries(&self) -> Vec<Entry> {
@@ -92,7 +96,7 @@ impl Cache {
     }
 
     /// Evicts the least recently used entries, until `needed` bytes fit both within the cache's limits and on the disk.
-    fn make_room(&self, needed: u64, place: &Path) -> Result<(), Trouble> {
+    fn make_room(&self, needed: u64, place: &Path) -> Result<(), InstallError> {
         let has_room = || rustix::fs::statvfs(place).map(|disk| disk.f_bavail * disk.f_frsize >= needed);
         let counted = if place.starts_with(&self.root) { needed } else { 0 };
         let mut entries: Vec<_> =
@@ -100,21 +104,21 @@ impl Cache {
         entries.sort_by_key(|(used, ..)| *used);
         let (mut count, mut bytes) = (entries.len(), entries.iter().map(|(_, size, _)| size).sum::<u64>());
         for (used, size, entry) in entries {
-            // An entry with no seal was abandoned, unless it is being filled. In that case it is held and `evict` skips
-            // it.
-            let is_needless = used.is_none() || count > MOST_ENTRIES || bytes + counted > self.most_bytes;
+            // An entry with no marker was abandoned, unless it is being filled. In that case it is held and `evict`
+            // skips it.
+            let is_needless = used.is_none() || count > MAX_ENTRIES || bytes + counted > self.most_bytes;
             if (is_needless || !has_room()?) && entry.evict()? {
                 (count, bytes) = (count - 1, bytes - size);
             }
         }
-        if has_room()? { Ok(()) } else { Err(Trouble::DiskFull) }
+        if has_room()? { Ok(()) } else { Err(InstallError::DiskFull) }
     }
 
-    /// Evicts every entry that no container holds, including the content of each mounted slot.
+    /// Evicts every entry that no container holds, including the content of each mounted data volume.
     pub fn empty(&self) -> io::Result<()> {
         let volumes = names_in(self.root.parent().unwrap_or(&self.root));
-        let slots = volumes.filter(|name| name != CACHE_VOLUME).map(|name| self.slot(&name));
-        let (mut left, began) = (slots.chain(self.entries()).collect::<Vec<_>>(), Instant::now());
+        let data_volumes = volumes.filter(|name| name != CACHE_VOLUME).map(|name| self.data_volume(&name));
+        let (mut left, began) = (data_volumes.chain(self.entries()).collect::<Vec<_>>(), Instant::now());
         loop {
             let mut held = Vec::new();
             for entry in left {
@@ -136,24 +140,24 @@ fn names_in(directory: &Path) -> impl Iterator<Item = String> + use<> {
 impl Entry {
     /// Holds the entry, and waits while another container fills it. Returns no `Filling` if the entry is already
     /// complete and has the content for `key`.
-    pub fn open(&self, key: &str, run: &str) -> io::Result<(Held, Option<Filling<'_>>)> {
+    pub fn open(&self, key: &str, run: &str) -> io::Result<(EntryGuard, Option<Filling<'_>>)> {
         let held = loop {
             if let Some(file) = self.lock_use(|file| file.lock_shared().map(|()| true))? {
-                break Held(file);
+                break EntryGuard(file);
             }
         };
         let lock = File::create(self.state.join("fill"))?;
         lock.lock()?;
         let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        let is_whole = |seal: &Seal| {
-            (&seal.key[..], &seal.boot) == (key, &boot)
-                && (seal.run == run || self.fingerprint().is_ok_and(|now| now == seal.fingerprint))
+        let is_whole = |marker: &Marker| {
+            (&marker.key[..], &marker.boot) == (key, &boot)
+                && (marker.run == run || self.fingerprint().is_ok_and(|now| now == marker.fingerprint))
         };
-        match self.read_seal().filter(is_whole) {
-            Some(seal) => self.write_seal(&Seal { run: run.into(), ..seal }).map(|()| (held, None)),
+        match self.read_marker().filter(is_whole) {
+            Some(marker) => self.write_marker(&Marker { run: run.into(), ..marker }).map(|()| (held, None)),
             None => {
-                let seal = Seal { key: key.into(), boot, run: run.into(), ..Seal::default() };
-                Ok((held, Some(Filling { entry: self, seal, _lock: lock })))
+                let marker = Marker { key: key.into(), boot, run: run.into(), ..Marker::default() };
+                Ok((held, Some(Filling { entry: self, marker, _lock: lock })))
             }
         }
     }
@@ -190,32 +194,33 @@ impl Entry {
         Ok(hasher.to_hex())
     }
 
-    fn read_seal(&self) -> Option<Seal> {
-        serde_json::from_slice(&fs::read(self.state.join("seal")).ok()?).ok()
+    fn read_marker(&self) -> Option<Marker> {
+        serde_json::from_slice(&fs::read(self.state.join("marker")).ok()?).ok()
     }
 
-    fn write_seal(&self, seal: &Seal) -> io::Result<()> {
-        let part = self.state.join("seal.part");
-        fs::write(&part, serde_json::to_vec(seal)?).and_then(|()| fs::rename(part, self.state.join("seal")))
+    fn write_marker(&self, marker: &Marker) -> io::Result<()> {
+        let part = self.state.join("marker.part");
+        fs::write(&part, serde_json::to_vec(marker)?)
+            .and_then(|()| fs::rename(part, self.state.join("marker")))
     }
 
     fn last_used(&self) -> Option<SystemTime> {
-        self.state.join("seal").metadata().and_then(|it| it.modified()).ok()
+        self.state.join("marker").metadata().and_then(|it| it.modified()).ok()
     }
 
     fn size(&self) -> u64 {
-        self.read_seal().map_or(0, |seal| seal.size)
+        self.read_marker().map_or(0, |marker| marker.size)
     }
 
-    /// Removes the seal, so that the next container that needs the entry fetches it again.
+    /// Removes the marker, so that the next container that needs the entry fetches it again.
     pub fn invalidate(&self) -> io::Result<()> {
-        match fs::remove_file(self.state.join("seal")) {
+        match fs::remove_file(self.state.join("marker")) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             removed => removed,
         }
     }
 
-    /// Deletes the entry's content but not its directory, which for a slot is a mount point.
+    /// Deletes the entry's content but not its directory, which for a data volume is a mount point.
     fn clear(&self) -> io::Result<()> {
         self.invalidate().and_then(|()| fs::create_dir_all(&self.files))?;
         fs::read_dir(&self.files)?.try_for_each(|entry| remove(&entry?.path()))
@@ -225,7 +230,7 @@ impl Entry {
     fn evict(&self) -> io::Result<bool> {
         let Some(_lock) = self.lock_use(|file| Ok(file.try_lock().is_ok()))? else { return Ok(false) };
         self.clear()?;
-        for name in ["files", "fill", "seal.part", "use"] {
+        for name in ["files", "fill", "marker.part", "use"] {
             _ = remove(&self.state.join(name));
         }
         // Once `use` has gone, another container may begin to make the entry again.
@@ -240,13 +245,13 @@ impl Filling<'_> {
         self,
         cache: &Cache,
         size: u64,
-        write: impl FnOnce(&Path) -> Result<(), Trouble>,
-    ) -> Result<(), Trouble> {
+        write: impl FnOnce(&Path) -> Result<(), InstallError>,
+    ) -> Result<(), InstallError> {
         let entry = self.entry;
         entry.clear()?;
         cache.make_room(size, &entry.files)?;
         write(&entry.files).inspect_err(|_| _ = entry.clear())?;
-        Ok(entry.write_seal(&Seal { fingerprint: entry.fingerprint()?, size, ..self.seal })?)
+        Ok(entry.write_marker(&Marker { fingerprint: entry.fingerprint()?, size, ..self.marker })?)
     }
 }
 
@@ -263,7 +268,7 @@ mod tests {
     }
 
     /// Also says whether the entry had to be filled.
-    fn hold(cache: &Cache, entry: &Entry, key: &str, run: &str) -> (Held, bool) {
+    fn hold(cache: &Cache, entry: &Entry, key: &str, run: &str) -> (EntryGuard, bool) {
         let (held, filling) = entry.open(key, run).unwrap();
         let write = |files: &Path| Ok(fs::write(files.join("file"), key)?);
         let was_filled = filling.map(|it| it.fill(cache, 10, write).unwrap()).is_some();
@@ -312,14 +317,15 @@ mod tests {
         assert!(is_refilled("4"));
         fs::write(entry.files.join("stray"), "").unwrap();
         assert!(is_refilled("5") && !entry.files.join("stray").exists());
-        entry.write_seal(&Seal { boot: "earlier".into(), ..entry.read_seal().unwrap() }).unwrap();
+        entry.write_marker(&Marker { boot: "earlier".into(), ..entry.read_marker().unwrap() }).unwrap();
         assert!(is_refilled("5") && !is_refilled("6"));
     }
 
     #[test]
-    fn a_slot_holds_the_data_that_was_asked_for_last() {
+    fn a_data_volume_holds_the_data_that_was_asked_for_last() {
         let (_disk, cache) = cache(100);
-        let fills = ["one", "one", "two", "one"].map(|key| hold(&cache, &cache.slot("slot"), key, "run").1);
+        let fills =
+            ["one", "one", "two", "one"].map(|key| hold(&cache, &cache.data_volume("volume"), key, "run").1);
         assert_eq!(fills, [true, false, true, true]);
     }
 
@@ -329,15 +335,15 @@ mod tests {
         let take = |key: &str, age: u64| {
             let (entry, used) = (cache.entry(key), SystemTime::now() - Duration::from_secs(age));
             let held = hold(&cache, &entry, key, "run").0;
-            File::open(entry.state.join("seal")).unwrap().set_modified(used).unwrap();
+            File::open(entry.state.join("marker")).unwrap().set_modified(used).unwrap();
             held
         };
-        let live = (take("a", 400), hold(&cache, &cache.slot("live"), "data", "run"));
+        let live = (take("a", 400), hold(&cache, &cache.data_volume("live"), "data", "run"));
         [("b", 100), ("c", 300), ("d", 0)].into_iter().for_each(|(key, age)| drop(take(key, age)));
-        hold(&cache, &cache.slot("old"), "data", "run");
+        hold(&cache, &cache.data_volume("old"), "data", "run");
         assert_eq!(keys(&cache), "abd");
         cache.empty().unwrap();
-        let has_data = ["live", "old"].map(|name| cache.slot(name).files.join("file").exists());
+        let has_data = ["live", "old"].map(|name| cache.data_volume(name).files.join("file").exists());
         assert_eq!((keys(&cache), has_data), ("a".into(), [true, false]));
         drop(live);
     }
@@ -348,6 +354,6 @@ mod tests {
         let entry = cache.entry("k");
         let (_held, filling) = entry.open("k", "run").unwrap();
         let filled = filling.unwrap().fill(&cache, 1 << 60, |_| panic!("it must not be written"));
-        assert!(matches!(filled, Err(Trouble::DiskFull)));
+        assert!(matches!(filled, Err(InstallError::DiskFull)));
     }
 }

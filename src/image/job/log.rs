@@ -5,14 +5,15 @@ use std::collections::VecDeque;
 
 use super::secrets::Secrets;
 use crate::report::Report;
+use crate::text::printable;
 
 /// The prefix of our own messages: each line from `docker/requirements/client.py`, and the agent's verdict on a set-up.
 const OURS: &str = crate::protocol::setup::VERDICT;
 const SHOWN_LINES: usize = 40;
 const LONGEST_LINE: usize = 64 << 10;
-const MOST_WARNINGS: usize = 10;
+const MAX_WARNINGS: usize = 10;
 
-pub struct Said<'a> {
+pub struct JobLog<'a> {
     secrets: &'a Secrets,
     lines: VecDeque<String>,
     rest: Vec<u8>,
@@ -22,7 +23,7 @@ pub struct Said<'a> {
     pub verdict: String,
 }
 
-impl<'a> Said<'a> {
+impl<'a> JobLog<'a> {
     pub fn new(secrets: &'a Secrets) -> Self {
         Self {
             secrets,
@@ -56,14 +57,14 @@ impl<'a> Said<'a> {
         match line.split_once(' ').unwrap_or((line, "")) {
             ("again", _) => self.lines.clear(),
             ("note", text) => self.notes.push(self.clean(text)),
-            ("warning", text) if self.warnings.len() < MOST_WARNINGS => self.warnings.push(self.clean(text)),
+            ("warning", text) if self.warnings.len() < MAX_WARNINGS => self.warnings.push(self.clean(text)),
             ("warning", _) => {}
             _ => self.verdict = line.to_owned(),
         }
     }
 
     pub fn clean(&self, line: &str) -> String {
-        console::strip_ansi_codes(&self.secrets.hide(line)).replace(char::is_control, " ")
+        printable(&console::strip_ansi_codes(&self.secrets.hide(line)))
     }
 
     pub fn text(&self) -> String {

@@ -13,13 +13,13 @@ use std::io::{self, BufReader, BufWriter, ErrorKind, Read, Write};
 use std::os::unix::fs::symlink;
 use std::path::Path;
 
-pub use cache::{Cache, Held};
+pub use cache::{Cache, EntryGuard};
 pub use unpack::{Target, WHITEOUT, unpack};
 
 use super::container::Container;
 use crate::protocol::Failure;
 use crate::protocol::link::{Bundle, Content};
-use crate::protocol::supply::{CACHE_DIR, Supply};
+use crate::protocol::provisioning::{CACHE_DIR, Provisioning};
 use crate::transfer::pieces::{Fault, Joined};
 use cache::Entry;
 use unpack::replace;
@@ -36,13 +36,13 @@ pub trait Source {
 }
 
 #[derive(Debug)]
-pub enum Trouble {
+pub enum InstallError {
     Transfer(Fault),
     DiskFull,
     Other(anyhow::Error),
 }
 
-impl<E: Into<anyhow::Error>> From<E> for Trouble {
+impl<E: Into<anyhow::Error>> From<E> for InstallError {
     fn from(error: E) -> Self {
         let error = error.into();
         let is_full = |it: &io::Error| matches!(it.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded);
@@ -53,7 +53,7 @@ impl<E: Into<anyhow::Error>> From<E> for Trouble {
     }
 }
 
-impl Trouble {
+impl InstallError {
     /// The failure to exit with. `None` if the master is gone, which is not this container's failure.
     pub fn failure(self) -> Option<Failure> {
         match self {
@@ -71,29 +71,29 @@ impl Trouble {
 /// Installs the bundles in the container. Cache entries that the container keeps using stay held until the agent exits.
 pub fn install(
     container: &Container,
-    supply: &Supply,
+    provisioning: &Provisioning,
     bundles: &[Bundle],
     source: &impl Source,
-) -> Result<(), Trouble> {
+) -> Result<(), InstallError> {
     let (layout, cache) = (&container.layout, Cache::in_container(&container.layout));
     for (position, bundle) in bundles.iter().enumerate() {
         let entry = match bundle.content {
-            Content::Data(index) => cache.slot(&supply.data[index].slot),
+            Content::Data(index) => cache.data_volume(&provisioning.data[index].data_volume),
             _ => cache.entry(&bundle.key),
         };
-        let held = fetch_unless_cached(&cache, &entry, bundle, &supply.run, || source.pieces(position));
-        let held = held.inspect_err(|trouble| {
-            if matches!(trouble, Trouble::Transfer(Fault::Damaged)) {
+        let held = fetch_unless_cached(&cache, &entry, bundle, &provisioning.run, || source.pieces(position));
+        let held = held.inspect_err(|error| {
+            if matches!(error, InstallError::Transfer(Fault::Damaged)) {
                 source.report_damage(position);
             }
         })?;
         match bundle.content {
             Content::Setup | Content::Context => {
                 let pieces = BufReader::with_capacity(BUFFER, File::open(entry.files.join(PIECES_FILE))?);
-                match unpack(pieces, &layout.root, Target::Container(&supply.mounted)) {
-                    Err(Trouble::Transfer(_)) => {
+                match unpack(pieces, &layout.root, Target::Container(&provisioning.mounted)) {
+                    Err(InstallError::Transfer(_)) => {
                         entry.invalidate()?;
-                        return Err(Trouble::Transfer(Fault::Damaged));
+                        return Err(InstallError::Transfer(Fault::Damaged));
                     }
                     unpacked => unpacked?,
                 }
@@ -101,10 +101,10 @@ pub fn install(
             }
             Content::Packages => {
                 let read_only = layout.at(CACHE_DIR).join(entry.files.strip_prefix(&cache.root)?);
-                packages::place(&read_only, container, &supply.mounted)?;
+                packages::place(&read_only, container, &provisioning.mounted)?;
             }
             Content::Data(index) => {
-                let data = &supply.data[index];
+                let data = &provisioning.data[index];
                 if let Some(name) = &data.file {
                     let (link, file) = (layout.at(&data.target), layout.at(data.mount_point()).join(name));
                     replace(&link, || symlink(&file, &link))?;
@@ -122,11 +122,11 @@ fn fetch_unless_cached<R: Read>(
     bundle: &Bundle,
     run: &str,
     open: impl FnOnce() -> Option<R>,
-) -> Result<Held, Trouble> {
+) -> Result<EntryGuard, InstallError> {
     let (held, filling) = entry.open(&bundle.key, run)?;
     if let Some(filling) = filling {
         // Connect to the master before `fill` clears the entry, so that a worker whose run has ended clears nothing.
-        let pieces = open().ok_or(Trouble::Transfer(Fault::CutShort))?;
+        let pieces = open().ok_or(InstallError::Transfer(Fault::CutShort))?;
         filling.fill(cache, bundle.size, |files| match bundle.content {
             Content::Packages | Content::Data(_) => unpack(pieces, files, Target::Cache),
             Content::Setup | Content::Context => store(pieces, &files.join(PIECES_FILE)),
@@ -136,14 +136,14 @@ fn fetch_unless_cached<R: Read>(
 }
 
 /// Copies the pieces as they are, and checks them on the way.
-fn store(pieces: impl Read, file: &Path) -> Result<(), Trouble> {
+fn store(pieces: impl Read, file: &Path) -> Result<(), InstallError> {
     let out = BufWriter::with_capacity(BUFFER, File::create(file)?);
     let mut copying = Copying { input: pieces, out, written: Ok(()) };
     let mut joined = Joined::new(&mut copying);
     _ = io::copy(&mut joined, &mut io::sink());
     let fault = joined.fault();
     copying.written.and_then(|()| copying.out.flush())?;
-    fault.map_or(Ok(()), |fault| Err(Trouble::Transfer(fault)))
+    fault.map_or(Ok(()), |fault| Err(InstallError::Transfer(fault)))
 }
 
 /// A reader that copies everything it reads to `out`. After a failed write it reads no more.

@@ -17,33 +17,33 @@ const DATA_PIECES_DIR: &str = "/runcompss-docker-sent-data";
 
 /// The node's cache, read-only.
 pub const CACHE_DIR: &str = "/runcompss-docker-cache";
-/// The slot (the node's volume) of each `--data` that is a single file is mounted read-only under this directory.
+/// The node's volume of each `--data` that is a single file is mounted read-only under this directory.
 /// Docker can mount only directories of a volume, so the data's target is a symbolic link to the file here.
 pub const DATA_FILES_DIR: &str = "/runcompss-docker-data";
-/// The node's cache and the slots are mounted writable under this directory, each under the name of its volume.
+/// The node's cache and the data volumes are mounted writable under this directory, each under the name of its volume.
 pub const WRITABLE_DIR: &str = "/runcompss-docker-writable";
 pub const CACHE_VOLUME: &str = "runcompss-docker-node-cache";
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Supply {
+pub struct Provisioning {
     pub run: String,
     /// Whether the context is sent separately, instead of being part of the image.
     pub has_context: bool,
-    pub data: Vec<DataSupply>,
+    pub data: Vec<ProvisionedData>,
     /// The container's mount points. Nothing may be unpacked into them.
     pub mounted: Vec<String>,
 }
 
 /// One `--data`.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct DataSupply {
+pub struct ProvisionedData {
     pub hash: String,
     /// The name of the file that lists the data's pieces.
     pub list: String,
     /// The name of the volume that holds the data on each node.
-    pub slot: String,
+    pub data_volume: String,
     pub target: String,
-    /// The file's name inside the slot, if the data is a single file.
+    /// The file's name inside the data volume, if the data is a single file.
     pub file: Option<String>,
 }
 
@@ -51,9 +51,13 @@ pub fn data_pieces_dir(position: usize) -> String {
     format!("{DATA_PIECES_DIR}/{position}")
 }
 
-impl DataSupply {
-    /// Where the slot is mounted for the application.
+impl ProvisionedData {
+    /// Where the data volume is mounted for the application.
     pub fn mount_point(&self) -> String {
-        if self.file.is_some() { format!("{DATA_FILES_DIR}/{}", self.slot) } else { self.target.clone() }
+        if self.file.is_some() {
+            format!("{DATA_FILES_DIR}/{}", self.data_volume)
+        } else {
+            self.target.clone()
+        }
     }
 }
