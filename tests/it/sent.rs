@@ -43,8 +43,11 @@ fn a_rerun_sends_only_what_changed_and_a_damaged_copy_is_never_used() {
     case.add("app", "#!/bin/sh\necho one").add("data.bin", &data);
     let (proxy, passed) = servers::counting(&lab::socket(1));
     let agent = agent_upload(&case);
+    // Each run must find the copies that the earlier ones left on the worker's node.
+    case.write("n2.yml", "services: {worker: {deploy: {placement: {constraints: [node.hostname == n2]}}}}");
     let run = |code| {
-        let (before, words) = (passed(), format!("--w=1 --c={} --s={proxy} ./app", case.name));
+        let words = format!("--w=1 --c={} --s={proxy} --compose-override=n2.yml ./app", case.name);
+        let before = passed();
         (case.rcd(&words).env("DOCKER_TLS_VERIFY", "").exits(code), passed() - before - agent)
     };
     assert!((12 << 20..13 << 20).contains(&run(0).1));
@@ -55,11 +58,9 @@ fn a_rerun_sends_only_what_changed_and_a_damaged_copy_is_never_used() {
     let volume = docker(1, &format!("volume inspect -f {{{{.Mountpoint}}}} {}", case.caches(1)[0]));
     case.sh(&format!("echo rot | dd of=$(ls {volume}/*-1-0/3 | head -1) conv=notrunc seek=9"));
     run(0).0.says("two"); // the nodes have their own copies
-    let emptied = format!(
-        "grep -l '\"size\":1[0-9]\\{{7\\}},' {}/n?/data/volumes/*node-cache/_data/entries/*/seal | xargs rm",
-        lab::dir().display()
-    );
-    case.sh(&emptied);
+    // Other tests share the caches, so only the entries that this run used lose their completion markers.
+    let markers = format!("{}/n[12]/data/volumes/*node-cache/_data/entries/*/marker", lab::dir().display());
+    case.sh(&format!("grep -ls {} {markers} | xargs rm", case.run_json()["run"]));
     run(125).0.says("is damaged").never_said("two");
     data.splice(5..5, *b"more");
     case.add("data.bin", &data);
