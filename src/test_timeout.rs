@@ -1,5 +1,5 @@
 //! Lets a test shorten the timeouts of a minute that it would otherwise have to wait out: for an engine that is away,
-//! for a worker that the runtime does not use, and for a worker that stalls while it sends its files.
+//! for a worker that the runtime does not use, and for a worker that has stalled.
 
 use std::time::Duration;
 

@@ -13,15 +13,13 @@ use anyhow::Result;
 use async_trait::async_trait;
 use bollard::auth::DockerCredentials;
 use bollard::models::LocalNodeState;
-use bollard::query_parameters::{
-    KillContainerOptionsBuilder, ListImagesOptionsBuilder, RemoveImageOptionsBuilder,
-};
+use bollard::query_parameters::{KillContainerOptionsBuilder, RemoveImageOptionsBuilder};
 use tokio::time::{Instant, sleep};
 
 use ipnet::Ipv4Net;
 pub use state::{Handle, Mark, Member, ObjectsByRun, RunObjects, State, missing_bind};
 
-use crate::engine::{Engine, REMOVAL_TIME, containers, delete, status_of};
+use crate::engine::{Engine, REMOVAL_TIME, containers, delete, images, status_of};
 use crate::error::hinted;
 use crate::names::RunId;
 use crate::plan::compose::Placement;
@@ -145,11 +143,8 @@ impl Cluster {
     /// Removes the run's objects, and also its image if that was built for this run alone.
     pub async fn remove(&self, run: &RunId) -> Result<()> {
         let docker = &self.engine.no_timeout;
-        let options = ListImagesOptionsBuilder::new().filters(&labelled(Some(run))).build();
-        let (_, images) = tokio::try_join!(
-            self.backend.remove(run),
-            self.engine.call(|| docker.list_images(Some(options.clone())))
-        )?;
+        let filters = labelled(Some(run));
+        let (_, images) = tokio::try_join!(self.backend.remove(run), images(&self.engine, &filters))?;
         // An image that a user committed from a container has the label too, but not this tag.
         for tag in
             images.iter().flat_map(|image| &image.repo_tags).filter(|tag| tag.ends_with(&format!(":{run}")))

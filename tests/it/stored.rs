@@ -66,7 +66,7 @@ fn a_live_run_in_format_2_takes_exec_fetch_monitor_and_stop() {
     case.write("record", RECORD_2.replace("c2a07be5d113", run)).sh(&format!(
         r#"show() {{ for part; do git -c safe.directory='*' -C {ROOT} show ce511bd:docker/launch/$part; done; }}
            {{ show common.sh; echo "readonly RCD_SUMS_PROGRAM='$(show sums.py)'"
-              show {{files,worker,frames,links,provisioning,presence,gather,tasks,progress,visit,master,main}}.sh; }} >files/launch.sh
+              show {{files,worker,frames,links,supply,presence,gather,tasks,progress,visit,master,main}}.sh; }} >files/launch.sh
            ssh-keygen -q -t ed25519 -N '' -f files/ssh_key
            export DOCKER_HOST={} DOCKER_TLS_VERIFY=
            stack=compss-old-{run} label=--label=runcompss-docker

@@ -61,6 +61,16 @@ fn a_log_that_keeps_breaking_and_replaying_loses_and_doubles_nothing() {
 }
 
 #[test]
+fn an_image_that_is_removed_while_podman_lists_them_disturbs_no_run() {
+    let case = Case::offline();
+    let engine = engine(&case);
+    engine.state().failing_image_listings = 2;
+    on(&engine, case.rcd(RUN)).exits(7).never_said("warning").never_said("error");
+    assert_eq!(engine.state().failing_image_listings, 0);
+    assert_collected(&case, &engine, "app-results");
+}
+
+#[test]
 fn a_transfer_that_keeps_breaking_keeps_the_run_for_collect() {
     let case = Case::offline();
     let engine = engine(&case);

@@ -93,7 +93,7 @@ impl Master {
         if receiver.is_closed() {
             return Ok(());
         }
-        receiver.set_timeout(Some(LINK_SILENCE))?;
+        receiver.set_timeout(self.settings.test_timeout.or(Some(LINK_SILENCE)))?;
         self.links().insert(link, Worker { name: name.clone(), address, sender, is_welcome: false });
         self.post(Input::Joined { link, name: name.clone(), task });
         while let Ok(report) = receiver.receive() {

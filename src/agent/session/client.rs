@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, stderr, stdin, stdout};
+use std::iter;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, Mutex};
 
@@ -78,7 +79,9 @@ fn pass_streams(Connection { sender, mut receiver }: Connection, streams: Stream
     if streams.has_terminal {
         let (mut resizes, send) = (Signals::new([SIGWINCH])?, send.clone());
         spawn(move || {
-            for size in resizes.forever().map(|_| own_terminal()) {
+            // A resize may have come before the signal was handled. Until the first one, Docker's terminal has no size.
+            let sizes = iter::once(own_terminal()).chain(resizes.forever().map(|_| own_terminal()));
+            for size in sizes.filter(|size| size.rows > 0) {
                 _ = send(Packet::Resize { rows: size.rows, columns: size.columns });
             }
         });

@@ -7,12 +7,10 @@ use anyhow::{Context, Result};
 use bollard::models::{
     ContainerSummary, ContainerSummaryStateEnum, Mount, MountType, MountVolumeOptions, VolumeCreateRequest,
 };
-use bollard::query_parameters::{
-    ListImagesOptionsBuilder, ListVolumesOptions, RemoveImageOptions, RemoveVolumeOptions,
-};
+use bollard::query_parameters::{ListVolumesOptions, RemoveImageOptions, RemoveVolumeOptions};
 
 use crate::engine::{
-    Engine, REMOVAL_TIME, containers, created, delete_container, delete_within, filter, time_of,
+    Engine, REMOVAL_TIME, containers, created, delete_container, delete_within, filter, images, time_of,
 };
 use crate::labels;
 use crate::names::RunId;
@@ -173,11 +171,10 @@ impl CacheObject {
 /// The newest first.
 async fn list(engine: &Engine, kind: Kind) -> Result<Vec<CacheObject>> {
     let filters = kind_filter(kind);
-    let images = ListImagesOptionsBuilder::new().filters(&filters).build();
-    let volumes = ListVolumesOptions { filters: Some(filters) };
+    let volumes = ListVolumesOptions { filters: Some(filters.clone()) };
     let (volumes, images) = tokio::try_join!(
         engine.call(|| engine.docker.list_volumes(Some(volumes.clone()))),
-        engine.call(|| engine.docker.list_images(Some(images.clone())))
+        images(engine, &filters)
     )?;
     let mut kept: Vec<_> = volumes
         .volumes

@@ -9,7 +9,7 @@ use console::Term;
 use futures::TryStreamExt;
 use nix::sys::termios::{self, SetArg, Termios};
 use tokio::io::AsyncWriteExt;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::engine::explain;
 use crate::error::{Mistakes, hinted};
@@ -62,6 +62,8 @@ impl Session {
         let container = worker.map_or("master".into(), |number| format!("worker{number}"));
 
         let has_terminal = stdin().is_terminal() && stdout().is_terminal();
+        // Listen before the size is read, so that a resize while the command starts is not missed.
+        let resizes = has_terminal.then(|| signal(SignalKind::window_change())).transpose()?;
         let (token, (rows, columns)) = (RunId::new()?.to_string(), Term::stdout().size());
         let kind = std::env::var("TERM").unwrap_or("xterm".into());
         let terminal = has_terminal.then_some(Terminal { kind, rows, columns });
@@ -70,7 +72,7 @@ impl Session {
 
         let id = exec.id.clone();
         let raw = has_terminal.then(RawTerminal::new).transpose()?;
-        let has_ended = self.interrupt.unless(self.pass_streams(exec, has_terminal)).await;
+        let has_ended = self.interrupt.unless(self.pass_streams(exec, resizes)).await;
         drop(raw);
         if matches!(has_ended, Ok(true)) {
             return Ok(Outcome::ended(master.exit_code(&id).await?, None));
@@ -86,14 +88,18 @@ impl Session {
     async fn pass_streams(
         &self,
         Streams { id, mut output, mut input }: Streams,
-        has_terminal: bool,
+        mut resizes: Option<Signal>,
     ) -> Result<bool> {
-        let mut resizes = signal(SignalKind::window_change())?;
         let resize = async {
-            while resizes.recv().await.is_some() && has_terminal {
+            while let Some(resizes) = &mut resizes
+                && resizes.recv().await.is_some()
+            {
                 let (rows, columns) = Term::stdout().size();
                 let options = ResizeExecOptionsBuilder::new().h(rows.into()).w(columns.into()).build();
-                _ = self.cluster.engine.docker.resize_exec(&id, options).await;
+                let engine = &self.cluster.engine;
+                if let Err(error) = engine.call(|| engine.docker.resize_exec(&id, options.clone())).await {
+                    tracing::debug!(%error, "the terminal was not resized");
+                }
             }
         };
         let send = async {

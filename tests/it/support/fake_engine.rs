@@ -21,6 +21,7 @@ pub struct State {
     pub breaks_logs: bool,
     pub breaks_archives: bool,
     pub refuses_workers: bool,
+    pub failing_image_listings: u32,
     /// Each object as a listing shows it, by its kind and its name.
     pub objects: BTreeMap<(String, String), Value>,
     log_requests: usize,
@@ -56,6 +57,10 @@ impl State {
             ("GET", ["info"]) => json!({
                 "Name": "fake", "NCPU": 4, "MemTotal": 8_u64 << 30, "OSType": "linux", "Architecture": std::env::consts::ARCH,
             }),
+            ("GET", ["images", "json"]) if self.failing_image_listings > 0 => {
+                self.failing_image_listings -= 1;
+                return respond(client, "500 Error", r#"{"message": "image not known"}"#);
+            }
             ("GET", ["images", "json"]) => json!([]),
             ("GET", ["images", .., "json"]) => {
                 json!({"Id": format!("sha256:{:064}", 1), "RepoDigests": [], "Config": {}})

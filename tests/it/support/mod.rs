@@ -294,7 +294,14 @@ impl Case {
             [""; 0]
         );
         assert_eq!(left(self.plain, &["ps -a", "network ls", "volume ls"]), [""; 0]);
-        let images = docker(self.plain, "images --format {{.Repository}}");
+        // Podman fails a listing during which another test removes an image.
+        let mut images = String::new();
+        eventually("a list of images", || {
+            let mut listing = lab::docker_on(self.plain, "images --format {{.Repository}}").spawn();
+            let is_whole = listing.code() == Some(0);
+            images = listing.stdout();
+            is_whole
+        });
         assert!(
             !images.lines().any(|it| it.ends_with(&format!("runcompss-docker/{}", self.name))),
             "{images}"

@@ -101,11 +101,16 @@ pub struct Running {
 
 impl Running {
     pub fn stdout_bytes(&self) -> Vec<u8> {
-        std::fs::read(&self.files[0]).unwrap()
+        self.heard(&self.files[0])
     }
 
     pub fn stderr_bytes(&self) -> Vec<u8> {
-        let all = std::fs::read(&self.files[1]).unwrap();
+        self.heard(&self.files[1])
+    }
+
+    /// The warning is dropped from stdout too, where a shell's `2>&1` or a terminal puts it.
+    fn heard(&self, file: &NamedTempFile) -> Vec<u8> {
+        let all = std::fs::read(file).unwrap();
         let is_ignored = |line: &[u8]| {
             self.overcommitment == Overcommitment::Ignored
                 && line.starts_with(b"warning: together with other runs")
