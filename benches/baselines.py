@@ -1,13 +1,14 @@
-"""The least that Docker must do for a run, without runcompss-docker."""
+"""What a run costs without runcompss-docker: with Docker alone, and with runcompss alone."""
 
 import http.client
 import json
 import ssl
 import subprocess
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from measure import LAB, docker, socket, wait_until
+from measure import LAB, docker, ours, real_base, socket, wait_until
 
 MANAGER = "10.77.0.11:2376"
 
@@ -91,3 +92,25 @@ def docker_finish(name: str, context: str) -> None:
     docker(4, "cp", f"{name}:/root", f"{name}-logs")
     docker(4, "rm", "-f", *docker(4, "ps", "-aq", "--filter", f"label={name}").split())
     docker(4, "network", "rm", name)
+
+
+def runcompss_alone(image_flag: str, size_flags: list[str], *application: str) -> float:
+    """The seconds that runcompss takes in the containers of a run whose own runcompss only sleeps."""
+    Path("idle").write_text("#!/bin/sh\nexec sleep 1000")
+    Path("idle").chmod(0o755)
+    scripts = "/opt/COMPSs/Runtime/scripts/user"
+    Path("idle.yml").write_text(
+        f"services: {{master: {{volumes: ['{Path.cwd()}/idle:{scripts}/runcompss']}}}}"
+    )
+    flags = *size_flags, "--compose-override=idle.yml", "--detach", "--name=ready"
+    ours("runcompss-docker", image_flag, *flags, application[0], host=MANAGER)
+    master = docker(1, "ps", "-qf", "label=runcompss-docker.role=master")
+    script = docker(1, "run", "--rm", "--network=none", str(real_base()), "cat", f"{scripts}/runcompss")
+    Path("runcompss").write_text(script)
+    docker(1, "cp", "runcompss", f"{master}:{scripts}/original")
+    files = [f"--{name}=/runcompss-docker/{name}.xml" for name in ("project", "resources")]
+    options = *files, "--master_name=master", "--master_port=23000", "--cpu_affinity=disabled"
+    command = "bash", f"{scripts}/original", *options, *application
+    took = ours("runcompss-docker", "exec", "ready", "--", *command, host=MANAGER).seconds
+    ours("runcompss-docker", "stop", "ready", host=MANAGER)
+    return took

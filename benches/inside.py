@@ -1,6 +1,5 @@
 """What it costs to keep the tasks' output, to write the page, and to watch a run."""
 
-import os
 import re
 import subprocess
 import time
@@ -8,7 +7,7 @@ import urllib.request
 from pathlib import Path
 from statistics import median
 
-from baselines import MANAGER
+from baselines import MANAGER, runcompss_alone
 from launch import image, settle
 from measure import at_most, environment, main, ours, publish, ratio, real_base, results, row, table
 
@@ -55,17 +54,17 @@ def context(name: str, file: str, text: str, base: str) -> str:
 def task_output() -> None:
     if not (base := real_base()):
         return
-    columns = "rounds", "ours, s", "first release, s", "ours / first release"
+    columns = "rounds", "ours, s", "runcompss alone, s", "ours / runcompss alone"
     table("10,000 tiny tasks that each print a line, on two workers: the whole command", *columns)
     flag, mine, theirs = context("printing", "app.py", PRINTING, base), list[float](), list[float]()
     for _ in range(ROUNDS):
-        for command, times in ("runcompss-docker", mine), (os.environ["EARLIER"], theirs):
-            times.append(ours(command, "--w=2", flag, "app.py", host=MANAGER).seconds)
-            if times is mine:
-                lines = Path("printing-results/debug/tasks.log").read_text().splitlines()
-                assert sorted(int(line.split()[-1]) for line in lines) == list(range(10_000))
-            results("printing")
-            settle()
+        mine.append(ours("runcompss-docker", "--w=2", flag, "app.py", host=MANAGER).seconds)
+        lines = Path("printing-results/debug/tasks.log").read_text().splitlines()
+        assert sorted(int(line.split()[-1]) for line in lines) == list(range(10_000))
+        results("printing")
+        settle()
+        theirs.append(runcompss_alone(flag, ["--w=2"], "app.py"))
+        settle()
     row(ROUNDS, median(mine), median(theirs), ratio(mine, theirs))
 
 

@@ -16,6 +16,7 @@ from measure import (
     BASE,
     REGISTRY,
     Measured,
+    at_most,
     docker,
     main,
     ours,
@@ -29,7 +30,7 @@ from measure import (
 
 # Workers, and rounds at that size. No round begins after the size has had its time.
 SECONDS_FOR_A_SIZE = int(os.environ.get("SECONDS_FOR_A_SIZE", 480))
-SIZES = {3: 7, 10: 5, 30: 5, 100: 3}
+SIZES = {3: at_most(7), 10: at_most(5), 30: at_most(5), 100: at_most(3)}
 CONTEXT = "/app"
 INSTANT = """#!/bin/bash
 mkdir ~/.COMPSs && echo done >~/.COMPSs/runtime.log

@@ -7,9 +7,9 @@ from functools import cache
 from pathlib import Path
 from statistics import median
 
-from baselines import MANAGER
+from baselines import MANAGER, runcompss_alone
 from launch import settle
-from measure import at_most, docker, environment, main, ours, publish, ratio, real_base, row, table
+from measure import at_most, environment, main, ours, publish, ratio, real_base, row, table
 
 APPLICATION = """
 import sys, time
@@ -57,29 +57,6 @@ def run(workers: int, *flags: str) -> tuple[float, float, str]:
     return follow("runcompss-docker", str(image()), *size, *flags, "app.py", str(workers), "0.05")
 
 
-def runcompss_alone(workers: int) -> float:
-    """In the containers of a run that has started, and whose own runcompss only sleeps."""
-    settle()
-    Path("idle").write_text("#!/bin/sh\nexec sleep 1000")
-    Path("idle").chmod(0o755)
-    scripts = "/opt/COMPSs/Runtime/scripts/user"
-    Path("idle.yml").write_text(
-        f"services: {{master: {{volumes: ['{Path.cwd()}/idle:{scripts}/runcompss']}}}}"
-    )
-    flags = f"--w={workers}", "--c-cpu-units=1", "--compose-override=idle.yml", "--detach", "--name=ready"
-    ours("runcompss-docker", str(image()), *flags, "app.py", host=MANAGER)
-    master = docker(1, "ps", "-qf", "label=runcompss-docker.role=master")
-    script = docker(1, "run", "--rm", "--network=none", str(real_base()), "cat", f"{scripts}/runcompss")
-    Path("runcompss").write_text(script)
-    docker(1, "cp", "runcompss", f"{master}:{scripts}/original")
-    files = [f"--{name}=/runcompss-docker/{name}.xml" for name in ("project", "resources")]
-    options = *files, "--master_name=master", "--master_port=23000", "--cpu_affinity=disabled"
-    command = "bash", f"{scripts}/original", *options, "app.py", str(workers), "0.05"
-    took = follow("runcompss-docker", "exec", "ready", "--", *command)[0]
-    ours("runcompss-docker", "stop", "ready", host=MANAGER)
-    return took
-
-
 def quick_stop() -> None:
     if not image():
         return
@@ -88,7 +65,8 @@ def quick_stop() -> None:
     for _ in range(at_most(3)):
         quick.append(run(8, "--quick-stop"))
         usual.append(run(8))
-        alone.append(runcompss_alone(8))
+        settle()
+        alone.append(runcompss_alone(str(image()), ["--w=8", "--c-cpu-units=1"], "app.py", "8", "0.05"))
     endings = [it[1] for it in quick], [it[1] for it in usual]
     row("the ending, against no flag", len(quick), *map(median, endings), ratio(*endings))
     wholes = [it[0] for it in quick], alone
