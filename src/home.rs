@@ -3,7 +3,7 @@
 use std::env;
 use std::path::PathBuf;
 
-fn named_by(variable: &str) -> Option<PathBuf> {
+fn path_from_env(variable: &str) -> Option<PathBuf> {
     env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute())
 }
 
@@ -13,13 +13,13 @@ fn in_home(name: &str) -> PathBuf {
 }
 
 pub fn cache_dir() -> PathBuf {
-    named_by("XDG_CACHE_HOME").unwrap_or_else(|| in_home(".cache"))
+    path_from_env("XDG_CACHE_HOME").unwrap_or_else(|| in_home(".cache"))
 }
 
 pub fn config_dir() -> PathBuf {
-    named_by("XDG_CONFIG_HOME").unwrap_or_else(|| in_home(".config"))
+    path_from_env("XDG_CONFIG_HOME").unwrap_or_else(|| in_home(".config"))
 }
 
 pub fn runtime_dir() -> Option<PathBuf> {
-    named_by("XDG_RUNTIME_DIR")
+    path_from_env("XDG_RUNTIME_DIR")
 }

@@ -82,18 +82,18 @@ fn read_record(mut stream: &TcpStream) -> io::Result<Vec<u8>> {
 
 impl Connection {
     pub fn open(address: SocketAddr, key: &Key, request: &Request, timeout: Duration) -> io::Result<Self> {
-        let mut connection = Self::shake_hands(TcpStream::connect_timeout(&address, timeout)?, key, true)?;
+        let mut connection = Self::handshake(TcpStream::connect_timeout(&address, timeout)?, key, true)?;
         connection.receiver.set_timeout(None)?;
         connection.sender.send(request).map(|()| connection)
     }
 
     fn accept(stream: TcpStream, key: &Key) -> io::Result<(Self, Request)> {
-        let mut connection = Self::shake_hands(stream, key, false)?;
+        let mut connection = Self::handshake(stream, key, false)?;
         let request = connection.receiver.receive()?;
         connection.receiver.set_timeout(None).map(|()| (connection, request))
     }
 
-    fn shake_hands(stream: TcpStream, key: &Key, is_first: bool) -> io::Result<Self> {
+    fn handshake(stream: TcpStream, key: &Key, is_first: bool) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(HANDSHAKE_TIMEOUT))?;
         // An idle connection to a dead node ends after about `LINK_SILENCE`.

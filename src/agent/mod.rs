@@ -59,7 +59,7 @@ fn dispatch(layout: Layout, words: &[OsString]) -> Result<u8> {
             }
         }
         crate::protocol::setup::COMMAND => setup::run(&layout),
-        crate::protocol::setup::AFTER_COMMAND => setup::unpack_then(&layout, &words[1..]),
+        crate::protocol::setup::AFTER_COMMAND => setup::unpack_and_exec(&layout, &words[1..]),
         "visit" => session::exec(&layout, &words[1..]),
         ssh::LOGIN => ssh::login(&layout),
         session::ON_TERMINAL => session::run_on_terminal(&words[1..]),

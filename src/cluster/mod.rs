@@ -131,20 +131,22 @@ impl Cluster {
     /// Sends SIGUSR1, the request to stop, to a master that runs on the engine that we talk to.
     pub async fn signal_master(&self, container: &str) -> Result<()> {
         let options = KillContainerOptionsBuilder::new().signal("USR1").build();
-        unless_refused(
+        ignore_engine_refusal(
             self.engine.call(|| self.engine.docker.kill_container(container, Some(options.clone()))).await,
         )
     }
 
     pub async fn restart_worker(&self, container: &str) -> Result<()> {
-        unless_refused(self.engine.call(|| self.engine.no_timeout.start_container(container, None)).await)
+        ignore_engine_refusal(
+            self.engine.call(|| self.engine.no_timeout.start_container(container, None)).await,
+        )
     }
 
     /// Removes the run's objects, and also its image if that was built for this run alone.
     pub async fn remove(&self, run: &RunId) -> Result<()> {
         let docker = &self.engine.no_timeout;
         let filters = labelled(Some(run));
-        let (_, images) = tokio::try_join!(self.backend.remove(run), images(&self.engine, &filters))?;
+        let (_, images) = tokio::try_join!(self.backend.remove(run), images(&self.engine, docker, &filters))?;
         // An image that a user committed from a container has the label too, but not this tag.
         for tag in
             images.iter().flat_map(|image| &image.repo_tags).filter(|tag| tag.ends_with(&format!(":{run}")))
@@ -171,6 +173,6 @@ impl Cluster {
 
 /// Ignores an error response from the engine. It means that the container has ended or gone, which the next poll will
 /// show.
-fn unless_refused(answer: Result<()>) -> Result<()> {
+fn ignore_engine_refusal(answer: Result<()>) -> Result<()> {
     answer.or_else(|error| if status_of(&error).is_some() { Ok(()) } else { Err(error) })
 }

@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use super::{Engine, Filters, delete};
 
-fn in_dockers_words(state: &Value) -> Value {
+fn normalize_podman_state(state: &Value) -> Value {
     match state.as_str() {
         Some("configured" | "initialized") => "created".into(),
         Some("stopped") => "exited".into(),
@@ -24,7 +24,7 @@ fn in_dockers_words(state: &Value) -> Value {
 fn read_again(contents: &str) -> Result<Vec<ContainerSummary>, Error> {
     let mut all: Vec<Value> = serde_json::from_str(contents)?;
     for state in all.iter_mut().filter_map(|container| container.get_mut("State")) {
-        *state = in_dockers_words(state);
+        *state = normalize_podman_state(state);
     }
     Ok(serde_json::from_value(all.into())?)
 }
@@ -37,7 +37,7 @@ fn status_in(contents: &str) -> Result<Status, Error> {
     if status == "stopped" {
         Ok(Status::STOPPING)
     } else {
-        Ok(serde_json::from_value(in_dockers_words(status))?)
+        Ok(serde_json::from_value(normalize_podman_state(status))?)
     }
 }
 

@@ -46,7 +46,7 @@ pub fn open(endpoint: &Endpoint) -> Result<Docker> {
         async move {
             let (client, endpoint, version) = &*shared;
             tracing::debug!(method = %request.method(), path = request.uri().path(), "engine request");
-            correct(&mut request, version.get().copied())?;
+            fix_up_request(&mut request, version.get().copied())?;
             let response =
                 client.request(request).await.map_err(|error| io::Error::other(explain(error, endpoint)))?;
             let offered = response.headers().get("api-version");
@@ -87,7 +87,7 @@ pub async fn request(endpoint: &Endpoint, path: &str, body: Option<&Value>) -> R
     Err(Error::DockerResponseServerError { status_code: status.as_u16(), message })
 }
 
-fn correct(request: &mut BollardRequest, version: Option<u32>) -> io::Result<()> {
+fn fix_up_request(request: &mut BollardRequest, version: Option<u32>) -> io::Result<()> {
     if let (Some(minor), Some(host), Some(path)) =
         (version, request.uri().authority(), request.uri().path_and_query())
     {

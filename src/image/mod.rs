@@ -101,7 +101,7 @@ pub async fn push(
         Context::scan(build, report)
     );
     let context = Arc::new(context?);
-    hazards::private_things(&context).inspect(|warning| report.warn(warning));
+    hazards::private_files_warning(&context).inspect(|warning| report.warn(warning));
     let (digest, platforms) = match base? {
         Ok(base) => {
             let (digest, engine) = tokio::join!(

@@ -118,7 +118,7 @@ impl Resolver<'_> {
         }
         for digest in digests {
             match look_up(self.engine, &found.pinned.with_digest(&digest), self.insecure_registries).await {
-                Err(error) if refusal::is_absence(&format!("{error:#}")) => {}
+                Err(error) if refusal::is_manifest_not_found(&format!("{error:#}")) => {}
                 _ => return false,
             }
         }
@@ -134,7 +134,7 @@ impl Resolver<'_> {
             let (repository, index) = Index::open(&image.pinned, self.insecure_registries).await?;
             Ok(serde_json::from_value(index.read_one(&repository).await?.config["config"].take())?)
         };
-        Ok(if_quick(read).await)
+        Ok(best_effort_with_timeout(read).await)
     }
 
     /// Pulls the image to read its configuration. This is the last resort, for a run that cannot do without it.
@@ -165,7 +165,7 @@ pub(super) async fn look_up(engine: &Engine, name: &ImageRef, insecure: &[String
     let mut image = resolved(found.descriptor.digest.as_deref().unwrap_or_default(), platforms.collect());
     if image.platforms.is_empty() {
         // Engines do not report the platform of a lone OCI manifest.
-        let index = if_quick(Index::open(&image.pinned, insecure)).await;
+        let index = best_effort_with_timeout(Index::open(&image.pinned, insecure)).await;
         image.platforms = index.map(|(_, index)| index.platforms()).unwrap_or_default();
     }
     Ok(image)
@@ -176,6 +176,6 @@ fn not_found(error: anyhow::Error, name: &ImageRef) -> anyhow::Error {
 }
 
 /// Gives `None` after an error or a timeout. For optional information from a registry that this machine may not reach.
-async fn if_quick<T>(ask: impl Future<Output = Result<T>>) -> Option<T> {
+async fn best_effort_with_timeout<T>(ask: impl Future<Output = Result<T>>) -> Option<T> {
     tokio::time::timeout(Duration::from_secs(5), ask).await.ok()?.ok()
 }

@@ -100,7 +100,7 @@ impl ImageSource {
     /// it is named by a path, whereas a Java application is named by a class.
     pub fn warn_of_missing(&self, application: &str, report: &Report) {
         let Some(build) = self.build() else { return };
-        if let Some(warning) = application::absence(&build.context, application) {
+        if let Some(warning) = application::missing_application_warning(&build.context, application) {
             report.warn(&warning);
         }
     }

@@ -43,7 +43,7 @@ pub fn skip_greeting(answer: &mut impl BufRead) -> Result<()> {
 }
 
 /// If the line is tar's warning that a file changed while it was read, returns the file's name as tar escaped it.
-pub fn torn_file(line: &str) -> Option<&str> {
+pub fn file_changed_while_read(line: &str) -> Option<&str> {
     let (_, line) = line.split_once("tar: ./")?;
     Some(line.split_once(": file changed as we").or(line.split_once(": File shrank"))?.0)
 }

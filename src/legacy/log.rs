@@ -18,7 +18,7 @@ const TOOLS_MISSING: &str = "the image lacks GNU find, xargs or tar, so files th
 
 /// Decodes the script's lines. A record can span lines, so this keeps the parser's state for each stream.
 #[derive(Default)]
-pub struct OldLines(HashMap<String, Reading>);
+pub struct LegacyLogDecoder(HashMap<String, Reading>);
 
 #[derive(Default)]
 enum Reading {
@@ -30,7 +30,7 @@ enum Reading {
     Bytes(String, u64),
 }
 
-impl OldLines {
+impl LegacyLogDecoder {
     /// Returns `None` for a line that is neither the script's event nor its task output.
     pub fn split(line: &str) -> Option<Line<'_>> {
         if !line.starts_with("t.") {
@@ -146,11 +146,11 @@ mod tests {
 
         #[test]
         fn each_line_comes_once_wherever_the_records_are_cut(step in 1..200usize) {
-            let (mut old, mut tasks, mut out) = (OldLines::default(), TaskOutput::default(), Vec::new());
+            let (mut old, mut tasks, mut out) = (LegacyLogDecoder::default(), TaskOutput::default(), Vec::new());
             for (stream, bytes) in [(1, FIRST), (2, RESTARTED)] {
                 for chunk in bytes.chunks(step) {
                     let line = format!("t.worker1.{stream}:1:{}", BASE64_STANDARD.encode(chunk));
-                    let Some(Frame::Tasks(worker, records)) = old.frame(&OldLines::split(&line).unwrap()) else { panic!() };
+                    let Some(Frame::Tasks(worker, records)) = old.frame(&LegacyLogDecoder::split(&line).unwrap()) else { panic!() };
                     out.extend(tasks.add(&worker, &records));
                 }
             }

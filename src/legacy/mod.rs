@@ -12,7 +12,7 @@ use bollard::models::TaskSpec;
 
 pub use exit_codes::explain_exit_code;
 pub use files::{GATHERED_DIR, add_gathered};
-pub use log::OldLines;
+pub use log::LegacyLogDecoder;
 
 use crate::plan::Record;
 
@@ -22,7 +22,7 @@ impl Record {
     }
 
     /// In format 1, a master on another node stops only when its workers are gone.
-    pub fn knows_stoppers(&self) -> bool {
+    pub fn supports_stopper(&self) -> bool {
         self.format >= 2
     }
 

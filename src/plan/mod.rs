@@ -158,7 +158,7 @@ impl Plan {
             workers: request.workers(),
             master_nodes: for_master.iter().map(|node| node.id.clone()).collect(),
             worker_nodes: able.iter().map(|node| node.id.clone()).collect(),
-            most_per_node: worker.deploy.placement.max_replicas_per_node,
+            max_per_node: worker.deploy.placement.max_replicas_per_node,
         };
         if request.is_queued {
             nodes::reserve(&mut stack, &demand, facts)?;
@@ -204,10 +204,10 @@ impl Plan {
     }
 
     /// Keeps the workers of a queued run to the room that was found for them.
-    pub fn confine(&mut self, Placement { excluded, most_per_node }: Placement) -> Result<()> {
+    pub fn confine(&mut self, Placement { excluded, max_per_node }: Placement) -> Result<()> {
         let placement = &mut self.stack.services.worker.deploy.placement;
         placement.constraints.extend(excluded.iter().map(|node| format!("node.id != {node}")));
-        placement.max_replicas_per_node = most_per_node;
+        placement.max_replicas_per_node = max_per_node;
         self.rewrite_compose_file()
     }
 
@@ -224,10 +224,10 @@ impl Plan {
         target: Target<'_>,
     ) -> Result<Self> {
         let facts = target.live.map(|live| live.facts);
-        let keeps_jobs = target.handover != Handover::Manual && request.leaves_working_dir_to_us();
+        let keeps_jobs = target.handover != Handover::Manual && request.agent_removes_working_dir();
         let arguments =
             request.runcompss_arguments(&stack.services, workload.image_env, keeps_jobs, &mut notices);
-        notices.extend(request.pitfalls(workload.context));
+        notices.extend(request.runtime_warnings(workload.context));
         notices.extend(mounts::left_out(&stack.services, workload.context));
         nodes::default_shared_memory(&mut stack);
 
@@ -252,7 +252,7 @@ impl Plan {
         for (service, role) in stack.both_mut().into_iter().zip(roles) {
             service.image = workload.image.to_owned();
             service.command =
-                vec![Settings { has_cgroup, ..settings(role, service, request, workload) }.to_word()];
+                vec![Settings { has_cgroup, ..settings(role, service, request, workload) }.to_json()];
             if let Some(cpus) = service.deploy.resources.limits.cpus {
                 let units = Setting { value: cpus.units().to_string(), private: false };
                 service.environment.insert(CPUS_VARIABLE.into(), units);

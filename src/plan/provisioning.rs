@@ -43,7 +43,7 @@ pub fn cleaner(image: &str, agents: &[Agent], volumes: BTreeMap<String, Map>) ->
     let service = &mut stack.services.worker;
     service.image = image.into();
     service.hostname = "cleaner".into();
-    service.command = vec![Settings { role: Role::Cleaner, ..Settings::default() }.to_word()];
+    service.command = vec![Settings { role: Role::Cleaner, ..Settings::default() }.to_json()];
     service.secrets.retain(|secret| secret.source != KEY_FILE);
     service.deploy.restart_policy = stack.services.master.deploy.restart_policy.clone();
     volumes.keys().for_each(|name| service.mount(writable(name)));
@@ -115,7 +115,7 @@ impl Plan {
             }
             let provisioning = Some(Provisioning { mounted: hiding_mounts(service), ..provisioning.clone() });
             service.command[0] =
-                Settings { provisioning, ..serde_json::from_str(&service.command[0])? }.to_word();
+                Settings { provisioning, ..serde_json::from_str(&service.command[0])? }.to_json();
         }
         self.rewrite_compose_file()
     }

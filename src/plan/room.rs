@@ -111,14 +111,14 @@ pub struct Demand {
     pub workers: u32,
     pub master_nodes: Vec<String>,
     pub worker_nodes: Vec<String>,
-    pub most_per_node: Option<u32>,
+    pub max_per_node: Option<u32>,
 }
 
 /// Placement constraints that keep Swarm from overcommitting any node, whichever nodes it picks.
 #[derive(Debug, Default, PartialEq)]
 pub struct Placement {
     pub excluded: Vec<String>,
-    pub most_per_node: Option<u32>,
+    pub max_per_node: Option<u32>,
 }
 
 /// How many more workers fit on one node: by our count, and by Swarm's.
@@ -139,14 +139,14 @@ impl Demand {
             let taken = |it: &Vacancy<'_>| it.by_swarm.min(limit.unwrap_or(u32::MAX)).min(self.workers);
             let (safe, unsafe_): (Vec<_>, Vec<_>) = vacancies.iter().partition(|it| taken(it) <= it.ours);
             let excluded = unsafe_.into_iter().map(|it| it.node.clone()).collect();
-            (safe.into_iter().map(taken).sum::<u32>(), Placement { excluded, most_per_node: limit })
+            (safe.into_iter().map(taken).sum::<u32>(), Placement { excluded, max_per_node: limit })
         };
         let mut lower: Vec<_> = vacancies.iter().map(|it| it.ours).collect();
-        lower.retain(|limit| *limit > 0 && self.most_per_node.is_none_or(|own| *limit < own));
+        lower.retain(|limit| *limit > 0 && self.max_per_node.is_none_or(|own| *limit < own));
         lower.sort_by(|a, b| b.cmp(a));
         let mut most = 0;
         for (room, placement) in
-            [self.most_per_node].into_iter().chain(lower.into_iter().map(Some)).map(within)
+            [self.max_per_node].into_iter().chain(lower.into_iter().map(Some)).map(within)
         {
             if room >= self.workers {
                 return Ok(placement);
@@ -165,7 +165,7 @@ impl Demand {
                 load.node == *it.node && load.run.as_ref() == Some(run) && load.size == self.sizes.worker
             };
             let allowed = self
-                .most_per_node
+                .max_per_node
                 .unwrap_or(u32::MAX)
                 .saturating_sub(loads.iter().filter(is_its).count() as u32);
             Some(it.by_swarm.min(allowed).min(self.workers)).filter(|taken| *taken <= it.ours)
@@ -270,7 +270,7 @@ pub mod tests {
     pub fn demand(workers: u32, worker: Size, facts: &Facts) -> Demand {
         let all: Vec<_> = facts.nodes.iter().map(|node| node.id.clone()).collect();
         let sizes = Sizes { worker, ..Sizes::default() };
-        Demand { sizes, workers, master_nodes: all.clone(), worker_nodes: all, most_per_node: None }
+        Demand { sizes, workers, master_nodes: all.clone(), worker_nodes: all, max_per_node: None }
     }
 
     pub fn load(node: usize, size: Size, is_reserved: bool) -> Load {
@@ -305,8 +305,8 @@ pub mod tests {
         let facts = cluster(2);
         let fit =
             |workers, used| demand(workers, size(2, 1), &facts).fit(&facts, &[load(0, size(used, 1), false)]);
-        assert_eq!(fit(4, 8), Ok(Placement { excluded: vec!["0".into()], most_per_node: None }));
-        assert_eq!(fit(6, 2), Ok(Placement { excluded: Vec::new(), most_per_node: Some(3) }));
+        assert_eq!(fit(4, 8), Ok(Placement { excluded: vec!["0".into()], max_per_node: None }));
+        assert_eq!(fit(6, 2), Ok(Placement { excluded: Vec::new(), max_per_node: Some(3) }));
         assert_eq!(fit(7, 2), Err(6));
     }
 
@@ -314,8 +314,8 @@ pub mod tests {
     fn a_run_grows_only_where_swarm_cannot_overcommit_a_node() {
         let (facts, run) = (cluster(2), RunId::parse("0123456789ab").unwrap());
         let own = Load { run: Some(run.clone()), ..load(0, size(2, 1), true) };
-        let room = |most_per_node, other| {
-            Demand { most_per_node, ..demand(4, size(2, 1), &facts) }.room_to_grow(
+        let room = |max_per_node, other| {
+            Demand { max_per_node, ..demand(4, size(2, 1), &facts) }.room_to_grow(
                 &run,
                 &facts,
                 &[own.clone(), other],
@@ -383,7 +383,7 @@ pub mod tests {
             let mut placed = [0; 3];
             for choice in &choices[..workers as usize] {
                 let is_open = |node: &usize| !placement.excluded.contains(&node.to_string())
-                    && placement.most_per_node.is_none_or(|most| placed[*node] < most)
+                    && placement.max_per_node.is_none_or(|most| placed[*node] < most)
                     && fits(used(&loads, *node, |it| &it.reserved));
                 let open: Vec<_> = (0..3).filter(is_open).collect();
                 prop_assert!(!open.is_empty());

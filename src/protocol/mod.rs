@@ -60,6 +60,8 @@ pub const TICK: Duration = Duration::from_secs(5);
 pub const UNUSED_WORKER_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long the master waits for a lost worker to come back, which may need a pull.
 pub const RETURN_TIME: Duration = Duration::from_secs(150);
+/// A worker sends something over its link at least this often.
+pub const HEARTBEAT: Duration = Duration::from_secs(10);
 /// A link that has been silent for this long is closed.
 pub const LINK_SILENCE: Duration = Duration::from_secs(70);
 

@@ -48,7 +48,7 @@ impl Default for Settings {
 }
 
 impl Settings {
-    pub fn to_word(&self) -> String {
+    pub fn to_json(&self) -> String {
         serde_json::to_string(self).expect("settings are plain data")
     }
 }

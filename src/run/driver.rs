@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep_until};
 use super::collection::{Collection, Saved};
 use super::log::{Follower, Item, Shown, Sinks};
 use super::machine::{Action, Disposal, Ending, Event, Goal, Machine, Message, Poll, Results, Source};
-use super::{Outcome, Session, if_any};
+use super::{Outcome, Session, await_or_pending};
 use crate::cluster::{Handle, Mark};
 use crate::plan::Record;
 use crate::plan::facts::Node;
@@ -131,12 +131,12 @@ impl<'a> Driver<'a> {
                 self.is_signalled = true;
                 Event::Signal(signal)
             }
-            poll = if_any(self.poll.as_mut()) => {
+            poll = await_or_pending(self.poll.as_mut()) => {
                 self.poll = None;
                 poll.map_or_else(|error| Event::Failed(error.into()), Event::Poll)
             }
-            item = if_any(self.follower.as_mut().map(Follower::next)) => Event::Log(item),
-            () = if_any(timer) => Event::Timer,
+            item = await_or_pending(self.follower.as_mut().map(Follower::next)) => Event::Log(item),
+            () = await_or_pending(timer) => Event::Timer,
         }
     }
 

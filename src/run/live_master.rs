@@ -43,7 +43,7 @@ pub struct Streams {
 pub struct Answer {
     pub files: BufReader<File>,
     /// Some of the files that changed as they were packed.
-    pub torn: Vec<String>,
+    pub changed_while_read: Vec<String>,
 }
 
 impl Session {
@@ -55,7 +55,7 @@ impl Session {
         record: &Record,
         objects: &RunObjects,
     ) -> Result<Option<Master<'_>>> {
-        let (run, spell) = (&record.run, |command| self.commands.spell(command));
+        let (run, command_line) = (&record.run, |command| self.commands.command_line(command));
         let starting =
             || hinted(format!("the master of run {run} is still starting"), "try again in a moment");
         let master = objects.master().ok_or_else(starting)?;
@@ -70,12 +70,16 @@ impl Session {
                 format!(
                     "if that node is a manager, give its address as --s. For later runs, keep this manager active and \
                      let the master run on it. `{}` works from here",
-                    spell(Suggestion::TaskLogs(run))
+                    command_line(Suggestion::TaskLogs(run))
                 ),
             )),
             _ if !record.takes_exec() => Err(hinted(
                 format!("an earlier release started run {run}, and its master cannot serve {command}"),
-                format!("`{}` and `{}` work", spell(Suggestion::Logs(run)), spell(Suggestion::Attach(run))),
+                format!(
+                    "`{}` and `{}` work",
+                    command_line(Suggestion::Logs(run)),
+                    command_line(Suggestion::Attach(run))
+                ),
             )),
             (_, Handle::Container(id)) => Ok(Some(Master {
                 engine: &self.cluster.engine,
@@ -138,7 +142,7 @@ impl Master<'_> {
         mut spool: File,
     ) -> Result<Option<Answer>> {
         let Streams { id, mut output, mut input } = self.start(container, purpose).await?;
-        let mut complaint = Vec::new();
+        let mut stderr_bytes = Vec::new();
         let write = async { _ = input.write_all(question).await.and(input.shutdown().await) };
         let read = async {
             while let Some(chunk) = output.try_next().await.map_err(explain)? {
@@ -146,7 +150,7 @@ impl Master<'_> {
                     LogOutput::StdOut { message } => {
                         spool.write_all(&message).context("cannot store the files")?
                     }
-                    other if complaint.len() < MAX_REMARKS => complaint.extend(other.into_bytes()),
+                    other if stderr_bytes.len() < MAX_REMARKS => stderr_bytes.extend(other.into_bytes()),
                     _ => {}
                 }
             }
@@ -160,16 +164,16 @@ impl Master<'_> {
         ensure!(
             code == 0,
             "{container} answered with code {code}: {}",
-            printable(String::from_utf8_lossy(&complaint).trim())
+            printable(String::from_utf8_lossy(&stderr_bytes).trim())
         );
         spool.rewind()?;
-        let (mut files, remarks) = (BufReader::new(spool), String::from_utf8_lossy(&complaint));
+        let (mut files, remarks) = (BufReader::new(spool), String::from_utf8_lossy(&stderr_bytes));
         if !self.has_agent {
             legacy::exec::skip_greeting(&mut files)?;
         }
-        let torn = remarks.lines().filter_map(|line| {
-            line.strip_prefix(CHANGED_WHILE_READ).or_else(|| legacy::exec::torn_file(line))
+        let changed_while_read = remarks.lines().filter_map(|line| {
+            line.strip_prefix(CHANGED_WHILE_READ).or_else(|| legacy::exec::file_changed_while_read(line))
         });
-        Ok(Some(Answer { files, torn: torn.map(str::to_owned).collect() }))
+        Ok(Some(Answer { files, changed_while_read: changed_while_read.map(str::to_owned).collect() }))
     }
 }

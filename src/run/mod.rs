@@ -23,7 +23,7 @@ pub use session::Session;
 pub use suggestion::Suggestion;
 
 /// Waits for the future, or for ever if there is none.
-async fn if_any<F: Future>(future: Option<F>) -> F::Output {
+async fn await_or_pending<F: Future>(future: Option<F>) -> F::Output {
     match future {
         Some(future) => future.await,
         None => std::future::pending().await,

@@ -78,7 +78,7 @@ impl Session {
 
     /// For `--keep`: marks the run as collected, so that `prune` may remove it.
     pub(super) async fn keep(&self, record: &Record) {
-        let (run, prune) = (&record.run, self.commands.spell(Suggestion::Prune(&record.run)));
+        let (run, prune) = (&record.run, self.commands.command_line(Suggestion::Prune(&record.run)));
         match self.cluster.backend.mark(record, Mark::Collected).await {
             Ok(()) => self.report.note(&format!("run {run} stays on the cluster until `{prune}`")),
             Err(error) => self.report.warn(&format!("run {run} could not be marked as collected: {error:#}")),
@@ -87,7 +87,7 @@ impl Session {
 
     /// The results are safe by now, so a failure here is a warning and the exit code stands.
     pub(super) async fn remove(&self, run: &RunId) {
-        let command = self.commands.spell(Suggestion::ForcePrune(run));
+        let command = self.commands.command_line(Suggestion::ForcePrune(run));
         self.report.set_unfinished(Some(command.clone()));
         self.report.status("removing the run");
         background::finish().await;

@@ -34,12 +34,12 @@ impl Commands {
         }
     }
 
-    pub fn spell(&self, command: Suggestion<'_>) -> String {
-        self.spell_with(command, "")
+    pub fn command_line(&self, command: Suggestion<'_>) -> String {
+        self.command_line_with_flags(command, "")
     }
 
     /// `flags` is empty, or starts with a space.
-    pub fn spell_with(&self, command: Suggestion<'_>, flags: &str) -> String {
+    pub fn command_line_with_flags(&self, command: Suggestion<'_>, flags: &str) -> String {
         let (words, results_dir) = match command {
             Suggestion::Ps => ("ps".into(), ""),
             Suggestion::Logs(run) => (format!("logs {run}"), ""),

@@ -99,7 +99,7 @@ fn one_engine_tries_an_image_for_another_processor() {
     assert_eq!(build_and_run(&case, &format!("{base} ./app")).ok().says(note).stdout(), "ran");
     case.gen_image(&base).ok();
     assert_eq!(case.run(On::Plain, "./app").ok().says(note).stdout(), "ran");
-    case.run(On::Swarm, "./app").exits(125).says("a Swarm emulates no other");
+    case.run(On::Swarm, "./app").exits(125).says("a Swarm does not emulate other platforms");
 }
 
 #[test]

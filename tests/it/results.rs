@@ -246,7 +246,7 @@ fn a_worker_that_dies_or_stalls_at_the_end_costs_nothing_else_and_is_kept() {
     ));
     let freeze = |on, words: &str| {
         let run = case.run(on, &format!("--w=3 --results-dir={words} ./app"));
-        let running = if on == On::Plain { run.with_timeouts_of(25) } else { run }.spawn().says("written");
+        let running = if on == On::Plain { run.with_timeouts_of(15) } else { run }.spawn().says("written");
         let (node, worker) = case.container("worker1");
         docker(node, &format!("exec {worker} bash -c 'kill -STOP $(</proc/1/task/1/children)'"));
         case.open_gate();

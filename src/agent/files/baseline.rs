@@ -102,7 +102,7 @@ impl Baseline {
     }
 
     /// Tells how a directory has changed. Only valid for a directory on the container's own disk.
-    pub fn judge(&self, path: &Path, stat: &Stat) -> Directory {
+    pub fn classify_directory(&self, path: &Path, stat: &Stat) -> Directory {
         match self.is_touched(stat).then(|| self.directories.get(&key(path))) {
             None => Directory::Unchanged,
             Some(None) => Directory::New,

@@ -28,7 +28,7 @@ pub struct Packer<W: Write> {
 #[derive(Default)]
 pub struct Packed {
     /// Whether the file changed as it was read.
-    pub is_torn: bool,
+    pub changed_while_read: bool,
 }
 
 /// The approximate number of bytes that the entry adds to a tar.
@@ -118,7 +118,7 @@ impl<W: Write> Packer<W> {
             self.first_names.insert((before.st_dev, before.st_ino), path.into());
         }
         let state = |stat: &Stat| (stat.st_size, stat.st_ctime, stat.st_ctime_nsec);
-        Ok(Packed { is_torn: state(&rustix::fs::fstat(&file)?) != state(&before) })
+        Ok(Packed { changed_while_read: state(&rustix::fs::fstat(&file)?) != state(&before) })
     }
 }
 

@@ -174,7 +174,7 @@ impl<F: FnMut(Found) -> io::Result<()>> Walk<'_, F> {
     ) -> io::Result<()> {
         let state = match above.mount.is_own && self.is_noted {
             _ if above.is_new => Directory::New,
-            true => self.baseline.judge(&self.scope.directory.join(&path), stat),
+            true => self.baseline.classify_directory(&self.scope.directory.join(&path), stat),
             false if self.baseline.is_touched(stat) => Directory::NewMode,
             false => Directory::Unchanged,
         };

@@ -81,7 +81,7 @@ impl Master {
     }
 
     /// Returns the free bytes that are needed to save `size` bytes, and the bytes that are actually free.
-    fn room_for(&self, size: u64) -> (u64, u64) {
+    fn needed_and_free_bytes(&self, size: u64) -> (u64, u64) {
         // With `Handover::Log`, the container's log stores the same bytes a second time, in base64.
         let needed =
             RESERVED_BYTES + if self.settings.handover == Handover::Log { size * 5 / 2 } else { size };
@@ -90,7 +90,7 @@ impl Master {
     }
 
     fn check_room(&self, size: u64) -> io::Result<()> {
-        let (needed, free) = self.room_for(size);
+        let (needed, free) = self.needed_and_free_bytes(size);
         if free < needed { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
     }
 
@@ -140,7 +140,7 @@ impl Master {
         let mut outcomes = outcomes.into_inner().expect("a panic ends the agent");
         outcomes.extend(of_master);
 
-        let (needed, free) = self.room_for(size);
+        let (needed, free) = self.needed_and_free_bytes(size);
         let mut gathered = Gathered { needed, free, ..Gathered::default() };
         for (name, outcome) in outcomes {
             match outcome {
@@ -159,14 +159,14 @@ impl Master {
         let mut receiver =
             Connection::open(address, &self.container.key, &Request::Changes, CONNECT_TIMEOUT)?.receiver;
         receiver.set_timeout(self.settings.test_timeout.or(Some(STALL_TIMEOUT)))?;
-        let mut complaint = Vec::new();
+        let mut stderr_bytes = Vec::new();
         self.save(transfer::Gathered::Archive(Part::Worker(number)), |out| {
             loop {
                 match receiver.receive().context("it has died or stalled")? {
                     Packet::Stdout(bytes) => out.write_all(&bytes)?,
-                    Packet::Stderr(bytes) => complaint = bytes,
+                    Packet::Stderr(bytes) => stderr_bytes = bytes,
                     Packet::Exit(0) => return Ok(()),
-                    _ => bail!("{}", String::from_utf8_lossy(&complaint).trim()),
+                    _ => bail!("{}", String::from_utf8_lossy(&stderr_bytes).trim()),
                 }
             }
         })

@@ -15,7 +15,7 @@ use crate::agent::{pauses, session};
 use crate::protocol::exec::Directory;
 use crate::protocol::link::{Location, Order, Report, Request};
 use crate::protocol::log::Frame;
-use crate::protocol::{LINK_SILENCE, MASTER, worker_number};
+use crate::protocol::{HEARTBEAT, LINK_SILENCE, MASTER, worker_number};
 
 /// How long a dismissed worker is given to leave the network, and the pause between two checks of that.
 const LEAVING_TIME: Duration = Duration::from_secs(3);
@@ -89,11 +89,11 @@ impl Master {
         // The runtime finds a worker by its name, so wait until the name resolves. The DNS record may reach this node
         // later than the worker's packets do.
         let lookup = Lookup::new(&self.container.layout, &name);
-        pauses().find(|pause| is_named(&lookup, address.ip(), *pause) || receiver.is_closed());
+        pauses().find(|pause| resolves_to(&lookup, address.ip(), *pause) || receiver.is_closed());
         if receiver.is_closed() {
             return Ok(());
         }
-        receiver.set_timeout(self.settings.test_timeout.or(Some(LINK_SILENCE)))?;
+        receiver.set_timeout(Some(self.settings.test_timeout.map_or(LINK_SILENCE, |it| HEARTBEAT + it)))?;
         self.links().insert(link, Worker { name: name.clone(), address, sender, is_welcome: false });
         self.post(Input::Joined { link, name: name.clone(), task });
         while let Ok(report) = receiver.receive() {
@@ -143,7 +143,7 @@ impl Master {
         let deadline = Instant::now() + LEAVING_TIME;
         // DNS gives no answer for a removed name, but a busy engine gives none for any name. So after a miss, wait
         // until the master's own name resolves, and then ask for the worker's again.
-        let is_there = || is_named(&theirs, address, POLL_INTERVAL);
+        let is_there = || resolves_to(&theirs, address, POLL_INTERVAL);
         while Instant::now() < deadline
             && (is_there() || !ours.addresses(LEAVING_TIME).is_empty() && is_there())
         {
@@ -153,7 +153,7 @@ impl Master {
 }
 
 /// Whether the name resolves to that address. If it does not, the call takes all of `timeout`.
-fn is_named(lookup: &Lookup, address: IpAddr, timeout: Duration) -> bool {
+fn resolves_to(lookup: &Lookup, address: IpAddr, timeout: Duration) -> bool {
     let addresses = lookup.addresses(timeout);
     if !addresses.is_empty() && !addresses.contains(&address) {
         std::thread::sleep(timeout);

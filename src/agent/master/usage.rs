@@ -18,7 +18,7 @@ const SHORTEST: Duration = Duration::from_secs(2);
 const IN_A_FRAME: usize = 150;
 
 #[derive(Default)]
-struct Ledger {
+struct UsageSampler {
     /// What has not been logged yet.
     pending: BTreeMap<String, Sample>,
     /// Each container's highest memory use that has been logged.
@@ -27,7 +27,7 @@ struct Ledger {
     due: Duration,
 }
 
-impl Ledger {
+impl UsageSampler {
     /// Takes the samples to log now. A new memory peak is taken at once, so that the client can warn about it.
     fn take_due(&mut self, now: Duration, is_last: bool) -> Vec<(String, Sample)> {
         let is_due = is_last || now >= self.due;
@@ -46,7 +46,7 @@ impl Ledger {
 
 #[derive(Default)]
 pub struct Usage {
-    ledger: Mutex<Ledger>,
+    ledger: Mutex<UsageSampler>,
     /// The master's own meter, until the last samples are logged. This lock is held while the log is written, which can
     /// block. The threads that read the links must keep adding samples meanwhile, so `ledger` has a separate lock.
     meter: Mutex<Option<Meter>>,

@@ -57,7 +57,7 @@ impl Drop for EntryGuard {
 }
 
 /// The right to fill an entry that is missing or damaged.
-pub struct Filling<'a> {
+pub struct FillGuard<'a> {
     entry: &'a Entry,
     marker: Marker,
     _lock: File,
@@ -138,9 +138,9 @@ fn names_in(directory: &Path) -> impl Iterator<Item = String> + use<> {
 }
 
 impl Entry {
-    /// Holds the entry, and waits while another container fills it. Returns no `Filling` if the entry is already
+    /// Holds the entry, and waits while another container fills it. Returns no `FillGuard` if the entry is already
     /// complete and has the content for `key`.
-    pub fn open(&self, key: &str, run: &str) -> io::Result<(EntryGuard, Option<Filling<'_>>)> {
+    pub fn open(&self, key: &str, run: &str) -> io::Result<(EntryGuard, Option<FillGuard<'_>>)> {
         let held = loop {
             if let Some(file) = self.lock_use(|file| file.lock_shared().map(|()| true))? {
                 break EntryGuard(file);
@@ -157,7 +157,7 @@ impl Entry {
             Some(marker) => self.write_marker(&Marker { run: run.into(), ..marker }).map(|()| (held, None)),
             None => {
                 let marker = Marker { key: key.into(), boot, run: run.into(), ..Marker::default() };
-                Ok((held, Some(Filling { entry: self, marker, _lock: lock })))
+                Ok((held, Some(FillGuard { entry: self, marker, _lock: lock })))
             }
         }
     }
@@ -239,7 +239,7 @@ impl Entry {
     }
 }
 
-impl Filling<'_> {
+impl FillGuard<'_> {
     /// `write` gets an empty directory.
     pub fn fill(
         self,

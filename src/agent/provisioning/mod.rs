@@ -138,7 +138,7 @@ fn fetch_unless_cached<R: Read>(
 /// Copies the pieces as they are, and checks them on the way.
 fn store(pieces: impl Read, file: &Path) -> Result<(), InstallError> {
     let out = BufWriter::with_capacity(BUFFER, File::create(file)?);
-    let mut copying = Copying { input: pieces, out, written: Ok(()) };
+    let mut copying = TeeReader { input: pieces, out, written: Ok(()) };
     let mut joined = Joined::new(&mut copying);
     _ = io::copy(&mut joined, &mut io::sink());
     let fault = joined.fault();
@@ -147,13 +147,13 @@ fn store(pieces: impl Read, file: &Path) -> Result<(), InstallError> {
 }
 
 /// A reader that copies everything it reads to `out`. After a failed write it reads no more.
-struct Copying<R, W> {
+struct TeeReader<R, W> {
     input: R,
     out: W,
     written: io::Result<()>,
 }
 
-impl<R: Read, W: Write> Read for Copying<R, W> {
+impl<R: Read, W: Write> Read for TeeReader<R, W> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.written.is_err() {
             return Ok(0);

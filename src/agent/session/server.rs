@@ -107,7 +107,7 @@ pub fn serve_exec<'a>(
                 (out.get_ref().clone(), Packer::new(&scope(directory, true).directory, out)?);
             for name in names.split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
                 let path = Path::new(OsStr::from_bytes(name.strip_prefix(b"./").unwrap_or(name)));
-                if packer.add(path)?.is_torn {
+                if packer.add(path)?.changed_while_read {
                     remarks.say(&format!(
                         "{CHANGED_WHILE_READ}{}\n",
                         path.to_string_lossy().replace(char::is_control, "?")

@@ -67,8 +67,8 @@ impl Snapshot {
 
         let (mut tar, mut first_names, mut count) = (Builder::new(out), HashMap::new(), 0);
         for path in all {
-            let mut watch = Watch { secrets, tail: Vec::new(), has_found: false };
-            watch.look_at(path.as_os_str().as_bytes());
+            let mut watch = SecretScanner { secrets, tail: Vec::new(), has_found: false };
+            watch.scan_chunk(path.as_os_str().as_bytes());
             let added = match self.entries.contains_key(path) {
                 true => append(&mut tar, &self.root, path, &mut first_names, &mut watch),
                 false => append_deletion(&mut tar, path),
@@ -89,7 +89,7 @@ fn append<'a>(
     root: &Path,
     path: &'a Path,
     first_names: &mut HashMap<(u64, u64), &'a Path>,
-    watch: &mut Watch<'_>,
+    watch: &mut SecretScanner<'_>,
 ) -> io::Result<()> {
     let (source, mut header) = (root.join(path), Header::new_gnu());
     let metadata = source.symlink_metadata()?;
@@ -103,10 +103,10 @@ fn append<'a>(
         tar.append_link(&mut header, path, first)
     } else if metadata.is_symlink() {
         let target = fs::read_link(source)?;
-        watch.look_at(target.as_os_str().as_bytes());
+        watch.scan_chunk(target.as_os_str().as_bytes());
         tar.append_link(&mut header, path, target)
     } else if metadata.is_file() {
-        tar.append_data(&mut header, path, Watched(File::open(source)?, watch))
+        tar.append_data(&mut header, path, ScanningReader(File::open(source)?, watch))
     } else if metadata.is_dir() {
         tar.append_data(&mut header, path, io::empty())
     } else {
@@ -125,15 +125,15 @@ fn append_deletion(tar: &mut Builder<impl Write>, path: &Path) -> io::Result<()>
 }
 
 /// Searches for the secrets in a stream that arrives in chunks.
-struct Watch<'a> {
+struct SecretScanner<'a> {
     secrets: &'a [String],
     /// The end of the earlier chunks, kept because a secret may span two chunks.
     tail: Vec<u8>,
     has_found: bool,
 }
 
-impl Watch<'_> {
-    fn look_at(&mut self, bytes: &[u8]) {
+impl SecretScanner<'_> {
+    fn scan_chunk(&mut self, bytes: &[u8]) {
         let Some(longest) = self.secrets.iter().map(String::len).max() else { return };
         self.tail.extend_from_slice(bytes);
         self.has_found |= self.secrets.iter().any(|it| memmem::find(&self.tail, it.as_bytes()).is_some());
@@ -141,11 +141,11 @@ impl Watch<'_> {
     }
 }
 
-struct Watched<'a, 'b>(File, &'a mut Watch<'b>);
+struct ScanningReader<'a, 'b>(File, &'a mut SecretScanner<'b>);
 
-impl Read for Watched<'_, '_> {
+impl Read for ScanningReader<'_, '_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).inspect(|read| self.1.look_at(&buffer[..*read]))
+        self.0.read(buffer).inspect(|read| self.1.scan_chunk(&buffer[..*read]))
     }
 }
 
@@ -154,8 +154,8 @@ fn a_secret_is_found_wherever_the_reads_end() {
     let (secrets, text) = (["s3cret-token".to_owned()], b"url = https://me:s3cret-token@host");
     for size in 1..text.len() {
         let finds = |text: &[u8]| {
-            let mut watch = Watch { secrets: &secrets, tail: Vec::new(), has_found: false };
-            text.chunks(size).for_each(|part| watch.look_at(part));
+            let mut watch = SecretScanner { secrets: &secrets, tail: Vec::new(), has_found: false };
+            text.chunks(size).for_each(|part| watch.scan_chunk(part));
             watch.has_found
         };
         assert!(finds(text) && !finds(&text[..25]));

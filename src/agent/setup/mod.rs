@@ -48,7 +48,7 @@ pub fn run(layout: &Layout) -> Result<u8> {
 }
 
 /// For pip's container: unpacks the set-up's result from `SETUP_DIR` over the base image, and then execs `command`.
-pub fn unpack_then(layout: &Layout, command: &[OsString]) -> Result<u8> {
+pub fn unpack_and_exec(layout: &Layout, command: &[OsString]) -> Result<u8> {
     let hashed_tar = layout.at(SETUP_DIR).join(HASHED_TAR_FILE);
     let (piece, file) = open_hashed_tar(&hashed_tar).context("cannot read the result of the set-up")?;
     let (mut head, mut end) = (Vec::new(), Vec::new());

@@ -121,7 +121,7 @@ impl Rig {
         let mut command = self.command(name, "sh");
         command
             .arg(self.at(name, FILES_DIR).join("launch.sh"))
-            .arg(Settings { role, ..self.settings.clone() }.to_word());
+            .arg(Settings { role, ..self.settings.clone() }.to_json());
         self.agents.push((name.into(), command.args(arguments).stdout(Stdio::piped()).spawn().unwrap()));
     }
 

@@ -24,14 +24,13 @@ use super::layout::{Layout, Peer};
 use super::{pauses, quick_stop, session, spawn, ssh};
 use crate::protocol::link::{Order, Report, Request};
 use crate::protocol::{
-    Failure, LINK_SILENCE, MASTER, Settings, TASK_VARIABLE, TERMINATED, WorkerSettings, wire,
+    Failure, HEARTBEAT, LINK_SILENCE, MASTER, Settings, TASK_VARIABLE, TERMINATED, WorkerSettings, wire,
 };
 use runtime::{Python, Runtime};
 use tasks::Tasks;
 
 /// The time between two checks of the container's cgroup and of the runtime's process.
 const CHECK_INTERVAL: Duration = super::cgroup::PERIOD;
-const HEARTBEAT: Duration = Duration::from_secs(10);
 /// If the master's name once resolved and has not done so for this long, the master is taken to be gone.
 const GONE_TIME: Duration = Duration::from_secs(6);
 
@@ -71,12 +70,12 @@ pub fn run(layout: Layout, settings: Settings, own: WorkerSettings) -> Result<u8
 
 pub fn ask_to_stop(layout: &Layout, settings: &Settings) -> Result<u8> {
     let deadline = Instant::now() + Duration::from_secs(settings.start_timeout);
-    let asked = call_master(layout, &Key::read(layout)?, settings.port, &Request::Stop, deadline);
+    let asked = connect_to_master(layout, &Key::read(layout)?, settings.port, &Request::Stop, deadline);
     Ok(asked.err().unwrap_or(0))
 }
 
 /// Tries until the master answers. The error is the code to exit with.
-fn call_master(
+fn connect_to_master(
     layout: &Layout,
     key: &Key,
     port: u16,
@@ -133,7 +132,7 @@ impl Worker {
         let task = environment.get(TASK_VARIABLE).and_then(|id| id.to_str()).map(str::to_owned);
         // Unpacking may have used up the start timeout. The master is known to be up, so allow a little more time.
         let deadline = deadline.max(Instant::now() + GONE_TIME);
-        let link = call_master(
+        let link = connect_to_master(
             layout,
             key,
             settings.port,
@@ -200,7 +199,9 @@ impl Worker {
                         self.find_changes(lists_shared_volumes).map_err(|why| format!("{why:#}")),
                     ))?;
                 }
-                _ if has_had_login && tasks.is_due() => tasks.read(&self.job_dirs(), send_records)?,
+                _ if has_had_login && tasks.should_read_now() => {
+                    tasks.read(&self.job_dirs(), send_records)?
+                }
                 _ => {}
             }
         }

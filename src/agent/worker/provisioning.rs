@@ -4,7 +4,7 @@ use std::io::Read;
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use super::call_master;
+use super::connect_to_master;
 use crate::agent::connection::{CONNECT_TIMEOUT, Connection};
 use crate::agent::container::Container;
 use crate::agent::provisioning::{self, Source};
@@ -37,7 +37,8 @@ impl Source for Master<'_> {
 pub fn fetch(container: &Container, name: &str, deadline: Instant) -> Result<(), u8> {
     let Container { layout, settings, key, .. } = container;
     let Some(provisioning) = &settings.provisioning else { return Ok(()) };
-    let mut connection = call_master(layout, key, settings.port, &Request::Bundles(name.into()), deadline)?;
+    let mut connection =
+        connect_to_master(layout, key, settings.port, &Request::Bundles(name.into()), deadline)?;
     let (Ok(address), Ok(bundles)) = (connection.peer(), connection.receiver.receive::<Vec<Bundle>>()) else {
         return Err(0);
     };

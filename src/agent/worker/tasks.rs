@@ -19,7 +19,7 @@ const OVERHEAD: usize = 16;
 pub struct Tasks {
     /// The bytes left of the worker's quota, or `None` once the quota is used up.
     room: Option<u64>,
-    most_for_a_file: u64,
+    max_bytes_per_file: u64,
     /// How far each file has been read, or `None` once it has been cut.
     taken: HashMap<String, Option<u64>>,
     newest_job: u64,
@@ -54,11 +54,17 @@ fn job_number(file: &str) -> Option<u64> {
 impl Tasks {
     pub fn new(share: u64) -> Self {
         let room = (share > 0).then_some(share);
-        Self { room, most_for_a_file: share / 4, taken: HashMap::new(), newest_job: 0, due: Instant::now() }
+        Self {
+            room,
+            max_bytes_per_file: share / 4,
+            taken: HashMap::new(),
+            newest_job: 0,
+            due: Instant::now(),
+        }
     }
 
-    pub fn is_due(&self) -> bool {
-        self.most_for_a_file > 0 && Instant::now() >= self.due
+    pub fn should_read_now(&self) -> bool {
+        self.max_bytes_per_file > 0 && Instant::now() >= self.due
     }
 
     pub fn read(
@@ -105,7 +111,7 @@ impl Tasks {
         batch: &mut Batch<impl FnMut(Vec<TaskRecord>) -> io::Result<()>>,
     ) -> io::Result<()> {
         let (Some(room), Ok(mut file)) = (&mut self.room, File::open(path)) else { return Ok(()) };
-        let end = size.min(self.most_for_a_file).min(offset + *room);
+        let end = size.min(self.max_bytes_per_file).min(offset + *room);
         let is_cut = end < size;
         while offset < end {
             let mut bytes = Vec::new();

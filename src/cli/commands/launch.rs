@@ -35,7 +35,7 @@ pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outc
         let tasks = if launch.task_output { " --task-output" } else { "" };
         user.report.step(&format!(
             "To follow it and get its results:\n  {}",
-            session.commands.spell_with(Suggestion::Attach(run), &format!("{keep}{tasks}"))
+            session.commands.command_line_with_flags(Suggestion::Attach(run), &format!("{keep}{tasks}"))
         ));
     }
     Ok(outcome)

@@ -66,7 +66,7 @@ pub(in crate::cli) async fn main(words: Vec<String>, user: &User) -> Result<Outc
         "monitor" => {
             return user.interrupt.unless(session.monitor(&id, port.unwrap_or(0) as u16, print_data)).await;
         }
-        "prune" => return tell_of_pruning(session.prune(prefix.as_deref(), switch("force")).await?, user),
+        "prune" => return report_pruned(session.prune(prefix.as_deref(), switch("force")).await?, user),
         _ => {}
     }
     let look = async {
@@ -104,7 +104,7 @@ async fn collect(session: &Session, wanted: &[String], keep: bool, user: &User) 
     Ok(Outcome::ended(failed.first().copied().unwrap_or(0), None))
 }
 
-fn tell_of_pruning(mut pruned: Pruned, user: &User) -> Result<Outcome> {
+fn report_pruned(mut pruned: Pruned, user: &User) -> Result<Outcome> {
     user.report.step(&format!("Removed {}", count(pruned.removed.len(), "run")));
     if !pruned.dropped.is_empty() {
         user.report.step(&format!("Dropped {}", some_of(&pruned.dropped)));

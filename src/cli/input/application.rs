@@ -37,7 +37,7 @@ pub fn check(split: &Split, mistakes: &mut Mistakes, report: &Report) {
             "put them in a file in the context directory",
         ));
     }
-    if let Some(option) = split.options.iter().find(|option| only_prints(option)) {
+    if let Some(option) = split.options.iter().find(|option| prints_and_exits(option)) {
         mistakes.add(hinted(
             format!("{option} would make runcompss print a text and exit 0 without running the application"),
             "leave it out; -d gives more output, and --compose-override mounts a volume",
@@ -61,7 +61,7 @@ pub fn check(split: &Split, mistakes: &mut Mistakes, report: &Report) {
 
 /// Whether the option makes runcompss print a text and exit. Short options combine, so `-verbose` includes `-v`, which
 /// prints the version.
-fn only_prints(option: &str) -> bool {
+fn prints_and_exits(option: &str) -> bool {
     match option.strip_prefix("--") {
         Some(name) => matches!(name, "opts" | "flower" | "recipe"),
         None => option.split('=').next().is_some_and(|letters| letters.contains(['v', 'h'])),

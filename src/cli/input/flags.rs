@@ -5,7 +5,7 @@
 use clap::{Arg, ArgAction, Command, value_parser};
 use clap_complete::Shell;
 
-fn valued(name: &'static str, value: &'static str, help: &'static str) -> Arg {
+fn flag_with_value(name: &'static str, value: &'static str, help: &'static str) -> Arg {
     Arg::new(name).long(name).value_name(value).help(help).action(ArgAction::Append)
 }
 
@@ -15,19 +15,19 @@ fn switch(name: &'static str, help: &'static str) -> Arg {
 
 fn manager() -> Arg {
     let help = "HOST:PORT, tcp://, unix:// or ssh:// [default: where the Docker CLI connects]";
-    valued("swarm-manager", "ADDRESS", help).visible_alias("s")
+    flag_with_value("swarm-manager", "ADDRESS", help).visible_alias("s")
 }
 
 fn image(help: &'static str) -> Arg {
-    valued("image-name", "IMAGE", help).visible_alias("i")
+    flag_with_value("image-name", "IMAGE", help).visible_alias("i")
 }
 
 fn context(help: &'static str) -> Arg {
-    valued("context-dir", "DIR", help).visible_alias("c").value_hint(clap::ValueHint::DirPath)
+    flag_with_value("context-dir", "DIR", help).visible_alias("c").value_hint(clap::ValueHint::DirPath)
 }
 
 fn results_dir() -> Arg {
-    valued("results-dir", "DIR", "Where results go [default: ./<ctx>-results]")
+    flag_with_value("results-dir", "DIR", "Where results go [default: ./<ctx>-results]")
         .value_hint(clap::ValueHint::DirPath)
 }
 
@@ -44,18 +44,22 @@ fn quiet() -> Arg {
 }
 
 fn profile() -> Arg {
-    valued("profile", "NAME", "Apply that profile of ./runcompss-docker.toml")
+    flag_with_value("profile", "NAME", "Apply that profile of ./runcompss-docker.toml")
 }
 
 fn build_flags() -> [Arg; 5] {
     [
-        valued("setup", "FILE", "Run this script once, as root, in the base image")
+        flag_with_value("setup", "FILE", "Run this script once, as root, in the base image")
             .value_hint(clap::ValueHint::FilePath),
-        valued("requirements", "FILE", "Install these Python packages, with the base image's pip")
+        flag_with_value("requirements", "FILE", "Install these Python packages, with the base image's pip")
             .value_hint(clap::ValueHint::FilePath),
-        valued("image-base", "IMAGE", "The base image [default: $COMPSS_IMAGE_BASE, or compss/compss:3.4]"),
-        valued("platform", "LIST", "Such as linux/amd64 [default: every platform of the base]"),
-        valued(
+        flag_with_value(
+            "image-base",
+            "IMAGE",
+            "The base image [default: $COMPSS_IMAGE_BASE, or compss/compss:3.4]",
+        ),
+        flag_with_value("platform", "LIST", "Such as linux/amd64 [default: every platform of the base]"),
+        flag_with_value(
             "insecure-registry",
             "HOST:PORT",
             "Allow plain HTTP to this registry [also: $COMPSS_INSECURE_REGISTRIES]",
@@ -98,33 +102,33 @@ pub fn runcompss_docker() -> Command {
         .next_help_heading("What to run")
         .arg(image("The application's image [default: the base image with --c, and no registry]"))
         .arg(context("The application's directory [default with --i: from the image's label]"))
-        .arg(valued("data", "PATH[:TARGET]", "A file or directory of this machine, read-only in every container").value_hint(clap::ValueHint::AnyPath))
-        .arg(valued("env", "NAME[=VALUE]", "A variable for the main program and its tasks"))
-        .arg(valued("env-file", "FILE", "A file of NAME=VALUE lines").value_hint(clap::ValueHint::FilePath))
+        .arg(flag_with_value("data", "PATH[:TARGET]", "A file or directory of this machine, read-only in every container").value_hint(clap::ValueHint::AnyPath))
+        .arg(flag_with_value("env", "NAME[=VALUE]", "A variable for the main program and its tasks"))
+        .arg(flag_with_value("env-file", "FILE", "A file of NAME=VALUE lines").value_hint(clap::ValueHint::FilePath))
         .arg(switch("asserts", "Make Python's assert work; runcompss otherwise skips it"))
         .next_help_heading("Where to run")
-        .arg(valued("worker-containers", "N", "The number of workers, 1 to 1000").visible_alias("w"))
-        .arg(valued("min-workers", "K", "Start once K workers are ready; the others join later [default: all]"))
-        .arg(valued("max-workers", "M", "The most workers that `scale` may ask for [default: --w]"))
+        .arg(flag_with_value("worker-containers", "N", "The number of workers, 1 to 1000").visible_alias("w"))
+        .arg(flag_with_value("min-workers", "K", "Start once K workers are ready; the others join later [default: all]"))
+        .arg(flag_with_value("max-workers", "M", "The most workers that `scale` may ask for [default: --w]"))
         .arg(manager())
-        .arg(valued("c-cpu-units", "N", "CPUs for each worker [default: 4, or what the nodes have]"))
-        .arg(valued("c-memory", "SIZE", "Memory for each worker, as 8, 0.5 or 512m [default: 8 GB, or what the nodes have]"))
-        .arg(valued("compose-override", "FILE", "A compose file to merge over the stack").value_hint(clap::ValueHint::FilePath))
-        .arg(valued("c-elasticity", "N", "Let COMPSs's Docker connector add up to N workers").alias("max-vms"))
-        .arg(valued("c-creation-time", "SECONDS", "How long that connector takes to add one [default: 60]").alias("vm-creation-time"))
-        .arg(valued("min-vms", "N", "The fewest workers that the connector keeps [default: 0]"))
+        .arg(flag_with_value("c-cpu-units", "N", "CPUs for each worker [default: 4, or what the nodes have]"))
+        .arg(flag_with_value("c-memory", "SIZE", "Memory for each worker, as 8, 0.5 or 512m [default: 8 GB, or what the nodes have]"))
+        .arg(flag_with_value("compose-override", "FILE", "A compose file to merge over the stack").value_hint(clap::ValueHint::FilePath))
+        .arg(flag_with_value("c-elasticity", "N", "Let COMPSs's Docker connector add up to N workers").alias("max-vms"))
+        .arg(flag_with_value("c-creation-time", "SECONDS", "How long that connector takes to add one [default: 60]").alias("vm-creation-time"))
+        .arg(flag_with_value("min-vms", "N", "The fewest workers that the connector keeps [default: 0]"))
         .next_help_heading("Building first")
         .arg(switch("build", "Build --i from --c and push it"))
         .args(build_flags())
         .arg(switch("no-push", "With --build, leave the image in the engine"))
         .next_help_heading("Sharing a cluster")
-        .arg(valued("name", "NAME", "The run's name, which serves wherever its id does"))
+        .arg(flag_with_value("name", "NAME", "The run's name, which serves wherever its id does"))
         .arg(switch("queue", "Wait in turn until there is room for all workers, and reserve it"))
-        .arg(valued("queue-timeout", "TIME", "Leave the queue after this long, and exit 124 [default: never]"))
+        .arg(flag_with_value("queue-timeout", "TIME", "Leave the queue after this long, and exit 124 [default: never]"))
         .next_help_heading("The run's life")
         .arg(results_dir())
-        .arg(valued("start-timeout", "TIME", "Give up if start-up takes longer, as 90, 10m or 2h [default: 10m]"))
-        .arg(valued("timeout", "TIME", "Stop the application after this long"))
+        .arg(flag_with_value("start-timeout", "TIME", "Give up if start-up takes longer, as 90, 10m or 2h [default: 10m]"))
+        .arg(flag_with_value("timeout", "TIME", "Stop the application after this long"))
         .arg(switch("quick-stop", "Shorten the polling period that makes COMPSs 3.x slow to stop its workers"))
         .arg(switch("detach", "Print the run's id and return once it has started"))
         .arg(keep())
@@ -175,7 +179,7 @@ fn subcommands() -> [Command; 12] {
                 keep(),
             ]),
         on_cluster("exec", "Run a command, or a shell, in the master or in a worker").args([
-            valued("worker", "N", "In worker N [default: in the master]"),
+            flag_with_value("worker", "N", "In worker N [default: in the master]"),
             id(),
             Arg::new("command")
                 .value_name("COMMAND")
@@ -186,7 +190,7 @@ fn subcommands() -> [Command; 12] {
         on_cluster("fetch", "Write the results as they are now, and leave the run alone")
             .args([id(), results_dir()]),
         on_cluster("monitor", "Serve a run's page on this machine, and print its address")
-            .args([id(), valued("port", "N", "On this port [default: any free one]")]),
+            .args([id(), flag_with_value("port", "N", "On this port [default: any free one]")]),
         on_cluster("scale", "Add workers to a live run").args([
             id(),
             Arg::new("workers")
@@ -199,7 +203,7 @@ fn subcommands() -> [Command; 12] {
             .args([id().required(false), switch("force", "Also drop results that nobody has collected")]),
         on_cluster("doctor", "Check the connection and the cluster").args([
             image("Also start this image on each node"),
-            valued("start-timeout", "TIME", "How long that may take [default: 10m]"),
+            flag_with_value("start-timeout", "TIME", "How long that may take [default: 10m]"),
         ]),
         Command::new("completions")
             .about("Print a shell's completion script")

@@ -94,7 +94,7 @@ impl Plain {
 }
 
 /// Whether the container is the master or a worker, and not the sender through which files are uploaded.
-fn takes_part(container: &&ContainerSummary) -> bool {
+fn is_master_or_worker(container: &&ContainerSummary) -> bool {
     !labels::has_role(container.labels.as_ref(), labels::SENDER)
 }
 
@@ -153,7 +153,13 @@ impl Backend for Plain {
     }
 
     async fn poll(&self, run: &RunId) -> Result<Vec<Member>> {
-        Ok(self.containers(Some(run)).await?.iter().filter(takes_part).map(|it| self.member(it)).collect())
+        Ok(self
+            .containers(Some(run))
+            .await?
+            .iter()
+            .filter(is_master_or_worker)
+            .map(|it| self.member(it))
+            .collect())
     }
 
     async fn grow(&self, record: &Record, workers: u32) -> Result<()> {
@@ -225,7 +231,9 @@ impl Backend for Plain {
         let mut all_runs = ObjectsByRun::new();
         for container in &containers {
             note(&mut all_runs, container.labels.as_ref(), engine::created(container));
-            if let Some(run) = container.labels.as_ref().and_then(run_of).filter(|_| takes_part(&container)) {
+            if let Some(run) =
+                container.labels.as_ref().and_then(run_of).filter(|_| is_master_or_worker(&container))
+            {
                 all_runs.entry(run).or_default().members.push(self.member(container));
             }
         }

@@ -12,7 +12,7 @@ use bollard::query_parameters::RemoveVolumeOptions;
 use futures::future::try_join_all;
 
 use super::{Plain, for_each};
-use crate::cluster::{State, unless_refused};
+use crate::cluster::{State, ignore_engine_refusal};
 use crate::engine::{delete, delete_container, delete_within};
 use crate::error::Hinted;
 use crate::names::RunId;
@@ -45,7 +45,7 @@ impl Plain {
             };
             let request =
                 NetworkDisconnectRequest { container: container.id.clone().unwrap_or_default(), force: None };
-            unless_refused(engine.call(|| docker.disconnect_network(network, request.clone())).await)?;
+            ignore_engine_refusal(engine.call(|| docker.disconnect_network(network, request.clone())).await)?;
         }
         let ids: Vec<_> = containers.into_iter().filter_map(|container| container.id).collect();
         for_each(&ids, &|| false, async |id| delete_container(engine, id).await).await

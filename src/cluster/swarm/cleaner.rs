@@ -31,7 +31,8 @@ impl Swarm {
             sleep(Duration::from_millis(200)).await;
             let tasks = self.tasks(Some(&record.run)).await?;
             let is_overdue = began.elapsed() > TIMEOUT;
-            let ends: Option<Vec<_>> = nodes.iter().map(|node| end_on(node, &tasks, is_overdue)).collect();
+            let ends: Option<Vec<_>> =
+                nodes.iter().map(|node| cleaner_outcome(node, &tasks, is_overdue)).collect();
             if let Some(ends) = ends {
                 let failed = nodes
                     .iter()
@@ -44,7 +45,7 @@ impl Swarm {
 }
 
 /// `None` while the node's cleaner may still finish.
-fn end_on(node: &Node, tasks: &[Task], is_overdue: bool) -> Option<Result<(), String>> {
+fn cleaner_outcome(node: &Node, tasks: &[Task], is_overdue: bool) -> Option<Result<(), String>> {
     let task = tasks.iter().find(|task| task.node_id.as_ref() == Some(&node.id));
     Some(Err(match (node.unavailable, task.map(|task| read::state(task, Some(node)))) {
         (Some(state), _) => format!("it is {state}"),

@@ -30,7 +30,7 @@ impl Swarm {
 
         for (role, service) in [("master", &stack.services.master), ("worker", &stack.services.worker)] {
             if role == "worker" {
-                self.let_master_settle(&record.run).await?;
+                self.await_master_placement(&record.run).await?;
             }
             if (deployment.abandoned)() {
                 break;
@@ -85,7 +85,7 @@ impl Swarm {
     /// Waits for the master to get a node. The scheduler balances new tasks against those already placed, so the
     /// workers spread better if they come after the master. Nothing else depends on this: the wait is short, and the
     /// state machine reports a master that cannot be placed.
-    async fn let_master_settle(&self, run: &RunId) -> Result<()> {
+    async fn await_master_placement(&self, run: &RunId) -> Result<()> {
         if self.nodes.borrow().len() < 2 {
             return Ok(());
         }

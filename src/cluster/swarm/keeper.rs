@@ -9,7 +9,7 @@ use bollard::models::{
 };
 use bollard::query_parameters::{CreateContainerOptionsBuilder, RemoveVolumeOptions};
 
-use crate::cluster::{Handle, Member, State, spec, unless_refused};
+use crate::cluster::{Handle, Member, State, ignore_engine_refusal, spec};
 use crate::engine::{Engine, create, delete_container};
 use crate::labels;
 use crate::plan::Record;
@@ -51,7 +51,9 @@ pub async fn create_for(engine: &Engine, record: &Record, master: &str) -> Resul
 /// The engine refuses while the master's container exists. That is no error: the engine later removes the volume
 /// together with that container.
 pub async fn remove_volume(engine: &Engine, name: &str) -> Result<()> {
-    unless_refused(engine.call(|| engine.docker.remove_volume(name, None::<RemoveVolumeOptions>)).await)
+    ignore_engine_refusal(
+        engine.call(|| engine.docker.remove_volume(name, None::<RemoveVolumeOptions>)).await,
+    )
 }
 
 /// The master, if it has had a container on the engine that we talk to.

@@ -23,7 +23,8 @@ impl Swarm {
         let has_role = |task: &Task, role: &str| labels::has_role(read::labels_of(task), role);
         let task = tasks.iter().find(|task| has_role(task, "master"));
         let node = task.and_then(|task| task.node_id.as_deref());
-        let Some(stopper) = master.and_then(|master| like_master(master.spec?, node?, record)) else {
+        let Some(stopper) = master.and_then(|master| stopper_spec_from_master(master.spec?, node?, record))
+        else {
             return Ok(());
         };
         // Remove the stopper of an earlier request: its name is needed again.
@@ -42,7 +43,7 @@ impl Swarm {
 
 /// Derives the stopper's service from the master's, which already has the agent, the key and the network. The stopper
 /// runs on the master's node, which already has the image.
-fn like_master(mut service: ServiceSpec, node: &str, record: &Record) -> Option<ServiceSpec> {
+fn stopper_spec_from_master(mut service: ServiceSpec, node: &str, record: &Record) -> Option<ServiceSpec> {
     let labels = Some(spec::labels(record, Some(STOPPER), &Map::new()));
     (service.name, service.labels) = (Some(spec::name(record, STOPPER)), labels.clone());
     let task = service.task_template.as_mut()?;
@@ -53,7 +54,7 @@ fn like_master(mut service: ServiceSpec, node: &str, record: &Record) -> Option<
     });
     let container = task.container_spec.as_mut()?;
     (container.hostname, container.labels) = (Some("stop".into()), labels);
-    container.args = Some(vec![Settings { role: Role::Stopper, ..Settings::default() }.to_word()]);
+    container.args = Some(vec![Settings { role: Role::Stopper, ..Settings::default() }.to_json()]);
     // Disable the health check again: bollard drops that setting when it reads the master's service.
     container.health_check = spec::healthcheck(&Stack::template().services.master);
     (container.mounts, container.stop_grace_period) = (None, Some(0));

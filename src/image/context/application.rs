@@ -7,7 +7,7 @@ use crate::text::nearest_file;
 
 /// Returns a warning if a Python application will be missing from the context. That is not an error, because the base
 /// image or a volume may hold the file.
-pub fn absence(context: &ContextDir, application: &str) -> Option<String> {
+pub fn missing_application_warning(context: &ContextDir, application: &str) -> Option<String> {
     let path = clean_path(&context.path().join(application));
     if !application.ends_with(".py") {
         return None;

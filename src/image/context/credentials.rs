@@ -21,7 +21,7 @@ static CREDENTIAL: LazyLock<Regex> = LazyLock::new(|| {
 });
 
 /// Whether the file at `path` holds credentials. `read` gives the file's text, if it is a small file.
-pub fn are_in(path: &Path, read: impl Fn() -> Option<String>) -> bool {
+pub fn found_in_file(path: &Path, read: impl Fn() -> Option<String>) -> bool {
     let lower = path.to_string_lossy().to_lowercase();
     let is_one_of = |list: &str| list.split(' ').any(|end| Path::new(&lower).ends_with(end));
     let name = lower.rsplit('/').next().unwrap_or_default();
@@ -44,7 +44,7 @@ mod tests {
 
     #[test]
     fn a_settings_file_counts_only_with_a_credential_in_it() {
-        let counts = |path: &str, text: &str| are_in(Path::new(path), || Some(text.to_owned()));
+        let counts = |path: &str, text: &str| found_in_file(Path::new(path), || Some(text.to_owned()));
         for (path, text) in [
             (".aws/credentials", ""),
             ("deploy/.kube/config", ""),

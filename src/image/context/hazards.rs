@@ -82,7 +82,7 @@ pub fn private_paths(context: &Context) -> Vec<(&Path, &'static str)> {
             }
             Kind::File if is_private_key(context, entry, &name) => "a private key",
             Kind::File | Kind::Directory
-                if credentials::are_in(&entry.path, || read_small(context, entry)) =>
+                if credentials::found_in_file(&entry.path, || read_small(context, entry)) =>
             {
                 "credentials"
             }
@@ -94,7 +94,7 @@ pub fn private_paths(context: &Context) -> Vec<(&Path, &'static str)> {
 }
 
 /// The warning that lists the context's `private_paths`, for an image that is pushed to a registry.
-pub fn private_things(context: &Context) -> Option<String> {
+pub fn private_files_warning(context: &Context) -> Option<String> {
     let found = private_paths(context);
     let named = found.iter().map(|(path, what)| format!("{} ({what})", path.display()));
     let lines: String =

@@ -66,14 +66,17 @@ impl Ignore {
     /// Whether a `!` pattern explicitly names a folder called `folder`, as `!step1-results` and `!*-results/out` do.
     /// Broader patterns, such as `!*` or `!**/*.py`, do not count, since they were not written with that folder in
     /// mind.
-    pub fn asks_for(&self, folder: &str) -> bool {
-        self.exceptions.iter().flatten().any(|pattern| spells_out(pattern, folder))
+    pub fn negation_names_folder(&self, folder: &str) -> bool {
+        self.exceptions.iter().flatten().any(|pattern| pattern_names_explicitly(pattern, folder))
     }
 
     /// Whether a `!` pattern that explicitly names `folder` matches `path`, which is that folder or lies in it.
-    pub fn lets_in(&self, folder: &str, path: &str) -> bool {
+    pub fn negation_matches_path(&self, folder: &str, path: &str) -> bool {
         let matching = self.patterns.matches(path);
-        matching.iter().filter_map(|index| self.exceptions[index].as_ref()).any(|it| spells_out(it, folder))
+        matching
+            .iter()
+            .filter_map(|index| self.exceptions[index].as_ref())
+            .any(|it| pattern_names_explicitly(it, folder))
     }
 
     /// Whether a `!` pattern may re-include something under an excluded directory. As in BuildKit, any pattern with a
@@ -85,7 +88,7 @@ impl Ignore {
     }
 }
 
-fn spells_out(pattern: &str, name: &str) -> bool {
+fn pattern_names_explicitly(pattern: &str, name: &str) -> bool {
     let matches = |part: &str| {
         let expression = translate(part).ok().and_then(|it| regex::Regex::new(&format!("^{it}$")).ok());
         expression.is_some_and(|it| it.is_match(name))

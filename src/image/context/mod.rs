@@ -241,14 +241,15 @@ impl Scan<'_> {
             }
             let output = match is_directory.then(|| results::kind_of_output(&item.path(), self.dir)).flatten()
             {
-                Some(_) if self.ignore.asks_for(&name) => Some(&*name),
+                Some(_) if self.ignore.negation_names_folder(&name) => Some(&*name),
                 Some(kind) => {
                     self.left_out.results.extend((kind == Output::Results && !ignored).then_some(path));
                     continue;
                 }
                 None => output,
             };
-            let excluded = ignored || output.is_some_and(|folder| !self.ignore.lets_in(folder, &text));
+            let excluded =
+                ignored || output.is_some_and(|folder| !self.ignore.negation_matches_path(folder, &text));
             if excluded && !is_directory || self.is_generated(&path) || self.data.contains(&path) {
                 continue;
             }

@@ -43,7 +43,7 @@ impl<'a> JobLog<'a> {
             }
             let line = String::from_utf8_lossy(&std::mem::take(&mut self.rest)).trim_end().to_owned();
             if let Some(ours) = line.strip_prefix(OURS) {
-                self.take_ours(ours);
+                self.handle_control_line(ours);
             } else if !line.is_empty() {
                 let line = self.clean(&line);
                 show(&line);
@@ -53,7 +53,7 @@ impl<'a> JobLog<'a> {
         }
     }
 
-    fn take_ours(&mut self, line: &str) {
+    fn handle_control_line(&mut self, line: &str) {
         match line.split_once(' ').unwrap_or((line, "")) {
             ("again", _) => self.lines.clear(),
             ("note", text) => self.notes.push(self.clean(text)),
@@ -75,7 +75,7 @@ impl<'a> JobLog<'a> {
         self.lines.iter().find_map(|line| line.strip_prefix(start))
     }
 
-    pub fn tell_notes(&self, report: &Report) {
+    pub fn report_notes(&self, report: &Report) {
         self.notes.iter().for_each(|note| report.note(note));
         self.warnings.iter().for_each(|warning| report.warn(warning));
     }

@@ -22,7 +22,7 @@ use tokio::io::AsyncWriteExt;
 
 pub use log::JobLog;
 
-use super::layer::gzip::{Effort, Packer};
+use super::layer::gzip::{CompressionLevel, Packer};
 use crate::engine::background::TemporaryContainer;
 use crate::engine::{Engine, explain};
 use crate::labels;
@@ -100,7 +100,7 @@ impl<'a> Job<'a> {
         &self,
         append: impl FnOnce(&mut tar::Builder<Packer>) -> Result<()> + Send + 'static,
     ) -> Result<()> {
-        let effort = Effort::for_engine(self.engine);
+        let effort = CompressionLevel::for_engine(self.engine);
         let pack = move || {
             let mut tar = tar::Builder::new(Packer::new(effort)?);
             append(&mut tar)?;

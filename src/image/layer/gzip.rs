@@ -21,12 +21,12 @@ const HEADER: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 0xff];
 const LAST_BLOCK: [u8; 5] = [1, 0, 0, 0xff, 0xff];
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Effort {
+pub enum CompressionLevel {
     Compress,
     Store,
 }
 
-impl Effort {
+impl CompressionLevel {
     /// Skips compression for a local engine, which would only decompress the layer again.
     pub fn for_engine(engine: &Engine) -> Self {
         if engine.is_local() { Self::Store } else { Self::Compress }
@@ -54,7 +54,7 @@ impl Blob {
 }
 
 pub struct Packer {
-    effort: Effort,
+    effort: CompressionLevel,
     batch: Vec<u8>,
     tar_hash: digest::Context,
     fingerprint: blake3::Hasher,
@@ -82,7 +82,7 @@ fn no_room(error: io::Error) -> io::Error {
 }
 
 impl Packer {
-    pub fn new(effort: Effort) -> io::Result<Self> {
+    pub fn new(effort: CompressionLevel) -> io::Result<Self> {
         let sha256 = || digest::Context::new(&SHA256);
         let mut spool = Spool { file: tempfile::tempfile().map_err(no_room)?, hash: sha256(), size: 0 };
         spool.put(&HEADER)?;
@@ -146,15 +146,15 @@ fn trailer(crc: &Crc) -> Vec<u8> {
 
 /// Compresses in memory, for data of a few megabytes that needs no digest.
 pub fn compress(bytes: &[u8]) -> io::Result<Vec<u8>> {
-    let blocks = bytes.par_chunks(BLOCK).map(|block| pack_block(block, Effort::Compress));
+    let blocks = bytes.par_chunks(BLOCK).map(|block| pack_block(block, CompressionLevel::Compress));
     let (blocks, mut crc) = (blocks.collect::<io::Result<Vec<_>>>()?, Crc::new());
     crc.update(bytes);
     Ok([&HEADER[..], &blocks.concat(), &trailer(&crc)].concat())
 }
 
-fn pack_block(block: &[u8], effort: Effort) -> io::Result<Vec<u8>> {
+fn pack_block(block: &[u8], effort: CompressionLevel) -> io::Result<Vec<u8>> {
     let mut out = Vec::with_capacity(block.len() + block.len() / 8 + 1024);
-    if effort == Effort::Compress && !looks_random(block) {
+    if effort == CompressionLevel::Compress && !looks_random(block) {
         let mut deflate = Compress::new(Compression::new(2), false);
         deflate.compress_vec(block, &mut out, FlushCompress::Sync)?;
         if out.len() < block.len() && deflate.total_in() == block.len() as u64 {
@@ -190,7 +190,7 @@ mod tests {
     use super::*;
 
     fn pack(data: &[u8]) -> (Blob, Vec<u8>) {
-        let mut packer = Packer::new(Effort::Compress).unwrap();
+        let mut packer = Packer::new(CompressionLevel::Compress).unwrap();
         packer.write_all(data).unwrap();
         let mut blob = packer.finish().unwrap();
         blob.file.rewind().unwrap();

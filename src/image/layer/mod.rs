@@ -17,7 +17,7 @@ use tar::{Builder, EntryType, Header};
 
 use super::context::{Context, Entry, Kind, unless_gone};
 use crate::report::Report;
-use gzip::{Blob, Effort, Packer};
+use gzip::{Blob, CompressionLevel, Packer};
 
 /// 2000-01-01. Zero would do for Docker, but zip refuses dates before 1980.
 const FILE_TIME: u64 = 946_684_800;
@@ -72,7 +72,7 @@ impl Layer {
     }
 
     /// Packs the layer into a nameless temporary file, and reports its files' bytes as progress.
-    pub async fn pack(&self, effort: Effort, report: &Report) -> Result<Blob> {
+    pub async fn pack(&self, effort: CompressionLevel, report: &Report) -> Result<Blob> {
         let (layer, report) = (self.clone(), report.clone());
         tokio::task::spawn_blocking(move || {
             let mut packer = Packer::new(effort)?;

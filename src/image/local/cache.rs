@@ -174,7 +174,7 @@ async fn list(engine: &Engine, kind: Kind) -> Result<Vec<CacheObject>> {
     let volumes = ListVolumesOptions { filters: Some(filters.clone()) };
     let (volumes, images) = tokio::try_join!(
         engine.call(|| engine.docker.list_volumes(Some(volumes.clone()))),
-        images(engine, &filters)
+        images(engine, &engine.docker, &filters)
     )?;
     let mut kept: Vec<_> = volumes
         .volumes

@@ -23,7 +23,7 @@ use crate::image::Build;
 use crate::image::config::{self, AddedLayer, ImageMetadata};
 use crate::image::context::Context;
 use crate::image::job::Chunks;
-use crate::image::layer::gzip::{Blob, Effort};
+use crate::image::layer::gzip::{Blob, CompressionLevel};
 use crate::image::layer::{Times, split};
 use crate::image::registry::index::Index;
 use crate::image::requirements::{Install, Requirements};
@@ -50,7 +50,7 @@ pub async fn load(
     if let Some(wanted) = &build.requirements {
         base = with_packages(engine, wanted, &base, report).await?;
     }
-    let effort = Effort::for_engine(engine);
+    let effort = CompressionLevel::for_engine(engine);
     report.begin_bytes("Packing", context.size());
     let layers = split::into_layers(context, times);
     let blobs: Vec<Blob> =
@@ -69,10 +69,10 @@ async fn with_setup(
     report: &Report,
 ) -> Result<ImageInspect> {
     if let Some(kept) = inspect(engine, &Kind::Setup.image(&setup.key)).await? {
-        setup.tell_of_reuse(report);
+        setup.report_cache_hit(report);
         return Ok(kept);
     }
-    let blob = setup.to_layer(engine, base, Effort::for_engine(engine), report).await?;
+    let blob = setup.to_layer(engine, base, CompressionLevel::for_engine(engine), report).await?;
     keep_image(engine, (Kind::Setup, &setup.key), base, blob, report).await
 }
 
@@ -85,11 +85,12 @@ async fn with_packages(
     let install = Install::plan(wanted, &config_of(base), report).await?;
     for key in &install.keys {
         if let Some(kept) = inspect(engine, &Kind::Packages.image(key)).await? {
-            install.tell_of_reuse(report);
+            install.report_cache_hit(report);
             return Ok(kept);
         }
     }
-    let (blob, key) = install.to_layer(engine, (base, None), Effort::for_engine(engine), report).await?;
+    let (blob, key) =
+        install.to_layer(engine, (base, None), CompressionLevel::for_engine(engine), report).await?;
     keep_image(engine, (Kind::Packages, key), base, blob, report).await
 }
 

@@ -11,7 +11,7 @@ use super::{Stored, Target};
 use crate::engine::Engine;
 use crate::error::Hinted;
 use crate::image::config::ImageMetadata;
-use crate::image::layer::gzip::{Blob, Effort};
+use crate::image::layer::gzip::{Blob, CompressionLevel};
 use crate::image::registry::index::Variant;
 use crate::image::requirements::{Install, SetupResult};
 use crate::image::setup::Setup;
@@ -42,22 +42,23 @@ impl Target {
         if let Some(setup) = &setup {
             layers.push(match self.find(SETUP_TAG, std::slice::from_ref(&setup.key)).await? {
                 Some(found) => {
-                    setup.tell_of_reuse(report);
+                    setup.report_cache_hit(report);
                     found
                 }
                 None => {
                     let need = "the set-up script has not run yet, and it needs an engine to run in";
                     let (engine, image) = base_in_engine(build, variant, engine, need, report).await?;
-                    let blob = setup.to_layer(&engine, &image, Effort::Compress, report).await?;
+                    let blob = setup.to_layer(&engine, &image, CompressionLevel::Compress, report).await?;
                     self.store_new(blob, &setup.key, Some(SETUP_TAG), report).await?
                 }
             });
         }
         let Some(wanted) = &build.requirements else { return Ok(layers) };
         let install =
-            Install::plan(wanted, &Setup::laid_over(setup.as_ref(), &variant.config), report).await?;
+            Install::plan(wanted, &Setup::base_config_with_setup(setup.as_ref(), &variant.config), report)
+                .await?;
         if let Some(found) = self.find(PACKAGES_TAG, &install.keys).await? {
-            install.tell_of_reuse(report);
+            install.report_cache_hit(report);
             layers.push(found);
             return Ok(layers);
         }
@@ -69,7 +70,8 @@ impl Target {
             }
             None => None,
         };
-        let (blob, key) = install.to_layer(&engine, (&image, below), Effort::Compress, report).await?;
+        let (blob, key) =
+            install.to_layer(&engine, (&image, below), CompressionLevel::Compress, report).await?;
         let is_reusable = install.keys.iter().any(|it| it == key);
         layers.push(self.store_new(blob, key, is_reusable.then_some(PACKAGES_TAG), report).await?);
         Ok(layers)

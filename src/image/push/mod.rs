@@ -15,7 +15,7 @@ use tokio::sync::Semaphore;
 use super::Build;
 use super::config::{self, AddedLayer, ImageMetadata};
 use super::context::Context;
-use super::layer::gzip::{Blob, Effort};
+use super::layer::gzip::{Blob, CompressionLevel};
 use super::layer::{Layer, Times, split};
 use super::registry::index::{Index, Variant};
 use super::registry::manifest::{Descriptor, Manifest};
@@ -115,7 +115,7 @@ impl Target {
             report.advance(2 * layer.size());
             return Ok(stored.clone());
         }
-        self.store_blob(layer.pack(Effort::Compress, report).await?, layer.size(), report).await
+        self.store_blob(layer.pack(CompressionLevel::Compress, report).await?, layer.size(), report).await
     }
 
     /// `share` is what the blob counts for in the progress.

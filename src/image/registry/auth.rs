@@ -99,8 +99,8 @@ impl Session {
             Some(_) => format!("{registry} rejected your login, or it gives no access to {name}"),
             None => format!("{registry} wants a login for {name}, and there is none"),
         };
-        let hint = super::refusal::login_cure(&self.image);
-        Err(Denial(retry::answer_in_words(response).await)).context(Hinted::new(message, hint))
+        let hint = super::refusal::login_instructions(&self.image);
+        Err(Denial(retry::describe_response(response).await)).context(Hinted::new(message, hint))
     }
 
     /// Answers the `WWW-Authenticate` challenge in the registry's response to `GET /v2/`.

@@ -147,8 +147,8 @@ fn ask_helper(helper: &str, server: &str, refused: Option<&Login>) -> Result<Opt
     }
     let login = read(&json!({ "credsStore": helper }), server).or_else(|failure| match failure {
         Failure::HelperFailure { stdout, stderr, .. } => match format!("{stdout}{stderr}") {
-            log if log.contains("credentials not found") => Ok(None),
-            log => Err(format!("failed: {}", log.trim())),
+            text if text.contains("credentials not found") => Ok(None),
+            text => Err(format!("failed: {}", text.trim())),
         },
         Failure::HelperCommunicationError => Err("is not installed, or cannot be run".into()),
         _ => Err("gave an answer that is not a login".into()),

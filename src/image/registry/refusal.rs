@@ -10,7 +10,7 @@ pub fn is_quota(message: &str) -> bool {
 }
 
 /// Whether the registry said that it has no such manifest, and did not just fail to answer.
-pub fn is_absence(message: &str) -> bool {
+pub fn is_manifest_not_found(message: &str) -> bool {
     ["manifest unknown", "not found", "does not have it"].iter().any(|words| message.contains(words))
 }
 
@@ -41,7 +41,7 @@ pub fn is_failed_pull(error: &str) -> bool {
         && WORDS.iter().any(|words| error.contains(words))
 }
 
-pub fn login_cure(image: &ImageRef) -> String {
+pub fn login_instructions(image: &ImageRef) -> String {
     match credentials::in_variable(image) {
         Some(_) => format!(
             "check the name, and the login in {}, which comes before `docker login`",
@@ -52,7 +52,7 @@ pub fn login_cure(image: &ImageRef) -> String {
 }
 
 pub fn login_hint(image: &ImageRef) -> String {
-    format!("{} refused access: {}", image.registry(), login_cure(image))
+    format!("{} refused access: {}", image.registry(), login_instructions(image))
 }
 
 /// A hint for the user, if the error message of a pull or a push is about the quota or about access.
@@ -80,13 +80,16 @@ pub fn reason(error: &anyhow::Error, image: &ImageRef) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::is_absence;
+    use super::is_manifest_not_found;
 
     #[test]
     fn a_registry_that_fails_has_not_said_that_an_image_is_absent() {
-        assert!(is_absence("manifest unknown: manifest unknown") && is_absence("a/b@sha256:0: not found"));
+        assert!(
+            is_manifest_not_found("manifest unknown: manifest unknown")
+                && is_manifest_not_found("a/b@sha256:0: not found")
+        );
         for failure in ["You have reached your pull rate limit.", "502 Bad Gateway", "no such host"] {
-            assert!(!is_absence(failure), "{failure}");
+            assert!(!is_manifest_not_found(failure), "{failure}");
         }
     }
 }

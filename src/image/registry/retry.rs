@@ -42,12 +42,12 @@ pub async fn accepted(response: Response) -> Result<Response> {
         .get(RETRY_AFTER)
         .and_then(|v| v.to_str().ok()?.parse().ok())
         .map(Duration::from_secs);
-    let message = answer_in_words(response).await;
+    let message = describe_response(response).await;
     let passes = status.is_server_error() || matches!(status.as_u16(), 408 | 429) && !is_quota(&message);
     Err(if passes { Transient { message, wait }.into() } else { anyhow!(message) })
 }
 
-pub async fn answer_in_words(response: Response) -> String {
+pub async fn describe_response(response: Response) -> String {
     let status = response.status();
     let body: Value = serde_json::from_slice(&response.bytes().await.unwrap_or_default()).unwrap_or_default();
     let words = body["errors"][0]["message"].as_str().map(|words| format!(": {words}")).unwrap_or_default();

@@ -12,7 +12,7 @@ use anyhow::{Context as _, Result, ensure};
 use tar::{Builder, EntryType, Header};
 
 use super::inputs::{Input, Requirements};
-use super::levels::{Level, Levels, has_content_that_counts};
+use super::levels::{Level, Levels, content_affects_cache_key};
 use super::project::{Form, Item, Project};
 use super::syntax;
 use crate::image::context::unless_gone;
@@ -85,7 +85,7 @@ impl Files {
     pub fn keys(&self, start: &blake3::Hasher) -> Result<Vec<String>> {
         let mut hashers: Vec<_> = self.levels.iter().map(|level| (*level, start.clone())).collect();
         for Listed { item, level, is_name_covered, .. } in &self.listed {
-            if !has_content_that_counts(&item.path) {
+            if !content_affects_cache_key(&item.path) {
                 continue;
             }
             let content =

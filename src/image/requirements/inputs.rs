@@ -36,7 +36,7 @@ pub struct Requirements {
     pub(super) names_packages: bool,
     /// Whether the requirements name a source that can change without our noticing, such as a git branch. If so, no
     /// earlier install is reused.
-    pub(super) is_moving: bool,
+    pub(super) has_mutable_source: bool,
     /// Notes to show the user on each build.
     pub notes: Vec<String>,
     pub(super) python: String,

@@ -46,7 +46,7 @@ fn is_in_git(path: &Path) -> bool {
 
 /// Whether the file's content goes into the cache keys. Inside `.git`, that is true only of the files that say which
 /// commit, tags and tracked files the repository has.
-pub fn has_content_that_counts(path: &Path) -> bool {
+pub fn content_affects_cache_key(path: &Path) -> bool {
     !is_in_git(path)
         || matches!(name(path), "HEAD" | "packed-refs" | "shallow" | "index")
             && !path.iter().any(|part| part == "logs")

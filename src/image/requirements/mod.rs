@@ -24,9 +24,9 @@ use serde_json::{Value, json};
 
 pub use inputs::Requirements;
 pub use pip::SetupResult;
-pub(super) use read::spelled_like;
+pub(super) use read::working_dir_as_in_containers;
 
-use super::layer::gzip::{Blob, Effort, Packer};
+use super::layer::gzip::{Blob, CompressionLevel, Packer};
 use super::local::cache::{self, Kind, Volume};
 use crate::engine::Engine;
 use crate::names::RunId;
@@ -64,7 +64,7 @@ impl Install {
             json!([pip::SCRIPTS, layers_and_env, wanted.choices, wanted.python, wanted.path])
         )?;
         let files = Files::list(&wanted)?;
-        let keys = if wanted.is_moving { Vec::new() } else { files.keys(&hasher)? };
+        let keys = if wanted.has_mutable_source { Vec::new() } else { files.keys(&hasher)? };
         Ok(Self { keys, one_off: RunId::new()?.to_string(), files: Arc::new(files), wanted })
     }
 
@@ -75,7 +75,7 @@ impl Install {
 
     /// Tells the user that an earlier install is reused, since the package index may have a newer version of an
     /// unpinned package by now.
-    pub fn tell_of_reuse(&self, report: &Report) {
+    pub fn report_cache_hit(&self, report: &Report) {
         report.step(&format!(
             "Reusing the packages of {}; any edit to it installs them afresh",
             self.wanted.name
@@ -110,7 +110,7 @@ impl Install {
         removed?;
         match is_new {
             true => cache::trim(engine, Kind::Packages, &volumes[index].name).await,
-            false => self.tell_of_reuse(report),
+            false => self.report_cache_hit(report),
         }
         Ok(volumes[index].clone())
     }
@@ -120,7 +120,7 @@ impl Install {
         &self,
         engine: &Engine,
         (base, setup): (&ImageInspect, Option<SetupResult<'_>>),
-        effort: Effort,
+        effort: CompressionLevel,
         report: &Report,
     ) -> Result<(Blob, &str)> {
         let mut packer = Packer::new(effort)?;

@@ -115,7 +115,7 @@ impl<'a> Pip<'a> {
         let run = async {
             self.add_inputs(setup).await?;
             let show = |line: &str| report.status(&format!("installing {name}\n{line}"));
-            self.job.run(&self.orders(), out, &mut log, show).await
+            self.job.run(&self.job_json(), out, &mut log, show).await
         };
         let ran = run.await;
         report.clear();
@@ -124,7 +124,7 @@ impl<'a> Pip<'a> {
         let done = log.verdict.strip_prefix("done ").and_then(|key| key.parse().ok());
         let cause = match (ran, done.filter(|key| *key <= self.install.keys.len())) {
             (Ok(()), Some(key)) => {
-                log.tell_notes(report);
+                log.report_notes(report);
                 report.step(&match log.rest_of_line("Successfully installed ") {
                     Some(packages) => format!("Installed {name}: {}", some_of(packages.split(' '))),
                     None => format!("Wrote bytecode; {name} adds no package to the base"),
@@ -138,8 +138,8 @@ impl<'a> Pip<'a> {
         let filtered = self.wanted.filtered_project().map(|project| {
             format!("if a file of {} is missing, its .dockerignore has kept it from pip", project.display())
         });
-        Err(match cure(&format!("{cause:#}"), self.engine, self.proxy_source).or(filtered) {
-            Some(cure) => cause.context(Hinted::new(format!("cannot install {name}"), cure)),
+        Err(match failure_hint(&format!("{cause:#}"), self.engine, self.proxy_source).or(filtered) {
+            Some(failure_hint) => cause.context(Hinted::new(format!("cannot install {name}"), failure_hint)),
             None => cause.context(format!("cannot install {name}")),
         })
     }
@@ -161,7 +161,7 @@ impl<'a> Pip<'a> {
     }
 
     /// The job's description, as the line of JSON that `install.py` reads from stdin.
-    fn orders(&self) -> String {
+    fn job_json(&self) -> String {
         let Requirements { file, directory, env, names_packages, .. } = &self.wanted;
         let (file, directory) = (names_packages.then(|| file.to_string_lossy()), directory.to_string_lossy());
         let Install { keys, files, .. } = self.install;
@@ -174,7 +174,7 @@ impl<'a> Pip<'a> {
     }
 }
 
-fn cure(failure: &str, engine: &Engine, proxy_source: Option<&str>) -> Option<String> {
+fn failure_hint(failure: &str, engine: &Engine, proxy_source: Option<&str>) -> Option<String> {
     let has = |texts: &[&str]| texts.iter().any(|text| failure.contains(text));
     Some(match () {
         () if has(&["exec format error"]) => {

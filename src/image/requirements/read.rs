@@ -59,7 +59,7 @@ impl Requirements {
         context: &ContextDir,
         variable: &dyn Fn(&str) -> Option<String>,
     ) -> Result<Self> {
-        let directory = &spelled_like(context, directory);
+        let directory = &working_dir_as_in_containers(context, directory);
         let (name, source) = (file.display().to_string(), directory.join(file));
         if !source.exists() {
             let nearest = nearest_file(directory, "txt", &name).map(|it| format!("did you mean {it}?"));
@@ -92,7 +92,7 @@ impl Requirements {
             secrets: Secrets::default(),
             choices: Vec::new(),
             names_packages: false,
-            is_moving: false,
+            has_mutable_source: false,
             notes: Vec::new(),
             python: "python3".into(),
             path: None,
@@ -107,7 +107,7 @@ impl Requirements {
 }
 
 /// The working directory, spelled so that a path from it into the context is the one that the containers have.
-pub fn spelled_like(context: &ContextDir, directory: &Path) -> PathBuf {
+pub fn working_dir_as_in_containers(context: &ContextDir, directory: &Path) -> PathBuf {
     let is_same = |path: &&Path| path.canonicalize().is_ok_and(|real| real == directory);
     match spellings::inside(context, directory) {
         Some(inside) => clean_path(&context.path().join(inside)),
@@ -147,7 +147,9 @@ impl Reader<'_> {
         let beside = place.parent().unwrap_or(&place);
         for written in lines {
             let line = self.expand(&written.text).with_context(|| at(&written))?;
-            if syntax::is_moving(&line) && !std::mem::replace(&mut self.found.is_moving, true) {
+            if syntax::has_mutable_source(&line)
+                && !std::mem::replace(&mut self.found.has_mutable_source, true)
+            {
                 self.found.notes.push(format!(
                     "{} names a source that can change at any time, so the packages are installed for every run; \
                      name a commit or a version, or use a local file, to have them reused",
@@ -236,7 +238,8 @@ impl Reader<'_> {
                 true => self.choose(&format!("{name}={value}")),
                 false => self.found.secrets.add_logins(&value),
             }
-            self.found.is_moving |= name == "PIP_CONSTRAINT" && syntax::is_moving(&format!("-c {value}"));
+            self.found.has_mutable_source |=
+                name == "PIP_CONSTRAINT" && syntax::has_mutable_source(&format!("-c {value}"));
             for path in value.split_whitespace().filter_map(syntax::local) {
                 match name {
                     "PIP_CONSTRAINT" => self.follow(Reference::File(path), &directory)?,

@@ -74,7 +74,7 @@ pub fn is_pycompss(line: &str) -> bool {
 
 /// Whether the line names a remote source whose content can change under the same URL: a branch, an archive with no
 /// version in its name, or another requirements file.
-pub fn is_moving(line: &str) -> bool {
+pub fn has_mutable_source(line: &str) -> bool {
     let is_remote = line.split_whitespace().any(|word| word.contains("://") && !word.contains("file://"));
     let is_option = |starts: &[&str]| starts.iter().any(|start| line.starts_with(start));
     let is_fixed = FIXED.is_match(&without_logins(line)) && !line.contains("refs/heads/");
@@ -160,8 +160,15 @@ mod tests {
         let moving =
             [token, at(""), at("@main"), "https://host/main.zip".into(), "-r https://host/r.txt".into()];
         let fixed = [at("@0123abc"), at("@v1.2#egg=lib"), "https://host/a-1.0-py3-none-any.whl".into()];
-        assert!(moving.iter().all(|line| is_moving(line)) && !fixed.iter().any(|line| is_moving(line)));
-        assert!(!["six", "-i https://host/simple", "git+file:///srv/lib@main"].into_iter().any(is_moving));
+        assert!(
+            moving.iter().all(|line| has_mutable_source(line))
+                && !fixed.iter().any(|line| has_mutable_source(line))
+        );
+        assert!(
+            !["six", "-i https://host/simple", "git+file:///srv/lib@main"]
+                .into_iter()
+                .any(has_mutable_source)
+        );
     }
 
     #[test]

@@ -141,7 +141,7 @@ impl<'a> Upload<'a> {
                 try_join_all(self.stores.iter().map(|it| self.sender.read_index(&it.volume))).await?;
             for (store, index) in self.stores.iter_mut().zip(indexes) {
                 store.index = index;
-                if !has_dropped && store.is_due(engine, &self.run, self.report).await? {
+                if !has_dropped && store.should_drop_volume(engine, &self.run, self.report).await? {
                     due.push(&*store);
                 }
             }
@@ -229,7 +229,8 @@ async fn install(
         volumes.push(setup.to_volume(engine, base, report).await?);
     }
     if let Some(wanted) = &build.requirements {
-        let install = Install::plan(wanted, &Setup::laid_over(setup.as_ref(), &config), report).await?;
+        let install =
+            Install::plan(wanted, &Setup::base_config_with_setup(setup.as_ref(), &config), report).await?;
         volumes.push(install.to_volume(engine, (base, volumes.first()), report).await?);
     }
     Ok(volumes)

@@ -51,7 +51,7 @@ impl Store {
     }
 
     /// Whether the volume should be dropped now, and everything be sent afresh.
-    pub async fn is_due(&self, engine: &Engine, run: &str, report: &Report) -> Result<bool> {
+    pub async fn should_drop_volume(&self, engine: &Engine, run: &str, report: &Report) -> Result<bool> {
         if !self.index.needs_emptying(self.archive_size()) {
             return Ok(false);
         }

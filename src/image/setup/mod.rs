@@ -18,7 +18,7 @@ pub use script::Script;
 
 use super::job::proxy::{self, LOOPBACK};
 use super::job::{Job, JobLog, Spec, agent_path};
-use super::layer::gzip::{Blob, Effort, Packer};
+use super::layer::gzip::{Blob, CompressionLevel, Packer};
 use super::local::cache::{self, Kind, Volume};
 use crate::engine::Engine;
 use crate::error::{Hinted, hinted};
@@ -56,7 +56,7 @@ impl Setup {
 
     /// The base's configuration with the set-up's key added as a layer. The packages' cache key is computed from this,
     /// since pip runs after the script.
-    pub fn laid_over(setup: Option<&Self>, base: &Value) -> Value {
+    pub fn base_config_with_setup(setup: Option<&Self>, base: &Value) -> Value {
         let mut config = base.clone();
         if let (Some(setup), Some(layers)) = (setup, config["rootfs"]["diff_ids"].as_array_mut()) {
             layers.push(setup.key.as_str().into());
@@ -64,7 +64,7 @@ impl Setup {
         config
     }
 
-    pub fn tell_of_reuse(&self, report: &Report) {
+    pub fn report_cache_hit(&self, report: &Report) {
         report.step(&format!("Reusing the result of {}; any edit to it runs it again", self.script.name));
     }
 
@@ -74,7 +74,7 @@ impl Setup {
         let volume = Volume::new(Kind::Setup, &self.key);
         match self.obtain(engine, base, Some(&volume), &mut io::sink(), report).await {
             Ok(true) => cache::trim(engine, Kind::Setup, &volume.name).await,
-            Ok(false) => self.tell_of_reuse(report),
+            Ok(false) => self.report_cache_hit(report),
             Err(error) => {
                 volume.drop_if_unused(engine, Duration::ZERO).await;
                 return Err(error);
@@ -88,7 +88,7 @@ impl Setup {
         &self,
         engine: &Engine,
         base: &ImageInspect,
-        effort: Effort,
+        effort: CompressionLevel,
         report: &Report,
     ) -> Result<Blob> {
         let mut packer = Packer::new(effort)?;
@@ -172,8 +172,8 @@ impl Setup {
                     }
                     text => anyhow!("it exited with code {code}:{text}"),
                 };
-                match cure(&log.text(), &named) {
-                    Some(cure) => cause.context(Hinted::new(failed, cure)),
+                match failure_hint(&log.text(), &named) {
+                    Some(failure_hint) => cause.context(Hinted::new(failed, failure_hint)),
                     None => cause.context(failed),
                 }
             }
@@ -183,7 +183,7 @@ impl Setup {
     }
 }
 
-fn cure(output: &str, inputs: &str) -> Option<String> {
+fn failure_hint(output: &str, inputs: &str) -> Option<String> {
     let has = |texts: &[&str]| texts.iter().any(|text| output.contains(text));
     Some(match () {
         () if has(&["Temporary failure resolving", "Could not resolve", "Name or service not known"]) => {

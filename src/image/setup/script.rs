@@ -12,7 +12,7 @@ use regex::Regex;
 
 use crate::error::hinted;
 use crate::image::job::secrets::{self, Secrets};
-use crate::image::requirements::spelled_like;
+use crate::image::requirements::working_dir_as_in_containers;
 use crate::names::{ContextDir, clean_path};
 use crate::plan::SetupRecipe;
 use crate::text::{self, nearest_file, some_of};
@@ -53,7 +53,8 @@ impl Script {
         context: &ContextDir,
         variable: &dyn Fn(&str) -> Option<String>,
     ) -> Result<Self> {
-        let (name, directory) = (file.display().to_string(), spelled_like(context, directory));
+        let (name, directory) =
+            (file.display().to_string(), working_dir_as_in_containers(context, directory));
         let source = directory.join(file);
         if !source.exists() || source.is_dir() {
             let nearest = nearest_file(&directory, "sh", &name).map(|it| format!("did you mean {it}?"));

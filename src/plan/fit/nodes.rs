@@ -40,7 +40,9 @@ pub fn place<'a>(
         if allowed.is_empty() {
             let hint = "change the override, or label a node with `docker node update --label-add`";
             return Err(hinted(
-                format!("no suitable node for the {role}: none is left by the constraint '{text}'"),
+                format!(
+                    "no suitable node for the {role}: the constraint '{text}' excludes every remaining node"
+                ),
                 hint,
             ));
         }
@@ -53,7 +55,7 @@ pub fn place<'a>(
     if able.is_empty() {
         let (offered, needed) = (some_of(platforms.iter().map(Platform::to_string)), &allowed[0].platform);
         let hint = format!(
-            "build it with compss_docker_gen_image on a base that has {needed}; a Swarm emulates no other"
+            "build it with compss_docker_gen_image on a base that has {needed}; a Swarm does not emulate other platforms"
         );
         return Err(hinted(format!("the image is for {offered}, and the nodes' platform is {needed}"), hint));
     }

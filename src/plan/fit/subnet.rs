@@ -70,7 +70,7 @@ pub fn settle(network: &mut Network, workers: u32, facts: Option<&Facts>, seed: 
         return overlap(subnet).map_or(Ok(()), |other| {
             Err(hinted(
                 format!("the subnet {subnet} overlaps {other}"),
-                "give the override another, or wait for the run that has it",
+                "set another subnet in the override, or wait for the run that uses this one to end",
             ))
         });
     }

@@ -24,7 +24,7 @@ fn merge_placement(placement: &mut Placement, field: &Field<'_>) -> Result<()> {
     field.keys(&["constraints", "preferences", "max_replicas_per_node"], |key, field| match key {
         "constraints" => field.items(|item| {
             let text = item.text()?;
-            item.blame(text.parse::<Constraint>())?;
+            item.with_location(text.parse::<Constraint>())?;
             add_once(&mut placement.constraints, text);
             Ok(())
         }),
@@ -52,7 +52,7 @@ fn merge_amounts(
             }
             _ => Err(field.fault("expected from 0.01 to 100000 CPUs")),
         },
-        "memory" => field.blame(field.size()?.as_limit()).map(|memory| amounts.memory = Some(memory)),
+        "memory" => field.with_location(field.size()?.as_limit()).map(|memory| amounts.memory = Some(memory)),
         "pids" => field.positive().map(|pids| amounts.pids = Some(pids)),
         _ => field.items(|item| {
             item.keys(&["discrete_resource_spec"], |_, field| {

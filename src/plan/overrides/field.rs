@@ -47,7 +47,7 @@ impl<'a> Field<'a> {
     }
 
     /// Adds this field's file, line and path to an error that other code found in its value.
-    pub fn blame<T>(&self, result: Result<T>) -> Result<T> {
+    pub fn with_location<T>(&self, result: Result<T>) -> Result<T> {
         result.map_err(|error| match error.downcast::<Hinted>() {
             Ok(Hinted { message, hint }) => Hinted::new(self.fault(message).to_string(), hint).into(),
             Err(error) => self.fault(error),
@@ -125,7 +125,7 @@ impl<'a> Field<'a> {
     }
 
     pub fn size(&self) -> Result<Memory> {
-        self.blame(Memory::try_from(self.text()?))
+        self.with_location(Memory::try_from(self.text()?))
     }
 
     pub fn is_mapping(&self) -> bool {
@@ -134,7 +134,7 @@ impl<'a> Field<'a> {
 
     fn setting(&self) -> Result<Setting> {
         let Value::Text(text) = &self.node.value else { return Err(self.fault("expected a single value")) };
-        let (value, private) = self.blame(expand(text, self.source.variables, self.budget))?;
+        let (value, private) = self.with_location(expand(text, self.source.variables, self.budget))?;
         if value.contains('\0') {
             return Err(self.fault("a value cannot hold a NUL character"));
         }

@@ -38,7 +38,7 @@ pub fn merge(
                 item.keys(&["subnet"], |_, field| {
                     let subnet = field.parse::<Ipv4Net>("an IPv4 subnet such as 10.200.0.0/22")?.trunc();
                     subnets.push(Subnet { subnet });
-                    field.blame(subnet::check_size(subnet, workers, 0))
+                    field.with_location(subnet::check_size(subnet, workers, 0))
                 })
             })?;
             network.ipam.config = subnets;

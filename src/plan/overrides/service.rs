@@ -44,7 +44,7 @@ pub fn merge(service: &mut Service, field: &Field<'_>, swarm_only: &mut Vec<Stri
     field.keys(&KEYS, |key, field| match key {
         "environment" => field.pairs(|name, setting, field| {
             let inherited = field.source.variables.get(name).filter(|_| setting.is_none());
-            field.blame(field.budget.spend(inherited.map_or(0, String::len)))?;
+            field.with_location(field.budget.spend(inherited.map_or(0, String::len)))?;
             let inherited = || inherited.map(|value| Setting { value: value.clone(), private: true });
             match setting.or_else(inherited) {
                 Some(setting) => service.environment.insert(name.to_owned(), setting),
@@ -87,7 +87,7 @@ fn env_file(service: &mut Service, field: &Field<'_>) -> Result<()> {
             // Each file is charged at least 8 KiB, since even one with only comments has to be read.
             let size =
                 values.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>().max(8 << 10);
-            field.blame(field.budget.spend(size))?;
+            field.with_location(field.budget.spend(size))?;
             service.env_file_values.extend(values);
             service.env_file.push(path.to_string_lossy().into_owned());
             Ok(())

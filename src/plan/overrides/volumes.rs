@@ -43,7 +43,9 @@ pub fn tmpfs(field: &Field<'_>) -> Result<Mount> {
     let mut mount = Mount { kind: Some(MountKind::Tmpfs), target: target.into(), ..Mount::default() };
     for option in options.split(',').map(str::trim) {
         match option.split_once('=').unwrap_or((option, "")) {
-            ("size", size) => mount.tmpfs.size = Some(field.blame(Memory::try_from(size.to_owned()))?.0),
+            ("size", size) => {
+                mount.tmpfs.size = Some(field.with_location(Memory::try_from(size.to_owned()))?.0)
+            }
             ("mode", mode) => mount.tmpfs.mode = Some(octal(mode, field)?),
             ("ro" | "rw", "") => mount.read_only = option == "ro",
             ("" | "noexec" | "nosuid" | "nodev", "") => {} // Docker sets these on every tmpfs
@@ -64,7 +66,7 @@ fn unknown_option(option: &str, field: &Field<'_>) -> anyhow::Error {
 
 fn checked(mut mount: Mount, kind: MountKind, field: &Field<'_>) -> Result<Mount> {
     mount.target = clean_path(Path::new(&mount.target)).to_string_lossy().into_owned();
-    field.blame(check(&mount, kind))?;
+    field.with_location(check(&mount, kind))?;
     Ok(mount)
 }
 

@@ -40,7 +40,7 @@ impl Request {
     }
 
     /// Whether the user gave no option about keeping the runtime's working directory on the workers.
-    pub(in crate::plan) fn leaves_working_dir_to_us(&self) -> bool {
+    pub(in crate::plan) fn agent_removes_working_dir(&self) -> bool {
         !self
             .options
             .iter()
@@ -103,7 +103,7 @@ impl Request {
     }
 
     /// Warnings about input that we pass on correctly, but that the runtime is known to mishandle.
-    pub(in crate::plan) fn pitfalls(&self, context: &ContextDir) -> Vec<Notice> {
+    pub(in crate::plan) fn runtime_warnings(&self, context: &ContextDir) -> Vec<Notice> {
         let mut warnings = Vec::new();
         let is_fragile = |word: &&String| {
             word.is_empty() || word.contains(|c: char| c.is_whitespace() || "*?[".contains(c))

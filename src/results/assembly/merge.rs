@@ -39,11 +39,11 @@ impl Merge {
 
     /// Moves a worker's files into the context. The first version of a file wins, so call this in the order of the
     /// workers' numbers. Files that conflict stay in the worker's folder.
-    pub fn lay(&mut self, mut worker: Folder) -> Result<()> {
+    pub fn merge_worker(&mut self, mut worker: Folder) -> Result<()> {
         let (Contents { directories, others }, aside) =
             (worker.contents.unwrap_or_default(), &mut worker.tree);
         for (path, attributes) in directories {
-            self.make_way(&path)?;
+            self.remove_blocking_file(&path)?;
             let has_new_mode = self.context.mode_of(&path) != Some(attributes.mode);
             if self.context.is_free(&path) || has_new_mode && self.unchanged_directories.remove(&path) {
                 self.context.add(&path, Item::Directory(attributes))?;
@@ -54,9 +54,9 @@ impl Merge {
             if !aside.has(&path) || aside.has_directory(&path) {
                 continue;
             }
-            self.make_way(path.parent().unwrap_or(&path))?;
+            self.remove_blocking_file(path.parent().unwrap_or(&path))?;
             if self.context.has(&path) && are_equal(&self.context.locate(&path), &aside.locate(&path))? {
-                self.settle_equal(&path, aside)?;
+                self.merge_identical_file(&path, aside)?;
             } else if self.unchanged.remove(&path) || self.context.is_free(&path) {
                 self.context.take(&path, aside)?;
             } else {
@@ -68,7 +68,7 @@ impl Merge {
     }
 
     /// Makes way for a worker's directory, by removing an unchanged file at that path or at a path above it.
-    fn make_way(&mut self, directory: &Path) -> io::Result<()> {
+    fn remove_blocking_file(&mut self, directory: &Path) -> io::Result<()> {
         match directory.ancestors().find(|path| self.unchanged.remove(path)) {
             Some(file) => self.context.remove(file),
             None => Ok(()),
@@ -77,7 +77,7 @@ impl Merge {
 
     /// Handles a worker's file with the same content as the context's, so that at most its mode, time or links differ.
     /// New content from another worker can still replace an unchanged file afterwards.
-    fn settle_equal(&mut self, path: &Path, aside: &mut Tree) -> Result<()> {
+    fn merge_identical_file(&mut self, path: &Path, aside: &mut Tree) -> Result<()> {
         if !self.unchanged.contains(path) || self.adjusted.contains(path) {
             return Ok(aside.remove(path)?);
         }

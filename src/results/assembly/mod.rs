@@ -186,7 +186,9 @@ impl Assembly {
             match (part, &mut merge) {
                 (Part::Context, _) => merge = Some(Merge::new(folder)),
                 (Part::Worker(number), Some(merge)) => {
-                    merge.lay(folder).with_context(|| format!("cannot write the files of worker{number}"))?;
+                    merge
+                        .merge_worker(folder)
+                        .with_context(|| format!("cannot write the files of worker{number}"))?;
                     continue;
                 }
                 _ => remarks.warnings.extend(renaming(folder.tree)),

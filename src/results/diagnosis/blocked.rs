@@ -15,7 +15,7 @@ pub fn find(results: &Path, run: &Run<'_>) -> Option<Finding> {
     let stderr = results.join(STDERR_LOG);
     let line = lines_of(&stderr).filter(|line| {
         line.contains("Unschedulable tasks detected")
-            || (run.own_code.is_none() && line.contains("No task could be scheduled"))
+            || (run.runcompss_exit_code.is_none() && line.contains("No task could be scheduled"))
     });
     let mut finding = Finding {
         cause: "tasks are blocked, because their constraints fit no worker".into(),

@@ -2,15 +2,15 @@
 
 use regex::Regex;
 
-use super::trace::{FRAMES, Language, MESSAGE_LINES, Thrown, Trace};
+use super::trace::{ExceptionInfo, FRAMES, Language, MESSAGE_LINES, Trace};
 use crate::results::lines::pattern;
 
 /// An exception and its causes, the outermost first.
 #[derive(Default)]
-pub struct Chain(Vec<Thrown>);
+pub struct Chain(Vec<ExceptionInfo>);
 
 /// Whether this is an exception that the runtime or reflection wraps around the one that matters.
-fn is_wrapper(thrown: &Thrown) -> bool {
+fn is_wrapper(thrown: &ExceptionInfo) -> bool {
     pattern!(r"^(es\.bsc\.compss\.|java\.lang\.reflect\.InvocationTargetException)")
         .is_match(thrown.headline())
         && thrown.frames.is_empty()
@@ -42,12 +42,13 @@ pub fn find(lines: impl Iterator<Item = String>) -> Option<Chain> {
     let mut lines = lines.skip_while(|line| !start.is_match(line));
     let first = lines.next()?;
     let headline = start.captures(&first)?.iter().skip(1).flatten().next().map(|it| it.as_str().to_owned());
-    let mut chain = vec![Thrown { message: vec![headline.or_else(|| lines.next())?], frames: Vec::new() }];
+    let mut chain =
+        vec![ExceptionInfo { message: vec![headline.or_else(|| lines.next())?], frames: Vec::new() }];
     let (mut has_frames, mut is_suppressed) = (false, false);
     for line in lines {
         let thrown = chain.last_mut()?;
         if let Some(cause) = line.strip_prefix("Caused by: ") {
-            chain.push(Thrown { message: vec![cause.to_owned()], frames: Vec::new() });
+            chain.push(ExceptionInfo { message: vec![cause.to_owned()], frames: Vec::new() });
             (has_frames, is_suppressed) = (false, false);
         } else if let Some(frame) = pattern!(r"^\tat (?:\S*/)?([^\s(]+\([^)]*\))").captures(&line) {
             has_frames = true;

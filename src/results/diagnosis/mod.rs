@@ -38,7 +38,7 @@ pub struct Run<'a> {
     pub data: Vec<String>,
     pub worker_size: Option<WorkerSize>,
     /// runcompss's exit code, or `None` if runcompss did not exit by itself.
-    pub own_code: Option<u8>,
+    pub runcompss_exit_code: Option<u8>,
     /// The containers in which the kernel killed a process for lack of memory.
     pub out_of_memory: &'a BTreeSet<String>,
     /// The workers whose containers were missing at some point, which explains the runtime's failure to start them.
@@ -70,7 +70,7 @@ pub fn diagnose(results: &Path, run: &Run<'_>) -> Vec<Finding> {
             let output = [STDERR_LOG, STDOUT_LOG].map(|name| results.join(name));
             let is_deliberate =
                 lines_of(&output[1]).any(|line| line.contains("User program ended with exitcode"));
-            if is_deliberate || run.own_code.is_some_and(|code| code != 1) {
+            if is_deliberate || run.runcompss_exit_code.is_some_and(|code| code != 1) {
                 return None;
             }
             let files = output.into_iter().chain(logs.iter().filter(is_log).cloned());
@@ -175,7 +175,7 @@ fn lack_of_memory(task: &FailedTask, run: &Run<'_>) -> Option<Advice> {
 }
 
 fn of_main_program(results: &Path, run: &Run<'_>, rules: &Matcher) -> Option<Finding> {
-    run.own_code?; // a program that is being stopped may raise anything
+    run.runcompss_exit_code?; // a program that is being stopped may raise anything
     let (file, trace) = [STDERR_LOG, STDOUT_LOG].into_iter().find_map(|name| {
         let file = results.join(name);
         let python = python::find(lines_of(&file), run.context.path()).uncaught;
@@ -198,10 +198,14 @@ fn of_main_program(results: &Path, run: &Run<'_>, rules: &Matcher) -> Option<Fin
 }
 
 fn of_killed_master(run: &Run<'_>) -> Option<Finding> {
-    (run.out_of_memory.contains("master") && matches!(run.own_code, Some(1 | KILLED))).then(|| Finding {
-        cause: "the master ran out of memory, and the kernel killed a process there".into(),
-        cure: Some("raise the master's limit in your override, or keep large data in tasks and files".into()),
-        ..Finding::default()
+    (run.out_of_memory.contains("master") && matches!(run.runcompss_exit_code, Some(1 | KILLED))).then(|| {
+        Finding {
+            cause: "the master ran out of memory, and the kernel killed a process there".into(),
+            cure: Some(
+                "raise the master's limit in your override, or keep large data in tasks and files".into(),
+            ),
+            ..Finding::default()
+        }
     })
 }
 

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::trace::{FRAMES, Language, MESSAGE_LINES, Thrown, Trace};
+use super::trace::{ExceptionInfo, FRAMES, Language, MESSAGE_LINES, Trace};
 use crate::results::lines::pattern;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -33,7 +33,7 @@ enum Link {
 }
 
 struct Traceback {
-    thrown: Thrown,
+    thrown: ExceptionInfo,
     link: Option<Link>,
     /// The owner of the outermost frame, which is the one that caught the exception.
     catcher: Option<Owner>,
@@ -82,7 +82,7 @@ pub fn find(lines: impl Iterator<Item = String>, context: &Path) -> Found {
             if link.is_none() {
                 found.add(&mut chain);
             }
-            let (thrown, link) = (Thrown::default(), link.take());
+            let (thrown, link) = (ExceptionInfo::default(), link.take());
             chain.push(Traceback { thrown, link, catcher: None, current: Owner::Library, is_closed: false });
             if frame.is_none() {
                 continue;
@@ -102,7 +102,7 @@ pub fn find(lines: impl Iterator<Item = String>, context: &Path) -> Found {
 
 impl Traceback {
     fn read(&mut self, line: &str, frame: Option<Owner>) {
-        let Thrown { message, frames } = &mut self.thrown;
+        let ExceptionInfo { message, frames } = &mut self.thrown;
         if let Some(owner) = frame {
             self.current = owner;
             self.catcher.get_or_insert(owner);

@@ -26,7 +26,7 @@ fn frame(file: &str, line: u32, function: &str) -> String {
     format!("  File \"{file}\", line {line}, in {function}\n    code_of({function})\n    ^^^~~\n")
 }
 
-fn summary_of(own_code: Option<u8>, out_of_memory: &[&str], files: &[(&str, &str)]) -> String {
+fn summary_of(runcompss_exit_code: Option<u8>, out_of_memory: &[&str], files: &[(&str, &str)]) -> String {
     let results = tempfile::tempdir().unwrap();
     for (name, text) in files {
         let path = results.path().join(name);
@@ -41,7 +41,7 @@ fn summary_of(own_code: Option<u8>, out_of_memory: &[&str], files: &[(&str, &str
             data: Vec::new(),
             context,
             worker_size: None,
-            own_code,
+            runcompss_exit_code,
             out_of_memory,
             absent: ["worker9".into()].into(),
         },
@@ -225,7 +225,7 @@ fn advice_for(context: &[&str], files: &[(&str, &str)]) -> String {
         data: Vec::new(),
         context,
         worker_size: None,
-        own_code: Some(1),
+        runcompss_exit_code: Some(1),
         out_of_memory: &none,
         absent: none.clone(),
     };

@@ -10,14 +10,14 @@ pub const FRAMES: usize = 3;
 pub const MESSAGE_LINES: usize = 4;
 
 #[derive(Debug, Clone, Default)]
-pub struct Thrown {
+pub struct ExceptionInfo {
     /// The type and the message, which may go on for some lines.
     pub message: Vec<String>,
     /// The innermost frames in the user's code, the innermost first, each with the lines that show it.
     pub frames: Vec<Vec<String>>,
 }
 
-impl Thrown {
+impl ExceptionInfo {
     pub fn headline(&self) -> &str {
         self.message.first().map_or("", String::as_str)
     }
@@ -32,9 +32,9 @@ pub enum Language {
 #[derive(Debug, Clone)]
 pub struct Trace {
     pub language: Language,
-    pub error: Thrown,
+    pub error: ExceptionInfo,
     /// The first exception in the chain that led to it, if that is another one.
-    pub root: Option<Thrown>,
+    pub root: Option<ExceptionInfo>,
 }
 
 /// A line of the user's code.
@@ -74,7 +74,7 @@ impl Trace {
 
     /// The first line of each exception's message. The root cause comes first, since it is the most informative.
     pub fn headlines(&self) -> impl Iterator<Item = &str> {
-        self.root.iter().chain([&self.error]).map(Thrown::headline)
+        self.root.iter().chain([&self.error]).map(ExceptionInfo::headline)
     }
 
     /// A key for grouping failures: the exception's type and place, without its message.
@@ -86,7 +86,7 @@ impl Trace {
 
     /// The trace's lines, in the order in which the language itself prints them.
     pub fn lines(&self) -> Vec<String> {
-        let show = |thrown: &Thrown, frames: usize| {
+        let show = |thrown: &ExceptionInfo, frames: usize| {
             let frames = thrown.frames.iter().take(frames);
             match self.language {
                 Language::Python => frames.rev().flatten().chain(&thrown.message).cloned().collect(),

@@ -102,7 +102,7 @@ impl Collection {
     /// For `fetch`: the destination folder, if another client has already put the run's final results there.
     pub fn superseded(&self, record: &Record) -> Option<&Path> {
         let folder = self.destination.path();
-        (self.keeps_final_results && run_file::is_last_of(folder, &record.run)).then_some(folder)
+        (self.keeps_final_results && run_file::holds_final_results_of(folder, &record.run)).then_some(folder)
     }
 
     /// Saves the results of a run that has ended. Also returns each container from which some files could not be

@@ -108,7 +108,7 @@ pub fn write(
 }
 
 /// Whether `dir` holds the final results of `run`, and not a snapshot from `fetch`.
-pub fn is_last_of(dir: &Path, run: &RunId) -> bool {
+pub fn holds_final_results_of(dir: &Path, run: &RunId) -> bool {
     let text = std::fs::read(dir.join(RUN_FILE)).unwrap_or_default();
     serde_json::from_slice::<serde_json::Value>(&text)
         .is_ok_and(|it| it["run"] == run.as_str() && !it["exit_code"].is_null())

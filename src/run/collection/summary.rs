@@ -17,14 +17,14 @@ pub fn reason(verdict: &Verdict) -> Option<String> {
 
 /// Looks for the causes of a failure. Returns none if the run, or the application itself, exited 0.
 pub fn diagnose(results: &Path, record: &Record, machine: &Machine<'_>, verdict: &Verdict) -> Vec<Finding> {
-    if verdict.code == 0 || machine.own_code() == Some(0) {
+    if verdict.code == 0 || machine.runcompss_exit_code() == Some(0) {
         return Vec::new();
     }
     let run = diagnosis::Run {
         context: &record.context,
         data: record.origin.data.iter().map(|data| data.target.clone()).collect(),
         worker_size: record.worker_size,
-        own_code: machine.own_code(),
+        runcompss_exit_code: machine.runcompss_exit_code(),
         absent: machine.workers().absent(),
         out_of_memory: machine.workers().out_of_memory(),
     };

@@ -55,7 +55,7 @@ impl Session {
                 (count(workers as usize, "worker"), format!("give --worker from 1 to {workers}"));
             return Err(Mistakes::one(hinted(format!("run {run} has {has}, and no worker{number}"), hint)));
         }
-        let attach = format!("`{}` collects its files", self.commands.spell(Suggestion::Attach(&run)));
+        let attach = format!("`{}` collects its files", self.commands.command_line(Suggestion::Attach(&run)));
         let master = self
             .enter("exec", &record, &objects)?
             .ok_or_else(|| hinted(format!("run {run} has ended"), attach))?;

@@ -65,7 +65,7 @@ impl Session {
     /// own exit code, which is in `run.json`.
     fn outcome_of_ended_run(&self, (mut outcome, results): (Outcome, Results)) -> Outcome {
         if let Some(run) = outcome.run.take_if(|_| results == Results::Whole) {
-            let attach = self.commands.spell(Suggestion::Attach(&run));
+            let attach = self.commands.command_line(Suggestion::Attach(&run));
             self.report.step(&format!(
                 "Run {run} has ended with exit code {}; `{attach}` also removes it",
                 outcome.code

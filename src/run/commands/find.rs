@@ -54,7 +54,7 @@ impl Session {
         if found.is_empty() {
             found.extend(all_runs.iter().filter(|(run, _)| run.as_str().starts_with(&wanted.to_lowercase())));
         }
-        let hint = format!("`{}` lists the runs", self.commands.spell(Suggestion::Ps));
+        let hint = format!("`{}` lists the runs", self.commands.command_line(Suggestion::Ps));
         if found.len() > 1 || wanted.is_empty() {
             let runs = some_of(found.iter().map(|(run, objects)| describe(run, objects)));
             return Err(Mistakes::one(hinted(
@@ -94,10 +94,11 @@ impl Session {
 
     pub(super) fn record_of(&self, run: &RunId, objects: &RunObjects) -> Result<Record> {
         if self.state_of(objects) == RunState::Queued {
-            let hint = format!("`{}` waits for it", self.commands.spell(Suggestion::Attach(run)));
+            let hint = format!("`{}` waits for it", self.commands.command_line(Suggestion::Attach(run)));
             return Err(hinted(format!("run {run} is still in the queue"), hint));
         }
-        let hint = format!("`{}` removes what is left of it", self.commands.spell(Suggestion::Stop(run)));
+        let hint =
+            format!("`{}` removes what is left of it", self.commands.command_line(Suggestion::Stop(run)));
         let why = if objects.waiting.is_some() { LOST_ITS_PLACE } else { "no master" };
         let label = objects.record.as_deref().ok_or_else(|| hinted(format!("run {run} has {why}"), hint))?;
         Record::parse(label).with_context(|| format!("cannot take over run {run}"))

@@ -21,7 +21,7 @@ use crate::run::log::Shown;
 use crate::run::machine::{Event, Goal};
 use crate::run::preflight::data::{self, DataFlag};
 use crate::run::queue::{self, LeftQueue, OnCluster, Waiter};
-use crate::run::{Outcome, Session, if_any, preflight};
+use crate::run::{Outcome, Session, await_or_pending, preflight};
 
 /// The most times that a run is deployed before its failure to start is final.
 const MAX_DEPLOYS: u32 = 3;
@@ -150,7 +150,8 @@ impl Launch {
         let mut driver = Driver::new(session, &prepared.record, goal, Some(collection)).showing(shown);
         driver.check_room_on = (!self.request.is_queued).then_some(nodes);
         let (outcome, _) = driver.run(Event::Timer).await;
-        let tries_again = !is_last && driver.machine.has_met_dockers_race() && outcome.results.is_none();
+        let tries_again =
+            !is_last && driver.machine.failed_on_secret_mount_race() && outcome.results.is_none();
         Ok(if tries_again { Attempt::DockersRace } else { Attempt::Ended(outcome.into()) })
     }
 
@@ -162,11 +163,11 @@ impl Launch {
         since: Option<SystemTime>,
     ) -> Result<Waiter<OnCluster<'a>>> {
         let run = prepared.record.run.clone();
-        session.report.set_unfinished(Some(session.commands.spell(Suggestion::Stop(&run))));
+        session.report.set_unfinished(Some(session.commands.command_line(Suggestion::Stop(&run))));
         let mut awaited = tickets.awaited();
         // A run that finds room at once starts, however short the timeout is.
         let overdue = async {
-            if_any(self.queue_timeout.map(sleep)).await;
+            await_or_pending(self.queue_timeout.map(sleep)).await;
             awaited.wait_for(|it| !it.is_empty()).await.map(|it| it.clone())
         };
         let wait = async {
@@ -190,7 +191,7 @@ impl Launch {
             }
         };
         let (record, abandoned) = (&prepared.record, || session.interrupt.received().is_some());
-        session.report.set_unfinished(Some(session.commands.spell(Suggestion::Stop(&record.run))));
+        session.report.set_unfinished(Some(session.commands.command_line(Suggestion::Stop(&record.run))));
         session.report.status(&format!("deploying run {}", record.run));
         let deploy = async {
             let (plan, mut secrets, login) = (&prepared.plan, self.secrets()?, prepared.login.clone());

@@ -9,7 +9,7 @@ use crate::engine::MAX_DOWNTIME;
 use crate::protocol::log::{Channel, Frame};
 use crate::run::log::{DAMAGED, Follower, Item, Shown, Sinks};
 use crate::run::machine::reasons;
-use crate::run::{Session, if_any};
+use crate::run::{Session, await_or_pending};
 
 impl Session {
     pub async fn logs(&self, prefix: &str, follow: bool, task_output: bool) -> Result<()> {
@@ -53,7 +53,7 @@ impl Session {
             // Read until the log has been silent for 2 s, and then poll to see whether the master is still there.
             loop {
                 sinks.show_tasks(false).await;
-                let next = if_any(follower.as_mut().map(Follower::next));
+                let next = await_or_pending(follower.as_mut().map(Follower::next));
                 let Ok(item) = tokio::time::timeout(Duration::from_secs(2), next).await else { break };
                 quiet_since = Instant::now();
                 match item {

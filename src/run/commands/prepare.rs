@@ -194,7 +194,7 @@ impl Prepared<'_> {
         for target in self.plan.seeded_volumes().into_iter().filter(|it| upload.has_files_under(it.as_ref()))
         {
             session.report.warn(&format!(
-                "the volume at {target} hides the context's files there, and only an image would fill a new one"
+                "the volume at {target} hides the context's files there: Docker fills a new volume only from an image, and this context is not in one"
             ));
         }
         let provisioned = self.planner.provisioned.insert(upload.send_before_deploy().await?);

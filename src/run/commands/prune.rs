@@ -61,7 +61,7 @@ impl Session {
             let mut state = self.state_of(&objects);
             if prefix.is_some() && objects.record.is_none() && state != RunState::Queued {
                 if state == RunState::Starting && objects.has_role(labels::SENDER) && !force {
-                    let command = self.commands.spell(Suggestion::ForcePrune(&run));
+                    let command = self.commands.command_line(Suggestion::ForcePrune(&run));
                     return Err(hinted(
                         format!("run {run} is sending its context"),
                         format!("interrupt its client; if that has died, `{command}` removes the run"),
@@ -71,13 +71,13 @@ impl Session {
             }
             match state {
                 RunState::Queued | RunState::Starting | RunState::Running if prefix.is_some() => {
-                    return Err(hinted(format!("run {} is live", describe(&run, &objects)), format!("`{}` ends it", self.commands.spell(Suggestion::Stop(&run)))));
+                    return Err(hinted(format!("run {} is live", describe(&run, &objects)), format!("`{}` ends it", self.commands.command_line(Suggestion::Stop(&run)))));
                 }
                 RunState::Queued | RunState::Starting | RunState::Running => {}
                 RunState::Ended | RunState::Unreachable if !force => self.report.note(&format!(
                     "run {} holds results that nobody has collected; `{}` collects them, and --force drops them",
                     describe(&run, &objects),
-                    self.commands.spell(Suggestion::Attach(&run))
+                    self.commands.command_line(Suggestion::Attach(&run))
                 )),
                 _ => match self.cluster.remove(&run).await.with_context(|| format!("cannot remove run {run}")) {
                     Ok(()) => {

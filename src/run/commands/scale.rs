@@ -61,7 +61,7 @@ impl Session {
             workers: workers - present,
             master_nodes: facts.nodes.iter().map(|node| node.id.clone()).collect(),
             worker_nodes: allowed.map(|node| node.id.clone()).collect(),
-            most_per_node: placement.max_replicas_per_node,
+            max_per_node: placement.max_replicas_per_node,
         };
         let turn = Record {
             run: RunId::new()?,
@@ -147,7 +147,7 @@ fn check_size(record: &Record, present: u32, workers: u32) -> Result<()> {
     } else if workers > most {
         bail!(hinted(
             format!("run {run} can have at most {}", count(most as usize, "worker")),
-            format!("that is fixed as a run starts; start the next one with --max-workers={workers}"),
+            format!("the maximum is set when a run starts; start the next run with --max-workers={workers}"),
         ));
     }
     Ok(())

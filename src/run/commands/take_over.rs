@@ -32,7 +32,7 @@ impl Session {
         let objects = self.interrupt.unless(self.await_deployment(&run, objects)).await?;
         let record = self.record_of(&run, &objects)?;
         let collection = Collection::new(self, &record.context)?;
-        self.report.set_unfinished(Some(self.commands.spell(Suggestion::Stop(&run))));
+        self.report.set_unfinished(Some(self.commands.command_line(Suggestion::Stop(&run))));
         let shown = if stop { Shown::Nothing } else { Shown::output(task_output) };
         let mut driver = Driver::new(self, &record, Goal::Results { keep }, Some(collection)).showing(shown);
         let (mut outcome, results) = driver.run(if stop { Event::Stop } else { Event::Timer }).await;

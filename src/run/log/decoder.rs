@@ -3,7 +3,7 @@
 
 use std::collections::HashMap;
 
-use crate::legacy::OldLines;
+use crate::legacy::LegacyLogDecoder;
 use crate::protocol::log::{Frame, Line};
 
 /// The line numbers show that a line is missing before the one being decoded.
@@ -13,7 +13,7 @@ pub struct Gap;
 #[derive(Default)]
 pub struct Decoder {
     seen: HashMap<String, u64>,
-    old: OldLines,
+    old: LegacyLogDecoder,
     /// Set once the log itself is known to lack lines, as after a full disk on its node.
     pub accepts_gaps: bool,
 }
@@ -24,7 +24,7 @@ impl Decoder {
         let Some(text) = str::from_utf8(line).ok().and_then(|line| line.strip_suffix('\n')) else {
             return Ok(None);
         };
-        let old = OldLines::split(text);
+        let old = LegacyLogDecoder::split(text);
         let is_old = old.is_some();
         let Some(line) = old.or_else(|| Line::split(text)) else { return Ok(None) };
         let seen = self.seen.get(line.channel).copied().unwrap_or(0);

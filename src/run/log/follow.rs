@@ -63,11 +63,11 @@ pub struct Follower<'a> {
     line: Vec<u8>,
     mode: Mode,
     /// Whether the open stream has delivered anything.
-    has_spoken: bool,
+    has_received_data: bool,
     /// The time of the last frame, or `None` to read from the start.
     resume: Option<Timestamp>,
     /// How many connections have been closed since the last new frame. Sets the back-off before the next.
-    fruitless: u32,
+    reconnects_without_frame: u32,
     gaps: u32,
     /// With an open stream, when to give up on it. Without one, when to open the next.
     deadline: Instant,
@@ -83,9 +83,9 @@ impl<'a> Follower<'a> {
             stream: None,
             line: Vec::new(),
             mode: Mode::Following,
-            has_spoken: false,
+            has_received_data: false,
             resume: None,
-            fruitless: 0,
+            reconnects_without_frame: 0,
             gaps: 0,
             deadline: Instant::now(),
             stall: STALL_TIMEOUT,
@@ -122,7 +122,7 @@ impl<'a> Follower<'a> {
                 continue;
             };
             let Ok(message) = timeout_at(self.deadline, stream.next()).await else {
-                if awaits_silence && self.has_spoken {
+                if awaits_silence && self.has_received_data {
                     return self.caught_up(false);
                 }
                 // Wait longer next time: the engine scans a long log from its start to find where we left off.
@@ -130,7 +130,7 @@ impl<'a> Follower<'a> {
                 self.close();
                 continue;
             };
-            (self.has_spoken, self.deadline) =
+            (self.has_received_data, self.deadline) =
                 (true, Instant::now() + if awaits_silence { QUIET } else { self.stall });
             match message {
                 Some(Ok(LogOutput::StdOut { message })) => {
@@ -177,7 +177,8 @@ impl<'a> Follower<'a> {
         match self.decoder.decode(&std::mem::take(&mut self.line)) {
             Ok(None) => None,
             Ok(Some(frame)) => {
-                (self.resume, self.fruitless, self.gaps, self.stall) = (time, 0, 0, STALL_TIMEOUT);
+                (self.resume, self.reconnects_without_frame, self.gaps, self.stall) =
+                    (time, 0, 0, STALL_TIMEOUT);
                 Some(Item::Frame(time.unwrap_or_default(), frame))
             }
             // A gap that is still there after reading from the start is in the log itself.
@@ -196,13 +197,13 @@ impl<'a> Follower<'a> {
         let options = options.follow(self.mode != Mode::CatchingUp).build();
         self.stream = Some(log_of(self.engine, &self.master, options));
         self.line.clear();
-        (self.has_spoken, self.deadline) = (false, Instant::now() + self.stall);
+        (self.has_received_data, self.deadline) = (false, Instant::now() + self.stall);
     }
 
     fn close(&mut self) {
         self.stream = None;
-        self.deadline = Instant::now() + Duration::from_millis(25 << self.fruitless.min(7));
-        self.fruitless += 1;
+        self.deadline = Instant::now() + Duration::from_millis(25 << self.reconnects_without_frame.min(7));
+        self.reconnects_without_frame += 1;
     }
 }
 

@@ -30,19 +30,22 @@ impl Machine<'_> {
     pub(super) fn conclude(&mut self, fate: MasterEnd) {
         // Treat a killed master whose container is gone as removed by hand: `docker rm -f` kills the container first,
         // so the master has saved nothing for the keeper.
-        let fate =
-            if fate == MasterEnd::Dead && self.is_kept() && self.was_master_killed() && !self.is_evicted {
-                MasterEnd::Removed
-            } else {
-                fate
-            };
+        let fate = if fate == MasterEnd::Dead
+            && self.reads_from_keeper()
+            && self.was_master_killed()
+            && !self.is_evicted
+        {
+            MasterEnd::Removed
+        } else {
+            fate
+        };
         self.say(Message::ClearStatus);
         self.cause = self.final_cause(fate);
         let (verdict, source) = (self.verdict(), self.source(fate));
         // Only a log that was read to its end proves that nothing ran, and the log on a dead node cannot be read.
         let may_have_run = self.start.is_some()
             || fate == MasterEnd::Vanished
-            || (fate == MasterEnd::Dead && self.is_kept())
+            || (fate == MasterEnd::Dead && self.reads_from_keeper())
             || (fate == MasterEnd::NodeDown && self.workers.master_was_placed());
         match fate {
             _ if self.goal == Goal::Verdict => self.end(verdict, Results::None, Disposal::Remove),
@@ -51,7 +54,7 @@ impl Machine<'_> {
             MasterEnd::Removed | MasterEnd::NodeDown if !may_have_run => {
                 self.end(verdict, Results::None, Disposal::Remove)
             }
-            _ if !may_have_run => self.end(verdict, Results::None, self.tidy()),
+            _ if !may_have_run => self.end(verdict, Results::None, self.disposal_after_collection()),
             MasterEnd::Removed if self.cause == Some(Cause::Stopped) => self.yield_to_another_client(),
             MasterEnd::Finished if source == Source::Nowhere => {
                 let master = self.workers.who("master");
@@ -69,7 +72,7 @@ impl Machine<'_> {
             .is_some_and(|it| matches!(it.state, cluster::State::Ended { code: Some(137), .. }))
     }
 
-    pub(super) fn is_kept(&self) -> bool {
+    pub(super) fn reads_from_keeper(&self) -> bool {
         matches!(self.followed, Some(Handle::Kept(_)))
     }
 
@@ -91,8 +94,8 @@ impl Machine<'_> {
             (_, EndReason::Timeout) => Some(Cause::Timeout),
             (_, EndReason::Stopped) => Some(Cause::Stopped),
             (_, EndReason::Late) => {
-                let problem = self.workers.start_failure().unwrap_or_else(|| self.too_late());
-                Some(Cause::Failed(self.with_remarks(problem)))
+                let problem = self.workers.start_failure().unwrap_or_else(|| self.start_timeout_error());
+                Some(Cause::Failed(self.with_master_stderr(problem)))
             }
             (_, EndReason::Lost) => {
                 let failure = self.workers.start_failure().filter(|_| self.start.is_none());
@@ -100,7 +103,7 @@ impl Machine<'_> {
             }
             (_, EndReason::Evicted) => Some(Cause::Failed(self.evicted())),
             (_, EndReason::Image) => {
-                Some(Cause::Failed(self.with_remarks(reasons::of_exit_code(code.into(), self.record))))
+                Some(Cause::Failed(self.with_master_stderr(reasons::of_exit_code(code.into(), self.record))))
             }
         }
     }
@@ -141,7 +144,7 @@ impl Machine<'_> {
     /// The verdict for results collected from `source`. If any files are missing the verdict is a failure, however the
     /// application ended.
     pub fn verdict_with(&self, source: &Source, refused: &[(String, String)]) -> Verdict {
-        let problem = match (source, self.left_behind(refused)) {
+        let problem = match (source, self.uncollected_files_error(refused)) {
             (Source::Nowhere, _) => self.verdict().problem,
             (_, Some(why)) => {
                 Some(why.context(format!("some files could not be collected ({})", self.how_it_ended())))
@@ -164,8 +167,10 @@ impl Machine<'_> {
     pub(super) fn on_collected(&mut self, fate: MasterEnd, refused: &[(String, String)]) {
         let source = self.source(fate);
         let verdict = self.verdict_with(&source, refused);
-        let removal =
-            format!("To remove the run: {}", self.commands.spell(Suggestion::ForcePrune(&self.record.run)));
+        let removal = format!(
+            "To remove the run: {}",
+            self.commands.command_line(Suggestion::ForcePrune(&self.record.run))
+        );
         let hinted = |hint: String| Verdict {
             problem: verdict.problem.clone().map(|it| it.with_hint(hint)),
             ..verdict
@@ -174,7 +179,7 @@ impl Machine<'_> {
             (MasterEnd::Removed, _) => {
                 let hint = "only the output came back: the master's container was removed with its files, by hand or \
                             by a restart of dockerd";
-                self.end(hinted(hint.into()), Results::OutputOnly, self.tidy());
+                self.end(hinted(hint.into()), Results::OutputOnly, self.disposal_after_collection());
             }
             (MasterEnd::Vanished, _) => {
                 let hint = format!(
@@ -187,12 +192,12 @@ impl Machine<'_> {
                     "only the output came back. The files are in the containers of {} and of its workers, where \
                      `docker cp` can read them. If that node was only away, try `{}`. {removal}",
                     self.workers.who("master"),
-                    self.commands.spell(Suggestion::Attach(&self.record.run)),
+                    self.commands.command_line(Suggestion::Attach(&self.record.run)),
                 );
                 let disposal = if self.record.gathers() { Disposal::Leave } else { Disposal::KeepOnlyMaster };
                 self.end(hinted(hint), Results::OutputOnly, disposal);
             }
-            _ if self.left_behind(refused).is_some() => {
+            _ if self.uncollected_files_error(refused).is_some() => {
                 let hint = format!(
                     "all else is in the results. Unless Docker has removed that container, `docker cp` on its node \
                      can read those files. {removal}"
@@ -207,7 +212,7 @@ impl Machine<'_> {
                         "any files that tasks wrote in the context on {ungathered} are gone"
                     )));
                 }
-                self.end(verdict, Results::Whole, self.tidy());
+                self.end(verdict, Results::Whole, self.disposal_after_collection());
             }
         }
     }
@@ -217,7 +222,7 @@ impl Machine<'_> {
         // Swarm may have removed the master's container just now. The run is then left in place, so that the next
         // client can collect from the keeper.
         let has_keeper = self.record.has_agent() && self.workers.master().is_some_and(|it| it.task.is_some());
-        let may_be_kept = has_keeper && !self.is_kept() && !self.was_master_killed();
+        let may_be_kept = has_keeper && !self.reads_from_keeper() && !self.was_master_killed();
         match remains {
             LeftOnCluster::NoContainer if has_lost_files && !may_be_kept => self.conclude(MasterEnd::Removed),
             LeftOnCluster::NoRun if has_lost_files => self.conclude(MasterEnd::Removed),
@@ -228,7 +233,7 @@ impl Machine<'_> {
         }
     }
 
-    fn tidy(&self) -> Disposal {
+    fn disposal_after_collection(&self) -> Disposal {
         match self.goal {
             Goal::Start { keep: true } | Goal::Results { keep: true } => Disposal::MarkCollected,
             _ => Disposal::Remove,
@@ -252,7 +257,7 @@ impl Machine<'_> {
                 Disposal::Remove,
             );
         }
-        let command = self.commands.spell(Suggestion::Attach(&self.record.run));
+        let command = self.commands.command_line(Suggestion::Attach(&self.record.run));
         let cure = problem.hint.as_ref().map(|cure| format!("{cure}. ")).unwrap_or_default();
         let problem =
             problem.with_hint(format!("{cure}The run is still on the cluster; finish it with: {command}"));

@@ -10,7 +10,7 @@ use crate::protocol::log::EndReason;
 use crate::text::some_of;
 
 impl Machine<'_> {
-    pub(super) fn too_late(&self) -> Problem {
+    pub(super) fn start_timeout_error(&self) -> Problem {
         let limit = humantime::format_duration(Duration::from_secs(self.record.start_timeout));
         let waiting = self.workers.waiting_for();
         let hint = match self.workers.slowest_step() {
@@ -48,11 +48,13 @@ impl Machine<'_> {
 
     /// The error for files that remain in containers and are not in the results, if there are any. `refused` adds the
     /// containers whose files the client could not get, or rejected.
-    pub(super) fn left_behind(&self, refused: &[(String, String)]) -> Option<Problem> {
+    pub(super) fn uncollected_files_error(&self, refused: &[(String, String)]) -> Option<Problem> {
         // A master that Docker killed while evicting it had no time to log whose files it lacks, so every connected
         // worker counts.
-        let unnamed =
-            self.workers.linked().filter(|_| (self.is_evicted || self.is_kept()) && self.exit.is_none());
+        let unnamed = self
+            .workers
+            .linked()
+            .filter(|_| (self.is_evicted || self.reads_from_keeper()) && self.exit.is_none());
         let named = self.uncollected.iter().filter(|_| self.exit.is_some());
         // When Docker evicts the master, it also removes the workers on the same node, so those are not reported.
         let was_cut_short =
@@ -81,7 +83,7 @@ impl Machine<'_> {
         }
         let doing = if self.start.is_some() || is_gone { "was lost" } else { "did not start" };
         let failure = self.workers.master().and_then(|master| reasons::failure(master, doing, self.record));
-        self.with_remarks(failure.unwrap_or_else(|| Problem::new("the master was removed")))
+        self.with_master_stderr(failure.unwrap_or_else(|| Problem::new("the master was removed")))
     }
 
     pub(super) fn evicted(&self) -> Problem {
@@ -95,7 +97,7 @@ impl Machine<'_> {
     }
 
     /// If the application never started, adds the master's stderr lines to `problem`, since they may show the cause.
-    pub(super) fn with_remarks(&self, mut problem: Problem) -> Problem {
+    pub(super) fn with_master_stderr(&self, mut problem: Problem) -> Problem {
         if !self.remarks.is_empty() && self.start.is_none() {
             let remarks = self.remarks.join("; ");
             problem.hint = reasons::emulation_hint(&remarks).map(str::to_owned).or(problem.hint);

@@ -200,8 +200,8 @@ impl<'a> Machine<'a> {
             | (_, Event::Collected { .. } | Event::NotCollected(..)) => {}
             (_, Event::Log(item)) => self.on_log(item),
             (_, Event::Poll(poll)) => self.on_poll(poll),
-            (_, Event::Signal(signal)) => self.want_stop(Cause::Signal(signal)),
-            (_, Event::Stop) => self.want_stop(Cause::Stopped),
+            (_, Event::Signal(signal)) => self.begin_stop(Cause::Signal(signal)),
+            (_, Event::Stop) => self.begin_stop(Cause::Stopped),
             (_, Event::Failed(problem)) => self.give_up(problem),
             (_, Event::Timer) if self.deadline.is_some_and(|deadline| deadline <= now) => self.on_deadline(),
             (_, Event::Timer) => {}
@@ -230,10 +230,10 @@ impl<'a> Machine<'a> {
         self.start.is_some() && self.ending.is_none() && self.exit.is_none() && self.state != State::Over
     }
 
-    /// Whether a race in Docker kept the master from starting; see `reasons::is_dockers_race`. Swarm replaces such a
-    /// worker by itself, but it is never allowed to restart a master.
-    pub fn has_met_dockers_race(&self) -> bool {
-        self.start.is_none() && self.workers.master().is_some_and(reasons::is_dockers_race)
+    /// Whether a race in Docker kept the master from starting; see `reasons::is_secret_mount_race`. Swarm replaces such
+    /// a worker by itself, but it is never allowed to restart a master.
+    pub fn failed_on_secret_mount_race(&self) -> bool {
+        self.start.is_none() && self.workers.master().is_some_and(reasons::is_secret_mount_race)
     }
 
     /// Whether a worker's loss or return still needs a poll before it can be reported.
@@ -242,7 +242,7 @@ impl<'a> Machine<'a> {
     }
 
     /// The exit code of runcompss, if it ended by itself and was not stopped.
-    pub fn own_code(&self) -> Option<u8> {
+    pub fn runcompss_exit_code(&self) -> Option<u8> {
         self.exit
             .as_ref()
             .filter(|exit| exit.why == EndReason::Ended && self.cause.is_none())
@@ -268,7 +268,7 @@ impl<'a> Machine<'a> {
             _ => {}
         }
         let timeout = match state {
-            State::RequestingStop => Some(self.asking_time()),
+            State::RequestingStop => Some(self.stop_request_timeout()),
             State::Starting
             | State::ConfirmingLateStart { .. }
             | State::Running

@@ -31,7 +31,7 @@ impl Machine<'_> {
                 // of the container.
                 State::ConfirmingFailedStart(_) | State::ConfirmingUnansweredStop if is_missing => {}
                 State::ConfirmingFailedStart(problem) => {
-                    self.stop(Cause::Failed(self.with_remarks(problem.clone())))
+                    self.stop(Cause::Failed(self.with_master_stderr(problem.clone())))
                 }
                 State::ConfirmingUnansweredStop if self.start.is_some() => self.dismiss_workers(),
                 State::ConfirmingUnansweredStop => self.conclude(MasterEnd::Unstarted),

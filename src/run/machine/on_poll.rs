@@ -63,7 +63,7 @@ impl Machine<'_> {
         if self.state == State::Running {
             self.workers.note_dead_nodes();
         }
-        self.actions.extend(self.workers.take_news().into_iter().map(Action::Say));
+        self.actions.extend(self.workers.take_unreported_messages().into_iter().map(Action::Say));
     }
 
     fn judge(&mut self, asked: Time) {
@@ -116,7 +116,7 @@ impl Machine<'_> {
         let failure = match self.state {
             State::LocatingMaster { since } if is_fresh(since) => return self.ask_master(),
             State::ConfirmingLateStart { since } if is_fresh(since) => {
-                Some(self.workers.start_failure().unwrap_or_else(|| self.too_late()))
+                Some(self.workers.start_failure().unwrap_or_else(|| self.start_timeout_error()))
             }
             State::Starting => {
                 self.actions.extend(self.workers.take_restarts().into_iter().map(Action::RestartWorker));
@@ -127,7 +127,7 @@ impl Machine<'_> {
         };
         match failure {
             Some(problem) if self.followed.is_some() => self.enter(State::ConfirmingFailedStart(problem)),
-            Some(problem) if self.state == State::Starting => self.want_stop(Cause::Failed(problem)),
+            Some(problem) if self.state == State::Starting => self.begin_stop(Cause::Failed(problem)),
             Some(problem) => self.stop(Cause::Failed(problem)),
             None => {}
         }

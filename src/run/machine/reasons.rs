@@ -50,7 +50,7 @@ fn of_failure(failure: Failure, record: &Record) -> Problem {
         }
         Failure::NoContext => (
             format!("the image has no context directory {}", record.context),
-            "give --c the path that the image was built from, or leave it out for an image of ours".into(),
+            "give --c the path that the image was built from, or omit --c if compss_docker_gen_image built it".into(),
         ),
         Failure::NoRuncompss => {
             ("the image has no runcompss in /opt/COMPSs/Runtime/scripts/user".into(), base_hint())
@@ -95,7 +95,7 @@ pub const OVERLAY: &str = "the nodes must reach each other on 4789/udp and 7946/
 /// A hint, if a container's error text says that its node cannot execute the image's programs.
 pub fn emulation_hint(words: &str) -> Option<&'static str> {
     words.to_lowercase().contains("exec format error").then_some(
-        "the image is for another processor, and the engine has no emulator for it. Incarnation one on (Rosetta in Docker \
+        "the image is for another processor, and the engine has no emulator for it. Turn one on (Rosetta in Docker \
          Desktop, or the package qemu-user-static), or use a base for this processor: COMPSs has arm64 from 3.2",
     )
 }
@@ -148,17 +148,17 @@ pub fn who(member: &Member) -> String {
 /// The error for a member that failed, if it has.
 pub fn failure(member: &Member, doing: &str, record: &Record) -> Option<Problem> {
     of_state(&member.state, record)?;
-    // A worker's last attempt may have failed from the race in `is_dockers_race`. That must not hide why the earlier
-    // attempts failed.
-    let has_own_fault = |it: &&Member| matches!(it.state, State::Ended { .. }) && !is_dockers_race(it);
+    // A worker's last attempt may have failed from the race in `is_secret_mount_race`. That must not hide why the
+    // earlier attempts failed.
+    let has_own_fault = |it: &&Member| matches!(it.state, State::Ended { .. }) && !is_secret_mount_race(it);
     let member =
-        member.earlier.iter().rfind(has_own_fault).filter(|_| is_dockers_race(member)).unwrap_or(member);
+        member.earlier.iter().rfind(has_own_fault).filter(|_| is_secret_mount_race(member)).unwrap_or(member);
     let reason = of_state(&member.state, record)?;
     Some(Problem { message: format!("{} {doing}: {}", who(member), reason.message), ..reason })
 }
 
 /// Docker now and then fails to start a task that has secrets (moby/moby#48783). Another attempt works.
-pub fn is_dockers_race(member: &Member) -> bool {
+pub fn is_secret_mount_race(member: &Member) -> bool {
     matches!(&member.state, State::Ended { error, .. } if error.contains("unable to remount dir as readonly"))
 }
 

@@ -9,7 +9,7 @@ use crate::protocol::RETURN_TIME;
 
 impl Machine<'_> {
     /// Begins to stop the run, unless it is already ending.
-    pub(super) fn want_stop(&mut self, cause: Cause) {
+    pub(super) fn begin_stop(&mut self, cause: Cause) {
         match self.state {
             State::Starting | State::ConfirmingLateStart { .. } if self.followed.is_none() => {
                 self.cause = Some(cause);
@@ -34,7 +34,7 @@ impl Machine<'_> {
                 self.actions.push(Action::SignalMaster(id.clone()));
                 self.enter(if self.start.is_some() { State::AwaitingExit } else { State::RequestingStop });
             }
-            Some(_) if self.record.knows_stoppers() => {
+            Some(_) if self.record.supports_stopper() => {
                 self.actions.push(Action::SendStopper);
                 self.enter(State::RequestingStop);
             }
@@ -46,7 +46,7 @@ impl Machine<'_> {
 
     /// How long to wait for the master to answer a request to stop. Before the application starts there is nothing to
     /// save, so the wait is short.
-    pub(super) fn asking_time(&self) -> Duration {
+    pub(super) fn stop_request_timeout(&self) -> Duration {
         Duration::from_secs(if self.start.is_some() { 30 } else { 5 })
     }
 
@@ -54,7 +54,7 @@ impl Machine<'_> {
     /// container and so no stopper.
     pub(super) fn dismiss_workers(&mut self) {
         if self.record.gathers() {
-            let warning = "the master has not heard the request to stop, so its workers are being removed, and with \
+            let warning = "the master has not received the request to stop, so its workers are being removed, and with \
                            them any files that their tasks wrote in the context";
             self.say(Message::Warning(warning.into()));
         }

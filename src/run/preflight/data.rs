@@ -49,7 +49,7 @@ pub fn place(flags: &[DataFlag], request: &Request, context: &ContextDir) -> Res
         )));
     }
     for data in &placed {
-        if let Some(why) = obstacle(data, &placed, request, context) {
+        if let Some(why) = target_error(data, &placed, request, context) {
             let source = data.source.display();
             mistakes.add(hinted(
                 format!("--data={source} cannot go to {}: {why}", data.target),
@@ -66,7 +66,7 @@ fn in_context(source: &Path, context: &ContextDir) -> Option<PathBuf> {
     Some(context.path().join(spellings::inside(context, source.parent()?)?).join(source.file_name()?))
 }
 
-fn obstacle(data: &Data, all: &[Data], request: &Request, context: &ContextDir) -> Option<String> {
+fn target_error(data: &Data, all: &[Data], request: &Request, context: &ContextDir) -> Option<String> {
     let target = Path::new(&data.target);
     let services = &request.stack.services;
     let mut mounts = services.master.volumes.iter().chain(&services.worker.volumes).map(|it| &it.target);

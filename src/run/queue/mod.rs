@@ -78,7 +78,7 @@ impl Tickets for OnCluster<'_> {
         sleep(time).await;
     }
 
-    fn tell(&self, news: QueueStatus) {
+    fn report_status(&self, news: QueueStatus) {
         let (report, run) = (&self.session.report, &self.record.run);
         let awaited = match news {
             QueueStatus::Behind(ahead) => {

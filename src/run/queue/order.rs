@@ -13,7 +13,7 @@ pub struct QueuePosition {
     /// How many runs came before it.
     pub ahead: usize,
     /// Whether another run is taking room now.
-    pub is_contested: bool,
+    pub has_other_claim: bool,
 }
 
 /// The runs that have a place in the queue, each as its sort key and its newest ticket.
@@ -33,13 +33,13 @@ fn waiting(
 }
 
 /// `None` if the run has no place. `now` must not be later than the cluster's clock.
-pub fn standing(run: &RunId, tickets: &[IssuedTicket], now: SystemTime) -> Option<QueuePosition> {
+pub fn queue_position(run: &RunId, tickets: &[IssuedTicket], now: SystemTime) -> Option<QueuePosition> {
     let (own, _) = waiting(tickets).find(|(_, newest)| newest.run == *run)?;
     let others: Vec<_> =
         waiting(tickets).filter(|(_, newest)| newest.run != *run && newest.stamp + LEASE > now).collect();
     Some(QueuePosition {
         since: own.0,
         ahead: others.iter().filter(|(place, _)| *place < own).count(),
-        is_contested: others.iter().any(|(_, newest)| newest.ticket.purpose == Purpose::Claim),
+        has_other_claim: others.iter().any(|(_, newest)| newest.ticket.purpose == Purpose::Claim),
     })
 }

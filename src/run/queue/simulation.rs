@@ -195,7 +195,7 @@ impl Tickets for Link<'_> {
         self.pass((time.as_millis() as u64 * 100).div_ceil(self.client().rate)).await;
     }
 
-    fn tell(&self, news: QueueStatus) {
+    fn report_status(&self, news: QueueStatus) {
         self.life.has_lapsed.set(self.life.has_lapsed.get() || matches!(news, QueueStatus::Lapsed));
     }
 }

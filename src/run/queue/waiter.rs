@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::order::{QueuePosition, standing};
+use super::order::{QueuePosition, queue_position};
 use crate::cluster::ticket::{IssuedTicket, LEASE, Purpose, Ticket};
 use crate::names::RunId;
 
@@ -33,7 +33,7 @@ pub trait Tickets {
     /// The time since any fixed moment. This clock may stand still while the client's machine is suspended.
     fn elapsed(&self) -> Duration;
     async fn sleep(&self, time: Duration);
-    fn tell(&self, news: QueueStatus);
+    fn report_status(&self, news: QueueStatus);
 }
 
 #[derive(Debug)]
@@ -87,8 +87,8 @@ impl<T: Tickets> Waiter<T> {
         mut find_room: impl AsyncFnMut() -> Result<Result<P, String>>,
     ) -> Result<P> {
         loop {
-            let QueuePosition { ahead, is_contested, .. } = self.look().await?;
-            let news = match ahead.max(is_contested.into()) {
+            let QueuePosition { ahead, has_other_claim, .. } = self.look().await?;
+            let news = match ahead.max(has_other_claim.into()) {
                 0 => match find_room().await? {
                     Ok(placement) if self.has_claim() => return Ok(placement),
                     Ok(_) => {
@@ -102,7 +102,7 @@ impl<T: Tickets> Waiter<T> {
             if self.has_claim() {
                 self.write(Purpose::Renewal).await?;
             }
-            self.tickets.tell(news);
+            self.tickets.report_status(news);
             let pause = SHORTEST_PAUSE.max(PAUSE_PER_RUN_AHEAD * ahead as u32);
             self.tickets.sleep(pause.min(LONGEST_PAUSE)).await;
         }
@@ -156,11 +156,11 @@ impl<T: Tickets> Waiter<T> {
         loop {
             let (tickets, newest) = self.fresh_listing().await?;
             let now = newest.stamp + self.tickets.elapsed().saturating_sub(self.written);
-            let standing = standing(&self.run, &tickets, now).ok_or(LeftQueue::TakenOut)?;
+            let queue_position = queue_position(&self.run, &tickets, now).ok_or(LeftQueue::TakenOut)?;
             let has_lapsed = self.seen.as_ref().is_some_and(|earlier| earlier.stamp + LEASE <= newest.stamp);
             self.seen = Some(newest);
             if has_lapsed {
-                self.tickets.tell(QueueStatus::Lapsed);
+                self.tickets.report_status(QueueStatus::Lapsed);
                 self.write(Purpose::Place { since: None, estimate: self.tickets.estimate() }).await?;
                 self.tickets.remove(std::mem::replace(&mut self.place, self.newest.serial)).await?;
                 continue;
@@ -168,8 +168,8 @@ impl<T: Tickets> Waiter<T> {
             for serial in self.others(self.newest.serial) {
                 self.tickets.remove(serial).await?;
             }
-            (self.oldest, self.since) = (self.newest.serial, Some(standing.since));
-            return Ok(standing);
+            (self.oldest, self.since) = (self.newest.serial, Some(queue_position.since));
+            return Ok(queue_position);
         }
     }
 

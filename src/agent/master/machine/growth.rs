@@ -32,7 +32,7 @@ impl Machine<'_> {
     pub(super) fn on_new_worker(&mut self, link: Link, name: String, task: Option<String>) {
         match worker_number(&name) <= self.settings.max_workers {
             true => self.growth.waiting.push((name, link, task)),
-            false => self.turn_away(link, name, "the run's --max-workers does not allow it"),
+            false => self.reject_worker(link, name, "the run's --max-workers does not allow it"),
         }
     }
 
@@ -55,7 +55,7 @@ impl Machine<'_> {
         self.growth.added.extend(names.into_iter().filter(|_| outcome.is_ok()));
         for (name, link, task) in theirs {
             match &outcome {
-                Err(why) if self.state == State::Running => self.turn_away(link, name, why),
+                Err(why) if self.state == State::Running => self.reject_worker(link, name, why),
                 Err(_) => self.actions.push(Action::Close(link)),
                 Ok(()) => self.on_joined(link, name, task),
             }
@@ -63,7 +63,7 @@ impl Machine<'_> {
     }
 
     /// Rejects a new worker by closing its link. The worker then exits 0, which frees its resources on the cluster.
-    fn turn_away(&mut self, link: Link, worker: String, why: &str) {
+    fn reject_worker(&mut self, link: Link, worker: String, why: &str) {
         self.log(Frame::NotAdded { worker, why: why.into() });
         self.actions.push(Action::Close(link));
     }

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use maud::{Markup, html};
 
 use super::layout::{self, Shape};
-use super::{EmptyReasons, hex, ink, key};
+use super::{EmptyReasons, contrasting_text_colour, hex, key};
 use crate::results::page::read::{Graph, Node};
 
 const MAX_NODES: usize = 120;
@@ -109,7 +109,7 @@ pub fn current(graph: Option<&Graph>, complete: Option<&Graph>, lacking: EmptyRe
                     th { (words(*place)) } td.number { (tasks.len()) }
                     td {
                         @for (node, colour) in tasks.iter().take(shown) {
-                            span.chip title=(names.kind(*colour)) style={ "background:" (hex(*colour)) ";color:" (ink(*colour)) } { (node.label) }
+                            span.chip title=(names.kind(*colour)) style={ "background:" (hex(*colour)) ";color:" (contrasting_text_colour(*colour)) } { (node.label) }
                         }
                         @if tasks.len() > shown { span.faint { "and " (tasks.len() - shown) " more" } }
                     }

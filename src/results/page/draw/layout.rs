@@ -11,7 +11,7 @@ use layout::std_shapes::shapes::{Arrow, Element, ShapeKind};
 use layout::topo::layout::VisualGraph;
 use maud::{Markup, html};
 
-use super::{hex, ink};
+use super::{contrasting_text_colour, hex};
 
 const HEIGHT: f64 = 30.0;
 const LETTER: f64 = 7.5;
@@ -131,7 +131,7 @@ pub fn svg(shapes: &[Shape], edges: &[(usize, usize)]) -> Option<Markup> {
                 g transform=(format!("translate({:.0} {:.0})", centre.x, centre.y)) {
                     title { (shape.title) }
                     rect x=(-width / 2.0) y=(-HEIGHT / 2.0) width=(width) height=(HEIGHT) rx=(if shape.colour.is_some() { 15 } else { 4 }) fill=(hex(colour)) {}
-                    text style={ "fill:" (ink(colour)) } { (shape.text) }
+                    text style={ "fill:" (contrasting_text_colour(colour)) } { (shape.text) }
                 }
             }
         }

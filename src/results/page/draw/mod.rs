@@ -57,7 +57,7 @@ fn hex(colour: u32) -> String {
 }
 
 /// Black or white, whichever reads better on that colour.
-fn ink(colour: u32) -> &'static str {
+fn contrasting_text_colour(colour: u32) -> &'static str {
     let [_, red, green, blue] = colour.to_be_bytes().map(u32::from);
     if 299 * red + 587 * green + 114 * blue > 140_000 { "#000" } else { "#fff" }
 }

@@ -26,7 +26,7 @@ pub struct FromLiveRun<'a> {
     has_shared_volumes: bool,
     absent: Vec<String>,
     /// The files that were being written as they were read.
-    torn: Vec<String>,
+    changed_while_read: Vec<String>,
 }
 
 fn locate(part: Part) -> (String, Directory) {
@@ -39,19 +39,26 @@ fn locate(part: Part) -> (String, Directory) {
 
 impl<'a> FromLiveRun<'a> {
     pub fn new(master: &'a Master<'a>, destination: &'a Destination, report: &'a Report) -> Self {
-        Self { master, destination, report, has_shared_volumes: false, absent: Vec::new(), torn: Vec::new() }
+        Self {
+            master,
+            destination,
+            report,
+            has_shared_volumes: false,
+            absent: Vec::new(),
+            changed_while_read: Vec::new(),
+        }
     }
 
     pub fn warnings(self) -> impl Iterator<Item = String> {
         let absent = (!self.absent.is_empty())
             .then(|| format!("nothing came from {}: not there now", some_of(self.absent)));
-        let torn = (!self.torn.is_empty()).then(|| {
+        let changed_while_read = (!self.changed_while_read.is_empty()).then(|| {
             format!(
                 "these changed as they were read, and may not be whole: {}. Fetch again for them",
-                some_of(self.torn)
+                some_of(self.changed_while_read)
             )
         });
-        absent.into_iter().chain(torn)
+        absent.into_iter().chain(changed_while_read)
     }
 }
 
@@ -95,7 +102,8 @@ impl Route for FromLiveRun<'_> {
             .ask(&container, Purpose::Pack { directory }, &names, self.destination.spool()?)
             .await?;
         let answer = answer.context("it was lost meanwhile")?;
-        self.torn.extend(answer.torn.into_iter().filter(|_| directory == Directory::Context));
+        self.changed_while_read
+            .extend(answer.changed_while_read.into_iter().filter(|_| directory == Directory::Context));
         assembly.run(move |it| it.add_archive(part, answer.files, Path::new(""))).await
     }
 }

@@ -113,7 +113,7 @@ impl Session {
         let record = self.record_of(&run, &objects)?;
         let cure = format!(
             "`{}` writes its page, as debug/report.html",
-            self.commands.spell(Suggestion::Attach(&run))
+            self.commands.command_line(Suggestion::Attach(&run))
         );
         let master = self
             .enter("monitor", &record, &objects)?

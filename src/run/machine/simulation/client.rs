@@ -69,7 +69,7 @@ impl<'a> Client<'a> {
         }
     }
 
-    pub fn suffer(&mut self, fault: Fault, cluster: &Cluster<'_>) {
+    pub fn inject_fault(&mut self, fault: Fault, cluster: &Cluster<'_>) {
         let now = cluster.now;
         match fault {
             Fault::StalePolls => self.stale = Some((cluster.poll(), now + LAG)),
@@ -89,7 +89,7 @@ impl<'a> Client<'a> {
 
     /// If the run was called off: the latest time at which the client could know the cluster's state by then. Stale
     /// polls make that earlier.
-    pub fn knew_until(&self) -> Option<u64> {
+    pub fn state_known_until(&self) -> Option<u64> {
         let called_off = self.called_off?;
         let lagging =
             self.stale.as_ref().map(|(_, until)| until - LAG).filter(|since| called_off < since + LAG);
@@ -213,7 +213,7 @@ impl<'a> Client<'a> {
                 self.inbox
                     .push((now + self.next_latency.take().unwrap_or(latency), Due::Event(Event::Poll(poll))));
             }
-            Action::SignalMaster(_) => cluster.tell(Input::Stop),
+            Action::SignalMaster(_) => cluster.send_to_master(Input::Stop),
             Action::SendStopper => cluster.send_stopper(),
             Action::DismissWorkers => {
                 cluster.is_marked_stopped = true;

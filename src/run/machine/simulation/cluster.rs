@@ -67,7 +67,7 @@ pub struct Cluster<'a> {
     pub output: Vec<u8>,
     pub started: Option<u64>,
     /// The application's exit code, if it ended by itself.
-    pub own_code: Option<u8>,
+    pub runcompss_exit_code: Option<u8>,
     pub is_marked_stopped: bool,
     pub are_workers_removed: bool,
 }
@@ -97,7 +97,7 @@ impl<'a> Cluster<'a> {
             log: Vec::new(),
             output: Vec::new(),
             started: None,
-            own_code: None,
+            runcompss_exit_code: None,
             is_marked_stopped: false,
             are_workers_removed: false,
         }
@@ -153,7 +153,7 @@ impl<'a> Cluster<'a> {
         self.log.push(self.encoder.line(&frame));
     }
 
-    pub fn tell(&mut self, input: Input) {
+    pub fn send_to_master(&mut self, input: Input) {
         let Some((machine, began)) = &mut self.agent else { return };
         let actions = machine.handle(Duration::from_millis(self.now - *began), input);
         let wake_at = *began + machine.wake_at().as_millis() as u64;
@@ -179,7 +179,7 @@ impl<'a> Cluster<'a> {
             Action::Welcome(link) => {
                 let container = &mut self.containers[link as usize];
                 (container.is_joined, container.is_serving) = (true, self.started.is_none());
-                self.let_runtime_take_up(link);
+                self.start_runtime_on_worker(link);
             }
             Action::Tell(link, _) => self.after(100, Step::ListChanges(link)),
             Action::Close(link) => {
@@ -218,30 +218,34 @@ impl<'a> Cluster<'a> {
                 self.master.node = Some(if self.schedule.place == Place::Far { "n3" } else { "n1" }.into());
                 self.agent =
                     Some((Machine::new(self.settings, Duration::from_secs(START_TIMEOUT)), self.now));
-                self.tell(Input::Prepared(Ok(())));
+                self.send_to_master(Input::Prepared(Ok(())));
                 (0..self.containers.len()).for_each(|link| self.after(200, Step::Join(link as Link)));
             }
             Step::StartWorker(index) if !self.are_workers_removed => self.start_worker(index),
             Step::Join(link) if is_running(link) && !self.containers[link as usize].is_joined => {
                 let worker = &self.workers[self.containers[link as usize].worker];
-                self.tell(Input::Joined { link, name: worker.name.clone(), task: worker.task.clone() });
+                self.send_to_master(Input::Joined {
+                    link,
+                    name: worker.name.clone(),
+                    task: worker.task.clone(),
+                });
             }
             Step::TakeUp(link) if is_running(link) && self.is_application_running => {
                 self.containers[link as usize].is_serving = true;
-                self.tell(Input::Reported(link, Report::Serving));
+                self.send_to_master(Input::Reported(link, Report::Serving));
             }
             Step::ListChanges(link) if is_running(link) => {
                 let size = self.containers[link as usize].has_only_copy.into();
-                self.tell(Input::Reported(link, Report::Changed(Ok(size))));
+                self.send_to_master(Input::Reported(link, Report::Changed(Ok(size))));
             }
-            Step::Tell(input) => self.tell(input),
-            Step::Wake(time) if time == self.wake_at => self.tell(Input::Timer),
+            Step::Tell(input) => self.send_to_master(input),
+            Step::Wake(time) if time == self.wake_at => self.send_to_master(Input::Timer),
             Step::Work if self.is_application_running => self.work(),
             Step::Gather(links, has_own) if self.agent.is_some() => self.gather(&links, has_own),
             Step::Send(archive) if self.agent.is_some() => {
                 let channel = if archive == Archive::Gathered { Channel::Gathered } else { Channel::Context };
                 self.write(Frame::ArchiveEnd { channel, sha256: Some("sum".into()) });
-                self.tell(Input::Done);
+                self.send_to_master(Input::Done);
             }
             Step::KillMaster if self.agent.is_some() => self.end_master(137),
             Step::Report(_) if std::mem::take(&mut self.is_restarting) && self.has_master() => {
@@ -269,7 +273,7 @@ impl<'a> Cluster<'a> {
                 gathered.saved.push(name);
             }
         }
-        self.tell(Input::Gathered(gathered));
+        self.send_to_master(Input::Gathered(gathered));
     }
 
     fn start_worker(&mut self, index: usize) {
@@ -285,8 +289,8 @@ impl<'a> Cluster<'a> {
         }
     }
 
-    fn let_runtime_take_up(&mut self, link: Link) {
-        if self.schedule.takes_up && self.started.is_some() {
+    fn start_runtime_on_worker(&mut self, link: Link) {
+        if self.schedule.reconnects_to_lost_workers && self.started.is_some() {
             self.after(2_000, Step::TakeUp(link));
         }
     }
@@ -306,7 +310,7 @@ impl<'a> Cluster<'a> {
                 self.after(1_000, Step::Work);
             }
             Some(_) => {
-                self.own_code = Some(self.schedule.code);
+                self.runcompss_exit_code = Some(self.schedule.code);
                 self.end_application(self.schedule.code, 0);
             }
         }
@@ -350,7 +354,7 @@ impl<'a> Cluster<'a> {
         self.after(silence, Step::Tell(Input::Unlinked(link)));
     }
 
-    pub fn suffer(&mut self, fault: Fault) {
+    pub fn inject_fault(&mut self, fault: Fault) {
         let (place, is_alive) = (self.schedule.place, self.agent.is_some());
         let running = |index: usize| {
             let is_it = |it: &Container| it.worker == index.min(self.workers.len() - 1) && it.is_running;
@@ -373,8 +377,8 @@ impl<'a> Cluster<'a> {
                 self.containers[link as usize].is_serving = false;
                 [Report::OutOfMemory, Report::Idle]
                     .into_iter()
-                    .for_each(|it| self.tell(Input::Reported(link, it)));
-                self.let_runtime_take_up(link);
+                    .for_each(|it| self.send_to_master(Input::Reported(link, it)));
+                self.start_runtime_on_worker(link);
             }
             Fault::RuntimeGivesUp(index)
                 if self.is_application_running
@@ -383,7 +387,7 @@ impl<'a> Cluster<'a> {
                 let container = &mut self.containers[link as usize];
                 container.is_serving = false;
                 let name = self.workers[container.worker].name.clone();
-                self.tell(Input::Unstarted(name));
+                self.send_to_master(Input::Unstarted(name));
             }
             Fault::ClusterFull => self.is_full = true,
             Fault::MastersDiskFull(time) => self.disk_full_until = self.disk_full_until.max(self.now + time),
@@ -393,13 +397,13 @@ impl<'a> Cluster<'a> {
             }
             Fault::DrainMaster if is_alive && place != Place::Plain => {
                 self.master.state = State::Leaving("its node was drained");
-                self.tell(Input::Evict);
+                self.send_to_master(Input::Evict);
             }
             Fault::RestartManager
                 if place == Place::Pinned && matches!(self.master.handle, Handle::Container(_)) =>
             {
                 self.is_restarting = true;
-                self.tell(Input::Evict);
+                self.send_to_master(Input::Evict);
                 if is_alive {
                     self.after(SHUTDOWN_TIME, Step::KillMaster)
                 } else {
@@ -429,7 +433,7 @@ impl<'a> Cluster<'a> {
     }
 
     pub fn remove(&mut self) {
-        self.suffer(Fault::RemoveMaster);
+        self.inject_fault(Fault::RemoveMaster);
         self.are_workers_removed = true;
     }
 }

@@ -73,9 +73,9 @@ fn simulate(schedule: &Schedule) -> Result<(), String> {
                 let first = if fault == Fault::Stop { Event::Stop } else { Event::Timer };
                 clients.push(client(Goal::Results { keep: false }, now, first));
             } else if let Some(client) = clients.iter_mut().find(|client| client.ending.is_none()) {
-                client.suffer(fault, &cluster);
+                client.inject_fault(fault, &cluster);
             }
-            cluster.suffer(fault);
+            cluster.inject_fault(fault);
         } else if let Some((_, index)) = step.filter(|(time, _)| *time == now) {
             let (_, step) = cluster.agenda.remove(index);
             cluster.step(step);

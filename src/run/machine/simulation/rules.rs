@@ -18,13 +18,15 @@ pub fn check(
     let gives_own_code = verdict.problem.is_none() && *results != Results::Detached;
     rule(
         !gives_own_code
-            || (cluster.own_code == Some(verdict.code) && client.has_files && !cluster.has_stranded_files()),
+            || (cluster.runcompss_exit_code == Some(verdict.code)
+                && client.has_files
+                && !cluster.has_stranded_files()),
         "the application's code is given only with its results",
     )?;
     rule(verdict.problem.is_none() || verdict.code >= 124, "any other ending has a code of ours")?;
 
     // A run that starts as it is being called off, by the user or by the start timeout, is not wanted.
-    let called_off = client.knew_until().unwrap_or(u64::MAX).min(START_TIMEOUT * 1000);
+    let called_off = client.state_known_until().unwrap_or(u64::MAX).min(START_TIMEOUT * 1000);
     let is_collected = is_collected && !cluster.has_stranded_files();
     let has_only_copy =
         cluster.has_masters_files() && !is_collected && cluster.started.is_some_and(|time| time < called_off);

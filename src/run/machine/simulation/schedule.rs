@@ -68,7 +68,7 @@ pub struct Schedule {
     pub length: u8,
     pub code: u8,
     /// Whether the runtime goes back to a worker that it has lost.
-    pub takes_up: bool,
+    pub reconnects_to_lost_workers: bool,
     /// Whether the client's machine has the input that did not change.
     pub has_input: bool,
     pub faults: Vec<(u64, Fault)>,
@@ -128,7 +128,7 @@ pub fn schedule() -> impl Strategy<Value = Schedule> {
                 pull_time,
                 length,
                 code,
-                takes_up: !is_stubborn,
+                reconnects_to_lost_workers: !is_stubborn,
                 has_input: seed % 2 == 0,
                 faults,
                 seed,

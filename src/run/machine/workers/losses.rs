@@ -60,7 +60,12 @@ impl Absence {
     }
 
     /// The messages about this loss or return that are not yet reported, and that the poll made at `asked` can explain.
-    pub fn take_news(&mut self, member: Option<&Member>, asked: Time, record: &Record) -> Vec<Message> {
+    pub fn take_unreported_messages(
+        &mut self,
+        member: Option<&Member>,
+        asked: Time,
+        record: &Record,
+    ) -> Vec<Message> {
         let mut news = Vec::new();
         let place =
             |node: &Option<String>| node.as_ref().map(|node| format!(" on {node}")).unwrap_or_default();

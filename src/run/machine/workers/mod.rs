@@ -253,8 +253,10 @@ impl<'a> Workers<'a> {
         self.absences.iter().any(Absence::has_unreported_loss)
     }
 
-    pub(super) fn take_news(&mut self) -> Vec<Message> {
-        let tell = |it: &mut Absence| it.take_news(self.members.get(&it.worker), self.polled, self.record);
+    pub(super) fn take_unreported_messages(&mut self) -> Vec<Message> {
+        let tell = |it: &mut Absence| {
+            it.take_unreported_messages(self.members.get(&it.worker), self.polled, self.record)
+        };
         self.absences.iter_mut().flat_map(tell).collect()
     }
 
@@ -313,7 +315,7 @@ impl<'a> Workers<'a> {
         for worker in self.idle.clone() {
             self.lose(&worker, now.min(self.polled), Files::InContainer, Some("it ran out of memory"));
         }
-        self.take_news();
+        self.take_unreported_messages();
     }
 
     /// For each worker that was lost, the reason for its latest loss.

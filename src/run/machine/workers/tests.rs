@@ -25,7 +25,7 @@ fn the_files_of_a_worker_that_is_cut_off_at_the_end_are_not_with_its_replacement
     workers.update(Time::ZERO, vec![Member { earlier, ..container("second", "node3", State::Running) }]);
     workers.set_uncollected("worker1", Time::ZERO);
 
-    let said = warnings(workers.take_news()).concat();
+    let said = warnings(workers.take_unreported_messages()).concat();
     assert!(said.starts_with("worker1 on node2 was lost") && !said.contains("gone"), "{said}");
     assert_eq!(workers.holder("worker1"), "worker1 on node2");
     assert_eq!(workers.losses().map(|loss| loss.node.as_deref()).collect::<Vec<_>>(), [Some("node2")]);
@@ -51,7 +51,7 @@ fn the_files_of_a_worker_that_the_runtime_gave_up_on_go_only_with_its_container(
     workers.update(Time::ZERO, vec![container("first", "node2", State::Running)]);
     workers.set_refused("worker1", Time::ZERO);
     assert_eq!(
-        warnings(workers.take_news()),
+        warnings(workers.take_unreported_messages()),
         ["worker1 on node2 was lost: COMPSs could not start its process there"]
     );
     assert_eq!(
