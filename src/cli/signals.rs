@@ -34,8 +34,12 @@ pub fn listen(console: Arc<Console>) -> Result<Interrupt> {
                     first = Some(Instant::now());
                     _ = sender.send(Some(received));
                     if console.unfinished().is_some() {
-                        console
-                            .step("Stopping the run and collecting its results; Ctrl-C again leaves at once");
+                        let more = if received == Signal::Interrupt {
+                            "; press Ctrl-C again to exit without waiting"
+                        } else {
+                            ""
+                        };
+                        console.step(&format!("Stopping the run and collecting its results{more}"));
                     }
                 }
                 Some(time) if received == Signal::Interrupt && time.elapsed() > DUPLICATE_SIGNAL_TIME => {

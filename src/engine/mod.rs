@@ -174,7 +174,7 @@ fn first_contact_failed(error: Error, endpoint: &Endpoint) -> anyhow::Error {
     let cause = match error {
         Error::RequestTimeoutError => hinted("no answer", transport::CHECK_THE_ADDRESS),
         Error::DockerResponseServerError { message, .. } if message.contains("HTTPS server") => hinted(
-            "this port speaks TLS, and TLS is not turned on here",
+            "this port speaks TLS, but TLS is not turned on for this client",
             "set DOCKER_TLS_VERIFY=1, and DOCKER_CERT_PATH to the folder with ca.pem, cert.pem and key.pem",
         ),
         Error::IOError { .. } => explain(error),

@@ -124,7 +124,10 @@ impl Data {
             }
             Some(_) => Err(error).with_context(|| format!("cannot read {}", path.display())),
             None => Err(hinted(
-                format!("{} is a link to a directory above it, so the data has no end", path.display()),
+                format!(
+                    "{} is a link to one of its parent directories, so the directory tree has no end",
+                    path.display()
+                ),
                 "remove the link, or give --data a directory that does not hold it",
             )),
         }

@@ -121,7 +121,7 @@ impl ImageSource {
             }
             Self::BuildHere { .. } if !resolver.single_node => Err(Mistakes::one(hinted(
                 "the other nodes of a Swarm cannot get an image that is only in the manager's engine",
-                "leave out --no-push to use a registry, or --build, --no-push and --i to use none",
+                "to use a registry, leave out --no-push; to run without one, leave out --build, --no-push and --i",
             ))),
             Self::BuildHere { name, build } => {
                 let owner = name.is_none().then_some(run);

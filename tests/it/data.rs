@@ -32,6 +32,7 @@ fn data_is_a_read_only_directory_in_every_container_on_every_route_and_never_com
             _ => case.manage(On::Plain, &format!("--w=1 --c={} {flags}", case.name)),
         };
         let said = run.ok().never_said("warning");
+        assert!(route != "engine" || !said.stderr().contains("manager"), "{}", said.stderr());
         assert_eq!(
             said.stdout(),
             ["../data/a ../data/deep/b inside/c b11"; 2].join("\n"),

@@ -25,7 +25,9 @@ fn a_signal_stops_the_whole_group_and_brings_back_partial_results() {
     for (on, signal, code) in
         [(On::Swarm, SIGINT, 130), (On::FarSwarm, SIGTERM, 143), (On::Plain, SIGTERM, 143)]
     {
-        case.run(on, "./app").spawn().says("working").signal(signal).exits(code).never_said("was lost");
+        let said =
+            case.run(on, "./app").spawn().says("working").signal(signal).exits(code).never_said("was lost");
+        assert_eq!(said.stderr().contains("Ctrl-C"), signal == SIGINT);
         assert_eq!(
             (case.result("CTX/checkpoint"), case.run_json()["exit_code"].clone()),
             ("saved\n".into(), code.into())

@@ -39,7 +39,9 @@ pub fn check(split: &Split, mistakes: &mut Mistakes, report: &Report) {
     }
     if let Some(option) = split.options.iter().find(|option| prints_and_exits(option)) {
         mistakes.add(hinted(
-            format!("{option} would make runcompss print a text and exit 0 without running the application"),
+            format!(
+                "{option} would make runcompss print a message and exit 0 without running the application"
+            ),
             "leave it out; -d gives more output, and --compose-override mounts a volume",
         ));
     }

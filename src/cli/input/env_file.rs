@@ -86,7 +86,10 @@ impl<'a> Environment<'a> {
 
     pub fn finish(self, report: &Report) -> BTreeMap<String, String> {
         if !self.unset.is_empty() {
-            report.warn(&format!("not set here, and so not in the run: {}", text::some_of(&self.unset)));
+            report.warn(&format!(
+                "these variables are not set in your shell, so the run does not get them: {}",
+                text::some_of(&self.unset)
+            ));
         }
         if !self.unexpanded.is_empty() {
             report.warn(&format!(

@@ -167,7 +167,7 @@ fn subcommands() -> [Command; 12] {
             switch("follow", "Go on until the run ends").short('f'),
             task_output(),
         ]),
-        on_cluster("attach", "Follow a run, collect it, remove it, and exit as it did").args([
+        on_cluster("attach", "Follow a run, collect and remove it, and exit with its code").args([
             id(),
             results_dir(),
             keep(),
@@ -199,7 +199,7 @@ fn subcommands() -> [Command; 12] {
                 .help("The number of workers that the run should have"),
         ]),
         on_cluster("stop", "Stop a run, collect it and remove it").args([id(), results_dir(), keep()]),
-        on_cluster("prune", "Remove the runs that have ended and the caches, or one run")
+        on_cluster("prune", "Remove all ended runs and unused caches, or one given run")
             .args([id().required(false), switch("force", "Also drop results that nobody has collected")]),
         on_cluster("doctor", "Check the connection and the cluster").args([
             image("Also start this image on each node"),

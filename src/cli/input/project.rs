@@ -215,7 +215,7 @@ impl Reader<'_> {
                     "{FILE}:{line}: '{}' is not an option of runcompss",
                     word.split('=').next().unwrap_or_default()
                 ),
-                "our own flags are keys of the file, and the application goes on the command line",
+                "write runcompss-docker's own flags as keys of the project file; the application goes on the command line",
             )),
             (None, None) => Ok(()),
         }

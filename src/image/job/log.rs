@@ -45,7 +45,8 @@ impl<'a> JobLog<'a> {
             if let Some(ours) = line.strip_prefix(OURS) {
                 self.handle_control_line(ours);
             } else if !line.is_empty() {
-                let line = self.clean(&line);
+                // A progress display, such as dpkg's, redraws its line after each carriage return.
+                let line = self.clean(line.rsplit('\r').next().unwrap_or_default());
                 show(&line);
                 self.lines.drain(..self.lines.len().saturating_sub(SHOWN_LINES));
                 self.lines.push_back(line);
@@ -78,5 +79,18 @@ impl<'a> JobLog<'a> {
     pub fn report_notes(&self, report: &Report) {
         self.notes.iter().for_each(|note| report.note(note));
         self.warnings.iter().for_each(|warning| report.warn(warning));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_that_was_redrawn_is_quoted_as_it_ended() {
+        let secrets = Secrets::default();
+        let mut log = JobLog::new(&secrets);
+        log.add(b"Reading 5%\rReading 50%\rRead 9 files\r\nfailed\n", |_| {});
+        assert_eq!(log.text(), "\n  | Read 9 files\n  | failed");
     }
 }

@@ -228,7 +228,10 @@ fn append_file(
         report.inspect(|report| report.advance(read as u64));
     }
     if let Some(report) = report.filter(|_| copied < size) {
-        report.warn(&format!("{} shrank as it was read, and ends in zeros in the image", path.display()));
+        report.warn(&format!(
+            "{} shrank while it was being read, so its copy in the image is padded with zeros",
+            path.display()
+        ));
     }
     let padding = size.next_multiple_of(512) - copied;
     buffer[..padding.min(BUFFER as u64) as usize].fill(0);

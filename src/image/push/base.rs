@@ -68,7 +68,7 @@ async fn choose_platforms(
             let here = || Platform::new("linux", std::env::consts::ARCH, None);
             index.narrow(&[Engine::connect_to_default().await.map_or_else(|_| here(), |it| it.platform())]);
             report.note(&format!(
-                "with --requirements or --setup the image is for {} alone; --platform names the nodes' if that differs",
+                "with --requirements or --setup the image is for {} alone; if the nodes have another platform, set it with --platform",
                 index.platforms()[0]
             ));
         }

@@ -132,7 +132,7 @@ impl Target {
                 };
                 if let Err(error) = put.await {
                     report.warn(&format!(
-                        "a build with another tag will install the same again, since the tag {tag} was refused: {error:#}"
+                        "a build with another tag will have to repeat the install, since the tag {tag} was refused: {error:#}"
                     ));
                 }
             }

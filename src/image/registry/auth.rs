@@ -97,7 +97,7 @@ impl Session {
         let (registry, name) = (self.image.registry(), self.image.repository());
         let message = match login {
             Some(_) => format!("{registry} rejected your login, or it gives no access to {name}"),
-            None => format!("{registry} wants a login for {name}, and there is none"),
+            None => format!("{registry} requires a login for {name}, and there is none on this machine"),
         };
         let hint = super::refusal::login_instructions(&self.image);
         Err(Denial(retry::describe_response(response).await)).context(Hinted::new(message, hint))

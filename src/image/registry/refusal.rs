@@ -44,7 +44,7 @@ pub fn is_failed_pull(error: &str) -> bool {
 pub fn login_instructions(image: &ImageRef) -> String {
     match credentials::in_variable(image) {
         Some(_) => format!(
-            "check the name, and the login in {}, which comes before `docker login`",
+            "check the name, and the login in {}, which takes precedence over `docker login`",
             credentials::VARIABLE
         ),
         None => format!("check the name, and run `{}`", image.login_command()),
@@ -59,7 +59,7 @@ pub fn login_hint(image: &ImageRef) -> String {
 pub fn hint(message: &str, image: &ImageRef) -> Option<String> {
     if is_quota(message) {
         return Some(format!(
-            "the pull quota at {} is spent, and returns within six hours. An account has a larger one: run `{}`. Or \
+            "the pull quota at {} is spent, and resets within six hours. An account has a larger one: run `{}`. Or \
              use a copy of the image in another registry",
             image.registry(),
             image.login_command()

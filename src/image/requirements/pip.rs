@@ -206,7 +206,7 @@ fn failure_hint(failure: &str, engine: &Engine, proxy_source: Option<&str>) -> O
         ),
         () if has(&["unable to detect version", "Cannot find command 'git'"]) => {
             "this build needs git in the base image, and the project's .git. For setuptools-scm, \
-             SETUPTOOLS_SCM_PRETEND_VERSION in your environment does without them"
+             SETUPTOOLS_SCM_PRETEND_VERSION in your environment removes the need for both"
                 .into()
         }
         () if has(&["CERTIFICATE_VERIFY_FAILED"]) => "set PIP_CERT to the file of the index's CA".into(),

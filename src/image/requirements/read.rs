@@ -66,7 +66,7 @@ impl Requirements {
             let in_context = context.path().join(file);
             let hint = match in_context.exists() {
                 true => format!(
-                    "the path starts at the working directory; did you mean {}?",
+                    "the path is relative to the working directory; did you mean {}?",
                     in_context.display()
                 ),
                 false => nearest.unwrap_or("name a file that lists one package on each line".into()),

@@ -59,7 +59,7 @@ impl Store {
         others.retain(|other| other != run);
         if !others.is_empty() {
             report.warn(&format!(
-                "the volume {} is due to be emptied, and grows while these runs are on the cluster: {}",
+                "the volume {} is due to be emptied, but keeps growing until these runs are removed from the cluster: {}",
                 self.volume.name,
                 some_of(&others)
             ));
@@ -109,7 +109,9 @@ impl Store {
             }
         }
         let of_data = if matches!(self.contents, Contents::Data(_)) { " of data" } else { "" };
-        report.step(&format!("Sent {}{of_data} to the manager", Memory(sent.load(Ordering::Relaxed))));
+        let is_manager = engine.info.swarm.as_ref().is_some_and(|it| it.control_available == Some(true));
+        let receiver = if is_manager { "manager" } else { "engine" };
+        report.step(&format!("Sent {}{of_data} to the {receiver}", Memory(sent.load(Ordering::Relaxed))));
         if is_new {
             cache::trim(engine, self.volume.kind, &self.volume.name).await;
         }

@@ -51,7 +51,7 @@ impl Inputs {
         if size > LIMIT.0 {
             let named = some_of(script.named_inputs());
             return Err(Mistakes::one(hinted(
-                format!("the files that {} names pass the limit of {LIMIT}: {named}", script.name),
+                format!("the files that {} names exceed the limit of {LIMIT}: {named}", script.name),
                 "give large data to the run with --data, or have the script download it",
             )));
         }

@@ -65,7 +65,10 @@ impl Setup {
     }
 
     pub fn report_cache_hit(&self, report: &Report) {
-        report.step(&format!("Reusing the result of {}; any edit to it runs it again", self.script.name));
+        report.step(&format!(
+            "Reusing the result of {}; edit the script to make it run again",
+            self.script.name
+        ));
     }
 
     /// Runs the script into a volume, in the format that `transfer::pieces` describes, or reuses an earlier volume. The
@@ -194,7 +197,7 @@ fn failure_hint(output: &str, inputs: &str) -> Option<String> {
         () if has(&["Do you want to continue?"]) => "nobody can answer the script: give apt-get -y".into(),
         () if has(&["sudo: command not found", "sudo: not found"]) => "the script runs as root, so leave out sudo".into(),
         () if has(&["No such file", "does not exist", "cannot access", "can't open"]) => format!(
-            "of your files, the script has only those that it names{}. A line `# inputs: PATH...` in it adds more",
+            "the script can read only those of your files that it names{}. A line `# inputs: PATH...` in it adds more",
             if inputs.is_empty() { String::new() } else { format!(" ({inputs})") }
         ),
         () => return None,

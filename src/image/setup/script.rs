@@ -108,7 +108,7 @@ impl Script {
         if found.is_empty() || word.starts_with('/') {
             return Err(hinted(
                 format!("{}:{line}: the input {word} is not a relative path that exists", self.name),
-                "the paths of an `# inputs:` line start at the working directory",
+                "the paths of an `# inputs:` line are relative to the working directory",
             ));
         }
         self.inputs.extend(found);

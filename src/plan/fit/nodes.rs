@@ -174,7 +174,7 @@ pub fn reserve(stack: &mut Stack, demand: &Demand, facts: &Facts) -> Result<()> 
     if let Err(room) = demand.fit(facts, &[]) {
         bail!(hinted(
             format!(
-                "the run would wait for ever: with nothing else on it, the cluster has {}",
+                "the run would wait for ever: even with no other runs, the cluster has {}",
                 demand.shortage(room)
             ),
             "lower --w, --c-cpu-units or --c-memory; `runcompss-docker doctor` lists what the nodes have",

@@ -87,7 +87,7 @@ pub fn check_reservations(service: &Service, role: &str) -> Result<()> {
         && limits.memory.is_none_or(|limit| reserved.memory <= Some(limit));
     ensure!(
         within,
-        "the overrides reserve more for the {role} than its limit; lower the one or raise the other"
+        "the overrides reserve more for the {role} than its limit; lower the reservation or raise the limit"
     );
     Ok(())
 }

@@ -151,7 +151,7 @@ pub fn link(stack: &mut Stack) -> Result<()> {
             Some(volume) => mount.shared |= volume.shared,
             None => mistakes.add(hinted(
                 format!(
-                    "an override mounts the volume '{}' on {}, and none declares it",
+                    "an override mounts the volume '{}' on {}, but no override declares that volume",
                     mount.source, mount.target
                 ),
                 "add it under the top-level `volumes:`, or start a path with / or ./",

@@ -111,7 +111,7 @@ impl Request {
         if let Some(word) = self.application.iter().find(is_fragile) {
             warnings.push(format!(
                 "runcompss splits arguments at spaces, expands wildcards and drops empty ones, so {word:?} may not \
-                 reach the application as it is; --env or a file carries any text"
+                 reach the application as it is; pass such text with --env or in a file"
             ));
         }
         if context.to_string().contains(char::is_whitespace) {

@@ -93,7 +93,7 @@ impl Merge {
     pub fn finish(self) -> Vec<String> {
         let dispute = (!self.disputed.is_empty()).then(|| {
             format!(
-                "the containers disagree on {}: {}. The master's version, or else the lowest worker's, is in \
+                "the containers disagree on {}: {}. The master's version, or else the lowest-numbered worker's, is in \
                  place, and the others are in {WORKERS_DIR}/",
                 count(self.disputed.len(), "file"),
                 some_of(self.disputed.iter().map(|path| shown(path)))

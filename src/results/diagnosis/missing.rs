@@ -117,7 +117,7 @@ fn file(name: &str, is_folder: bool, process: Process, copy: &Path, run: &Run<'_
         // Any other path may be the image's or a volume's.
         return match (relative.is_some() || path.exists(), path.starts_with("/tmp")) {
             (true, _) => advice(
-                format!("{name} is outside the context, and the containers get nothing else of this machine"),
+                format!("{name} is outside the context, so it was not copied to the containers"),
                 &format!("add --data={}, or the folder that holds it", shell_word(&path.to_string_lossy())),
             ),
             (false, true) => advice(

@@ -186,7 +186,7 @@ fn of_main_program(results: &Path, run: &Run<'_>, rules: &Matcher) -> Option<Fin
     if let Some(name) = missing.as_ref().map(|found| &found[1]).filter(|_| trace.error.frames.is_empty()) {
         let cure = match nearest_file(&results.join(context_folder(run.context)), "py", name) {
             Some(near) => format!("did you mean {near}?"),
-            None => "name it from the context directory, and build the image again if the file is new".into(),
+            None => "give its path relative to the context directory, and build the image again if the file is new".into(),
         };
         let cause = format!("the application {name} is not in the context {}", run.context);
         return Some(Finding { cause, cure: Some(cure), ..Finding::default() });

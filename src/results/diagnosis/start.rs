@@ -25,7 +25,10 @@ fn unknown_option(line: &str) -> Option<Finding> {
     let line = console::strip_ansi_codes(line);
     let found = pattern!(r"^Bad argument: ([\w-]+)").captures(&line)?;
     Some(Finding {
-        cause: format!("unknown option --{}: neither we nor the image's runcompss have it", &found[1]),
+        cause: format!(
+            "unknown option --{}: neither runcompss-docker nor the image's runcompss accepts it",
+            &found[1]
+        ),
         cure: Some(format!("--help lists our flags, and {STDOUT_LOG} has the options of runcompss")),
         unknown_option: Some(found[1].to_owned()),
         ..Finding::default()
@@ -61,7 +64,7 @@ fn unstarted_program(line: &str, copy: &Path) -> Option<Finding> {
             match nearest_program(copy, name) {
                 Some(path) if path.contains('/') => format!("did you mean {path}?"),
                 Some(path) => format!("did you mean ./{path}?"),
-                None => format!("{build}, and name it from the context, as in master/NAME"),
+                None => format!("{build}, and give its path relative to the context, as in master/NAME"),
             },
         ),
         "Permission denied" => finding(
