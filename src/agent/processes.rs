@@ -43,6 +43,15 @@ impl Process {
             Self { id, parent: fields.get(1)?.parse().ok()?, started: fields.get(19)?.parse().ok()? };
         (!is_dead).then_some(process)
     }
+
+    /// Whether it has been sent SIGKILL. On a busy node, such a process can take long to disappear.
+    pub fn was_killed(self) -> bool {
+        let status = fs::read(format!("/proc/{}/status", self.id)).unwrap_or_default();
+        let status = String::from_utf8_lossy(&status);
+        let pending = status.lines().find_map(|line| line.strip_prefix("ShdPnd:"));
+        let signals = pending.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok()).unwrap_or(0);
+        signals & (1 << (Signal::KILL.as_raw() - 1)) != 0
+    }
 }
 
 pub fn descendants() -> Vec<Process> {
@@ -143,4 +152,14 @@ impl Processes {
         self.state().is_closed = true;
         kill_descendants();
     }
+}
+
+#[test]
+fn a_killed_process_is_known_before_it_has_disappeared() {
+    let mut child = Command::new("sleep").arg("100").spawn().unwrap();
+    let process = Process::find(child.id() as i32).unwrap();
+    assert!(!process.was_killed());
+    child.kill().unwrap();
+    assert!(process.was_killed());
+    child.wait().unwrap();
 }

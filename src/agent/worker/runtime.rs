@@ -9,8 +9,8 @@ use crate::agent::container::Container;
 use crate::agent::processes::{self, Process};
 use crate::protocol::link::Report;
 
-/// How long a killed process may take to disappear. The kernel counts an OOM kill before the process is gone.
-const DYING_TIME: Duration = Duration::from_millis(200);
+/// The kernel counts an OOM kill just before it sends the signal, so the victim is looked for after this delay.
+const SIGNAL_DELAY: Duration = Duration::from_millis(200);
 
 pub struct Runtime {
     process: Option<Process>,
@@ -30,9 +30,9 @@ impl Runtime {
         let (kills, mut news) = (container.memory_kills(), Vec::new());
         if kills > std::mem::replace(&mut self.memory_kills, kills) {
             news.push(Report::OutOfMemory);
-            std::thread::sleep(DYING_TIME);
+            std::thread::sleep(SIGNAL_DELAY);
             self.process = self.process.or_else(oldest_listener);
-            if !self.is_alive() {
+            if self.process.is_none_or(|process| process.was_killed() || !is_alive(process)) {
                 // The dead process's tasks would keep their memory, and the runtime starts a new process only on a
                 // clean worker.
                 processes::kill_descendants();
