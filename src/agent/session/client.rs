@@ -2,7 +2,6 @@
 
 use std::ffi::OsString;
 use std::io::{self, stderr, stdin, stdout};
-use std::iter;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, Mutex};
 
@@ -13,7 +12,7 @@ use signal_hook::consts::SIGWINCH;
 use signal_hook::iterator::Signals;
 
 use super::CHUNK;
-use super::terminal::{RawMode, own_terminal};
+use super::terminal::{RawMode, own_size};
 use crate::agent::connection::{CONNECT_TIMEOUT, Connection, Key};
 use crate::agent::layout::{Layout, Peer};
 use crate::agent::spawn;
@@ -79,10 +78,10 @@ fn pass_streams(Connection { sender, mut receiver }: Connection, streams: Stream
     if streams.has_terminal {
         let (mut resizes, send) = (Signals::new([SIGWINCH])?, send.clone());
         spawn(move || {
-            // A resize may have come before the signal was handled. Until the first one, Docker's terminal has no size.
-            let sizes = iter::once(own_terminal()).chain(resizes.forever().map(|_| own_terminal()));
-            for size in sizes.filter(|size| size.rows > 0) {
-                _ = send(Packet::Resize { rows: size.rows, columns: size.columns });
+            // The first size is sent without a signal, since a resize may have come before the handler was set.
+            for (rows, columns) in own_size().into_iter().chain(resizes.forever().filter_map(|_| own_size()))
+            {
+                _ = send(Packet::Resize { rows, columns });
             }
         });
     }

@@ -42,9 +42,14 @@ pub fn resize(terminal: impl AsFd, rows: u16, columns: u16) {
     );
 }
 
+/// The rows and columns of the terminal on stdin. Docker's terminal has no size until it is first resized.
+pub fn own_size() -> Option<(u16, u16)> {
+    termios::tcgetwinsize(stdin()).ok().map(|size| (size.ws_row, size.ws_col)).filter(|(rows, _)| *rows > 0)
+}
+
 /// The type and size of the terminal on stdin. The defaults are xterm and 24 by 80.
 pub fn own_terminal() -> Terminal {
-    let (rows, columns) = termios::tcgetwinsize(stdin()).map_or((24, 80), |size| (size.ws_row, size.ws_col));
+    let (rows, columns) = own_size().unwrap_or((24, 80));
     Terminal { kind: std::env::var("TERM").unwrap_or("xterm".into()), rows, columns }
 }
 
