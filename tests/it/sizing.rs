@@ -51,9 +51,9 @@ while time.process_time() < 1.5: pass"; sleep 3'; echo used; {GATE}"#
         let said = attached.exits(0).says("of 200 MB, and").says("raise --c-memory").stderr();
         assert_eq!(said.matches("is near its memory limit").count(), 1, "{said}");
         let usage = &case.run_json()["usage"];
-        let megabytes =
-            ["master", "worker1", "worker2"].map(|name| usage[name]["peak_memory"].as_u64().unwrap() >> 20);
-        assert!(megabytes[0] > 0 && (170..=200).contains(&megabytes[1]) && megabytes[2] < 100, "{usage}");
+        let [master, first, second] =
+            ["master", "worker1", "worker2"].map(|name| usage[name]["peak_memory"].as_u64().unwrap());
+        assert!(master > 0 && (170..=200).contains(&(first >> 20)) && second >> 20 < 100, "{usage}");
         assert!(usage["worker2"]["cpu_seconds"].as_f64() >= Some(1.5), "{usage}");
         assert_eq!(case.result("debug/report.html").matches("class=\"limit\"").count(), 2);
     }

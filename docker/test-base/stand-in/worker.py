@@ -39,13 +39,17 @@ def serve(connection: socket.socket, working_dir: str) -> None:
 
 def main(master: str, master_port: str, port: str, working_dir: str) -> None:
     os.makedirs(working_dir, exist_ok=True)
+    # As with the runtime's JVM, the process that opens the port is the one that stays.
+    awaited, ready = os.pipe()
+    if os.fork():
+        os.close(ready)
+        sys.exit(0 if os.read(awaited, 1) else 1)
     server = socket.create_server(("", int(port)), backlog=1024)
     socket.create_connection((master, int(master_port)), timeout=20).close()
-    if os.fork():
-        return
     os.setsid()
     for descriptor in range(3):
         os.dup2(os.open(os.devnull, os.O_RDWR), descriptor)
+    os.write(ready, b"1")
     while True:
         with server.accept()[0] as connection, contextlib.suppress(EOFError, OSError):  # a ping
             serve(connection, working_dir)

@@ -155,6 +155,32 @@ fn a_killed_worker_is_reported_and_comes_back_with_its_changes() {
 }
 
 #[test]
+fn the_runtimes_process_is_told_from_a_tasks_server_however_soon_memory_runs_out() {
+    for (victim, is_idle) in [("runtime", true), ("task", false)] {
+        let mut rig = Rig::new(1);
+        write(rig.at("worker1", "/sys/fs/cgroup/memory.events"), "oom_kill 0");
+        write(
+            rig.at("worker1", "listen.pl"),
+            r#"use IO::Socket::INET; $socket = IO::Socket::INET->new(Listen => 1, LocalAddr => "127.0.0.1") or die;
+               print $$; close STDOUT; sleep 100"#,
+        );
+        // The worker's agent is paused meanwhile, so that it sees the kill and its count together.
+        rig.start(&format!(
+            r#"ssh worker1 'cat <(perl listen.pl 2>/dev/null) >runtime'
+               ssh worker1 'cat <(perl listen.pl 2>/dev/null) >task; kill -STOP $PPID
+                            echo oom_kill 1 >sys/fs/cgroup/memory.events; kill -9 $(<{victim}); kill -CONT $PPID'
+               gate"#
+        ));
+        rig.await_frame(|frame| *frame == Frame::OutOfMemory("worker1".into()));
+        if is_idle {
+            rig.await_frame(|frame| *frame == Frame::Idle("worker1".into()));
+        }
+        rig.open_gate().await_frame(|frame| *frame == Frame::End);
+        assert_eq!(rig.frames.contains(&Frame::Idle("worker1".into())), is_idle, "{:?}", rig.events());
+    }
+}
+
+#[test]
 fn what_an_image_lacks_is_its_containers_exit_code() {
     let mut rig = Rig::new(1);
     rig.settings.python = Some("no-such-python".into());

@@ -39,12 +39,12 @@ struct Worker {
     settings: WorkerSettings,
     name: String,
     state: Mutex<State>,
+    /// Locked while the worker is cleaned up after an OOM kill, so that a new login waits and is not killed too.
+    runtime: Mutex<Runtime>,
 }
 
 #[derive(Default)]
 struct State {
-    /// The runtime starts its process through a login, so before the first login there is no process to look for.
-    has_had_login: bool,
     /// The runtime's working directory, once the command of a login has named it.
     working_dir: Option<PathBuf>,
     /// What was reported as changed at the end.
@@ -59,8 +59,8 @@ pub fn run(layout: Layout, settings: Settings, own: WorkerSettings) -> Result<u8
         }
     })?;
     let name = container.layout.hostname()?;
-    let worker =
-        Arc::new(Worker { container: container.into(), settings: own, name, state: Mutex::default() });
+    let (state, runtime) = Default::default();
+    let worker = Arc::new(Worker { container: container.into(), settings: own, name, state, runtime });
     match worker.join(deadline)? {
         Ok(link) => _ = worker.follow(link),
         Err(code) => return Ok(code),
@@ -108,6 +108,10 @@ impl Worker {
         self.state.lock().expect("a panic ends the agent")
     }
 
+    fn runtime(&self) -> MutexGuard<'_, Runtime> {
+        self.runtime.lock().expect("a panic ends the agent")
+    }
+
     /// Fetches the run's files, and then asks the master to let this worker join. The inner error is the code to exit
     /// with.
     fn join(self: &Arc<Self>, deadline: Instant) -> Result<Result<Connection, u8>> {
@@ -124,6 +128,7 @@ impl Worker {
         }
         // A plain engine restarts the same container, so the pipes of an earlier attempt may still be there.
         runtime::remove_dead_pipes(&self.scratch_dir());
+        *self.runtime() = Runtime::new(self.container.memory_kills());
         Baseline::record(&self.scope(true)).context("cannot record the context's state at the start")?;
 
         let (listener, worker) = (TcpListener::bind((Ipv4Addr::UNSPECIFIED, 0))?, self.clone());
@@ -151,7 +156,6 @@ impl Worker {
     /// Serves the link until it closes. A worker never reconnects, because a worker that was cut off must not take the
     /// place of its replacement.
     fn follow(self: &Arc<Self>, Connection { sender, mut receiver }: Connection) -> io::Result<()> {
-        let mut runtime = Runtime::new(self.container.memory_kills());
         sender.set_timeout(LINK_SILENCE)?;
         let Order::Welcome { task_bytes } = receiver.receive()? else { return Ok(()) };
         ssh::offer_sshd(&self.container);
@@ -176,17 +180,15 @@ impl Worker {
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
                 order => order.ok(),
             };
-            let has_had_login = self.state().has_had_login;
+            let has_had_login = self.runtime().has_had_login;
             // Send the usage before `Report::Changed`, because the master logs its last samples after that report.
             let sample = meter.as_mut().and_then(|meter| meter.read(order.is_some()));
             sample.map(Report::Usage).into_iter().try_for_each(&send)?;
             if has_had_login && python.has_stopped() {
                 send(Report::PythonStopped)?;
             }
-            runtime
-                .look(&self.container, has_had_login, &self.scratch_dir())
-                .into_iter()
-                .try_for_each(&send)?;
+            let news = self.runtime().look(&self.container, &self.scratch_dir());
+            news.into_iter().try_for_each(&send)?;
             let send_records = |records| send(Report::Tasks(records));
             match order {
                 _ if is_finished => {}
@@ -214,12 +216,12 @@ impl Worker {
                 let mut state = self.state();
                 let named = command.as_ref().and_then(|it| runtime::working_dir_in(it.to_str()?, &self.name));
                 state.working_dir = named.map(|path| container.layout.at(path)).or(state.working_dir.take());
-                state.has_had_login = true;
                 drop(state);
+                self.runtime().on_login(container);
                 session::serve_login(container, connection, command, terminal);
             }
             Request::Environment => {
-                self.state().has_had_login = true;
+                self.runtime().on_login(container);
                 let (out, mut all) = (&mut connection.sender, container.login_environment().0.iter());
                 _ = all.try_for_each(|pair| wire::write(out, &Some(pair))).and_then(|()| wire::end_list(out));
                 _ = out.flush();

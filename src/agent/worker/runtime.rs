@@ -12,21 +12,41 @@ use crate::protocol::link::Report;
 /// The kernel counts an OOM kill just before it sends the signal, so the victim is looked for after this delay.
 const SIGNAL_DELAY: Duration = Duration::from_millis(200);
 
+#[derive(Default)]
 pub struct Runtime {
     process: Option<Process>,
     memory_kills: u64,
     is_reported: bool,
+    /// The runtime starts its process through a login, so before the first login there is no process to look for.
+    pub has_had_login: bool,
 }
 
 impl Runtime {
     pub fn new(memory_kills: u64) -> Self {
-        Self { process: None, memory_kills, is_reported: false }
+        Self { memory_kills, ..Self::default() }
+    }
+
+    /// Call this before a login's command starts. That command may open a port of its own and have the runtime's
+    /// process killed, all before the next `look`.
+    pub fn on_login(&mut self, container: &Container) {
+        self.find_process(container);
+        self.has_had_login = true;
+    }
+
+    /// Finds the process if none is known, or if the known one has ended for a reason other than an OOM kill.
+    fn find_process(&mut self, container: &Container) {
+        // Check the process before reading the kill count, so that an OOM kill is never mistaken for a normal exit.
+        if self.has_had_login
+            && !self.process.is_some_and(is_alive)
+            && container.memory_kills() <= self.memory_kills
+        {
+            self.process = oldest_listener();
+        }
     }
 
     /// Returns reports of what has changed since the previous call.
-    pub fn look(&mut self, container: &Container, has_had_login: bool, scratch_dir: &Path) -> Vec<Report> {
-        // Check the process before reading the kill count, so that an OOM kill is never mistaken for a normal exit.
-        let has_ended = !self.is_alive();
+    pub fn look(&mut self, container: &Container, scratch_dir: &Path) -> Vec<Report> {
+        self.find_process(container);
         let (kills, mut news) = (container.memory_kills(), Vec::new());
         if kills > std::mem::replace(&mut self.memory_kills, kills) {
             news.push(Report::OutOfMemory);
@@ -40,17 +60,11 @@ impl Runtime {
                 (self.process, self.is_reported) = (None, false);
                 news.push(Report::Idle);
             }
-        } else if has_ended && has_had_login {
-            self.process = oldest_listener();
         }
         if self.process.is_some() && !std::mem::replace(&mut self.is_reported, true) {
             news.push(Report::Serving);
         }
         news
-    }
-
-    fn is_alive(&self) -> bool {
-        self.process.is_some_and(is_alive)
     }
 }
 
