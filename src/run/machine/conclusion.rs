@@ -223,9 +223,15 @@ impl Machine<'_> {
         // client can collect from the keeper.
         let has_keeper = self.record.has_agent() && self.workers.master().is_some_and(|it| it.task.is_some());
         let may_be_kept = has_keeper && !self.reads_from_keeper() && !self.was_master_killed();
+        // `docker service rm` lets the master report its end, and then removes its container. Another client would have
+        // removed the run only after that end.
+        let was_removed_by_hand =
+            self.is_evicted && self.workers.master().is_some_and(|it| it.state == cluster::State::Removed);
         match remains {
             LeftOnCluster::NoContainer if has_lost_files && !may_be_kept => self.conclude(MasterEnd::Removed),
-            LeftOnCluster::NoRun if has_lost_files => self.conclude(MasterEnd::Removed),
+            LeftOnCluster::NoRun if has_lost_files || was_removed_by_hand => {
+                self.conclude(MasterEnd::Removed)
+            }
             LeftOnCluster::NoRun => self.yield_to_another_client(),
             _ => self.give_up(
                 problem.context(format!("the results could not be collected ({})", self.how_it_ended())),
@@ -271,5 +277,34 @@ impl Machine<'_> {
     fn end(&mut self, verdict: Verdict, results: Results, disposal: Disposal) {
         self.enter(State::Over);
         self.actions.push(Action::End(Ending { verdict, results, disposal }));
+    }
+}
+
+#[test]
+fn a_master_whose_service_is_removed_during_the_collection_gives_its_output() {
+    use super::{Event, Poll, Time};
+    use crate::protocol::log::Frame;
+
+    let (record, commands) = (crate::plan::Record::example(), Default::default());
+    let poll = |state| {
+        let master =
+            cluster::Member::new("master".into(), Some("n1".into()), state, Handle::Container("c".into()));
+        Event::Poll(Poll { asked: Time::from_secs(1), members: vec![master], is_marked_stopped: false })
+    };
+    let logged = |frame| Event::Log(crate::run::log::Item::Frame(jiff::Timestamp::UNIX_EPOCH, frame));
+    let drained = cluster::State::Leaving("its node was drained");
+    for (state, results) in [(cluster::State::Removed, Results::OutputOnly), (drained, Results::Taken)] {
+        let mut machine = Machine::new(&record, &commands, Goal::Results { keep: false });
+        let events = [
+            poll(cluster::State::Running),
+            logged(Frame::Started { log_dir: "/logs".into() }),
+            logged(Frame::Exit { code: FAILED, why: EndReason::Evicted }),
+            poll(state),
+            Event::NotCollected(Problem::new("no such container"), LeftOnCluster::NoRun),
+            Event::Collected { refused: Vec::new() },
+        ];
+        let actions: Vec<_> =
+            events.into_iter().flat_map(|it| machine.handle(Time::from_secs(1), it)).collect();
+        assert!(matches!(actions.last(), Some(Action::End(end)) if end.results == results), "{actions:#?}");
     }
 }
