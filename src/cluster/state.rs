@@ -25,6 +25,13 @@ pub enum State {
     Removed,
 }
 
+impl State {
+    /// Docker now and then fails to start a task that has secrets (moby/moby#48783). Another attempt works.
+    pub fn is_secret_mount_race(&self) -> bool {
+        matches!(self, Self::Ended { error, .. } if error.contains("unable to remount dir as readonly"))
+    }
+}
+
 /// The master or one worker.
 #[derive(Debug, Clone)]
 pub struct Member {

@@ -45,7 +45,6 @@ pub fn cleaner(image: &str, agents: &[Agent], volumes: BTreeMap<String, Map>) ->
     service.hostname = "cleaner".into();
     service.command = vec![Settings { role: Role::Cleaner, ..Settings::default() }.to_json()];
     service.secrets.retain(|secret| secret.source != KEY_FILE);
-    service.deploy.restart_policy = stack.services.master.deploy.restart_policy.clone();
     volumes.keys().for_each(|name| service.mount(writable(name)));
     declare(&mut stack, volumes);
     let files = [("launch.sh".into(), LAUNCH_SCRIPT.into())].into();

@@ -46,8 +46,10 @@ impl Swarm {
 
 /// `None` while the node's cleaner may still finish.
 fn cleaner_outcome(node: &Node, tasks: &[Task], is_overdue: bool) -> Option<Result<(), String>> {
-    let task = tasks.iter().find(|task| task.node_id.as_ref() == Some(&node.id));
-    Some(Err(match (node.unavailable, task.map(|task| read::state(task, Some(node)))) {
+    let attempts = tasks.iter().filter(|task| task.node_id.as_ref() == Some(&node.id));
+    // Swarm starts a failed cleaner again, as it does a worker. That is worth waiting for only after Docker's race.
+    let state = attempts.map(|task| read::state(task, Some(node))).find(|it| !it.is_secret_mount_race());
+    Some(Err(match (node.unavailable, state) {
         (Some(state), _) => format!("it is {state}"),
         (_, Some(State::Ended { code: Some(0), .. })) => return Some(Ok(())),
         (_, Some(State::Ended { code: Some(code), .. })) => format!("its agent exited with code {code}"),
@@ -55,4 +57,17 @@ fn cleaner_outcome(node: &Node, tasks: &[Task], is_overdue: bool) -> Option<Resu
         _ if is_overdue => format!("it did not finish within {} s", TIMEOUT.as_secs()),
         _ => return None,
     }))
+}
+
+#[test]
+fn a_cleaner_that_docker_fails_to_start_by_its_own_race_is_waited_for() {
+    let node = Node { id: "n".into(), unavailable: None, ..read::node(Default::default()) };
+    let task = |state, error| {
+        let task = serde_json::json!({"NodeID": "n", "Status": {"State": state, "Err": error}});
+        serde_json::from_value::<Task>(task).unwrap()
+    };
+    let raced = task("failed", "unable to remount dir as readonly");
+    assert_eq!(cleaner_outcome(&node, std::slice::from_ref(&raced), false), None);
+    assert_eq!(cleaner_outcome(&node, &[raced, task("complete", "")], false), Some(Ok(())));
+    assert_eq!(cleaner_outcome(&node, &[task("rejected", "no image")], false), Some(Err("no image".into())));
 }

@@ -230,10 +230,11 @@ impl<'a> Machine<'a> {
         self.start.is_some() && self.ending.is_none() && self.exit.is_none() && self.state != State::Over
     }
 
-    /// Whether a race in Docker kept the master from starting; see `reasons::is_secret_mount_race`. Swarm replaces such
+    /// Whether a race in Docker kept the master from starting; see `State::is_secret_mount_race`. Swarm replaces such
     /// a worker by itself, but it is never allowed to restart a master.
     pub fn failed_on_secret_mount_race(&self) -> bool {
-        self.start.is_none() && self.workers.master().is_some_and(reasons::is_secret_mount_race)
+        self.start.is_none()
+            && self.workers.master().is_some_and(|master| master.state.is_secret_mount_race())
     }
 
     /// Whether a worker's loss or return still needs a poll before it can be reported.

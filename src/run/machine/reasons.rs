@@ -150,16 +150,16 @@ pub fn failure(member: &Member, doing: &str, record: &Record) -> Option<Problem>
     of_state(&member.state, record)?;
     // A worker's last attempt may have failed from the race in `is_secret_mount_race`. That must not hide why the
     // earlier attempts failed.
-    let has_own_fault = |it: &&Member| matches!(it.state, State::Ended { .. }) && !is_secret_mount_race(it);
-    let member =
-        member.earlier.iter().rfind(has_own_fault).filter(|_| is_secret_mount_race(member)).unwrap_or(member);
+    let has_own_fault =
+        |it: &&Member| matches!(it.state, State::Ended { .. }) && !it.state.is_secret_mount_race();
+    let member = member
+        .earlier
+        .iter()
+        .rfind(has_own_fault)
+        .filter(|_| member.state.is_secret_mount_race())
+        .unwrap_or(member);
     let reason = of_state(&member.state, record)?;
     Some(Problem { message: format!("{} {doing}: {}", who(member), reason.message), ..reason })
-}
-
-/// Docker now and then fails to start a task that has secrets (moby/moby#48783). Another attempt works.
-pub fn is_secret_mount_race(member: &Member) -> bool {
-    matches!(&member.state, State::Ended { error, .. } if error.contains("unable to remount dir as readonly"))
 }
 
 #[cfg(test)]
