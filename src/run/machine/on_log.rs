@@ -1,7 +1,5 @@
 //! What the machine makes of each line of the master's log.
 
-use std::time::Duration;
-
 use jiff::Timestamp;
 
 use super::conclusion::MasterEnd;
@@ -13,7 +11,6 @@ use crate::protocol::log::{EndReason, Frame};
 use crate::run::log::{DAMAGED, Item};
 use crate::text::printable;
 
-const STOPPING_TIME: Duration = Duration::from_secs(20);
 const MAX_REMARKS: usize = 5;
 
 impl Machine<'_> {
@@ -109,7 +106,8 @@ impl Machine<'_> {
             Frame::DiskFull { needed, free } => match self.state {
                 // `stop` tells the master to give up on the workers' files, which takes a moment.
                 State::AwaitingDiskSpace { since }
-                    if self.cause == Some(Cause::Stopped) && self.now < since + STOPPING_TIME => {}
+                    if self.cause == Some(Cause::Stopped)
+                        && self.now < since + self.stop_request_timeout() => {}
                 State::AwaitingDiskSpace { .. } => self.give_up(self.disk_full(Memory(needed), Memory(free))),
                 State::AwaitingExit => self.enter(State::ConfirmingFullDisk),
                 _ => {}
