@@ -116,13 +116,7 @@ fn explain(error: hyper_util::client::legacy::Error, endpoint: &Endpoint) -> Hin
                 .into()
         }
         (Address::Ssh { .. }, _) => "`ssh HOST docker version` must work without a prompt".into(),
-        // Under TLS 1.3 an engine's refusal can arrive as a bare reset.
-        (_, Some(files)) if !connecting => {
-            format!(
-                "the engine may have refused the client certificate in {}",
-                files.dir.join("cert.pem").display()
-            )
-        }
+        (_, Some(files)) if !connecting => tls::hint_for_reset(files),
         (_, None) if !connecting => {
             "if this port speaks TLS, set DOCKER_TLS_VERIFY=1 and DOCKER_CERT_PATH".into()
         }

@@ -67,7 +67,10 @@ pub fn explain(error: &Error, files: &TlsFiles, host: &str) -> Hinted {
             "this port does not speak TLS",
             format!("use the engine's TLS port, usually 2376, or {}", turn_off(files)),
         ),
-        Error::AlertReceived(_) => refused(files),
+        Error::AlertReceived(_) => {
+            let (cause, cure) = refusal(files);
+            Hinted::new(cause, cure)
+        }
         other => Hinted::new(format!("TLS failed: {other}"), this_cluster),
     }
 }
@@ -80,12 +83,19 @@ fn turn_off(files: &TlsFiles) -> String {
     }
 }
 
-fn refused(files: &TlsFiles) -> Hinted {
+/// Under TLS 1.3 an engine's refusal can arrive as a bare reset.
+pub fn hint_for_reset(files: &TlsFiles) -> String {
+    let (cause, cure) = refusal(files);
+    format!("perhaps {cause}; {cure}")
+}
+
+/// The cause and the cure.
+fn refusal(files: &TlsFiles) -> (String, String) {
     let certificate = files.dir.join("cert.pem");
-    let message = if certificate.exists() {
+    let cause = if certificate.exists() {
         format!("the engine refused the client certificate in {}", certificate.display())
     } else {
         format!("the engine wants a client certificate, and {} does not exist", certificate.display())
     };
-    Hinted::new(message, format!("{} must name files that this cluster's CA issued", files.chosen_by))
+    (cause, format!("{} must name files that this cluster's CA issued", files.chosen_by))
 }
