@@ -102,7 +102,7 @@ impl Cluster {
     /// Chooses the back end: services on a Swarm manager, and plain containers on any other engine.
     pub fn on(engine: Engine) -> Result<Self> {
         let swarm = engine.info.swarm.clone().unwrap_or_default();
-        if swarm.control_available == Some(true) {
+        if engine.is_manager() {
             let backend = Box::new(swarm::Swarm::new(engine.clone()));
             return Ok(Self { engine, backend, is_one_node: swarm.nodes <= Some(1) });
         }

@@ -45,6 +45,8 @@ pub struct Engine {
     pub endpoint: Endpoint,
     pub info: SystemInfo,
     pub kind: EngineKind,
+    /// When `info` arrived.
+    connected: Instant,
 }
 
 impl Engine {
@@ -61,6 +63,7 @@ impl Engine {
             endpoint,
             kind: EngineKind::of(&info),
             info,
+            connected: Instant::now(),
         })
     }
 
@@ -71,6 +74,10 @@ impl Engine {
 
     pub fn is_local(&self) -> bool {
         matches!(self.endpoint.address, Address::Unix(_))
+    }
+
+    pub fn is_manager(&self) -> bool {
+        self.info.swarm.as_ref().is_some_and(|swarm| swarm.control_available == Some(true))
     }
 
     pub fn platform(&self) -> Platform {
@@ -95,6 +102,11 @@ impl Engine {
     /// The engine's time at the moment when we connected.
     pub fn clock(&self) -> SystemTime {
         self.info.system_time.as_deref().and_then(time_of).unwrap_or_else(SystemTime::now)
+    }
+
+    /// The engine's time now. It can be behind by the time that `info` took to arrive, but is never ahead.
+    pub fn estimated_time(&self) -> SystemTime {
+        self.clock() + self.connected.elapsed()
     }
 
     /// Makes a call that is safe to repeat, until the engine answers or `MAX_DOWNTIME` runs out.

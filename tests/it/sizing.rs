@@ -21,6 +21,33 @@ fn base_with_jdk(case: &Case) -> String {
     case.base("COPY jdk /opt/jdk\nENV JAVA_HOME=/opt/jdk")
 }
 
+fn logged_cpu_milliseconds((node, master): &(u8, String), container: &str) -> u64 {
+    let log = docker(*node, &format!("logs {master}"));
+    let samples = log.lines().filter_map(|line| line.split_once(r#" v {"usage":"#)?.1.strip_suffix('}'));
+    let samples = samples.flat_map(|it| serde_json::from_str::<Vec<(String, [u64; 3])>>(it).unwrap());
+    samples.filter(|(name, _)| name == container).map(|(_, [_, cpu, _])| cpu).sum()
+}
+
+/// A manager that still lists every worker as starting, as Swarm does for a moment after a worker has joined.
+fn lagging_manager() -> String {
+    let address = servers::serve("127.0.0.1", |client| {
+        let head = servers::read_head(&client)?;
+        let Some(path) = head.split(' ').nth(1).filter(|path| path.contains("/tasks?")) else {
+            return servers::pass_on(client, &head, &lab::socket(1));
+        };
+        let socket = lab::socket(1).replace("unix://", "");
+        let mut curl = std::process::Command::new("curl");
+        let listed =
+            curl.args(["-sg", "--unix-socket", &socket, &format!("http://engine{path}")]).output()?;
+        let mut tasks: Vec<serde_json::Value> = serde_json::from_slice(&listed.stdout)?;
+        for task in tasks.iter_mut().filter(|task| task["Spec"]["ContainerSpec"]["Hostname"] != "master") {
+            task["Status"]["State"] = "starting".into();
+        }
+        servers::respond(&client, "200 OK", &serde_json::to_string(&tasks)?)
+    });
+    address.to_string()
+}
+
 #[test]
 fn flags_that_cannot_work_are_refused() {
     let case = Case::offline();
@@ -36,15 +63,17 @@ fn flags_that_cannot_work_are_refused() {
 fn usage_is_recorded_without_the_cache_also_for_a_detached_run_and_a_lost_worker() {
     let case = Case::new();
     case.script(&format!(
-        r#"ssh worker1 'python3 -c "import time; held = b\"x\" * (170 << 20); time.sleep(1)"'
+        r#"ssh worker1 'python3 -c "import time; held = b\"x\" * (170 << 20); time.sleep(1000)" &>/dev/null &'
            ssh worker2 'head -c 190M /dev/zero >/var/tmp/cached; python3 -c "import time
-while time.process_time() < 1.5: pass"; sleep 3'; echo used; {GATE}"#
+while time.process_time() < 1.5: pass"'; echo used; {GATE}"#
     ));
     for on in [On::FarSwarm, On::Plain] {
         let id = case.run(on, "--w=2 --c-memory=200m --c-cpu-units=1 --detach --quick-stop ./app").ok();
         let id = id.says("--quick-stop does nothing on this runtime: it has no class MirrorMonitor").stdout();
         let attached =
             case.manage(on, &format!("attach {id}")).spawn().says("used").says("near its memory limit");
+        let master = case.container("master");
+        eventually("worker2's CPU time to be logged", || logged_cpu_milliseconds(&master, "worker2") >= 1500);
         case.kill("worker2");
         let attached = attached.says("worker2 is back");
         case.open_gate();
@@ -97,8 +126,14 @@ fn a_run_grows_on_each_back_end_and_keeps_the_workers_that_it_has() {
         let manage = |words: &str| case.manage(on, &words.replace("RUN", &case.name));
         let first = case.container("worker1");
         manage("scale RUN 5").exits(2).says("at most 4 workers");
-        manage("scale RUN 3").ok().says("has 3 workers").never_said("warning");
-        manage("scale RUN 2").exits(2).says("cannot shrink: COMPSs would lose the data");
+        let scale = |workers| match on {
+            On::Plain => manage(&format!("scale RUN {workers}")),
+            _ => case
+                .rcd(&format!("scale --s={} {} {workers}", lagging_manager(), case.name))
+                .env("DOCKER_TLS_VERIFY", ""),
+        };
+        scale(3).ok().says("has 3 workers").never_said("warning");
+        scale(2).exits(2).says("cannot shrink: COMPSs would lose the data");
         manage("exec RUN").words("-- touch /tmp/refuse").ok();
         manage("scale RUN 4").exits(125).says("worker4: not this version");
         let row =

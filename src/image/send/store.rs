@@ -109,8 +109,7 @@ impl Store {
             }
         }
         let of_data = if matches!(self.contents, Contents::Data(_)) { " of data" } else { "" };
-        let is_manager = engine.info.swarm.as_ref().is_some_and(|it| it.control_available == Some(true));
-        let receiver = if is_manager { "manager" } else { "engine" };
+        let receiver = if engine.is_manager() { "manager" } else { "engine" };
         report.step(&format!("Sent {}{of_data} to the {receiver}", Memory(sent.load(Ordering::Relaxed))));
         if is_new {
             cache::trim(engine, self.volume.kind, &self.volume.name).await;

@@ -112,7 +112,7 @@ impl Launch {
 
         let mut waiter = None;
         if self.request.is_queued {
-            let (queueing, tickets) = (Instant::now(), OnCluster::new(session, &prepared.record, began));
+            let (queueing, tickets) = (Instant::now(), OnCluster::new(session, &prepared.record));
             match self.await_turn(session, &mut prepared, tickets, *queued_since).await {
                 Ok(first) => *queued_since = waiter.insert(first).since,
                 Err(error) => {

@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::ps::RunState;
+use crate::cluster::{RunObjects, State};
 use crate::error::{Mistakes, hinted};
 use crate::names::RunId;
 use crate::plan::room::{Demand, Sizes};
@@ -21,9 +22,9 @@ impl Session {
     pub async fn scale(&self, wanted: &str, workers: u32) -> Result<Outcome> {
         let (run, objects) = self.interrupt.unless(self.find(wanted)).await?;
         let record = self.record_of(&run, &objects)?;
-        let present = objects.workers(record.workers).pop_last().unwrap_or(0);
+        let (state, present) = self.interrupt.unless(self.state_and_size(&record, &objects)).await?;
         check_size(&record, present, workers).map_err(Mistakes::one)?;
-        match self.state_of(&objects) {
+        match state {
             RunState::Running => self.mention_owner(&run, &objects),
             RunState::Starting => {
                 bail!(hinted(format!("run {run} is still starting"), "try again in a moment"))
@@ -49,6 +50,21 @@ impl Session {
         Ok(Outcome::default())
     }
 
+    /// The run's state, and its last worker's number. Swarm can list a worker as starting after it has joined, so the
+    /// master's log is read too in that case.
+    async fn state_and_size(&self, record: &Record, objects: &RunObjects) -> Result<(RunState, u32)> {
+        let (mut state, mut numbers) = (self.state_of(objects), objects.workers(record.workers));
+        let is_any_pending = objects.members.iter().any(|it| matches!(it.state, State::Pending(_)));
+        if is_any_pending && objects.master().is_some_and(|master| master.state == State::Running) {
+            let mut driver = Driver::new(self, record, Goal::Verdict, None).read_only().silently();
+            if driver.catch_up().await.is_none() && driver.machine.is_application_running() {
+                state = RunState::Running;
+                numbers.extend(driver.machine.workers().numbers());
+            }
+        }
+        Ok((state, numbers.pop_last().unwrap_or(0)))
+    }
+
     /// Joins the queue under a new id, to claim room for the added workers. Fails if it would have to wait.
     async fn grow_into_free_room(&self, record: &Record, present: u32, workers: u32) -> Result<()> {
         let backend = &self.cluster.backend;
@@ -69,7 +85,7 @@ impl Session {
             origin: Origin::default(),
             ..record.clone()
         };
-        let tickets = OnCluster::new(self, &turn, Instant::now()).silently();
+        let tickets = OnCluster::new(self, &turn).silently();
         let mut awaited = tickets.awaited();
         let find_room = async || {
             let room = demand.room_to_grow(&record.run, &facts, &backend.loads().await?);

@@ -36,8 +36,8 @@ pub struct OnCluster<'a> {
 }
 
 impl<'a> OnCluster<'a> {
-    /// `began` is about when the session connected.
-    pub fn new(session: &'a Session, record: &Record, began: Instant) -> Self {
+    pub fn new(session: &'a Session, record: &Record) -> Self {
+        let began = Instant::now();
         Self { session, record: record.clone(), began, is_silent: false, awaited: watch::Sender::default() }
     }
 
@@ -67,7 +67,7 @@ impl Tickets for OnCluster<'_> {
     }
 
     fn estimate(&self) -> SystemTime {
-        self.session.cluster.engine.clock() + self.began.elapsed()
+        self.session.cluster.engine.estimated_time()
     }
 
     fn elapsed(&self) -> Duration {
