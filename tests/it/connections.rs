@@ -97,9 +97,9 @@ fn a_mismatch_with_the_server_has_its_own_message() {
 fn a_manager_that_never_answers_is_given_up_on_and_named() {
     let (case, group) = (Case::new(), unique_number());
     let _silence = Change::firewall("hub", &format!("meta skgid {group} drop"));
-    // `timeout` would exit 124: this is the promised bound, not a measure of speed.
+    // `timeout` would exit 124. The kernel gives up on a connection only after two minutes.
     let began = Instant::now();
-    case.command("timeout", &format!("10 runcompss-docker --w=1 --i=a/b --s={MANAGER} App"))
+    case.command("timeout", &format!("30 runcompss-docker --w=1 --i=a/b --s={MANAGER} App"))
         .group(group)
         .exits(125)
         .says(MANAGER);

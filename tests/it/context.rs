@@ -21,6 +21,8 @@ fn a_run_can_log_into_its_own_context() {
 fn files_that_grow_shrink_and_vanish_never_fail_a_build_nor_spoil_the_next() {
     let (case, is_done) = (Case::new(), AtomicBool::new(false));
     let names = ["large", "small", "source.py", "folder/brief"];
+    // The registry can refuse a manifest while another client mounts the same base layer, so those are mounted first.
+    case.add("small", "").push();
     std::thread::scope(|scope| {
         scope.spawn(|| {
             for round in (0..).take_while(|_| !is_done.load(Ordering::Relaxed)) {
@@ -59,12 +61,9 @@ fn links_that_will_dangle_and_private_things_are_named_and_still_go_in() {
         .write("shared/x", "");
     case.sh("cd t*; ssh-keygen -q -t ed25519 -N '' -f 'deploy[1]'; ln -s ../shared data; ln -s raw/x ignored
              ln -s ca.pem fine; ln -s /usr/bin/env system; ln -s /no/such mount; ln -s $PWD/../shared env/python");
-    let said = case.gen_image("").ok();
-    let warnings =
-        said.stderr().split_once("warning: ").unwrap().1.split("\nPushed").next().unwrap().to_owned();
-    insta::assert_snapshot!(
-        warnings.lines().filter(|line| !line.starts_with("Context")).collect::<Vec<_>>().join("\n")
-    );
+    let said = case.gen_image("--quiet").ok();
+    let warnings = said.stderr().split_once("warning: ").unwrap().1.to_owned();
+    insta::assert_snapshot!(warnings);
     let test = format!("cd {}; test -e .env -a -e .git/HEAD -a -L data", case.context().display());
     lab::docker_on(4, &format!("run --rm --network=none {} sh -c", said.stdout())).arg(test).ok();
 

@@ -97,12 +97,17 @@ fn each_node_gets_data_once_a_live_run_keeps_its_version_and_prune_empties_every
     for version in ["second", "third"] {
         case.write(format!("data/{marker}"), version);
         assert_eq!(run("./app").ok().stdout(), version);
+        // Until Swarm has removed a run's containers, they hold its data.
+        let names =
+            |node| docker(node, &format!("ps -a --format {{{{.Names}}}} -f name=compss-{}-", case.name));
+        eventually("the run to go", || (1..=3).all(|node| names(node).lines().all(|it| it.contains(&id))));
     }
     assert_eq!(copies(&case, &marker), 6, "the third version takes the second's data volume");
     case.manage(On::Swarm, "prune").ok().never_said("warning");
     assert_eq!(copies(&case, &marker), 3);
     docker(master.0, &format!("exec {} touch /tmp/go", master.1));
     assert_eq!(case.manage(On::Swarm, &format!("attach {id}")).ok().stdout(), "first");
+    case.assert_clean();
 
     let paused = lab::Change::node("n3", "--availability pause", "--availability active");
     case.manage(On::Swarm, "prune").ok().says("the cache on n3 was not emptied: it is paused");

@@ -13,8 +13,9 @@ fn exec_passes_words_streams_and_the_code_to_any_container() {
     for on in [On::Swarm, On::Plain] {
         let id = case.run(on, "--w=2 --detach --env=COLOUR=blue --env=line=false ./app").ok().stdout();
         for (flag, name) in [("", "master"), ("--worker=2", "worker2")] {
-            let exec =
-                |words: &str| case.manage(on, &format!("exec {flag} {id}")).words(&format!("-- {words}"));
+            let exec = |words: &str| {
+                case.manage(on, &format!("exec --quiet {flag} {id}")).words(&format!("-- {words}"))
+            };
             let said = exec(r#"sh -c 'echo $(hostname) $PWD $COLOUR $#; printf %s "$1" >&2; exit 7' -"#)
                 .args([odd, ""])
                 .exits(7);
@@ -25,7 +26,7 @@ fn exec_passes_words_streams_and_the_code_to_any_container() {
             case.sh(&format!("runcompss-docker exec --s={host} {flag} {id} -- cat <input | cmp - input"));
             exec("sh -c 'echo asleep; exec sleep 987'").spawn().says("asleep").signal(SIGINT).exits(130);
             eventually("the command to go", || {
-                exec("sh -c '! grep -qa 98[7] /proc/[0-9]*/cmdline'").spawn().code() == Some(0)
+                exec("sh -c '! grep -qa sleep.98[7] /proc/[0-9]*/cmdline'").spawn().code() == Some(0)
             });
         }
         case.manage(on, &format!("exec --worker=3 {id}")).exits(2).says("has 2 workers");
@@ -62,7 +63,7 @@ fn fetch_brings_the_files_so_far_and_then_only_what_has_changed() {
     case.add("input", noise("input", 4 << 20)).add("edited", "old").script(&format!(
         r#"head -c 4M /dev/urandom >saved; echo one >step; echo master >both; ln -s saved latest; echo begun
            ssh worker1 "cd $PWD; mkdir part; head -c 4M /dev/urandom >part/1; echo new >edited; echo worker >both; sleep 999 &>/dev/null &"
-           echo first; {GATE}; rm /tmp/go; echo two >step; echo second; {GATE}; ssh worker1 'grep -qa 99[9] /proc/*/cmdline' && exit 4"#
+           echo first; {GATE}; rm /tmp/go; echo two >step; echo second; {GATE}; ssh worker1 'grep -qa sleep.99[9] /proc/*/cmdline' && exit 4"#
     ));
     let id = case.run(On::Swarm, "--detach ./app").ok().stdout();
     let logs = case.manage(On::Swarm, &format!("logs -f {id}")).spawn().says("first");

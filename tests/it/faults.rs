@@ -115,14 +115,12 @@ fn a_manager_that_is_away_for_30_seconds_loses_and_doubles_nothing() {
     let case = Case::new();
     case.script("for n in $(seq 400); do echo line $n; sleep 0.05; done; exit 3");
     // One client's packets vanish, and the other's connections are reset.
-    let cut = |(on, action, folder)| {
-        let group = unique_number();
-        let running =
-            case.run(on, &format!("--results-dir={folder} ./app")).group(group).spawn().says("line 5");
-        (running, Change::firewall("hub", &format!("meta skgid {group} {action}")))
-    };
-    let (runs, faults): (Vec<_>, Vec<_>) =
-        [(On::Swarm, "drop", "a"), (On::FarSwarm, "reject with tcp reset", "b")].map(cut).into_iter().unzip();
+    let (dropped, reset) = (unique_number(), unique_number());
+    let runs = [(On::Swarm, dropped), (On::FarSwarm, reset)]
+        .map(|(on, group)| case.run(on, &format!("--results-dir={group} ./app")).group(group).spawn())
+        .map(|running| running.says("line 5"));
+    let faults = [(dropped, "drop"), (reset, "reject with tcp reset")]
+        .map(|(group, action)| Change::firewall("hub", &format!("meta skgid {group} {action}")));
     std::thread::sleep(std::time::Duration::from_secs(30));
     drop(faults);
     for run in runs {

@@ -70,8 +70,12 @@ fn a_timeout_kills_even_an_application_that_ignores_signals() {
 fn a_second_ctrl_c_leaves_at_once_and_says_how_to_finish() {
     let case = Case::new();
     case.script("trap 'echo not yet' TERM; echo working | tee partial; while :; do sleep 0.1; done");
-    let stopping = case.run(On::Swarm, "./app").spawn().says("working").signal(SIGINT).says("not yet");
-    let left = stopping.signal(SIGINT).exits(130).stderr();
+    let running = case.run(On::Swarm, "./app").spawn().says("working");
+    // The master waits for this worker's files, so the run cannot end before the second signal.
+    let (node, worker) = case.container("worker1");
+    docker(node, &format!("pause {worker}"));
+    let left = running.signal(SIGINT).says("not yet").signal(SIGINT).exits(130).stderr();
+    docker(node, &format!("unpause {worker}"));
     assert!(!case.result_path("").exists());
     case.sh(left.split("finish it with: ").nth(1).unwrap());
     assert_eq!(case.result("CTX/partial"), "working\n");
@@ -183,13 +187,15 @@ fn two_clients_that_race_to_collect_both_tell_the_truth() {
 #[ignore = "needs the lab"]
 fn a_client_that_sleeps_past_the_start_timeout_still_gets_its_results() {
     let case = Case::new();
-    case.script("echo done | tee made");
+    case.script(&format!("{GATE}; echo done | tee made"));
     let began = std::time::Instant::now();
     let starting = case.run(On::Swarm, "--start-timeout=30 ./app").env("RUST_LOG", "debug").spawn();
     eventually("both services", || {
         starting.stderr().split("/services/create").nth(2).is_some_and(|after| after.contains("/tasks"))
     });
     let asleep = starting.signal(SIGSTOP);
+    eventually("the run to start", || listed(&case, On::Swarm)[0]["state"] == "running");
+    case.open_gate();
     eventually("the run to end", || {
         listed(&case, On::Swarm)[0]["state"] == "ended" && began.elapsed().as_secs() > 40
     });

@@ -161,7 +161,10 @@ fn earlier_results_go_in_only_when_asked_for_and_a_moved_folder_is_named() {
         .says("!step1-results");
     assert_eq!(said.says("warning: /").says("mine held files that are not a run's results").stdout(), "");
     let said = case.add(".dockerignore", "!step1-results/step1").send("--results-dir=mine ./app").ok();
-    assert_eq!(said.never_said("note:").never_said("warning:").stdout(), "./step1-results/step1/table.csv");
+    assert_eq!(
+        said.never_said("are left out").never_said("warning:").stdout(),
+        "./step1-results/step1/table.csv"
+    );
     assert_eq!(case.read("mine.1/notes.txt"), "");
     let image = case.add(".dockerignore", "!*-results").gen_image("").ok().stdout();
     let count =

@@ -58,7 +58,7 @@ fn the_workers_files_come_back_after_a_stop_a_timeout_and_with_no_client() {
     case.script(&format!("{ON}; on 1 'echo made >made; while :; do echo >>busy; done >/dev/null 2>&1 &'; echo working; sleep 1000"));
     case.run(On::FarSwarm, "./app").spawn().says("working").signal(SIGINT).exits(130).never_said("warning");
     assert_eq!(case.result("CTX/made"), "made\n");
-    let id = case.run(On::Plain, "--detach --timeout=8 ./app").ok().stdout();
+    let id = case.run(On::Plain, "--detach --timeout=15 ./app").ok().stdout();
     eventually("the run to end", || case.running_containers() == 0);
     case.manage(On::Plain, &format!("attach {id} --results-dir=later")).exits(124);
     assert_eq!(case.sh("cat later/*/made"), "made");
@@ -139,7 +139,7 @@ fn input_that_did_not_change_is_copied_from_here_where_it_is_provably_the_same()
     let case = Case::new();
     case.add("data/big", noise("big", 8 << 20)).add("edited here", "as it ran").add("edited there", "12345");
     case.sh("cd t*; touch -d 2020-02-02 data/big; for n in 1 2 3 4 5; do ln data/big data/name$n; done");
-    case.add("app", "#!/bin/sh\nprintf 54321 >'edited there'; stat -c %h data/big; \"$@\"")
+    case.add("app", "#!/bin/sh\nprintf 54321 >'edited there'; stat -c %h data/big")
         .gen_image("")
         .ok()
         .says(", 8 MB sent");
@@ -149,28 +149,26 @@ fn input_that_did_not_change_is_copied_from_here_where_it_is_provably_the_same()
         assert_eq!(inode(case.result_path("CTX/data/big")), inode(case.result_path("CTX/data/name5")));
         assert_eq!([case.result("CTX/edited here"), case.result("CTX/edited there")], ["as it ran", "54321"]);
     };
-    let received_by = |on, last_step: &str| {
+    // The megabytes that have passed, and whether the client has waited for the rest of the log.
+    let received_by = |on| {
         let (proxy, received) = servers::counting(&lab::socket(1));
-        assert_eq!(
-            case.run(on, &format!("--s={proxy} ./app {last_step}"))
-                .env("DOCKER_TLS_VERIFY", "")
-                .ok()
-                .stdout(),
-            "6"
-        );
+        let run = case.run(on, &format!("--s={proxy} ./app")).env("DOCKER_TLS_VERIFY", "");
+        let said = run.env("RUST_LOG", "debug").ok();
+        assert_eq!(said.stdout(), "6");
         is_whole();
-        (received() - agent_upload(&case)) >> 20
+        ((received() - agent_upload(&case)) >> 20, said.stderr().contains("reading the rest of the log"))
     };
-    assert_eq!(received_by(On::FarSwarm, ""), 0);
+    // The log flows whether it is read or not, so a slow client is sent some of the rest.
+    assert!(!received_by(On::FarSwarm).1);
     case.add("edited here", "edited on");
-    assert_eq!(received_by(On::Swarm, ""), 0);
+    assert!(received_by(On::Swarm).0 < 4);
     assert_eq!(case.sh("date -I -r *-results/t*/data/big"), "2020-02-02");
     assert_ne!(inode(case.result_path("CTX/data/big")), inode(case.context().join("data/big")));
 
     case.sh(&format!("rm -r {}/data", case.name));
-    let received = [On::Swarm, On::FarSwarm].map(|on| received_by(on, ""));
+    let received = [On::Swarm, On::FarSwarm].map(received_by);
     // Six copies would be 48 MB. A log is in base64, and is read again from its last second once the master has ended.
-    assert!(matches!(received, [8..16, 8..40]), "{received:?}");
+    assert!(matches!(received, [(8..16, false), (8..40, true)]), "{received:?}");
     case.assert_clean();
 }
 
@@ -210,8 +208,13 @@ fn the_results_are_on_the_disk_before_the_run_is_removed() {
         );
         run.env("DOCKER_HOST", lab::socket(4)).ok();
         let trace = case.read("trace");
-        let flushes: Vec<_> =
-            trace.split("DELETE /").next().unwrap().lines().filter(|it| it.contains("sync")).collect();
+        let flushes: Vec<_> = trace
+            .split("DELETE /")
+            .next()
+            .unwrap()
+            .lines()
+            .filter(|it| it.contains("sync") && !it.contains("resumed>"))
+            .collect();
         assert!(flushes.iter().any(|line| line.contains(call)), "{flushes:#?}");
         assert!(
             flushes.last().unwrap().contains(&format!("{}>", case.path("").components().as_path().display()))

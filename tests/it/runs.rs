@@ -161,7 +161,7 @@ fn more_workers_cost_the_manager_no_more_calls_and_connections_are_reused() {
     let changes = [1, 5].map(|workers| {
         let trace =
             case.run(On::Swarm, &format!("--w={workers} ./app")).env("RUST_LOG", "debug").ok().stderr();
-        let count = |text| trace.matches(text).count();
+        let count = |text| trace.rsplit("deploying it again").next().unwrap().matches(text).count();
         assert!(2 * count("engine connection") < count("engine request"), "{trace}");
         count("method=POST")
     });

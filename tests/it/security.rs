@@ -29,7 +29,8 @@ fn two_runs_cannot_reach_each_other() {
     let case = Case::new();
     case.script(
         r#"[ $# = 0 ] && ssh worker1 hostname -I && echo listed && sleep 1000
-           for ip in $(ssh worker1 hostname -i) "$@"; do timeout 2 bash -c "</dev/tcp/$ip/22" && echo open || echo closed; done"#,
+           probe() { timeout $1 bash -c "</dev/tcp/$2/22" && echo open || echo closed; }
+           probe 60 $(ssh worker1 hostname -i); for ip; do probe 2 $ip; done"#,
     );
     for on in [On::Swarm, On::Plain] {
         let first = case.run(on, "./app").spawn().says("listed");

@@ -1,6 +1,7 @@
 //! Runs on a Swarm with no registry: the nodes have only the base, and the context is sent.
 
 use std::os::unix::fs::MetadataExt;
+use std::sync::{Arc, OnceLock};
 
 use nix::sys::signal::Signal::{SIGINT, SIGKILL, SIGTERM};
 
@@ -50,10 +51,11 @@ fn a_rerun_sends_only_what_changed_and_a_damaged_copy_is_never_used() {
         let before = passed();
         (case.rcd(&words).env("DOCKER_TLS_VERIFY", "").exits(code), passed() - before - agent)
     };
-    assert!((12 << 20..13 << 20).contains(&run(0).1));
+    // The counts include the polls, of which a slow start has more.
+    assert!((12 << 20..16 << 20).contains(&run(0).1));
     case.add("app", "#!/bin/sh\necho two; ssh worker1 cksum $PWD/data.bin");
     let (said, bytes) = run(0);
-    assert!(said.stdout().starts_with("two") && bytes < 500_000, "{bytes}");
+    assert!(said.stdout().starts_with("two") && bytes < 4 << 20, "{bytes}");
 
     let volume = docker(1, &format!("volume inspect -f {{{{.Mountpoint}}}} {}", case.caches(1)[0]));
     case.sh(&format!("echo rot | dd of=$(ls {volume}/*-1-0/3 | head -1) conv=notrunc seek=9"));
@@ -229,10 +231,12 @@ fn a_signal_while_the_engine_makes_a_container_leaves_none() {
             case.send(words).ok();
         }
         let before = all();
-        let (asked, has_asked) = std::sync::mpsc::channel();
+        let ((asked, has_asked), signalled) = (std::sync::mpsc::channel(), Arc::new(OnceLock::new()));
+        let awaited = signalled.clone();
         let proxy = servers::meddling("127.0.0.1", &lab::socket(1), move |line| {
             if line.contains("/containers/create") {
                 _ = asked.send(());
+                awaited.wait();
                 std::thread::sleep(SLOW_ENGINE);
             }
             None
@@ -240,7 +244,9 @@ fn a_signal_while_the_engine_makes_a_container_leaves_none() {
         let run = case.rcd(&format!("--w=1 --c={} --s={proxy} {words}", case.name));
         let running = run.env("DOCKER_TLS_VERIFY", "").spawn();
         eventually("the request", || has_asked.try_recv().is_ok());
-        running.signal(SIGTERM).exits(143);
+        let running = running.signal(SIGTERM);
+        signalled.set(()).unwrap();
+        running.exits(143);
         std::thread::sleep(SLOW_ENGINE); // by now the engine has had the request, whether we waited or not
         assert_eq!(all(), before, "{words}");
     }

@@ -135,7 +135,7 @@ fn a_queued_run_waits_for_a_services_reservation_with_the_files_it_was_started_w
         ),
     );
     eventually("the service to run", || case.running_containers() == 3);
-    case.add("app", "#!/bin/sh\necho early");
+    case.add("app", format!("#!/bin/sh\necho early; {GATE}"));
     let waiting =
         case.send("--w=3 --queue --detach ./app").spawn().says("the cluster has room for 0 of its 3 workers");
     let waiting = waiting.says("because of other services' reservations");
@@ -145,6 +145,7 @@ fn a_queued_run_waits_for_a_services_reservation_with_the_files_it_was_started_w
     interrupted.signal(SIGINT).exits(130);
     docker(1, &format!("service rm {service}"));
     let id = waiting.exits(0).stdout();
+    case.open_gate();
     collect.exits(0).says(&format!("{id}  -  succeeded"));
     assert_eq!(case.result("application_log.out"), "early\n");
     case.assert_clean();

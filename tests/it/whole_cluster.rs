@@ -57,7 +57,8 @@ fn a_swarm_of_one_node_builds_in_its_engine_and_keeps_results_with_no_task_histo
     let run = || case.manage(On::Plain, &format!("--w=1 --c={} ./app", case.name));
     run().ok();
     assert_eq!(left(), "");
-    run().env("RUST_LOG", "debug").spawn().says("/logs").signal(nix::sys::signal::SIGINT).code();
+    case.add("app", "#!/bin/sh\nsleep 1000");
+    run().env("RUST_LOG", "debug").spawn().says("/logs").signal(nix::sys::signal::SIGINT).exits(130);
     assert_eq!(left(), "");
 }
 
@@ -166,7 +167,7 @@ fn doctor_proves_each_node_and_names_a_blocked_overlay() {
         .says("node n4 runs");
 
     let _blocked = Change::firewall("n3", "udp dport 4789 drop");
-    doctor("--start-timeout=15").exits(125).says("on n3 (has not joined yet)").says("4789/udp");
+    doctor("--start-timeout=30").exits(125).says("on n3 (has not joined yet)").says("4789/udp");
     eventually("doctor's runs to go", || docker(1, "network ls -q --filter name=compss-run-").is_empty());
 }
 

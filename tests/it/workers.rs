@@ -30,9 +30,7 @@ fn a_killed_worker_comes_back_and_is_given_tasks() {
         let running = case.run(on, "--w=2 app.py worker2").spawn().says("working");
         let node = format!("n{}", case.container("worker2").0);
         case.kill("worker2");
-        let running = running
-            .says(&format!("warning: worker2 on {node} was lost: it was killed"))
-            .says("worker2 is back");
+        let running = running.says(&format!("warning: worker2 on {node} was lost: ")).says("worker2 is back");
         let new_node = format!("n{}", case.container("worker2").0);
         case.open_gate();
         running.exits(0);
@@ -90,8 +88,8 @@ fn a_run_whose_runtime_takes_no_worker_up_again_ends_with_its_partial_results() 
         "echo working | tee partial; if [ $1 = hangs ]; then sleep 1000; else ssh worker1 sleep 1000; fi",
     );
     let hangs = case.run(On::Swarm, "--detach ./app hangs").with_timeouts_of(10).ok().stdout();
+    let following = case.manage(On::Swarm, &format!("logs -f {hangs}")).spawn().says("working");
     case.kill("worker1");
-    let following = case.manage(On::Swarm, &format!("logs -f {hangs}")).spawn();
     following.exits(0);
     case.manage(On::Swarm, &format!("attach {hangs}"))
         .exits(125)

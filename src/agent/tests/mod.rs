@@ -224,7 +224,8 @@ fn tasks_output_the_progress_and_a_worker_that_the_runtime_gives_up_on_reach_the
 #[test]
 fn exec_runs_in_the_context_can_be_ended_and_is_refused_once_the_run_has_ended() {
     let mut rig = Rig::new(2);
-    rig.start("echo; gate").await_output();
+    rig.start("ssh worker1 'sleep 1000 &>/dev/null & echo $!'; gate").await_output();
+    let task = rig.text(Channel::Stdout).trim().parse().unwrap();
     let run = |words: &[&str], terminal| Purpose::Run {
         token: "t".into(),
         words: words.iter().map(|it| it.to_string()).collect(),
@@ -261,6 +262,10 @@ fn exec_runs_in_the_context_can_be_ended_and_is_refused_once_the_run_has_ended()
 
     // Pausing worker2 keeps the master waiting for that worker's changes.
     rig.signal("worker2", Signal::STOP).open_gate().await_frame(|frame| *frame == Frame::Gathering);
+    // A worker kills its tasks once it knows of the end.
+    while super::processes::Process::find(task).is_some() {
+        thread::sleep(std::time::Duration::from_millis(10));
+    }
     for container in [MASTER, "worker1"] {
         let (code, words) = said(&rig, container, run(&["touch", "late"], None));
         assert!(code == i32::from(REFUSED) && words.contains("the run has ended"), "{code} {words}");

@@ -42,6 +42,7 @@ impl FromLog<'_, '_> {
     /// Reads the log to its end. Returns false if the master ended before it had sent everything.
     async fn read_rest(&mut self) -> Result<bool> {
         let Some(follower) = self.rest.take() else { return Ok(true) };
+        tracing::debug!("reading the rest of the log");
         let (mut heard, mut is_last_read) = (Instant::now(), false);
         loop {
             // Ticks do not count, since a master that hangs goes on sending them.
