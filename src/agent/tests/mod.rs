@@ -7,18 +7,20 @@ mod rig;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::Stdio;
+use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use rustix::process::Signal;
 
 use super::connection::{self, CONNECT_TIMEOUT, Connection, Key};
 use super::layout::Layout;
+use super::processes::Process;
 use crate::protocol::exec::{Purpose, REFUSED, Terminal};
 use crate::protocol::link::Request;
 use crate::protocol::log::{Channel, Counts, EndReason, Frame};
 use crate::protocol::{FILES_DIR, Failure, KEY_FILE, MASTER, Role};
 use crate::run::log::TaskOutput;
-use rig::{Rig, write};
+use rig::{Rig, TIMEOUT, write};
 
 #[test]
 fn output_and_the_code_come_back_byte_for_byte_and_the_workers_follow_the_master() {
@@ -263,8 +265,10 @@ fn exec_runs_in_the_context_can_be_ended_and_is_refused_once_the_run_has_ended()
     // Pausing worker2 keeps the master waiting for that worker's changes.
     rig.signal("worker2", Signal::STOP).open_gate().await_frame(|frame| *frame == Frame::Gathering);
     // A worker kills its tasks once it knows of the end.
-    while super::processes::Process::find(task).is_some() {
-        thread::sleep(std::time::Duration::from_millis(10));
+    let began = Instant::now();
+    while Process::find(task).is_some() {
+        assert!(began.elapsed() < TIMEOUT, "worker1 has not killed its task");
+        thread::sleep(Duration::from_millis(10));
     }
     for container in [MASTER, "worker1"] {
         let (code, words) = said(&rig, container, run(&["touch", "late"], None));

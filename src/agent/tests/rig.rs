@@ -24,7 +24,7 @@ use crate::run::log::Decoder;
 use crate::transfer::Part;
 
 /// A generous timeout, which only ends a test that has already failed.
-const TIMEOUT: Duration = Duration::from_secs(120);
+pub const TIMEOUT: Duration = Duration::from_secs(120);
 /// In a script: `on N COMMAND` runs in the context of a worker, and `gate` waits for `Rig::open_gate`.
 /// It also ends once the rig is deleted, which can happen before it has seen the gate open.
 const HELPERS: &str = r#"on() { ssh worker$1 "cd app; $2"; }; gate() { while [ -d ~ ] && [ ! -e ~/go ]; do sleep 0.02; done; }"#;

@@ -223,8 +223,8 @@ impl Machine<'_> {
         // client can collect from the keeper.
         let has_keeper = self.record.has_agent() && self.workers.master().is_some_and(|it| it.task.is_some());
         let may_be_kept = has_keeper && !self.reads_from_keeper() && !self.was_master_killed();
-        // `docker service rm` lets the master report its end, and then removes its container. Another client would have
-        // removed the run only after that end.
+        // After `docker service rm` the master still reports its end, and then its container is removed. No other client
+        // has the results in that case, so this one saves the output.
         let was_removed_by_hand =
             self.is_evicted && self.workers.master().is_some_and(|it| it.state == cluster::State::Removed);
         match remains {

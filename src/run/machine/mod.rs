@@ -230,8 +230,8 @@ impl<'a> Machine<'a> {
         self.start.is_some() && self.ending.is_none() && self.exit.is_none() && self.state != State::Over
     }
 
-    /// Whether a race in Docker kept the master from starting; see `State::is_secret_mount_race`. Swarm replaces such
-    /// a worker by itself, but it is never allowed to restart a master.
+    /// Whether a race in Docker kept the master from starting; see `cluster::State::is_secret_mount_race`. Swarm
+    /// replaces such a worker by itself, but it is never allowed to restart a master.
     pub fn failed_on_secret_mount_race(&self) -> bool {
         self.start.is_none()
             && self.workers.master().is_some_and(|master| master.state.is_secret_mount_race())
