@@ -67,10 +67,7 @@ pub fn explain(error: &Error, files: &TlsFiles, host: &str) -> Hinted {
             "this port does not speak TLS",
             format!("use the engine's TLS port, usually 2376, or {}", turn_off(files)),
         ),
-        Error::AlertReceived(_) => {
-            let (cause, cure) = refusal(files);
-            Hinted::new(cause, cure)
-        }
+        Error::AlertReceived(_) => refused(files),
         other => Hinted::new(format!("TLS failed: {other}"), this_cluster),
     }
 }
@@ -85,17 +82,16 @@ fn turn_off(files: &TlsFiles) -> String {
 
 /// Under TLS 1.3 an engine's refusal can arrive as a bare reset.
 pub fn hint_for_reset(files: &TlsFiles) -> String {
-    let (cause, cure) = refusal(files);
-    format!("perhaps {cause}; {cure}")
+    let Hinted { message, hint } = refused(files);
+    format!("perhaps {message}; {hint}")
 }
 
-/// The cause and the cure.
-fn refusal(files: &TlsFiles) -> (String, String) {
+fn refused(files: &TlsFiles) -> Hinted {
     let certificate = files.dir.join("cert.pem");
-    let cause = if certificate.exists() {
+    let message = if certificate.exists() {
         format!("the engine refused the client certificate in {}", certificate.display())
     } else {
         format!("the engine wants a client certificate, and {} does not exist", certificate.display())
     };
-    (cause, format!("{} must name files that this cluster's CA issued", files.chosen_by))
+    Hinted::new(message, format!("{} must name files that this cluster's CA issued", files.chosen_by))
 }
